@@ -1,0 +1,1 @@
+"""The rotating Earth, sites on it, and where the Sun and Moon are."""

@@ -1,0 +1,1 @@
+"""Element sets: their file formats and their propagation."""

@@ -1,0 +1,22 @@
+"""Catalogue numbers."""
+
+import re
+
+from skymodel.errors import InputError
+
+MAX_NORAD_ID = 999_999_999
+_ALPHA5_LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"  # no I or O, which read as digits
+
+
+def parse_norad_id(value: str | int) -> int:
+    """Read up to nine digits, or the Alpha-5 form.
+
+    >>> parse_norad_id("T0000")
+    270000
+    """
+    text = str(value).strip().upper()
+    if match := re.fullmatch(r"\+?0*([0-9]{1,9})(?:[.,]0+)?", text):
+        return int(match[1])
+    if re.fullmatch(f"[{_ALPHA5_LETTERS}][0-9]{{4}}", text):
+        return (10 + _ALPHA5_LETTERS.index(text[0])) * 10000 + int(text[1:])
+    raise InputError(f"{value!r} is not a catalogue number; give up to nine digits, or Alpha-5 such as T0000")

@@ -1,0 +1,87 @@
+"""SGP4, with the checks that the library leaves out."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sgp4.api import SGP4_ERRORS, WGS72, Satrec
+
+from skymodel.arrays import Array, length, rotate
+from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
+from skymodel.earth.frames import gcrs_from_teme
+from skymodel.elements.element_set import ElementSet
+from skymodel.errors import PropagationError
+from skymodel.time.scales import POSIX_EPOCH_JD, julian_date, posix_from_tai
+from skymodel.time.utc import format_utc
+
+_SGP4_EPOCH_JD = 2433281.5
+_MINUTES_PER_DAY = 1440.0
+_LIFE_CHECK_FRACTIONS = np.linspace(0, 1, 25)[1:]
+
+
+class Propagator:
+    """Positions of one object from one element set.
+
+    Time since the epoch is a difference of UTC labels, as in other SGP4 software, so a leap second between
+    the epoch and the time asked for is not counted.
+    """
+
+    def __init__(self, elements: ElementSet) -> None:
+        self.elements = elements
+        self._epoch_posix_s = float(posix_from_tai(elements.epoch_tai_s))
+        self._alive_posix_s = [self._epoch_posix_s, self._epoch_posix_s]
+        rad_min_per_rev_day = 2 * math.pi / _MINUTES_PER_DAY
+        self._satrec = Satrec()
+        self._satrec.sgp4init(
+            WGS72,
+            "i",
+            0,  # the library cannot hold long catalogue numbers, and has no use for them
+            self._epoch_posix_s / DAY_S + (POSIX_EPOCH_JD - _SGP4_EPOCH_JD),
+            elements.bstar_per_earth_radius,
+            elements.mean_motion_dot_rev_day2 * rad_min_per_rev_day / _MINUTES_PER_DAY,
+            elements.mean_motion_ddot_rev_day3 * rad_min_per_rev_day / _MINUTES_PER_DAY**2,
+            elements.eccentricity,
+            math.radians(elements.argument_of_perigee_deg),
+            math.radians(elements.inclination_deg),
+            math.radians(elements.mean_anomaly_deg),
+            elements.mean_motion_rev_day * rad_min_per_rev_day,
+            math.radians(elements.ascending_node_deg),
+        )
+        mean_motion_rad_s = elements.mean_motion_rev_day * 2 * math.pi / DAY_S
+        semi_major_axis_km = (EARTH_GM_KM3_S2 / mean_motion_rad_s**2) ** (1 / 3)
+        self._farthest_km = 1.25 * semi_major_axis_km * (1 + elements.eccentricity)
+
+    def state_teme(self, tai_s: ArrayLike) -> tuple[Array, Array]:
+        """Position (km) and velocity (km/s), shape (..., 3). Raises `PropagationError` once decayed."""
+        posix_s = posix_from_tai(tai_s)
+        position_km, velocity_km_s = self._checked(posix_s.ravel())
+        if posix_s.size:
+            self._check_survives_until(float(posix_s.min()), float(posix_s.max()))
+        return position_km.reshape(*posix_s.shape, 3), velocity_km_s.reshape(*posix_s.shape, 3)
+
+    def state_gcrs(self, tai_s: ArrayLike) -> tuple[Array, Array]:
+        position_km, velocity_km_s = self.state_teme(tai_s)
+        rotation = gcrs_from_teme(tai_s)
+        return rotate(rotation, position_km), rotate(rotation, velocity_km_s)
+
+    def _check_survives_until(self, earliest_posix_s: float, latest_posix_s: float) -> None:
+        """After a decay SGP4's orbit shrinks through zero and grows again, for a while with no error."""
+        first, last = self._alive_posix_s
+        for known_s, wanted_s in ((first, min(first, earliest_posix_s)), (last, max(last, latest_posix_s))):
+            if wanted_s != known_s:
+                self._checked(known_s + (wanted_s - known_s) * _LIFE_CHECK_FRACTIONS)
+        self._alive_posix_s = [min(first, earliest_posix_s), max(last, latest_posix_s)]
+
+    def _checked(self, posix_s: Array) -> tuple[Array, Array]:
+        codes, position_km, velocity_km_s = self._satrec.sgp4_array(*julian_date(posix_s))
+        failed = (codes != 0) | ~(length(position_km) < self._farthest_km)
+        if failed.any():
+            first = int(failed.argmax())
+            cause = SGP4_ERRORS.get(int(codes[first]), "the position is far outside the orbit")
+            raise PropagationError(
+                f"object {self.elements.norad_id} has decayed, or its elements of "
+                f"{format_utc(self.elements.epoch_tai_s)[:10]} no longer hold, "
+                f"{(posix_s[first] - self._epoch_posix_s) / DAY_S:.1f} days from their epoch ({cause}); "
+                "use elements closer to the time"
+            )
+        return position_km, velocity_km_s

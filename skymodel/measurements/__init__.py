@@ -1,0 +1,1 @@
+"""The measurement record and its file formats."""

@@ -1,0 +1,66 @@
+"""The measurement: what the pipeline makes and the estimators consume."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from skymodel.earth.site import Site
+from skymodel.errors import InputError
+from skymodel.time.utc import format_utc
+
+_RANGES = {
+    "ra_deg": (0.0, 360.0),
+    "dec_deg": (-90.0, 90.0),
+    "sigma_arcsec": (1e-6, 1e5),
+    "magnitude": (-30.0, 40.0),
+    "sigma_magnitude": (1e-6, 30.0),
+}
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Measurement:
+    """A position, a brightness or both, at mid-exposure.
+
+    Angles are topocentric and read off the ICRS star field; `sigma_arcsec` is for each axis. The magnitude
+    is above the atmosphere, at the true range. `x` and `y` count pixels from 0.
+    """
+
+    tai_s: float
+    norad_id: int | None = None
+    ra_deg: float | None = None
+    dec_deg: float | None = None
+    sigma_arcsec: float | None = None
+    magnitude: float | None = None
+    sigma_magnitude: float | None = None
+    band: str | None = None
+    site: Site | None = None
+    frame: str | None = None
+    x: float | None = None
+    y: float | None = None
+    flags: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (self.ra_deg is None) != (self.dec_deg is None):
+            raise InputError("ra_deg and dec_deg go together; give both or neither")
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None and not (math.isfinite(value) and low <= value <= high):
+                raise InputError(f"{name} is {value:g}; it must be from {low:g} to {high:g}")
+
+    @property
+    def id(self) -> str:
+        """Derived from the content, so that a repeat counts once."""
+        values = (self.ra_deg, self.dec_deg, self.magnitude)
+        numbers = (None if value is None else f"{value:.7f}" for value in values)
+        identity = (format_utc(self.tai_s, 5), self.norad_id, self.site, self.band, *numbers)
+        return hashlib.sha256("|".join(map(str, identity)).encode()).hexdigest()[:24]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "time": format_utc(self.tai_s, 6),
+            "norad_id": self.norad_id,
+            **{name: getattr(self, name) for name in (*_RANGES, "band", "frame", "x", "y")},
+            "site": str(self.site) if self.site else None,
+            "flags": list(self.flags),
+        }

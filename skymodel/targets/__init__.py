@@ -1,0 +1,1 @@
+"""What a satellite looks like: shape, reflectance and pointing."""

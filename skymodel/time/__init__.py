@@ -1,0 +1,1 @@
+"""Instants, and their conversion to and from UTC."""

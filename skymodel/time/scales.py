@@ -1,0 +1,58 @@
+"""Time scales.
+
+An instant is a float named `tai_s`: SI seconds since 1970-01-01 on the TAI calendar. Unlike POSIX time it
+has no repeated second, so a difference is always an elapsed time. Its resolution is a quarter microsecond.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import astropy_iers_data
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skymodel.arrays import Array
+from skymodel.constants import DAY_S
+
+POSIX_EPOCH_JD = 2440587.5
+POSIX_EPOCH_MJD = 40587.0
+_TT_MINUS_TAI_S = 32.184
+
+
+@cache
+def leap_seconds() -> tuple[Array, Array]:
+    """The POSIX times at which TAI - UTC changed, and its value from each on."""
+    lines = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text("ascii").splitlines()
+    mjd, offset_s = np.loadtxt(lines, usecols=(0, 4), unpack=True)
+    return (mjd - POSIX_EPOCH_MJD) * DAY_S, offset_s
+
+
+def tai_from_posix(posix_s: ArrayLike) -> Array:
+    starts_posix_s, offset_s = leap_seconds()
+    era = np.searchsorted(starts_posix_s[1:], posix_s, side="right")
+    return np.asarray(posix_s + offset_s[era])
+
+
+def posix_from_tai(tai_s: ArrayLike) -> Array:
+    """A leap second maps onto the second after it."""
+    starts_posix_s, offset_s = leap_seconds()
+    era = np.searchsorted((starts_posix_s + offset_s)[1:], tai_s, side="right")
+    return np.asarray(tai_s - offset_s[era])
+
+
+def julian_date(seconds_since_1970: ArrayLike) -> tuple[Array, Array]:
+    """A two-part Julian date on whichever scale the seconds were counted."""
+    days, seconds = np.divmod(np.asarray(seconds_since_1970, float), DAY_S)
+    return days + POSIX_EPOCH_JD, seconds / DAY_S
+
+
+def tt_julian_date(tai_s: ArrayLike) -> tuple[Array, Array]:
+    return julian_date(np.asarray(tai_s, float) + _TT_MINUS_TAI_S)
+
+
+def tai_from_utc_mjd(mjd: float) -> float:
+    return float(tai_from_posix((mjd - POSIX_EPOCH_MJD) * DAY_S))
+
+
+def tai_from_utc_jd(jd: float) -> float:
+    return float(tai_from_posix((jd - POSIX_EPOCH_JD) * DAY_S))

@@ -1,0 +1,1 @@
+"""Where an object appears from a site, and when it can be seen."""
