@@ -1,0 +1,1 @@
+"""Filters and weighting rules that know nothing of satellites."""

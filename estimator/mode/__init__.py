@@ -1,0 +1,1 @@
+"""Pointing modes from light curves and a shape model."""

@@ -1,0 +1,1 @@
+"""Rotation from light curves, with no shape model."""

@@ -1,0 +1,1 @@
+"""How orbits evolve."""
