@@ -1,0 +1,1 @@
+"""The one source of time. Nothing else reads the time or sleeps."""

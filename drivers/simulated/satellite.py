@@ -1,0 +1,85 @@
+"""What a simulated satellite really is and does, which is never quite what its elements and model say."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from skymodel.arrays import Array, unit
+from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
+from skymodel.elements.element_set import ElementSet
+from skymodel.elements.propagation import Propagator
+from skymodel.targets.brightness import facet_fluxes, magnitude_of
+from skymodel.targets.model import Facet, Mode
+from skymodel.targets.pointing import body_from_gcrs
+from skymodel.targets.reflectance import CookTorrance
+from skymodel.visibility.view import View
+
+
+@dataclass(frozen=True)
+class Pointing:
+    mode: Mode
+    roll_rad: float = 0.0
+    others: Mapping[int, Propagator] = field(default_factory=dict)
+
+    def body_from_gcrs(self, view: View) -> Array:
+        return np.asarray(body_from_gcrs(self.mode, view, self.others, np.array([self.roll_rad]))[0])
+
+
+@dataclass(frozen=True)
+class Tumble:
+    """A flat spin about the body's +x axis, which stays along `axis_gcrs`."""
+
+    axis_gcrs: Array
+    period_s: float
+
+    def body_from_gcrs(self, view: View) -> Array:
+        upright = Rotation.align_vectors([[1.0, 0.0, 0.0]], [self.axis_gcrs])[0].as_matrix()
+        angle_rad = 2 * np.pi * (view.tai_s / self.period_s % 1)
+        return np.asarray(
+            Rotation.from_rotvec(np.multiply.outer(-angle_rad, [1, 0, 0])).as_matrix() @ upright
+        )
+
+
+@dataclass(frozen=True)
+class SimulatedSatellite:
+    orbit: Propagator
+    facets: Sequence[Facet]
+    attitude: Pointing | Tumble
+
+    def magnitudes(self, view: View) -> Array:
+        return magnitude_of(facet_fluxes(self.facets, self.attitude.body_from_gcrs(view), view).sum(axis=-1))
+
+
+def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:
+    """An orbit off from the elements by what is usual: a kilometre or two when low, several when high."""
+    radius_km = (EARTH_GM_KM3_S2 / (elements.mean_motion_rev_day * 2 * np.pi / DAY_S) ** 2) ** (1 / 3)
+    along_km, across_km = (1.0, 0.25) if elements.is_low_orbit else (4.0, 1.0)
+    across_deg = float(np.degrees(across_km / radius_km))
+    return Propagator(
+        replace(
+            elements,
+            mean_anomaly_deg=(elements.mean_anomaly_deg + np.degrees(rng.normal(0, along_km) / radius_km))
+            % 360,
+            ascending_node_deg=(elements.ascending_node_deg + rng.normal(0, across_deg)) % 360,
+            inclination_deg=min(abs(elements.inclination_deg + rng.normal(0, across_deg)), 180.0),
+            eccentricity=abs(elements.eccentricity + rng.normal(0, across_km / radius_km)),
+            mean_motion_rev_day=elements.mean_motion_rev_day + rng.normal(0, across_deg / 360),
+        )
+    )
+
+
+def true_facets(facets: Sequence[Facet], rng: np.random.Generator) -> list[Facet]:
+    """The surfaces as built: glossy, a little askew, and not quite as bright as drawn."""
+    overall = 10 ** (0.4 * rng.normal(0, 0.1))
+    return [
+        Facet(
+            normal=tuple(unit(np.array(facet.normal) + rng.normal(0, 0.005, 3))),
+            area_m2=min(facet.area_m2 * overall * rng.normal(1, 0.03), 1e5),
+            material=CookTorrance(albedo=facet.material.albedo, specular_fraction=0.05, roughness=0.4)
+            if facet.material.law == "lambertian"
+            else facet.material,
+        )
+        for facet in facets
+    ]
