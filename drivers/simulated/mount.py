@@ -16,9 +16,9 @@ from skymodel.earth.site import Site
 from skymodel.sky.directions import Direction, SkyRate
 
 DEFAULT_LIMITS = MountLimits(
-    slew_rate_deg_s=6.0,
-    acceleration_deg_s2=3.0,
-    settle_s=2.0,
+    slew_rate_deg_s=20.0,
+    acceleration_deg_s2=10.0,
+    settle_s=1.0,
     max_tracking_rate_deg_s=3.0,
     min_elevation_deg=5.0,
 )

@@ -1,11 +1,11 @@
-"""A simulated roll-off roof."""
+"""A simulated clamshell roof."""
 
 from drivers.clock.protocol import Clock
 from drivers.protocols import RoofState
 
 
 class SimulatedRoof:
-    def __init__(self, clock: Clock, travel_s: float = 20.0) -> None:
+    def __init__(self, clock: Clock, travel_s: float = 5.0) -> None:
         self._clock, self._travel_s = clock, travel_s
         self.position: RoofState = "closed"
 

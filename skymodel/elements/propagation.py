@@ -1,10 +1,11 @@
 """SGP4, with the checks that the library leaves out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sgp4.api import SGP4_ERRORS, WGS72, Satrec
+from sgp4.api import SGP4_ERRORS, WGS72, Satrec, SatrecArray
 
 from skymodel.arrays import Array, length, rotate
 from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
@@ -85,3 +86,16 @@ class Propagator:
                 "use elements closer to the time"
             )
         return position_km, velocity_km_s
+
+
+class Swarm:
+    """Many objects at one instant, for a first look at which of them could matter."""
+
+    def __init__(self, element_sets: Sequence[ElementSet]) -> None:
+        self.propagators = [Propagator(elements) for elements in element_sets]
+        self._satrecs = SatrecArray([propagator._satrec for propagator in self.propagators])
+
+    def state_teme(self, tai_s: float) -> tuple[Array, Array]:
+        """Shape (objects, 3), NaN where SGP4 fails. Decay is not checked: each `Propagator` does that."""
+        _, position_km, velocity_km_s = self._satrecs.sgp4(*julian_date(posix_from_tai([tai_s])))
+        return position_km[:, 0], velocity_km_s[:, 0]

@@ -36,6 +36,7 @@ class Measurement:
     band: str | None = None
     site: Site | None = None
     frame: str | None = None
+    track: str | None = None
     x: float | None = None
     y: float | None = None
     flags: tuple[str, ...] = ()
@@ -60,7 +61,7 @@ class Measurement:
         return {
             "time": format_utc(self.tai_s, 6),
             "norad_id": self.norad_id,
-            **{name: getattr(self, name) for name in (*_RANGES, "band", "frame", "x", "y")},
+            **{name: getattr(self, name) for name in (*_RANGES, "band", "frame", "track", "x", "y")},
             "site": str(self.site) if self.site else None,
             "flags": list(self.flags),
         }

@@ -1,0 +1,1 @@
+"""Linking detections into tracks, and tracks to catalogued objects."""

@@ -1,0 +1,1 @@
+"""Bias, dark and flat correction."""

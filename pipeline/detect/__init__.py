@@ -1,0 +1,1 @@
+"""Finding stars, points and streaks in pixels."""

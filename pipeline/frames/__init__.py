@@ -1,0 +1,1 @@
+"""Reading FITS frames, and making sense of their headers."""

@@ -1,0 +1,1 @@
+"""Plate solutions: from pixels to the sky."""
