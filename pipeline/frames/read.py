@@ -141,3 +141,12 @@ def _kind(cards: Cards) -> FrameKind:
     label = cards.text("IMAGETYP", "FRAMETYP", "OBSTYPE", "FRAME").lower()
     named = next((kind for word, kind in _KIND_WORDS.items() if word in label), None)
     return named or ("bias" if exposure_s(cards) == 0 and not label else "light")
+
+
+def is_complete(path: Path) -> bool:
+    """Whether every pixel that the header promises is there; it is not while the file is being written."""
+    try:
+        with _image(path) as (image, _):
+            return image.data is not None
+    except InputError:
+        return False

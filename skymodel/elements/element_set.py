@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from skymodel.constants import DAY_S
 from skymodel.errors import InputError
+from skymodel.time.utc import format_utc
 
 _LOW_ORBIT_REV_DAY = 6.4  # SGP4's own boundary: a period of 225 minutes
 _STALE_LOW_ORBIT_DAYS = 7.0
@@ -51,6 +52,13 @@ class ElementSet:
         """Whether `tai_s` is so far from the epoch that the object may be outside a small field of view."""
         limit_days = _STALE_LOW_ORBIT_DAYS if self.is_low_orbit else _STALE_HIGH_ORBIT_DAYS
         return abs(self.age_days(tai_s)) > limit_days
+
+    def age_json(self, tai_s: float) -> dict[str, object]:
+        return {
+            "epoch": format_utc(self.epoch_tai_s, 6),
+            "age_days": self.age_days(tai_s),
+            "stale": self.is_stale(tai_s),
+        }
 
 
 @dataclass(frozen=True)

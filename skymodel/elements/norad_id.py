@@ -4,7 +4,6 @@ import re
 
 from skymodel.errors import InputError
 
-MAX_NORAD_ID = 999_999_999
 _ALPHA5_LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"  # no I or O, which read as digits
 
 
@@ -20,3 +19,11 @@ def parse_norad_id(value: str | int) -> int:
     if re.fullmatch(f"[{_ALPHA5_LETTERS}][0-9]{{4}}", text):
         return (10 + _ALPHA5_LETTERS.index(text[0])) * 10000 + int(text[1:])
     raise InputError(f"{value!r} is not a catalogue number; give up to nine digits, or Alpha-5 such as T0000")
+
+
+def five_characters(norad_id: int) -> str | None:
+    """As fixed-column formats hold it; None if it is too large even for Alpha-5."""
+    letter, digits = divmod(norad_id - 100000, 10000)
+    if letter < 0:
+        return f"{norad_id:05d}"
+    return f"{_ALPHA5_LETTERS[letter]}{digits:04d}" if letter < len(_ALPHA5_LETTERS) else None

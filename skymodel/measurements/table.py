@@ -42,8 +42,10 @@ _HEADINGS = {
     "band": ("band", "filter"),
     "site": ("site",),
     "flags": ("flags",),
+    "track": ("track",),
 }
 _NUMBERS = ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude")
+_MEASURED = {"magnitude", "ra_deg", "dec_deg"}
 _JD_RANGE, _MJD_RANGE = (2436000, 2520000), (36000, 120000)
 _NO_MAGNITUDE = 90  # photometry programs write 99 or -99 where they measured nothing
 
@@ -84,13 +86,28 @@ def parse_measurements(text: str, source: str) -> MeasurementFile:
             if row.fault:
                 raise InputError(row.fault)
             cells = {field: row.cells[key] for field, key in columns.items() if key in row.cells}
-            if cells.keys() & {"magnitude", "ra_deg", "dec_deg"}:
+            if cells.keys() & _MEASURED and "leaves-frame" not in cells.get("flags", ""):
                 measurements.append(_measurement(cells, defaults))
         except InputError as error:
             raise InputError(f"{source}: line {row.line}: {error}. Mend or remove that row") from None
     if not measurements:
         raise InputError(f"{source}: has a header but no measurements under it")
     return MeasurementFile(sorted(measurements, key=lambda measurement: measurement.tai_s), catalog)
+
+
+def measurement_from_fields(fields: Mapping[str, object]) -> Measurement:
+    """From a JSON object with a table's column names."""
+    given = {name: fields.get(name) for name in _HEADINGS}
+    cells = {
+        name: " ".join(map(str, value)) if name == "flags" and isinstance(value, list) else str(value)
+        for name, value in given.items()
+        if value is not None
+    }
+    if not all(text.isprintable() for text in cells.values()):
+        raise InputError("a field holds characters that cannot be printed")
+    if not cells.keys() & _MEASURED:
+        raise InputError("it has neither a magnitude nor ra_deg and dec_deg")
+    return _measurement(cells, Measurement(tai_s=0.0))
 
 
 def _columns(keys: list[str]) -> dict[str, str]:
@@ -132,6 +149,7 @@ def _measurement(cells: Mapping[str, str], defaults: Measurement) -> Measurement
         sigma_magnitude=numbers.get("sigma_magnitude") or None,
         band=cells.get("band", defaults.band),
         site=Site.parse(cells["site"]) if "," in cells.get("site", "") else defaults.site,
+        track=cells.get("track"),
         flags=tuple(cells.get("flags", "").split()),
     )
 

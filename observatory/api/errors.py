@@ -1,0 +1,43 @@
+"""Every error is `{"detail": message, "field": name or null}`."""
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from starlette.exceptions import HTTPException
+
+from skymodel.errors import InputError
+from skymodel.files.toml import fault_message, key_path
+
+
+class FieldError(InputError):
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+def error_response(status: int, detail: str, field: str | None = None) -> JSONResponse:
+    # A request may hold half a surrogate pair, which cannot be echoed as UTF-8.
+    printable = [text and text.encode(errors="replace").decode() for text in (detail, field)]
+    return JSONResponse({"detail": printable[0], "field": printable[1]}, status)
+
+
+def add_error_handlers(app: FastAPI) -> None:
+    @app.exception_handler(InputError)
+    async def bad_input(_: Request, error: InputError) -> JSONResponse:
+        return error_response(422, str(error), getattr(error, "field", None))
+
+    @app.exception_handler(RequestValidationError)
+    async def bad_request(_: Request, error: RequestValidationError) -> JSONResponse:
+        fault = error.errors()[0]
+        if fault["type"] == "json_invalid" or len(fault["loc"]) == 1:
+            return error_response(
+                422, "the body must be a JSON object, sent as Content-Type: application/json"
+            )
+        field = key_path(fault["loc"][1:])
+        return error_response(422, f"{field}: {fault_message(fault)}", field)
+
+    @app.exception_handler(HTTPException)
+    async def refused(_: Request, error: HTTPException) -> JSONResponse:
+        response = error_response(error.status_code, error.detail)
+        response.headers.update(error.headers or {})
+        return response

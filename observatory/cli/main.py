@@ -1,0 +1,58 @@
+"""The `ravenwatch` command."""
+
+import logging
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from observatory.cli import characterize, elements, measure, running
+from observatory.cli.output import note
+from skymodel.errors import RavenwatchError
+
+app = typer.Typer(
+    help="Runs a small telescope unattended and says, live, what each satellite it watches is doing.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    running.demo,
+    running.init,
+    running.serve,
+    elements.catalog,
+    elements.ephemeris,
+    elements.passes,
+    measure.measure,
+    characterize.characterize,
+):
+    app.command()(command)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"ravenwatch {version('ravenwatch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # The matrices are tiny, so threads in the linear algebra only fight the pipeline for the cores.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    try:
+        app()
+    except RavenwatchError as error:
+        note(f"ravenwatch: {error}")
+        sys.exit(2)

@@ -1,0 +1,44 @@
+"""Options that several commands share, and the checks on them."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from skymodel.errors import InputError
+
+_Value = TypeVar("_Value")
+
+Json = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result in a PNG, PDF or SVG file.")]
+Port = Annotated[
+    int | None, typer.Option(min=0, max=65535, help="Of the dashboard and the API; 0 takes any that is free.")
+]
+CATALOG = typer.Option("--catalog", metavar="FILE", help="Element sets: TLE, 3LE or OMM. May be repeated.")
+SITE = typer.Option("--site", metavar="LAT,LON,HEIGHT_M", help="WGS84 degrees, east positive.")
+OBJECT = typer.Option("--object", metavar="ID", help="A catalogue number, in digits or Alpha-5.")
+
+
+def parsed(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def within(flag: str, value: float, low: float, high: float) -> float:
+    if not (math.isfinite(value) and low <= value <= high):
+        raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value:g}")
+    return value
+
+
+def check_writable(flag: str, path: Path | None) -> None:
+    """Before the work is done, so that a slip in the path does not cost the result."""
+    if path and (path.is_dir() or not path.parent.is_dir()):
+        raise InputError(
+            f"{flag} {path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}; choose another path"
+        )

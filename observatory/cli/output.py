@@ -1,0 +1,40 @@
+"""Results on standard output; everything else on standard error."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    print(json.dumps(document, allow_nan=False), flush=True)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str], empty: str) -> None:
+    """`formats` gives the columns and each one's format. Rows are never wrapped, so they can be piped."""
+    if not rows:
+        print(empty)
+        return
+    lines = [list(formats), *([_cell(row[name], form) for name, form in formats.items()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    sides = [">" if form[-1:] in ("f", "d", "g") else "<" for form in formats.values()]
+    for line in lines:
+        print(
+            "  ".join(
+                f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
+            ).rstrip()
+        )
+    sys.stdout.flush()
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _cell(value: object, form: str) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list | tuple):
+        return " ".join(map(str, value))
+    text = "-" if value is None else format(value, form)
+    return text if text.isprintable() else repr(text)

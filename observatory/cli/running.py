@@ -1,0 +1,97 @@
+"""`init`, `serve` and `demo`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from observatory.cli.elements import load_catalog
+from observatory.cli.options import CATALOG, SITE, Json, Port, parsed, within
+from observatory.cli.output import note, print_json, print_table
+from skymodel.errors import InputError
+
+
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(), as_json: Json = False) -> None:
+    """Write a commented observatory.toml that works as it is, on simulated devices."""
+    from observatory.config import write_example_config
+
+    path = write_example_config(folder)
+    if as_json:
+        print_json({"config": str(path)})
+    else:
+        print(f"Wrote {path}. Set your site in it, then run `ravenwatch serve` in that folder.")
+
+
+def serve(
+    config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
+    port: Port = None,
+    as_json: Json = False,
+) -> None:
+    """Run the observatory, with its dashboard and API, until interrupted. It parks and closes as it stops."""
+    from observatory.config import read_config
+    from observatory.launch import run_observatory
+
+    settings = read_config(config)
+    element_sets = load_catalog(settings.service.catalogs).element_sets
+    announce = (lambda url: print_json({"url": url})) if as_json else _show_address
+    run_observatory(settings, element_sets, settings.service.port if port is None else port, announce)
+
+
+def demo(
+    catalogs: Annotated[list[Path] | None, CATALOG] = None,
+    site: Annotated[str | None, SITE] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="UTC, in ISO 8601. By default, a dusk.")
+    ] = None,
+    hours: Annotated[float | None, typer.Option(help="By default, until dawn.")] = None,
+    speed: Annotated[
+        str | None, typer.Option(metavar="X|max", help="Times real time. By default it hurries the waits.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Sets the true orbits, attitudes and noise.")] = 0,
+    data: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the frames and the database in this new folder.")
+    ] = None,
+    port: Port = None,
+    headless: Annotated[bool, typer.Option("--headless", help="Serve nothing, and exit at the end.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a simulated night, with the dashboard."""
+    from observatory.launch import run_demo
+    from observatory.simulation.demo import DEFAULT_SITE, prepare_night
+    from skymodel import Site, parse_utc
+
+    pace = parsed("--speed", _parse_speed, speed) if speed else math.inf if headless else None
+    night = prepare_night(
+        DEFAULT_SITE if site is None else parsed("--site", Site.parse, site),
+        load_catalog(catalogs) if catalogs else None,
+        None if start is None else parsed("--start", parse_utc, start),
+        None if hours is None else within("--hours", hours, 0.01, 240),
+        seed,
+    )
+    run_demo(night, data, pace, headless, port, _show_address, print_json if as_json else _print_score)
+
+
+def _parse_speed(text: str) -> float:
+    try:
+        speed = math.inf if text == "max" else float(text)
+    except ValueError:
+        speed = math.nan
+    if not speed > 0:
+        raise InputError(f"{text!r} is not a speed; give a positive number or `max`")
+    return speed
+
+
+def _show_address(url: str) -> None:
+    note(f"Dashboard: {url}  (Ctrl-C stops)")
+
+
+def _print_score(score: dict[str, Any]) -> None:
+    formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "true_mode": ""}
+    print_table(score["objects"], {**formats, "period_s": ".2f", "true_period_s": ".2f"}, "")
+    print(
+        "Tasks done: {tasks_done}, failed: {tasks_failed}. Frames: {frames}. Measurements: {measurements}.".format(
+            **score
+        ),
+        flush=True,
+    )

@@ -1,0 +1,124 @@
+"""`observatory.toml`. Paths in it are relative to the file."""
+
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from skymodel.earth.site import Site
+from skymodel.errors import InputError
+from skymodel.files.text import read_text
+from skymodel.files.toml import Schema, parse_toml, validate
+from skymodel.radiometry import TYPICAL_EXTINCTION_MAGNITUDE
+from skymodel.time.utc import parse_utc
+
+CONFIG_NAME = "observatory.toml"
+
+
+def _instant(value: object) -> float:
+    if not isinstance(value, str | datetime):
+        raise ValueError("write a time as in 2026-02-11T09:30:00Z")
+    return parse_utc(value if isinstance(value, str) else value.isoformat())
+
+
+Time = Annotated[float, BeforeValidator(_instant, json_schema_input_type=str)]
+
+
+class SiteConfig(Schema):
+    latitude_deg: float = Field(ge=-90, le=90)
+    longitude_deg: float = Field(ge=-180, le=360)
+    height_m: float = Field(0.0, ge=-500, le=10000)
+
+
+class ServiceConfig(Schema):
+    data_dir: Path = Path("data")
+    port: int = Field(8000, ge=0, le=65535)
+    catalogs: tuple[Path, ...] = ()
+
+
+class ObservingConfig(Schema):
+    min_elevation_deg: float = Field(20.0, ge=0, lt=90)
+    max_sun_elevation_deg: float = Field(-9.0, ge=-18, le=0)
+    reopen_after_s: float = Field(600.0, ge=0)
+    star_trail_px: float = Field(16.0, gt=0)
+    max_exposure_s: float = Field(8.0, gt=0)
+
+
+class TelescopeConfig(Schema):
+    aperture_m: float = Field(0.2, gt=0, le=10)
+    focal_length_mm: float = Field(400.0, ge=20, le=1e5)
+
+
+class DeviceConfig(Schema):
+    driver: Literal["simulated"] = "simulated"
+
+
+class PipelineConfig(Schema):
+    stars: Path | None = None
+    gaia: bool = False
+    calibration: Path | None = None
+    watch: Path | None = None
+    scale_arcsec_px: float | None = Field(None, gt=0)
+    time_mark: Literal["auto", "start", "middle", "end"] = "auto"
+    latency_s: float = Field(0.0, ge=-3600, le=3600)
+    extinction_magnitude: float = Field(TYPICAL_EXTINCTION_MAGNITUDE, ge=0, le=2)
+
+
+class SimulationConfig(Schema):
+    seed: int = Field(0, ge=0)
+    start: Time | None = None
+    speed: float = Field(1.0, gt=0)
+    pointing_error_arcmin: float = Field(3.0, ge=0, le=600)
+    rain: tuple[tuple[Time, Time], ...] = ()
+
+
+class Config(Schema):
+    site: SiteConfig
+    service: ServiceConfig = ServiceConfig()
+    observing: ObservingConfig = ObservingConfig()
+    telescope: TelescopeConfig = TelescopeConfig()
+    mount: DeviceConfig = DeviceConfig()
+    camera: DeviceConfig = DeviceConfig()
+    roof: DeviceConfig = DeviceConfig()
+    weather: DeviceConfig = DeviceConfig()
+    pipeline: PipelineConfig = PipelineConfig()
+    simulation: SimulationConfig = SimulationConfig()
+
+    @property
+    def location(self) -> Site:
+        return Site(self.site.latitude_deg, self.site.longitude_deg, self.site.height_m)
+
+
+def read_config(path: Path) -> Config:
+    if not path.exists():
+        raise InputError(f"{path}: no such file; `ravenwatch init DIR` writes one, and --config names it")
+    config = validate(Config, parse_toml(read_text(path), str(path)), str(path))
+
+    def placed(relative: Path) -> Path:
+        return (path.parent / relative.expanduser()).resolve()
+
+    service = {
+        "data_dir": placed(config.service.data_dir),
+        "catalogs": tuple(map(placed, config.service.catalogs)),
+    }
+    pipeline = {key: placed(value) for key, value in config.pipeline if isinstance(value, Path)}
+    return config.model_copy(
+        update={
+            "service": config.service.model_copy(update=service),
+            "pipeline": config.pipeline.model_copy(update=pipeline),
+        }
+    )
+
+
+def write_example_config(folder: Path) -> Path:
+    path = folder / CONFIG_NAME
+    if path.exists():
+        raise InputError(f"{path}: exists already and is left as it is; edit it, or choose another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(files("observatory").joinpath(CONFIG_NAME).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another folder") from None
+    return path

@@ -1,0 +1,160 @@
+"""Starting and stopping the process: the clock, the data folder, the port and the signals."""
+
+import asyncio
+import logging
+import math
+import signal
+import socket
+import tempfile
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import AsyncExitStack, ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from drivers.clock.protocol import Clock
+from drivers.clock.system import SystemClock
+from drivers.clock.virtual import VirtualClock
+from observatory.api.app import listen_on_loopback, serving
+from observatory.config import Config
+from observatory.service import Observatory
+from observatory.simulation.demo import DemoNight
+from observatory.simulation.population import populate
+from observatory.simulation.rig import simulated_observatory
+from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.elements import add_element_sets
+from observatory.store.session import Session
+from skymodel.elements.element_set import ElementSet
+from skymodel.errors import InputError
+from skymodel.time.utc import format_utc
+
+_log = logging.getLogger(__name__)
+
+
+def run_observatory(
+    config: Config, element_sets: Sequence[ElementSet], port: int, on_listening: Callable[[str], None]
+) -> None:
+    with closing(Database(config.service.data_dir)) as database, listen_on_loopback(port) as listener:
+        clock = _clock_for(config, database)
+        database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
+        observatory, sky = simulated_observatory(config, database, clock)
+        on_listening(_address(listener))
+        _run(observatory, listener, lambda: populate(observatory, sky))
+
+
+def run_demo(
+    night: DemoNight,
+    data_dir: Path | None,
+    speed: float | None,
+    headless: bool,
+    port: int | None,
+    on_listening: Callable[[str], None],
+    on_score: Callable[[dict[str, Any]], None],
+) -> None:
+    if data_dir and (data_dir / DATABASE_NAME).exists():
+        raise InputError(
+            f"--data {data_dir}: holds a database already, which is left as it is; give a new folder"
+        )
+    with ExitStack() as stack:
+        listener = None if headless else stack.enter_context(_demo_listener(port, night.config.service.port))
+        folder = data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ravenwatch-demo-")))
+        database = stack.enter_context(closing(Database(folder.resolve())))
+        clock = VirtualClock(night.span.start_tai_s)
+        database.write(night.submit, clock.now_tai_s())
+        observatory, sky = simulated_observatory(night.config, database, clock)
+        sky.satellites.update({role.elements.norad_id: role.truth for role in night.roles})
+
+        async def play() -> None:
+            on_score(await night.play(observatory, clock, speed))
+            if listener:
+                clock.speed = 1.0
+                _log.info("The night is over. The dashboard stays up at %s until Ctrl-C.", _address(listener))
+                await observatory.stopping.wait()
+
+        if listener:
+            on_listening(_address(listener))
+        _run(observatory, listener, play, lambda: populate(observatory, sky, frozenset(sky.satellites)))
+
+
+def _run(
+    observatory: Observatory,
+    listener: socket.socket | None,
+    *companions: Callable[[], Coroutine[Any, Any, None]],
+) -> None:
+    clock = observatory.clock
+
+    async def main() -> None:
+        loop = asyncio.get_running_loop()
+
+        def stop() -> None:
+            observatory.stopping.set()
+            if isinstance(clock, VirtualClock):
+                clock.speed = math.inf  # nobody should wait for a simulated roof
+
+        async with AsyncExitStack() as stack:
+            stack.enter_context(_on_signals(lambda: loop.call_soon_threadsafe(stop)))
+            if listener:
+                await stack.enter_async_context(serving(observatory, listener))
+            try:
+                await observatory.run(*(companion() for companion in companions))
+            finally:
+                stop()
+
+    with closing(observatory.store), _logging_by(clock):
+        clock.run(main())
+
+
+def _clock_for(config: Config, database: Database) -> Clock:
+    """A simulated clock resumes where it stopped, so that time never runs backward in the store."""
+    simulation = config.simulation
+    if simulation.start is None and simulation.speed == 1:
+        return SystemClock()
+    last = database.read(Session.last_event)
+    return VirtualClock(
+        max(simulation.start or SystemClock().now_tai_s(), last.tai_s if last else 0.0), simulation.speed
+    )
+
+
+def _demo_listener(port: int | None, usual_port: int) -> socket.socket:
+    try:
+        return listen_on_loopback(usual_port if port is None else port)
+    except InputError:
+        if port is not None:
+            raise
+        return listen_on_loopback(0)
+
+
+def _address(listener: socket.socket) -> str:
+    return "http://{}:{}/".format(*listener.getsockname())
+
+
+@contextmanager
+def _on_signals(action: Callable[[], object]) -> Iterator[None]:
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # Under nohup a hang-up is ignored, and must stay so.
+    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
+    before = [signal.signal(number, lambda *_: action()) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _logging_by(clock: Clock) -> Iterator[None]:
+    """The observatory's log, on standard error, stamped with its own clock's time."""
+
+    class Stamped(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return f"{format_utc(clock.now_tai_s(), 0)}  {super().format(record)}"
+
+    logger, handler = logging.getLogger("observatory"), logging.StreamHandler()
+    handler.setFormatter(Stamped())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True

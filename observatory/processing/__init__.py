@@ -1,0 +1,1 @@
+"""From saved frames to stored measurements to estimates."""

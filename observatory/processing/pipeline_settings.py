@@ -1,0 +1,36 @@
+"""The pipeline's settings from the `[pipeline]` table, or from `measure`'s options of the same names."""
+
+import logging
+
+from observatory.config import PipelineConfig
+from pipeline.batch import Skipped, frame_paths, read_infos, with_masters
+from pipeline.frames.timing import Timing
+from pipeline.settings import Settings
+from skymodel.earth.site import Site
+from skymodel.errors import InputError
+from skymodel.sky.gaia_tiles import GaiaTiles
+from skymodel.sky.star_files import read_stars
+
+
+def pipeline_settings(config: PipelineConfig, site: Site | None) -> Settings:
+    if config.stars and config.gaia:
+        raise InputError("both a star table and Gaia tiles are asked for; choose one")
+    settings = Settings(
+        site=site,
+        stars=GaiaTiles() if config.gaia else read_stars(config.stars) if config.stars else None,
+        scale_arcsec_px=config.scale_arcsec_px,
+        timing=Timing(config.time_mark, config.latency_s),
+        extinction_magnitude=config.extinction_magnitude,
+    )
+    if config.calibration is None:
+        return settings
+    skipped: list[Skipped] = []
+    infos = read_infos(frame_paths([config.calibration]), settings, skipped)
+    if all(info.kind == "light" for info in infos):
+        raise InputError(
+            f"{config.calibration}: no frame there has an IMAGETYP of bias, dark or flat; check the folder"
+        )
+    settings = with_masters(settings, infos, skipped)
+    for frame in skipped:
+        logging.getLogger(__name__).warning("Calibration frame %s is left out: %s", frame.frame, frame.reason)
+    return settings

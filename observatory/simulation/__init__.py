@@ -1,0 +1,1 @@
+"""What the simulated telescope looks at, and the demonstration night."""

@@ -1,0 +1,130 @@
+"""The demonstration night: the real service, on simulated devices and a virtual clock."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from drivers.clock.virtual import VirtualClock
+from drivers.simulated.mount import DEFAULT_LIMITS
+from drivers.simulated.satellite import Tumble
+from observatory.config import Config, SimulationConfig, SiteConfig
+from observatory.planning.windows import Limits
+from observatory.service import Observatory
+from observatory.simulation.built_in import built_in_orbits
+from observatory.simulation.scenario import Role, cast_night
+from observatory.store.elements import add_element_sets, set_model
+from observatory.store.frames import count_frames
+from observatory.store.measurements import count_by_object
+from observatory.store.objects import describe_objects
+from observatory.store.session import Session
+from observatory.store.tasks import add_task, tasks_in
+from skymodel.constants import DAY_S
+from skymodel.earth.site import Site
+from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
+from skymodel.errors import InputError
+from skymodel.time.interval import Interval
+from skymodel.time.utc import format_utc, parse_utc
+from skymodel.visibility.darkness import dark_intervals
+
+DEFAULT_SITE = Site(35.88, -106.67, 2650.0)
+_BUILT_IN_DAY = "2026-01-20T12:00:00Z"
+_BEFORE_DUSK_S = 90.0
+_WATCHING_SPEED, _HIGH_WATCHING_SPEED, _WAITING_SPEED = 15.0, 40.0, 1500.0
+
+
+@dataclass(frozen=True)
+class DemoNight:
+    config: Config
+    span: Interval
+    element_sets: list[ElementSet]
+    roles: list[Role]
+
+    def submit(self, session: Session) -> None:
+        """What a user would: elements, models and tasks."""
+        add_element_sets(session, self.element_sets)
+        for role in self.roles:
+            if role.model:
+                set_model(session, role.elements.norad_id, role.model)
+            for request in role.requests:
+                add_task(session, request)
+
+    async def play(
+        self, observatory: Observatory, clock: VirtualClock, speed: float | None
+    ) -> dict[str, Any]:
+        """Let the night run out, and score it. With no `speed`, waits are hurried and observations are not."""
+        sequencer = observatory.sequencer
+        while clock.now_tai_s() < self.span.end_tai_s + 2 or await self._is_busy(observatory):
+            watching = (
+                _WATCHING_SPEED
+                if sequencer.slot and sequencer.slot.elements.is_low_orbit
+                else _HIGH_WATCHING_SPEED
+            )
+            clock.speed = speed or (watching if sequencer.slot else _WAITING_SPEED)
+            await clock.sleep(5.0)
+        return await observatory.store.read(self._score)
+
+    async def _is_busy(self, observatory: Observatory) -> bool:
+        def has_work(session: Session) -> bool:
+            unfinished = tasks_in(session, ("running", "reducing"))
+            return any(task.request.not_after_tai_s for task in unfinished) or bool(
+                count_frames(session, only_pending=True)
+            )
+
+        is_moving = observatory.sequencer.state == "closing"
+        return is_moving or await observatory.store.read(has_work) or bool(observatory.estimation.backlog)
+
+    def _score(self, session: Session) -> dict[str, Any]:
+        states = [task.state for task in tasks_in(session)]
+        objects = []
+        for role in self.roles:
+            attitude = role.truth.attitude
+            true_period_s = attitude.period_s if isinstance(attitude, Tumble) else None
+            (described,) = describe_objects(session, role.elements.norad_id)
+            objects.append({**described, "true_mode": role.true_mode, "true_period_s": true_period_s})
+        return {
+            "start": format_utc(self.span.start_tai_s),
+            "end": format_utc(self.span.end_tai_s),
+            "tasks_done": states.count("done"),
+            "tasks_failed": states.count("failed"),
+            "frames": count_frames(session),
+            "measurements": sum(count_by_object(session).values()),
+            "objects": objects,
+        }
+
+
+def prepare_night(
+    site: Site, catalog: Catalog | None, start_tai_s: float | None, hours: float | None, seed: int
+) -> DemoNight:
+    """Without a start it begins at a dusk, and without `hours` it runs until dawn."""
+    config = Config(site=SiteConfig(**asdict(site)), simulation=SimulationConfig(seed=seed))
+    limits = Limits(site, config.observing, DEFAULT_LIMITS)
+
+    def nights_in(span: Interval) -> list[Interval]:
+        nights = dark_intervals(site, span, config.observing.max_sun_elevation_deg)
+        if not nights:
+            raise InputError(
+                f"at {site} the sky is not dark between {format_utc(span.start_tai_s, 0)} and "
+                f"{format_utc(span.end_tai_s, 0)}; choose another --start, or more --hours"
+            )
+        return nights
+
+    if start_tai_s is None:
+        day_tai_s = max(e.epoch_tai_s for e in catalog.element_sets) if catalog else parse_utc(_BUILT_IN_DAY)
+        nights = nights_in(Interval(day_tai_s, day_tai_s + 1.2 * DAY_S))
+        start_tai_s = next(
+            (n.start_tai_s - _BEFORE_DUSK_S for n in nights if n.start_tai_s > day_tai_s), day_tai_s
+        )
+    if hours is None:
+        nights = nights_in(Interval(start_tai_s, start_tai_s + 2 * DAY_S))
+        dawn_tai_s = next((night for night in nights if night.duration_s > 1800), nights[0]).end_tai_s
+        hours = min((dawn_tai_s - start_tai_s) / 3600, 30.0)
+    span = Interval(start_tai_s, start_tai_s + hours * 3600)
+    nights = nights_in(span)
+    element_sets = catalog.all_nearest(start_tai_s) if catalog else built_in_orbits(nights, limits)
+    roles = cast_night(element_sets, span, limits, seed)
+    if not roles:
+        raise InputError(
+            f"no object has a sunlit pass in a dark sky at {site} between {format_utc(span.start_tai_s, 0)} and "
+            f"{format_utc(span.end_tai_s, 0)}; low orbits are lit near dusk and dawn, so change --start or --hours"
+        )
+    return DemoNight(config, span, element_sets, roles)

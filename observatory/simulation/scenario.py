@@ -1,0 +1,122 @@
+"""Casts a night: which objects are observed, what each really does, and what the observatory is told."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from drivers.simulated.satellite import SimulatedSatellite
+from observatory.planning.task import Request
+from observatory.planning.windows import Limits, observable_passes
+from observatory.simulation.targets import (
+    boxy_satellite,
+    pointing_satellite,
+    steady_satellite,
+    tumbling_satellite,
+)
+from skymodel.elements.element_set import ElementSet
+from skymodel.targets.model import TargetModel
+from skymodel.time.interval import Interval
+from skymodel.visibility.passes import Pass
+from skymodel.visibility.view import view_from
+
+_MOST_OBJECTS, _MOST_HIGH = 7, 3
+_LOW_ROLES = ("modelled", "tumbling", "modelled", "modelled")
+_HIGH_ROLES = ("modelled", "tumbling", "steady")
+_LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0}
+_HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0}
+_MODELLED_CADENCE_S = 3.5
+_HIGH_VISITS = 6
+_CANDIDATES_TRIED = 4000
+
+
+@dataclass(frozen=True)
+class Role:
+    """`truth` and `true_mode` are for the simulated camera and the final score alone."""
+
+    elements: ElementSet
+    model: TargetModel | None
+    requests: list[Request]
+    truth: SimulatedSatellite
+    true_mode: str
+
+
+def cast_night(element_sets: list[ElementSet], span: Interval, limits: Limits, seed: int) -> list[Role]:
+    """Up to seven objects with good passes that do not clash."""
+    stride = len(element_sets) // _CANDIDATES_TRIED + 1
+    by_id = {elements.norad_id: elements for elements in element_sets[::stride]}
+    reachable = Interval(span.start_tai_s + limits.changeover_s + 1, span.end_tai_s)
+    passes = observable_passes(list(by_id.values()), reachable, limits)[0] if reachable.duration_s > 0 else []
+    low = _best_low_passes([p for p in passes if by_id[p.norad_id].is_low_orbit], limits)
+    high = _best_high_passes([p for p in passes if not by_id[p.norad_id].is_low_orbit])
+    high = high[: max(_MOST_HIGH, _MOST_OBJECTS - len(low))]
+    low = sorted(low[: _MOST_OBJECTS - len(high)], key=lambda visible: visible.start_tai_s)
+    parts = [*zip(low, cycle(_LOW_ROLES)), *zip(high, cycle(_HIGH_ROLES))]
+    return [_role(by_id[visible.norad_id], visible, part, span, limits, seed) for visible, part in parts]
+
+
+def _best_low_passes(passes: list[Pass], limits: Limits) -> list[Pass]:
+    """Long and high ones, one for each object, with time to slew between them."""
+    chosen: list[Pass] = []
+    for visible in sorted(
+        passes,
+        key=lambda p: (-min(p.interval.duration_s, 240), -round(min(p.max_elevation_deg, 50)), p.start_tai_s),
+    ):
+        core = _core(visible)
+        padded = Interval(core.start_tai_s - limits.changeover_s, core.end_tai_s + limits.changeover_s)
+        is_free = all(
+            other.norad_id != visible.norad_id and not _core(other).overlap(padded) for other in chosen
+        )
+        if is_free and visible.interval.duration_s >= 45 and len(chosen) < _MOST_OBJECTS:
+            chosen.append(visible)
+    return chosen
+
+
+def _core(visible: Pass) -> Interval:
+    length_s = min(visible.interval.duration_s, max(_LOW_DURATION_S.values()))
+    start_tai_s = float(
+        np.clip(visible.culmination_tai_s - length_s / 2, visible.start_tai_s, visible.end_tai_s - length_s)
+    )
+    return Interval(start_tai_s, start_tai_s + length_s)
+
+
+def _best_high_passes(passes: list[Pass]) -> list[Pass]:
+    longest_first = sorted(
+        passes,
+        key=lambda p: (-round(p.interval.duration_s / 1800), -round(p.max_elevation_deg / 15), p.norad_id),
+    )
+    best: dict[int, Pass] = {}
+    for visible in longest_first:
+        if visible.interval.duration_s > 300:
+            best.setdefault(visible.norad_id, visible)
+    return list(best.values())
+
+
+def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits: Limits, seed: int) -> Role:
+    rng = np.random.default_rng([seed, elements.norad_id])
+    requests = list(_requests(elements, visible, part, span))
+    if part == "modelled":
+        model = boxy_satellite(elements, with_modes=True)
+        mode = model.modes[rng.integers(len(model.modes))]
+        return Role(elements, model, requests, pointing_satellite(elements, model, mode, rng), mode.name)
+    if part == "steady":
+        return Role(elements, None, requests, steady_satellite(elements, rng), "steady")
+    seen_tai_s = visible.culmination_tai_s if elements.is_low_orbit else visible.start_tai_s
+    seen_along = view_from(limits.site, elements, seen_tai_s).astrometric_direction
+    return Role(elements, None, requests, tumbling_satellite(elements, rng, seen_along), "rotating")
+
+
+def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) -> Iterator[Request]:
+    cadence_s = _MODELLED_CADENCE_S if part == "modelled" else None
+    if elements.is_low_orbit:
+        yield Request(elements.norad_id, 10, *_core(visible), None, _LOW_DURATION_S[part], cadence_s)
+    elif part != "modelled":
+        yield Request(elements.norad_id, 1, None, span.end_tai_s, None, _HIGH_DURATION_S[part])
+    else:
+        # A high object's mode shows only as the Sun moves round it, so it is visited through the night.
+        visits = int(np.clip(visible.interval.duration_s / 1200, 1, _HIGH_VISITS))
+        for not_before_tai_s in np.linspace(visible.start_tai_s, visible.end_tai_s - 1200, visits).tolist():
+            yield Request(
+                elements.norad_id, 2, not_before_tai_s, span.end_tai_s, None, _HIGH_DURATION_S[part]
+            )

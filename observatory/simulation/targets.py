@@ -1,0 +1,73 @@
+"""Shapes and behaviour for simulated satellites."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from drivers.simulated.satellite import Pointing, SimulatedSatellite, Tumble, true_facets, true_orbit
+from skymodel.arrays import Array, unit
+from skymodel.elements.element_set import ElementSet
+from skymodel.elements.propagation import Propagator
+from skymodel.targets.model import Mode, TargetModel, parse_model
+
+NADIR = {
+    "name": "nadir",
+    "point": {"axis": "+z", "at": "nadir"},
+    "roll": {"axis": "+y", "toward": "orbit-normal"},
+}
+_SUN = {"name": "sun", "point": {"axis": "-z", "at": "sun"}, "roll": {"axis": "+y", "toward": "orbit-normal"}}
+_STAR = {
+    "name": "star",
+    "point": {"axis": "+z", "at": {"ra_deg": 95.99, "dec_deg": -52.70}},  # Canopus
+    "roll": {"axis": "+x", "toward": "sun"},
+}
+_AXES = ("+x", "-x", "+y", "-y", "+z", "-z")
+
+
+def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
+    """A box whose faces all differ: foil, radiators, solar cells and an antenna deck."""
+    faces = zip(_AXES, (2.4, 2.4, 1.8, 1.8, 3.0, 3.0), (0.7, 0.12, 0.35, 0.5, 0.3, 0.1), strict=True)
+    facets = [_facet(normal, area_m2, albedo, elements) for normal, area_m2, albedo in faces]
+    return parse_model(
+        {"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box"
+    )
+
+
+def rocket_body(elements: ElementSet) -> TargetModel:
+    """An eight-sided cylinder along z, with one side scorched, a bright dome and a dark nozzle."""
+    angles_rad = np.arange(8) * np.pi / 4
+    facets = [_facet([np.cos(a), np.sin(a), 0.0], 1.2, 0.4 + 0.2 * np.sin(a), elements) for a in angles_rad]
+    facets += [_facet("+z", 1.2, 0.6, elements), _facet("-z", 1.2, 0.15, elements)]
+    return parse_model({"name": "rocket body", "facet": facets}, "rocket body")
+
+
+def _facet(normal: object, area_m2: float, albedo: float, elements: ElementSet) -> dict[str, Any]:
+    """High satellites are built larger, which keeps them within a small telescope's reach."""
+    scale = float(np.clip((13.0 / elements.mean_motion_rev_day) ** 1.1, 0.3, 15))
+    return {"normal": normal, "area_m2": area_m2 * scale, "material": {"law": "lambertian", "albedo": albedo}}
+
+
+def pointing_satellite(
+    elements: ElementSet,
+    model: TargetModel,
+    mode: Mode,
+    rng: np.random.Generator,
+    others: Mapping[int, Propagator] | None = None,
+) -> SimulatedSatellite:
+    attitude = Pointing(mode, 0.0 if mode.roll else rng.uniform(0, 2 * np.pi), others or {})
+    return SimulatedSatellite(true_orbit(elements, rng), true_facets(model.facets, rng), attitude)
+
+
+def tumbling_satellite(
+    elements: ElementSet, rng: np.random.Generator, seen_along: Array | None = None
+) -> SimulatedSatellite:
+    """Seen along its spin axis a body hardly flickers; given `seen_along`, the axis lies across that line."""
+    axis = rng.normal(size=3) if seen_along is None else np.cross(seen_along, rng.normal(size=3))
+    period_s = rng.uniform(14, 26) if elements.is_low_orbit else rng.uniform(70, 110)
+    facets = true_facets(rocket_body(elements).facets, rng)
+    return SimulatedSatellite(true_orbit(elements, rng), facets, Tumble(unit(axis), period_s))
+
+
+def steady_satellite(elements: ElementSet, rng: np.random.Generator) -> SimulatedSatellite:
+    return pointing_satellite(elements, boxy_satellite(elements, False), Mode.model_validate(NADIR), rng)

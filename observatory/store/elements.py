@@ -1,0 +1,85 @@
+"""Stored element sets and target models."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from sqlalchemy import and_, delete, func, insert, select
+
+from observatory.store.schema import element_sets, models
+from observatory.store.session import Session
+from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
+from skymodel.targets.model import TargetModel, parse_model
+from skymodel.time.utc import format_utc
+
+_OWN_COLUMNS = ("norad_id", "epoch_tai_s", "name")
+
+
+def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:
+    """How many were new."""
+    added = session.insert_new(element_sets, [_row(elements) for elements in sets])
+    if added:
+        session.announce("catalog", {"added": len(added)})
+    return len(added)
+
+
+def catalog_of(session: Session, norad_ids: Iterable[int]) -> Catalog:
+    """Every stored set of these objects."""
+    query = (
+        select(element_sets)
+        .where(element_sets.c.norad_id.in_(set(norad_ids)))
+        .order_by(element_sets.c.sequence)
+    )
+    return Catalog(map(_element_set, session.connection.execute(query)))
+
+
+def newest_catalog(session: Session) -> Catalog:
+    """The newest set of every object."""
+    columns = element_sets.c
+    newest = (
+        select(columns.norad_id, func.max(columns.epoch).label("epoch")).group_by(columns.norad_id).subquery()
+    )
+    query = select(element_sets).join(
+        newest, and_(columns.norad_id == newest.c.norad_id, columns.epoch == newest.c.epoch)
+    )
+    return Catalog(map(_element_set, session.connection.execute(query.order_by(columns.sequence))))
+
+
+def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:
+    columns = element_sets.c
+    query = select(columns.norad_id, columns.name).where(
+        columns.norad_id.in_(set(norad_ids)), columns.name.is_not(None)
+    )
+    return {norad_id: name for norad_id, name in session.connection.execute(query.order_by(columns.epoch))}
+
+
+def set_model(session: Session, norad_id: int, model: TargetModel) -> None:
+    if model != model_of(session, norad_id):
+        session.connection.execute(delete(models).where(models.c.norad_id == norad_id))
+        session.connection.execute(insert(models), {"norad_id": norad_id, "model": model.to_document()})
+        session.announce("model", {"norad_id": norad_id, "name": model.name})
+
+
+def model_of(session: Session, norad_id: int) -> TargetModel | None:
+    document = session.connection.scalar(select(models.c.model).where(models.c.norad_id == norad_id))
+    return None if document is None else parse_model(document, f"the stored model of object {norad_id}")
+
+
+def _row(elements: ElementSet) -> dict[str, Any]:
+    values = {key: value for key, value in vars(elements).items() if key not in _OWN_COLUMNS}
+    content = json.dumps(
+        [elements.norad_id, format_utc(elements.epoch_tai_s, 6), elements.name, values], sort_keys=True
+    )
+    return {
+        "id": hashlib.sha256(content.encode()).hexdigest()[:24],
+        "norad_id": elements.norad_id,
+        "epoch": elements.epoch_tai_s,
+        "name": elements.name,
+        "elements": values,
+    }
+
+
+def _element_set(row: Any) -> ElementSet:
+    return ElementSet(norad_id=row.norad_id, epoch_tai_s=row.epoch, name=row.name, **row.elements)

@@ -1,0 +1,33 @@
+"""Each object's latest estimate. Earlier ones are in the event log."""
+
+from typing import Any
+
+from sqlalchemy import delete, func, insert, select
+
+from observatory.store.schema import estimates, measurements
+from observatory.store.session import Session
+
+
+def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: dict[str, Any]) -> None:
+    """`last_sequence` is the last measurement that the estimate fully accounts for."""
+    session.connection.execute(delete(estimates).where(estimates.c.norad_id == norad_id))
+    session.connection.execute(
+        insert(estimates), {"norad_id": norad_id, "last_sequence": last_sequence, "estimate": estimate}
+    )
+    session.announce("estimate", estimate)
+
+
+def all_estimates(session: Session) -> dict[int, dict[str, Any]]:
+    return {row.norad_id: row.estimate for row in session.connection.execute(select(estimates))}
+
+
+def objects_behind(session: Session) -> set[int]:
+    """Those with measurements that their estimate does not account for."""
+    joined = measurements.outerjoin(estimates, measurements.c.norad_id == estimates.c.norad_id)
+    is_behind = measurements.c.sequence > func.coalesce(estimates.c.last_sequence, 0)
+    query = (
+        select(measurements.c.norad_id)
+        .select_from(joined)
+        .where(is_behind, measurements.c.norad_id.is_not(None))
+    )
+    return set(session.connection.scalars(query.distinct()))

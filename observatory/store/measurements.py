@@ -1,0 +1,83 @@
+"""Stored measurements. Each has a `sequence` number, by which a consumer knows what it has seen."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy import Select, func, select
+
+from observatory.store.schema import measurements
+from observatory.store.session import Session
+from skymodel.earth.site import Site
+from skymodel.measurements.record import Measurement
+
+Numbered = tuple[int, Measurement]
+_PLAIN_FIELDS = [name for name in Measurement.__dataclass_fields__ if name not in ("tai_s", "site", "flags")]
+_parse_site = lru_cache(Site.parse)
+
+
+def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
+    """How many were not stored already."""
+    by_id = {measurement.id: measurement for measurement in new}
+    added = session.insert_new(measurements, [_row(key, measurement) for key, measurement in by_id.items()])
+    for row in added:
+        session.announce("measurement", {"id": row["id"], **by_id[row["id"]].to_json()})
+    return len(added)
+
+
+def measurements_after(
+    session: Session, sequence: int, limit: int, norad_id: int | None = None
+) -> list[Numbered]:
+    """In the order in which they were stored."""
+    query = select(measurements).where(measurements.c.sequence > sequence)
+    if norad_id is not None:
+        query = query.where(measurements.c.norad_id == norad_id)
+    return _numbered(session, query.order_by(measurements.c.sequence).limit(limit))
+
+
+def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
+    """The newest `limit`, in time order."""
+    query = select(measurements).where(measurements.c.norad_id == norad_id)
+    return _numbered(
+        session, query.order_by(measurements.c.time.desc(), measurements.c.sequence.desc()).limit(limit)
+    )[::-1]
+
+
+def last_sequence(session: Session, norad_id: int | None = None) -> int:
+    query = select(func.max(measurements.c.sequence))
+    return (
+        session.connection.scalar(
+            query if norad_id is None else query.where(measurements.c.norad_id == norad_id)
+        )
+        or 0
+    )
+
+
+def count_by_object(session: Session) -> dict[int | None, int]:
+    query = select(measurements.c.norad_id, func.count()).group_by(measurements.c.norad_id)
+    return {norad_id: count for norad_id, count in session.connection.execute(query)}
+
+
+def _row(measurement_id: str, measurement: Measurement) -> dict[str, Any]:
+    return {
+        "id": measurement_id,
+        "time": measurement.tai_s,
+        "site": measurement.site and str(measurement.site),
+        "flags": " ".join(measurement.flags),
+        **{name: getattr(measurement, name) for name in _PLAIN_FIELDS},
+    }
+
+
+def _numbered(session: Session, query: "Select[Any]") -> list[Numbered]:
+    return [
+        (
+            row["sequence"],
+            Measurement(
+                tai_s=row["time"],
+                site=row["site"] and _parse_site(row["site"]),
+                flags=tuple(row["flags"].split()),
+                **{name: row[name] for name in _PLAIN_FIELDS},
+            ),
+        )
+        for row in session.connection.execute(query).mappings()
+    ]

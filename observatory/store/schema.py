@@ -1,0 +1,110 @@
+"""The tables as they are today. Any change here needs a migration; a test compares the two."""
+
+from typing import Any
+
+from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, MetaData, String, Table, Text
+from sqlalchemy.types import TypeDecorator
+
+from skymodel.time.utc import format_utc, parse_utc
+
+
+class Instant(TypeDecorator[float]):
+    """`tai_s` in Python, UTC text in the database: it sorts, and no later leap second can shift it."""
+
+    impl = String(27)
+    cache_ok = True
+
+    def process_bind_param(self, value: float | None, dialect: Any) -> str | None:
+        return None if value is None else format_utc(value, 6)
+
+    def process_result_value(self, value: str | None, dialect: Any) -> float | None:
+        return None if value is None else parse_utc(value)
+
+
+# SQLite numbers rows by itself only for a column declared exactly INTEGER.
+_Serial = BigInteger().with_variant(Integer(), "sqlite")
+metadata = MetaData()
+
+element_sets = Table(
+    "element_sets",
+    metadata,
+    Column("sequence", _Serial, primary_key=True),
+    Column("id", String(24), nullable=False, unique=True),
+    Column("norad_id", Integer, nullable=False),
+    Column("epoch", Instant, nullable=False),
+    Column("name", Text),
+    Column("elements", JSON, nullable=False),
+    Index("element_sets_by_object", "norad_id", "epoch"),
+)
+
+models = Table(
+    "models",
+    metadata,
+    Column("norad_id", Integer, primary_key=True, autoincrement=False),
+    Column("model", JSON, nullable=False),
+)
+
+tasks = Table(
+    "tasks",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("norad_id", Integer, nullable=False),
+    Column("priority", Double, nullable=False),
+    Column("not_before", Instant),
+    Column("not_after", Instant),
+    Column("exposure_s", Double),
+    Column("duration_s", Double, nullable=False),
+    Column("cadence_s", Double),
+    Column("state", String(16), nullable=False),
+    Column("reason", Text),
+    Column("submitted", Instant, nullable=False),
+    Column("start", Instant),
+    Column("end", Instant),
+    Index("tasks_by_state", "state"),
+)
+
+frames = Table(
+    "frames",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("path", Text, nullable=False, unique=True),
+    Column("task_id", BigInteger),
+    Column("state", String(16), nullable=False),
+    Column("report", JSON),
+    Index("frames_by_state", "state"),
+    Index("frames_by_task", "task_id"),
+)
+
+measurements = Table(
+    "measurements",
+    metadata,
+    Column("sequence", _Serial, primary_key=True),
+    Column("id", String(24), nullable=False, unique=True),
+    Column("time", Instant, nullable=False),
+    Column("norad_id", Integer),
+    *(
+        Column(name, Double)
+        for name in ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "x", "y")
+    ),
+    *(Column(name, Text) for name in ("band", "site", "frame", "track")),
+    Column("flags", Text, nullable=False),
+    Index("measurements_by_object", "norad_id", "time"),
+    Index("measurements_by_frame", "frame"),
+)
+
+estimates = Table(
+    "estimates",
+    metadata,
+    Column("norad_id", Integer, primary_key=True, autoincrement=False),
+    Column("last_sequence", BigInteger, nullable=False),
+    Column("estimate", JSON, nullable=False),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("time", Instant, nullable=False),
+    Column("topic", String(64), nullable=False),
+    Column("data", JSON, nullable=False),
+)

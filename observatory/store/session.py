@@ -1,0 +1,49 @@
+"""One transaction, and the events that it will announce once committed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Connection, Table, func, insert, select
+
+from observatory.bus import Event
+from observatory.store.schema import events
+
+_IDS_PER_QUERY = 500
+
+
+@dataclass
+class Session:
+    connection: Connection
+    now_tai_s: float
+    announced: list[Event] = field(default_factory=list)
+
+    def announce(self, topic: str, data: dict[str, Any]) -> None:
+        statement = insert(events).returning(events.c.id)
+        event_id = self.connection.execute(
+            statement, {"time": self.now_tai_s, "topic": topic, "data": data}
+        ).scalar_one()
+        self.announced.append(Event(event_id, self.now_tai_s, topic, data))
+
+    def events_after(self, event_id: int, limit: int) -> list[Event]:
+        rows = self.connection.execute(
+            select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit)
+        )
+        return [Event(*row) for row in rows]
+
+    def last_event(self) -> Event | None:
+        last_id = self.connection.scalar(select(func.max(events.c.id)))
+        return self.events_after(last_id - 1, 1)[0] if last_id else None
+
+    def insert_new(self, table: Table, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Insert the rows whose `id` the table does not hold yet, and return them."""
+        fresh = {row["id"]: row for row in rows}
+        ids = list(fresh)
+        for first in range(0, len(ids), _IDS_PER_QUERY):
+            for known in self.connection.scalars(
+                select(table.c.id).where(table.c.id.in_(ids[first : first + _IDS_PER_QUERY]))
+            ):
+                del fresh[known]
+        if fresh:
+            self.connection.execute(insert(table), list(fresh.values()))
+        return list(fresh.values())

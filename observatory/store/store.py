@@ -1,0 +1,43 @@
+"""The database as the async services see it."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from drivers.clock.protocol import Clock
+from observatory.bus import Bus
+from observatory.store.database import Database, Result
+from observatory.store.session import Session
+
+
+class Store:
+    """Calls run off the event loop, one at a time and in order. Events are published only once committed."""
+
+    def __init__(self, database: Database, clock: Clock, bus: Bus) -> None:
+        self.database, self._clock, self._bus = database, clock, bus
+        self._executor = ThreadPoolExecutor(1, "store")
+
+    async def read(self, query: Callable[[Session], Result]) -> Result:
+        now_tai_s = self._clock.now_tai_s()
+        return await self._clock.offload(
+            lambda: self.database.read(query, now_tai_s), executor=self._executor
+        )
+
+    async def write(self, change: Callable[[Session], Result]) -> Result:
+        # Shielded: a commit goes through even if the caller is cancelled, so its news must too.
+        return await asyncio.shield(self._write(change, self._clock.now_tai_s()))
+
+    async def browse(self, query: Callable[[Session], Result]) -> Result:
+        """A read for a client, on a thread of its own, so that it never holds up the telescope."""
+        return await asyncio.to_thread(self.database.read, query, self._clock.now_tai_s())
+
+    def close(self) -> None:
+        self._executor.shutdown()
+
+    async def _write(self, change: Callable[[Session], Result], now_tai_s: float) -> Result:
+        result, events = await self._clock.offload(
+            lambda: self.database.write(change, now_tai_s), executor=self._executor
+        )
+        for event in events:
+            self._bus.publish(event)
+        return result
