@@ -77,8 +77,13 @@ class Imager:
     def read_out(self, expected_electrons: Array, rng: np.random.Generator) -> Array:
         """Shot noise, read noise, gain, bias and the converter's ceiling."""
         ceiling_e = 2 * self.sensor.saturation_adu * self.sensor.gain_e_adu
-        electrons = rng.poisson(np.minimum(expected_electrons, ceiling_e)).astype(np.float32)
-        electrons += self.read_noise_e * rng.standard_normal(electrons.shape, np.float32)
+        # With the read noise added, the sky's counts are as good as Gaussian, which is far quicker to draw.
+        sky_e = float(expected_electrons.min())
+        electrons = sky_e + math.sqrt(sky_e + self.read_noise_e**2) * rng.standard_normal(
+            expected_electrons.shape, np.float32
+        )
+        is_lit = expected_electrons > sky_e
+        electrons[is_lit] += rng.poisson(np.minimum(expected_electrons[is_lit] - sky_e, ceiling_e))
         counts = np.rint(electrons / self.sensor.gain_e_adu + self.bias_adu)
         return np.asarray(np.clip(counts, 0, self.sensor.saturation_adu).astype(np.uint16))
 

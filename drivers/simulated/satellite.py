@@ -10,7 +10,7 @@ from skymodel.arrays import Array, unit
 from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
-from skymodel.targets.brightness import facet_fluxes, magnitude_of
+from skymodel.targets.brightness import Lighting, magnitude_of
 from skymodel.targets.model import Facet, Mode
 from skymodel.targets.pointing import body_from_gcrs
 from skymodel.targets.reflectance import CookTorrance
@@ -49,7 +49,9 @@ class SimulatedSatellite:
     attitude: Pointing | Tumble
 
     def magnitudes(self, view: View) -> Array:
-        return magnitude_of(facet_fluxes(self.facets, self.attitude.body_from_gcrs(view), view).sum(axis=-1))
+        return magnitude_of(
+            Lighting(self.facets, self.attitude.body_from_gcrs(view), view).fluxes().sum(axis=-1)
+        )
 
 
 def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:

@@ -16,11 +16,14 @@ class KalmanBank:
         self.means = np.zeros(prior_variances.shape)
         self.covariances = prior_variances[:, :, None] * np.eye(prior_variances.shape[1])
 
-    def predict(self, transition: Array, process_noise: Array) -> None:
-        self.means = rotate(transition, self.means)
-        self.covariances = transition @ self.covariances @ np.swapaxes(transition, -1, -2) + process_noise
+    def fade(self, kept: Array, added_variances: Array) -> None:
+        """Each state keeps a share of itself and gains independent noise."""
+        self.means = self.means * kept
+        self.covariances = self.covariances * np.outer(kept, kept) + added_variances[:, :, None] * np.eye(
+            len(kept)
+        )
 
-    def correct(self, sensitivity: Array, residual: Array, variance: Array) -> Array:
+    def correct(self, sensitivity: Array, residual: Array, variance: Array | float) -> Array:
         """Take in `residual = sensitivity . state + noise`; return each expert's log-likelihood of it."""
         shared = rotate(self.covariances, sensitivity)
         innovation = residual - dot(sensitivity, self.means)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.mode.experts import PointingExperts, ShapelessExperts
+from estimator.mode.experts import PointingExperts
+from estimator.mode.shapeless import ShapelessExperts
 from skymodel.arrays import Array, angle_between_rad
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.model import TargetModel
@@ -43,11 +44,10 @@ class ModeMixture:
         self._last: tuple[float, Array] | None = None
         self.count = 0
 
-    def update(self, view: View, magnitudes: Array, sigmas: Array) -> Array:
-        """Take in magnitudes from one site, in time order. Returns the probabilities after each."""
-        fluxes, range_km = self._pointing.fluxes(view), view.range_km
+    def update(self, view: View, magnitudes: Array, sigmas: Array) -> None:
+        """Take in magnitudes from one site, in time order."""
+        predicted, range_km = self._pointing.predict(view), view.range_km
         geometry = np.stack([view.offset_gcrs_km, view.position_gcrs_km], axis=1)
-        trace = np.empty((len(magnitudes), len(self._names)))
         for index, tai_s in enumerate(view.tai_s):
             last_tai_s, last_geometry = self._last or (tai_s, geometry[index])
             elapsed_s = float(tai_s - last_tai_s)
@@ -56,15 +56,16 @@ class ModeMixture:
             if elapsed_s > 0:
                 self._allow_switch(float(tai_s), elapsed_s)
             sigma = float(np.hypot(sigmas[index], _ERROR_FLOOR_MAGNITUDE))
-            point = (float(range_km[index]), float(magnitudes[index]), sigma, elapsed_s, turn_rad)
+            point = (float(magnitudes[index]), sigma, elapsed_s, turn_rad)
             likelihoods = np.concatenate(
-                [self._pointing.step(fluxes[index], *point), self._shapeless.step(*point)]
+                [
+                    self._pointing.step(predicted, index, *point),
+                    self._shapeless.step(float(range_km[index]), *point),
+                ]
             )
             self._log_weights += np.where(np.isfinite(likelihoods), likelihoods, -50.0)
             self._log_weights -= np.logaddexp.reduce(self._log_weights)
-            trace[index] = self._mode_weights()
         self.count += len(magnitudes)
-        return trace
 
     @property
     def probabilities(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """An orbit refined, one pair of angles at a time, from an element set."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class OrbitFilter:
         # Process noise enters in short legs, so that the orbit's own dynamics carry it on.
         leg_s = 0.3 * float(length(belief.mean[:3]) / length(belief.mean[3:]))
         edges_tai_s = np.linspace(self._tai_s, tai_s, int(abs(tai_s - self._tai_s) / leg_s) + 2)
-        for start_tai_s, end_tai_s in zip(edges_tai_s[:-1], edges_tai_s[1:], strict=True):
+        for start_tai_s, end_tai_s in pairwise(edges_tai_s):
             belief = _coast(belief, start_tai_s, end_tai_s)
         return belief
 

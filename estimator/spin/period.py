@@ -14,8 +14,9 @@ MIN_POINTS = 20
 _MIN_CYCLES = 3.0
 _PEAKS_TRIED = 3
 _LARGEST_MULTIPLE = 6
-_FALSE_ALARM = 1e-4
+_FALSE_ALARM = 1e-6
 _MIN_EXPLAINED = 0.5
+_FEW_CYCLES_SHARE = 0.4
 # A longer period must cut the prediction error to this share: an evolving shape gives any multiple a little.
 _LONGER_PERIOD_GAIN = 0.75
 
@@ -53,6 +54,9 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     if np.ptp(wiggles) < 1e-6:
         return None
     candidates = [_tuned(elapsed_s, wiggles, trial_s) for trial_s in _trial_periods_s(elapsed_s, wiggles)]
+    # What a polynomial leaves of a large, kinked trend is a few small waves.
+    if np.std(wiggles) < _FEW_CYCLES_SHARE * np.std(magnitudes):
+        candidates = [candidate for candidate in candidates if candidate.series.cycles >= 2 * _MIN_CYCLES]
     best = None
     for candidate in filter(_repeats, candidates):
         if best is None or candidate.prediction_error < _LONGER_PERIOD_GAIN * best.prediction_error:

@@ -1,6 +1,7 @@
 """Shapes and behaviour for simulated satellites."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,15 @@ NADIR = {
     "point": {"axis": "+z", "at": "nadir"},
     "roll": {"axis": "+y", "toward": "orbit-normal"},
 }
-_SUN = {"name": "sun", "point": {"axis": "-z", "at": "sun"}, "roll": {"axis": "+y", "toward": "orbit-normal"}}
+_SUN = {
+    "name": "sun",
+    "point": {"axis": [0.4, 0.35, -0.85], "at": "sun"},
+    "roll": {"axis": "+y", "toward": "orbit-normal"},
+}
 _STAR = {
     "name": "star",
     "point": {"axis": "+z", "at": {"ra_deg": 95.99, "dec_deg": -52.70}},  # Canopus
-    "roll": {"axis": "+x", "toward": "sun"},
+    "roll": {"axis": "+x", "toward": "orbit-normal"},
 }
 _AXES = ("+x", "-x", "+y", "-y", "+z", "-z")
 
@@ -29,6 +34,8 @@ def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
     """A box whose faces all differ: foil, radiators, solar cells and an antenna deck."""
     faces = zip(_AXES, (2.4, 2.4, 1.8, 1.8, 3.0, 3.0), (0.7, 0.12, 0.35, 0.5, 0.3, 0.1), strict=True)
     facets = [_facet(normal, area_m2, albedo, elements) for normal, area_m2, albedo in faces]
+    # Fittings at every angle, so that it is never quite black.
+    facets += [_facet(corner, 0.25, 0.3, elements) for corner in product((1.0, -1.0), repeat=3)]
     return parse_model(
         {"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box"
     )

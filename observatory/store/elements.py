@@ -52,7 +52,7 @@ def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:
     query = select(columns.norad_id, columns.name).where(
         columns.norad_id.in_(set(norad_ids)), columns.name.is_not(None)
     )
-    return {norad_id: name for norad_id, name in session.connection.execute(query.order_by(columns.epoch))}
+    return {row.norad_id: row.name for row in session.connection.execute(query.order_by(columns.epoch))}
 
 
 def set_model(session: Session, norad_id: int, model: TargetModel) -> None:

@@ -55,7 +55,7 @@ def last_sequence(session: Session, norad_id: int | None = None) -> int:
 
 def count_by_object(session: Session) -> dict[int | None, int]:
     query = select(measurements.c.norad_id, func.count()).group_by(measurements.c.norad_id)
-    return {norad_id: count for norad_id, count in session.connection.execute(query)}
+    return {row[0]: row[1] for row in session.connection.execute(query)}
 
 
 def _row(measurement_id: str, measurement: Measurement) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from pipeline.reduction import Reduction
 _LONGEST_GAP_S = 120.0
 _MOST_MISSES = 8
 _MISSES_WHILE_TENTATIVE = 2
-_FALSE_TRACKS = 1e-3
+_FALSE_TRACKS = 1e-4
 _DRIFT_PX = 12.0
 _JUMP_SHARE = 0.08  # of the frame's width: a mount that is re-pointed between frames
 

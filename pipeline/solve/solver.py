@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -142,7 +143,7 @@ def _search_stages(scale_arcsec_px: float | None) -> Iterator[tuple[tuple[float,
         near, wide = _around(scale_arcsec_px, 1.025), _around(scale_arcsec_px, 1.15)
         yield from ((near, 0.0, 6), (near, HINT_ERROR_DEG, 12), (wide, 0.0, 12), (wide, HINT_ERROR_DEG, 6))
     # Headers forget reducers and binning, so even a stated scale may be far off.
-    ranges = list(zip(_UNKNOWN_SCALES_ARCSEC_PX[:-1], _UNKNOWN_SCALES_ARCSEC_PX[1:], strict=True))
+    ranges = list(pairwise(_UNKNOWN_SCALES_ARCSEC_PX.tolist()))
     ranges.sort(key=lambda scales: abs(np.log(scales[0] / (scale_arcsec_px or 2.0))))
     yield from ((scales, 0.0, 8) for scales in ranges[: 8 if scale_arcsec_px else None])
     if not scale_arcsec_px:

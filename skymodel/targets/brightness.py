@@ -10,23 +10,32 @@ from skymodel.targets.model import Facet
 from skymodel.visibility.view import View
 
 
-def facet_fluxes(facets: Sequence[Facet], body_from_gcrs: Array, view: View) -> Array:
-    """Each facet's flux at the site, as a fraction of the Sun's, along a new last axis."""
-    to_sun, to_site = unit(view.sun_gcrs_km - view.position_gcrs_km), unit(-view.offset_gcrs_km)
-    normals = np.array([facet.normal for facet in facets])
-    cos_incidence = np.maximum(rotate(body_from_gcrs, to_sun) @ normals.T, 0)
-    cos_emission = np.maximum(rotate(body_from_gcrs, to_site) @ normals.T, 0)
-    cos_phase = dot(to_sun, to_site)
-    reflecting_m2 = np.stack(
-        [
-            facet.area_m2
-            * facet.material.brdf(cos_incidence[..., index], cos_emission[..., index], cos_phase)
-            for index, facet in enumerate(facets)
-        ],
-        axis=-1,
-    )
-    dilution_per_m2 = view.sunlit_fraction / (view.range_km * 1000) ** 2
-    return np.asarray(reflecting_m2 * cos_incidence * cos_emission * dilution_per_m2[..., None])
+class Lighting:
+    """How the Sun and the site stand to each facet, in any number of attitudes. Facets are the last axis."""
+
+    def __init__(self, facets: Sequence[Facet], body_from_gcrs: Array, view: View) -> None:
+        self._facets = facets
+        to_sun, to_site = unit(view.sun_gcrs_km - view.position_gcrs_km), unit(-view.offset_gcrs_km)
+        normals = np.array([facet.normal for facet in facets])
+        self.cos_incidence = np.maximum(rotate(body_from_gcrs, to_sun) @ normals.T, 0)
+        self.cos_emission = np.maximum(rotate(body_from_gcrs, to_site) @ normals.T, 0)
+        self.cos_phase = dot(to_sun, to_site)
+        self._dilution_per_m2 = view.sunlit_fraction / (view.range_km * 1000) ** 2
+
+    def fluxes(self, brdf: Array | None = None) -> Array:
+        """Each facet's flux at the site, as a fraction of the Sun's; by default with its own material."""
+        if brdf is None:
+            cosines = (
+                (self.cos_incidence[..., i], self.cos_emission[..., i], self.cos_phase)
+                for i in range(len(self._facets))
+            )
+            brdf = np.stack(
+                [facet.material.brdf(*own) for facet, own in zip(self._facets, cosines, strict=True)], axis=-1
+            )
+        areas_m2 = np.array([facet.area_m2 for facet in self._facets])
+        return np.asarray(
+            brdf * areas_m2 * self.cos_incidence * self.cos_emission * self._dilution_per_m2[..., None]
+        )
 
 
 def magnitude_of(solar_flux_fraction: Array) -> Array:
