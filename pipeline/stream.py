@@ -7,16 +7,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from pipeline.associate.identify import Identifier, Query
-from pipeline.associate.movers import Mover, MoverLinker
+from pipeline.associate.mover_fit import measure_mover
+from pipeline.associate.movers import MoverLinker
 from pipeline.associate.tracks import Stop, Tracker
-from pipeline.detect.sources import Detection
-from pipeline.detect.trail_model import fit_trails
 from pipeline.frames.frame import Frame
 from pipeline.frames.read import read_frame
-from pipeline.photometry.target import measure_counts
 from pipeline.photometry.transparency import Transparency
 from pipeline.reduction import Reduction, scene_of
 from pipeline.settings import Settings
@@ -82,7 +78,11 @@ class SightingStream:
             (("tracked", number), stop, _rate_px_s(stop)) for number, stop in self._tracker.add(reduction)
         ]
         entries += [
-            (("moving", mover.chain), self._measure(mover), mover.rate_px_s)
+            (
+                ("moving", mover.chain),
+                measure_mover(mover, scene_of(self._reload(mover.reduction.info.name), self._settings)[0]),
+                mover.rate_px_s,
+            )
             for mover in self._linker.add(reduction)
         ]
         entries.sort(key=lambda entry: (entry[1].reduction.info.tai_s or 0, entry[1].reduction.info.name))
@@ -136,42 +136,6 @@ class SightingStream:
             ("cloud",) * is_cloudy + ("unverified-wcs",) * is_unverified + ("unsolved",) * (plate is None),
             info.notes + ((solved.note,) if solved.note else ()),
         )
-
-    def _measure(self, mover: Mover) -> Stop:
-        """Its own motion during the exposure adds to the stars' trail; it is fitted with that shape."""
-        reduction, shape = mover.reduction, mover.reduction.shape
-        source = reduction.around.stars[mover.row : mover.row + 1]
-        own_px = mover.rate_px_s * (reduction.info.exposure_s or 0.0)
-        # Second moments add, whichever way along their trail the stars went.
-        trail_px = complex(np.sqrt(own_px**2 + shape.trail_px**2))
-        sigma_px = float(
-            np.sqrt(
-                shape.sigma_px**2 + (abs(own_px) ** 2 + abs(shape.trail_px) ** 2 - abs(trail_px) ** 2) / 24
-            )
-        )
-        scene, _ = scene_of(self._reload(reduction.info.name), self._settings)
-        fit = fit_trails(scene, source.positions_px, sigma_px, trail_px)
-        excess = reduction.around.noise_excess
-        if fit.converged[0]:
-            source = replace(
-                source,
-                positions_px=fit.positions_px,
-                sigma_px=fit.position_sigma_px * excess,
-                flux_adu=fit.flux_adu,
-                snr=fit.snr / excess,
-            )
-        found = Detection(
-            "mover",
-            complex(source.positions_px[0]),
-            float(source.sigma_px[0]),
-            float(source.snr[0]),
-            float(source.flux_adu[0]),
-            sigma_px,
-            trail_px,
-        )
-        stars = reduction.around.stars
-        others = replace(reduction.around, stars=stars[np.arange(len(stars)) != mover.row])
-        return Stop(reduction, found, measure_counts(scene, found, others))
 
     def _identified(
         self, sightings: list[Sighting], reduction: Reduction, rates_px_s: tuple[complex | None, ...]

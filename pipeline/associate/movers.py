@@ -1,7 +1,7 @@
 """Things that look like stars in each frame, but move steadily among them through a series."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -21,12 +21,16 @@ _LONGEST_GAP_S = 600.0
 
 @dataclass(frozen=True)
 class Mover:
-    """Source `row` of `reduction`; movers with the same `chain` are one object."""
+    """Source `row` of `reduction`; movers with the same `chain` are one object.
+
+    `stars_behind` are those near it, as another frame shows them: in its own they may be merged with it.
+    """
 
     reduction: Reduction
     row: int
     chain: int
     rate_px_s: complex
+    stars_behind: Sources
 
 
 @dataclass
@@ -129,12 +133,18 @@ class MoverLinker:
                 for index, row in stops:
                     if chain not in members[index].chains.values() and row not in members[index].chains:
                         members[index].chains[row] = chain
-                        movers.append(
-                            Mover(
-                                members[index].reduction, row, chain, rate_px_s / members[index].transform[1]
-                            )
-                        )
+                        movers.append(self._mover(members[index], row, chain, rate_px_s))
         return movers
+
+    def _mover(self, member: _Member, row: int, chain: int, rate_px_s: complex) -> Mover:
+        other = max(self._window, key=lambda candidate: abs(candidate.tai_s - member.tai_s))
+        offsets_px = other.aligned_px - member.aligned_px[row]
+        reach_px = 4 * member.reduction.shape.fwhm_px
+        itself_px = rate_px_s * (other.tai_s - member.tai_s)
+        is_near = (np.abs(offsets_px) < reach_px) & (np.abs(offsets_px - itself_px) > reach_px / 4)
+        behind_px = member.sources.positions_px[row] + offsets_px[is_near] / member.transform[1]
+        stars_behind = replace(other.sources[is_near], positions_px=behind_px)
+        return Mover(member.reduction, row, chain, rate_px_s / member.transform[1], stars_behind)
 
     def _lines(
         self, members: list[_Member], rows: list[Array], times_s: Array, first: int

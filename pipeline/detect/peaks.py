@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pipeline.detect.scene import Scene, convolve
-from skymodel.arrays import Array, kernel, robust_sigma
+from pipeline.detect.pixel_passes import convolve, local_maxima
+from pipeline.detect.scene import Scene
+from skymodel.arrays import Array, kernel
 
 PEAK_SNR = 4.0
 _MOST_PEAKS = 20000
@@ -28,6 +29,12 @@ class PointMap:
 
     def noise_at(self, positions_px: Array) -> Array:
         return self.noise_gain * self.scene.noise_at(positions_px.real, positions_px.imag)
+
+    def at(self, positions_px: Array) -> Array:
+        """The nearest pixels; beyond the frame, its edge."""
+        height, width = self.flux_adu.shape
+        rows = np.clip(positions_px.imag + 0.5, 0, height - 1).astype(int)
+        return np.asarray(self.flux_adu[rows, np.clip(positions_px.real + 0.5, 0, width - 1).astype(int)])
 
     @property
     def certain_snr(self) -> float:
@@ -60,7 +67,7 @@ class Peaks:
 
 
 def point_map(scene: Scene, sigma_px: float) -> PointMap:
-    reach_px = max(math.ceil(2.8 * sigma_px), 2)
+    reach_px = max(round(2.8 * sigma_px), 2)
     profile = np.exp(-0.5 * (np.arange(-reach_px, reach_px + 1) / sigma_px) ** 2)
     profile /= math.sqrt(2 * math.pi) * sigma_px
     flux_adu = convolve(scene.residual, profile / (profile @ profile))
@@ -70,7 +77,10 @@ def point_map(scene: Scene, sigma_px: float) -> PointMap:
     )
     in_pixel_noise = in_pixel_noise[in_pixel_noise != 0]
     white_gain = 1 / float(profile @ profile)
-    measured_gain = robust_sigma(in_pixel_noise) if len(in_pixel_noise) else 0.0
+    # From the side below the median, which the stars leave alone.
+    measured_gain = (
+        float(np.diff(np.percentile(in_pixel_noise, [6.68, 30.85]))[0]) if len(in_pixel_noise) else 0.0
+    )
     noise_gain = max(measured_gain, 0.7 * white_gain)
     return PointMap(scene, sigma_px, flux_adu, noise_gain, noise_gain / white_gain)
 
@@ -79,19 +89,15 @@ def peak_positions(points: PointMap) -> tuple[Array, Array]:
     """The pixels of local maxima above `PEAK_SNR`, highest first, and their signal-to-noise ratios."""
     lowest_noise = points.noise_gain * float(points.scene.coarse_noise[::8, ::8].min())
     positions_px = local_maxima(points.flux_adu, PEAK_SNR * lowest_noise)
-    snr = points.flux_adu[positions_px.imag.astype(int), positions_px.real.astype(int)] / points.noise_at(
-        positions_px
-    )
+    snr = points.at(positions_px) / points.noise_at(positions_px)
     order = np.argsort(-snr)[: min(int((snr > PEAK_SNR).sum()), _MOST_PEAKS)]
     return positions_px[order], snr[order]
 
 
-def measure_peaks(points: PointMap, positions_px: Array, residual: Array | None = None) -> Peaks:
+def measure_peaks(points: PointMap, positions_px: Array) -> Peaks:
     """Centroid with a Gaussian window, which is the maximum-likelihood position under sky noise."""
     scene, sigma_px = points.scene, points.sigma_px
-    x, y, flux_adu, xx, yy, xy = _windowed_moments(
-        scene.residual if residual is None else residual, positions_px, sigma_px
-    ).T
+    x, y, flux_adu, xx, yy, xy = _windowed_moments(scene.residual, positions_px, sigma_px).T
     snr = np.maximum(flux_adu / points.noise_at(positions_px), 1e-3)
     size, stretch = (xx + yy) / sigma_px**2, 2 * (xx - yy + 2j * xy) / sigma_px**2
     # The window's variance: 2 / snr^2 from the sky and 32 / 27 per electron from the source, in sigma^2.
@@ -99,16 +105,6 @@ def measure_peaks(points: PointMap, positions_px: Array, residual: Array | None 
     # A source wider than the window pulls on it less firmly; at low snr its width is too noisy to go by.
     widening = 1 / np.clip(2 - (1 + (size - 1) * snr**2 / (snr**2 + 100)), 0.3, 1.0)
     return Peaks(x + 1j * y, flux_adu, snr, sigma_px * np.sqrt(variance) * widening, size, stretch)
-
-
-def local_maxima(image: Array, threshold: float) -> Array:
-    """Complex pixel positions, away from the border, that exceed `threshold` and their eight neighbours."""
-    rows, columns = np.divmod(np.flatnonzero(image[1:-1] > np.float32(threshold)), image.shape[1])
-    inside = (columns > 0) & (columns < image.shape[1] - 1)
-    flat, values = ((rows + 1) * image.shape[1] + columns)[inside], image.ravel()
-    for offset in (1, image.shape[1], image.shape[1] + 1, image.shape[1] - 1):
-        flat = flat[(values[flat] >= values[flat + offset]) & (values[flat] > values[flat - offset])]
-    return np.asarray(flat % image.shape[1] + 1j * (flat // image.shape[1]))
 
 
 @kernel

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import sep
 
+from pipeline.detect.pixel_passes import convolve, level_and_mend, subtract_sky
+from pipeline.frames.buffers import empty_image
 from pipeline.frames.frame import Frame
-from skymodel.arrays import Array, kernel
+from skymodel.arrays import Array
 
 _MESH_SAMPLES = 32
 _SATURATION_MARGIN = 0.95
@@ -48,14 +50,16 @@ class Scene:
 def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     info = frame.info
     pixels = _without_colour_offsets(calibrated) if info.is_bayer else calibrated
-    # An odd step samples all four lattices of a colour sensor.
     step = 1 if min(pixels.shape) < 256 else 2 if pixels.size < 1e6 else 3 if pixels.size < 3e6 else 5
     sky, noise = _sky_and_noise(pixels, step)
     typical_noise = float(np.median(noise[::16, ::16]))
-    residual = np.empty(pixels.shape, np.float32)
-    _subtract_coarse(pixels, sky, step, residual)
-    _subtract_bands(residual, typical_noise)
-    _mend_pixels(residual, np.float32(_SPIKE_SIGMAS * typical_noise), np.float32(typical_noise))
+    residual = empty_image(pixels.shape)
+    offsets = _band_offsets(
+        residual,
+        *subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual),
+        typical_noise,
+    )
+    level_and_mend(residual, offsets, np.float32(_SPIKE_SIGMAS * typical_noise), np.float32(typical_noise))
     if info.is_bayer:
         # This filter gives (R + 2G + B) / 4 at every pixel, whichever colour that pixel has.
         residual = convolve(residual, np.array([0.25, 0.5, 0.25]))
@@ -66,13 +70,6 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     if not info.gain_e_adu and typical_noise < 0.1:
         gain_e_adu = 10 / typical_noise  # pixels scaled to 0..1
     return Scene(residual, noise, step, frame.pixels, saturation_adu, gain_e_adu)
-
-
-def convolve(image: Array, weights: Array) -> Array:
-    """A separable filter of odd length, with zeros beyond the edges."""
-    filtered = np.empty_like(image)
-    _convolve(image, weights.astype(np.float32), filtered)
-    return filtered
 
 
 def _without_colour_offsets(pixels: Array) -> Array:
@@ -89,26 +86,31 @@ def _sky_and_noise(pixels: Array, step: int) -> tuple[Array, Array]:
     missing = ~np.isfinite(sample)
     sample[missing] = 0
     mask = missing if missing.any() and not missing.all() else None
-    sky = sep.Background(sample, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES).back()
-    # Measured apart from the sky, or a gradient across a mesh would count as noise.
-    sample -= sky
-    spread = sep.Background(sample, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
-    floor = max(0.5 * spread.globalrms, 1e-6 * abs(float(sky[0, 0])), 1e-12)
-    return sky, np.maximum(np.nan_to_num(spread.rms()), np.float32(floor))
+    model = sep.Background(sample, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
+    sky = model.back()
+    # A gradient across a mesh counts as noise there, so under a steep sky the noise is measured again without it.
+    if np.ptp(sky[::8, ::8]) > model.globalrms:
+        model = sep.Background(sample - sky, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
+    floor = max(0.5 * model.globalrms, 1e-6 * abs(float(sky[0, 0])), 1e-12)
+    return sky, np.fmax(model.rms(), np.float32(floor))
 
 
 def _apparent_ceiling_adu(pixels: Array) -> float:
     """A converter's limit shows as several pixels sharing the highest value, or as a value just below 2^n."""
-    highest = float(np.fmax.reduce(pixels, axis=None))
+    row_highs = np.fmax.reduce(pixels, axis=1)
+    highest = float(np.fmax.reduce(row_highs))
     if not highest > 0:
         return math.inf
     is_full_scale = highest > 4000 and 0.995 < highest / 2 ** math.ceil(math.log2(highest)) <= 1
-    return highest if is_full_scale or np.count_nonzero(pixels == highest) >= 4 else math.inf
+    return (
+        highest
+        if is_full_scale or np.count_nonzero(pixels[row_highs == highest] == highest) >= 4
+        else math.inf
+    )
 
 
-def _subtract_bands(residual: Array, noise: float) -> None:
+def _band_offsets(residual: Array, sums: Array, counts: Array, noise: float) -> Array:
     """Bad columns and read-out banding. Bright pixels are left out of each line's mean, so streaks survive."""
-    sums, counts = _line_sums(residual, np.float32(_INLIER_SIGMAS * noise))
     height, width = residual.shape
     is_column = np.arange(width + height) < width
     offsets = sums / np.maximum(counts, 1)
@@ -117,80 +119,4 @@ def _subtract_bands(residual: Array, noise: float) -> None:
     for line in np.flatnonzero(counts < 0.6 * np.where(is_column, height, width)):
         values = residual[:, line] if line < width else residual[line - width]
         offsets[line] = np.median(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
-    residual -= offsets[:width].astype(np.float32)
-    for row in np.flatnonzero(offsets[width:]):
-        residual[row] -= offsets[width + row]
-
-
-@kernel
-def _subtract_coarse(pixels: Array, coarse: Array, step: int, out: Array) -> None:
-    sky_row = np.empty(pixels.shape[1], np.float32)
-    for row in range(pixels.shape[0]):
-        if row % step == 0:
-            for cell in range(coarse.shape[1]):
-                for column in range(cell * step, min(cell * step + step, len(sky_row))):
-                    sky_row[column] = coarse[row // step, cell]
-        for column in range(pixels.shape[1]):
-            out[row, column] = pixels[row, column] - sky_row[column]
-
-
-@kernel
-def _line_sums(image: Array, limit: float) -> tuple[Array, Array]:
-    """Sums and counts of the values within `limit` of zero: for each column, then for each row."""
-    height, width = image.shape
-    sums, counts = np.zeros(width + height, np.float32), np.zeros(width + height, np.int32)
-    per_unit = np.float32(1000 / limit)
-    for row in range(height):
-        # Integers, because the compiler may not reorder a sum of floats to vectorise it.
-        row_total, row_count = np.int32(0), np.int32(0)
-        for column in range(width):
-            is_inlier = abs(image[row, column]) < limit
-            value = image[row, column] if is_inlier else np.float32(0)
-            sums[column] += value
-            counts[column] += is_inlier
-            row_total += np.int32(value * per_unit)
-            row_count += is_inlier
-        sums[width + row], counts[width + row] = row_total / per_unit, row_count
-    return sums, counts
-
-
-@kernel
-def _mend_pixels(image: Array, spike: float, noise: float) -> None:
-    """Replace missing pixels, and bright or dark ones that their neighbours know nothing of, by interpolation."""
-    height, width = image.shape
-    for row in range(height):
-        for column in range(width):
-            value = image[row, column]
-            if abs(value) < spike:
-                continue
-            total, count = 0.0, 0
-            for side in range(4):
-                y, x = row + (side == 0) - (side == 1), column + (side == 2) - (side == 3)
-                if 0 <= y < height and 0 <= x < width and math.isfinite(image[y, x]):
-                    total, count = total + image[y, x], count + 1
-            around = total / count if count else 0.0
-            if not math.isfinite(value):
-                image[row, column] = around if count >= 3 else 0.0
-            elif value < 0 or around < 0.06 * value + noise:
-                image[row, column] = around if value > 0 or around > 0.5 * value else value
-
-
-@kernel
-def _convolve(image: Array, weights: Array, out: Array) -> None:
-    height, width = image.shape
-    reach = len(weights) // 2
-    padded = np.zeros(width + 2 * reach, np.float32)
-    line = padded[reach : reach + width]
-    for row in range(height):
-        target = out[row]
-        for column in range(width):
-            line[column] = 0
-            target[column] = 0
-        for tap in range(max(0, reach - row), min(len(weights), height + reach - row)):
-            source, weight = image[row + tap - reach], weights[tap]
-            for column in range(width):
-                line[column] += weight * source[column]
-        for tap in range(len(weights)):
-            source, weight = padded[tap : tap + width], weights[tap]
-            for column in range(width):
-                target[column] += weight * source[column]
+    return offsets.astype(np.float32)

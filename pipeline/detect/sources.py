@@ -72,3 +72,8 @@ class Detection:
 def as_xy(positions_px: Array) -> Array:
     """Complex positions as rows of (x, y)."""
     return np.stack([positions_px.real, positions_px.imag], axis=-1)
+
+
+def distance_to_segments_px(positions_px: Array, middles_px: Array | complex, trail_px: complex) -> Array:
+    turned_px = (positions_px - middles_px) * (abs(trail_px) / trail_px if trail_px else 1)
+    return np.asarray(np.hypot(np.maximum(np.abs(turned_px.real) - abs(trail_px) / 2, 0), turned_px.imag))

@@ -12,7 +12,7 @@ from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection, StarShape
 from skymodel.arrays import Array
 
-_MIN_SNR = 7.0
+_MIN_SNR = 7.5
 _MIN_SNR_WHEN_SHORTEST = 30.0
 _MIN_LENGTH_FWHMS = 5.0
 _EVEN_UP_TO_FWHMS = 20.0
@@ -40,10 +40,9 @@ class _Strip:
 
 
 def fit_streak(
-    points: PointMap, shape: StarShape, image: Array, stars: Peaks, start_px: complex, end_px: complex
+    points: PointMap, shape: StarShape, stars: Peaks, start_px: complex, end_px: complex
 ) -> Detection | None:
-    """`image` is the scene's residual, less any trailed stars; `stars` are the round peaks in it."""
-    sigma_px = shape.sigma_px
+    image, sigma_px = points.scene.residual, shape.sigma_px
     noise = (
         float(points.scene.noise_at((start_px + end_px).real / 2, (start_px + end_px).imag / 2))
         * points.excess
@@ -81,7 +80,8 @@ def fit_streak(
         return None
     if _is_bleeding(points.scene, strip, span, sigma_px, level):
         return None
-    width_px = width_px if snr > 20 else sigma_px
+        width_px = width_px if snr > 20 and abs(width_px / sigma_px - 1) > 0.15 else sigma_px
+    mean_level = float(np.mean(strip.ridge(width_px)[clear]))
     (first_px, first_sigma_px), (last_px, last_sigma_px) = (
         _end(strip, span, side, width_px, noise, stars) for side in (-1, 1)
     )
@@ -94,7 +94,7 @@ def fit_streak(
         (first_px + last_px) / 2,
         float(np.hypot(along_sigma_px, width_px * np.sqrt(2) / snr) / np.sqrt(2)),
         float(snr),
-        level * np.sqrt(2 * np.pi) * width_px * abs(trail_px),
+        mean_level * np.sqrt(2 * np.pi) * width_px * abs(trail_px),
         width_px,
         trail_px,
         flags=("leaves-frame",) if is_cut else (),
@@ -227,7 +227,7 @@ def _end(
     rough_px = float(strip.along_px[span][-1 if side > 0 else 0])
     level = max(float(np.median(strip.ridge(sigma_px)[span])), 1e-12)
     # A faint end wanders like a random walk, over the length in which the ridge first shows.
-    fade_px = 4 * noise**2 / (np.sqrt(np.pi) * sigma_px * level**2)
+    fade_px = 6 * noise**2 / (np.sqrt(np.pi) * sigma_px * level**2)
     if side * (strip.along_px[-1 if side > 0 else 0] - rough_px) < 2 * sigma_px + 3 * fade_px:
         return strip.at(rough_px), np.inf
     outward_px = side * (strip.along_px - rough_px)
@@ -257,5 +257,5 @@ def _end(
         misfit, start, bounds=(start - reach_px, start + reach_px), max_nfev=30, xtol=1e-3, x_scale=sigma_px
     )
     scatter = max(noise, float(np.sqrt(np.mean(fit.fun**2))))
-    edge_sigma_px = scatter * np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[0, 0])
+    edge_sigma_px = 1.25 * scatter * np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[0, 0])
     return strip.at(rough_px + side * fit.x[0], fit.x[1] / 2), float(np.hypot(edge_sigma_px, fade_px))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.detect.peaks import Peaks, PointMap
 from pipeline.detect.radon import line_candidates
-from pipeline.detect.sources import Detection, StarShape
+from pipeline.detect.sources import Detection, StarShape, distance_to_segments_px
 from pipeline.detect.streak_fit import fit_streak
 from skymodel.arrays import Array, kernel, robust_sigma
 
@@ -13,8 +13,9 @@ _MOST_FAILURES = 30
 _MOST_STREAKS = 12
 
 
-def find_streaks(points: PointMap, shape: StarShape, image: Array, stars: Peaks) -> list[Detection]:
-    """`image` is the scene's residual, less any trailed stars; `stars` are the round peaks in it."""
+def find_streaks(points: PointMap, shape: StarShape, stars: Peaks) -> list[Detection]:
+    """`stars` are the peaks shaped like stars. Trailed ones must be out of the scene already."""
+    image = points.scene.residual
     bin_px = max(2, round(2.4 * shape.sigma_px))
     if min(image.shape) < 16 * bin_px:
         return []
@@ -34,11 +35,13 @@ def find_streaks(points: PointMap, shape: StarShape, image: Array, stars: Peaks)
     for candidate in line_candidates(binned):
         ends_px = np.array([candidate.start_px, candidate.end_px]) * bin_px + (bin_px - 1) / 2 * (1 + 1j)
         samples_px = np.linspace(ends_px[0], ends_px[1], 9)
-        on_streak = (_distance_px(samples_px, s.position_px, s.trail_px).min() < 3 * bin_px for s in found)
-        on_failure = (np.median(_distance_px(samples_px, *line)) < 2 * bin_px for line in tried)
+        on_streak = (
+            distance_to_segments_px(samples_px, s.position_px, s.trail_px).min() < 3 * bin_px for s in found
+        )
+        on_failure = (np.median(distance_to_segments_px(samples_px, *line)) < 2 * bin_px for line in tried)
         if any(on_streak) or any(on_failure):
             continue
-        streak = fit_streak(points, shape, image, stars, complex(ends_px[0]), complex(ends_px[1]))
+        streak = fit_streak(points, shape, stars, complex(ends_px[0]), complex(ends_px[1]))
         if streak is None or any(_overlaps(streak, other) for other in found):
             tried.append((complex(ends_px.mean()), complex(ends_px[1] - ends_px[0])))
         else:
@@ -50,17 +53,12 @@ def find_streaks(points: PointMap, shape: StarShape, image: Array, stars: Peaks)
 
 def lies_on(positions_px: Array, streak: Detection) -> Array:
     return np.asarray(
-        _distance_px(positions_px, streak.position_px, streak.trail_px) < 4 * streak.width_sigma_px
+        distance_to_segments_px(positions_px, streak.position_px, streak.trail_px) < 4 * streak.width_sigma_px
     )
 
 
 def _overlaps(first: Detection, second: Detection) -> bool:
     return bool(lies_on(first.position_px + np.linspace(-0.5, 0.5, 9) * first.trail_px, second).mean() > 0.4)
-
-
-def _distance_px(positions_px: Array, middle_px: complex, trail_px: complex) -> Array:
-    turned_px = (positions_px - middle_px) * abs(trail_px) / trail_px
-    return np.asarray(np.hypot(np.maximum(np.abs(turned_px.real) - abs(trail_px) / 2, 0), turned_px.imag))
 
 
 def _binned(image: Array, bin_px: int) -> Array:

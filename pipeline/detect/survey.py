@@ -10,12 +10,12 @@ from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection, Sources, StarShape, as_xy
 from pipeline.detect.star_shape import agreed_shape, find_star_shape
 from pipeline.detect.streaks import find_streaks, lies_on
-from pipeline.detect.tracked_points import measure_points, point_candidates
-from pipeline.detect.trail_model import add_trails, fit_trails
+from pipeline.detect.tracked_points import point_candidates, points_among
+from pipeline.detect.trail_model import fit_trails, taken_out
 from pipeline.detect.trailed_stars import find_trailed_stars, keep_apart
 from skymodel.arrays import Array
 
-_STARS_FOR_SOLVING = 60
+_STARS_FOR_SOLVING = 40
 _STARS_FOR_LINKING = 600
 _MOST_SHORT_STREAKS = 40
 _PARALLEL_RAD = 0.06
@@ -59,7 +59,7 @@ def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Survey:
 def _shape_as_before(points: PointMap, last: StarShape, positions_px: Array) -> StarShape | None:
     """Fits a few of the highest peaks, starting from the last frame's trail."""
     scene = points.scene
-    voters_px = keep_apart(positions_px[~scene.is_saturated(positions_px.real, positions_px.imag)], last, 7)
+    voters_px = keep_apart(positions_px[~scene.is_saturated(positions_px.real, positions_px.imag)], last, 6)
     shape = agreed_shape(scene, voters_px, last.sigma_px, last.trail_px, quorum=4)
     is_alike = shape and shape.sets_points_apart and abs(shape.sigma_px / last.sigma_px - 1) < 0.1
     return shape if is_alike else None
@@ -71,14 +71,14 @@ def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Arra
         _, _, streaks = _peaks_and_streaks(points, shape)
         return Survey(points, shape, stars[_clear_of(streaks, stars.positions_px)], streaks)
     positions_px, snr = peaks or peak_positions(points)
-    candidates = point_candidates(points, shape, positions_px, snr)
+    could_be_certain = snr > points.certain_snr - 0.7
+    candidates = point_candidates(points, shape, positions_px[could_be_certain], snr[could_be_certain])
     is_strong = candidates.peaks.snr > 6
     strong_px, strong_adu = candidates.peaks.positions_px[is_strong], candidates.own_flux_adu[is_strong]
     # The points are out of the image while the stars are fitted, or they would pull on trails nearby.
-    add_trails(points.scene.residual, strong_px, -strong_adu, shape.sigma_px, 0j)
-    stars = find_trailed_stars(points, shape, strong_px, _STARS_FOR_SOLVING)
-    add_trails(points.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j)
-    detections = measure_points(points, shape, candidates, stars)
+    with taken_out(points.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
+        stars = find_trailed_stars(points, shape, strong_px, _STARS_FOR_SOLVING)
+    detections = points_among(points, shape, stars, candidates)
     streaks = (
         _streaks_among_trails(points, shape, stars)
         if _has_foreign_ridges(points, shape, positions_px, snr)
@@ -90,7 +90,14 @@ def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Arra
 
 def _has_foreign_ridges(points: PointMap, shape: StarShape, positions_px: Array, snr: Array) -> bool:
     """Whether several peaks are stretched in one direction that is not the stars'."""
-    peaks = measure_peaks(points, positions_px[snr > 6][:1500])
+    positions_px = positions_px[snr > 7]
+    ahead_px = positions_px[:, None] + np.array([-3, 3]) * shape.sigma_px * np.exp(
+        1j * np.angle(shape.trail_px)
+    )
+    # Most peaks lie on star trails, which a glance ahead and behind shows more cheaply than their moments.
+    peaks = measure_peaks(
+        points, positions_px[points.at(ahead_px).max(axis=1) < 0.6 * points.at(positions_px)][:300]
+    )
     ridges = peaks.stretch[(np.abs(peaks.stretch) > 0.6) & ~peaks.is_too_sharp]
     turn_rad = np.angle(ridges / shape.trail_px**2) / 2
     foreign_rad = turn_rad[np.abs(turn_rad) > 0.3]
@@ -104,9 +111,8 @@ def _streaks_among_trails(points: PointMap, shape: StarShape, stars: Sources) ->
     # The trail filter also answers on a streak; those answers are stretched the streak's way.
     middles = measure_peaks(points, stars.positions_px)
     stars = stars[np.abs(np.angle(middles.stretch / shape.trail_px**2)) < 0.5]
-    starless = points.scene.residual.copy()
-    add_trails(starless, stars.positions_px, -stars.flux_adu, shape.sigma_px, shape.trail_px)
-    streaks = find_streaks(points, shape, starless, middles[np.zeros(0, int)])
+    with taken_out(points.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
+        streaks = find_streaks(points, shape, middles[np.zeros(0, int)])
     return [streak for streak in streaks if not _is_parallel(streak.trail_px, shape.trail_px)]
 
 
@@ -129,7 +135,7 @@ def _peaks_and_streaks(points: PointMap, shape: StarShape) -> tuple[Peaks, Array
     usual = complex(np.median(bright.real), np.median(bright.imag)) if len(bright) else 0j
     # In an empty field most peaks may lie on one streak.
     is_starlike = np.abs(peaks.stretch - (usual if shape.is_trailed or abs(usual) < 0.5 else 0)) < 0.5
-    return peaks, is_starlike, find_streaks(points, shape, points.scene.residual, peaks[is_starlike])
+    return peaks, is_starlike, find_streaks(points, shape, peaks[is_starlike])
 
 
 def _survey_round(points: PointMap, shape: StarShape) -> Survey:

@@ -1,18 +1,20 @@
 """Points among trailed stars: whatever the telescope was following."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.detect.peaks import PEAK_SNR, Peaks, PointMap, measure_peaks
-from pipeline.detect.sources import Detection, Sources, StarShape
-from pipeline.detect.trail_model import add_trails
+from pipeline.detect.peaks import PEAK_SNR, Peaks, PointMap, measure_peaks, peak_positions
+from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px
+from pipeline.detect.trail_model import taken_out
 from skymodel.arrays import Array
 
 _CORE_SIGMAS = 3.5
 _EDGE_SIGMAS = 4.0
 _MOST_POINTS = 200
 _BLENDED_SHARE = 0.05
+_TWINKLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,21 +28,27 @@ class PointCandidates:
 
 def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, snr: Array) -> PointCandidates:
     """The peaks that a point explains better than any star trail through them does."""
-    height, width = points.flux_adu.shape
-    margin_px = _EDGE_SIGMAS * shape.sigma_px + 1
-    inside = np.abs(positions_px.real - (width - 1) / 2) < width / 2 - margin_px
-    inside &= np.abs(positions_px.imag - (height - 1) / 2) < height / 2 - margin_px
+    inside = _is_inside(points, positions_px, _EDGE_SIGMAS * shape.sigma_px + 1)
     positions_px, snr = positions_px[inside], snr[inside]
+    # Most peaks lie in the middle of a star's trail, which is as bright a little ahead and behind.
+    shoulders = np.array([-3.2, 3.2]) * shape.sigma_px * np.exp(1j * np.angle(shape.trail_px))
+    falls_off = points.at(positions_px[:, None] + shoulders).min(axis=1) < 0.7 * points.at(positions_px)
+    positions_px, snr = positions_px[falls_off], snr[falls_off]
     as_trail_snr, ridge_snr = _along_trail(points, shape, positions_px)
     is_point = snr**2 - as_trail_snr**2 > np.maximum(4.0, 0.2 * snr**2)
     is_long = abs(shape.trail_px) > 10 * shape.sigma_px
     is_on_trail = is_long & (snr > 1.7 * ridge_snr) & (snr - ridge_snr > PEAK_SNR + 1.5)
     chosen = np.flatnonzero(is_point | is_on_trail)[:_MOST_POINTS]
     peaks = measure_peaks(points, positions_px[chosen])
-    stands_out = (is_point | (snr > 3 * ridge_snr))[chosen]
+    is_plain = (snr**2 - as_trail_snr**2 > np.maximum(12.0, 0.25 * snr**2)) | (
+        is_on_trail & (snr > 3 * ridge_snr)
+    )
+
+    stands_out = is_plain[chosen] & (
+        points.at(peaks.positions_px[:, None] + shoulders).max(axis=1) < 0.5 * peaks.flux_adu
+    )
     # The wings of a point, or of a ridge that is no star's, must have faded a few widths away on every side.
-    ring = _sample(
-        points.flux_adu,
+    ring = points.at(
         peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)),
     )
     opposite = np.minimum(ring[:, :8], ring[:, 8:]).max(axis=1) / np.maximum(peaks.flux_adu, 1e-12)
@@ -51,38 +59,52 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     return PointCandidates(peaks[good], own_flux_adu[good], stands_out[good])
 
 
-def measure_points(
-    points: PointMap, shape: StarShape, found: PointCandidates, stars: Sources
+def points_among(
+    points: PointMap, shape: StarShape, stars: Sources, first_look: PointCandidates
 ) -> list[Detection]:
-    """Centroid each point once the star trails near it are taken out."""
-    residual = points.scene.residual
-    near = stars[
-        (_distance_to_trails_px(found.peaks.positions_px, stars, shape) < 7 * shape.sigma_px).any(axis=0)
-    ]
-    add_trails(residual, near.positions_px, -near.flux_adu, shape.sigma_px, shape.trail_px)
-    peaks = measure_peaks(points, found.peaks.positions_px)
-    add_trails(residual, near.positions_px, near.flux_adu, shape.sigma_px, shape.trail_px)
-    star_share = np.abs(found.peaks.flux_adu - peaks.flux_adu) / np.maximum(peaks.flux_adu, 1e-12)
+    """Search and centroid with the fitted stars taken out, so that a point on or beside a trail is found too.
+
+    Only a point that stood out at first look is certain: a poor fit leaves pieces of trail behind.
+    """
+    sigma_px, trail_px = points.sigma_px, shape.trail_px
+    # Filtering widens a Gaussian by root two, and the map is scaled to a point's flux.
+    in_map = (math.hypot(sigma_px, shape.sigma_px), 4 * np.pi * sigma_px**2 * stars.flux_adu)
+    with (
+        taken_out(points.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, trail_px),
+        taken_out(points.flux_adu, stars.positions_px, in_map[1], in_map[0], trail_px),
+    ):
+        peaks = point_candidates(points, shape, *peak_positions(points)).peaks
+        starless_adu = points.at(peaks.positions_px)
+    plain_px = first_look.peaks.positions_px[first_look.stands_out]
+    was_plain = (np.abs(peaks.positions_px[:, None] - plain_px) < sigma_px).any(axis=1)
+    starlight_snr = (points.at(peaks.positions_px) - starless_adu) / points.noise_at(peaks.positions_px)
+    # A real trail twinkles and wanders, so its fit leaves knots behind, on it and in its wings.
+    gap_px = distance_to_segments_px(peaks.positions_px[:, None], stars.positions_px, trail_px)
+    ridge_snr = (
+        stars.flux_adu
+        * 2
+        * np.sqrt(np.pi)
+        * sigma_px
+        / abs(trail_px)
+        / points.noise_at(peaks.positions_px)[:, None]
+    )
+    doubt_snr = _TWINKLE * (ridge_snr / (1 + (gap_px / (1.5 * sigma_px)) ** 2) ** 2).sum(axis=1)
+    star_share = starlight_snr / peaks.snr
     return [
         Detection(
             "point",
             complex(peaks.positions_px[index]),
-            float(np.hypot(peaks.position_sigma_px[index], 0.3 * star_share[index] * shape.sigma_px)),
+            float(np.hypot(peaks.position_sigma_px[index], 0.1 * star_share[index] * sigma_px)),
             float(peaks.snr[index]),
             float(peaks.flux_adu[index]),
             shape.sigma_px,
-            is_certain=bool(found.stands_out[index] and peaks.snr[index] > points.certain_snr),
+            is_certain=bool(
+                was_plain[index] and peaks.snr[index] > points.certain_snr + 2 * doubt_snr[index]
+            ),
             flags=("blended",) if star_share[index] > _BLENDED_SHARE else (),
         )
-        for index in np.flatnonzero(peaks.snr > PEAK_SNR)
+        for index in np.flatnonzero(peaks.snr > np.hypot(PEAK_SNR, doubt_snr))
     ]
-
-
-def _distance_to_trails_px(positions_px: Array, stars: Sources, shape: StarShape) -> Array:
-    turned_px = (positions_px[:, None] - stars.positions_px) * abs(shape.trail_px) / shape.trail_px
-    return np.asarray(
-        np.hypot(np.maximum(np.abs(turned_px.real) - abs(shape.trail_px) / 2, 0), turned_px.imag)
-    )
 
 
 def _along_trail(points: PointMap, shape: StarShape, positions_px: Array) -> tuple[Array, Array]:
@@ -90,18 +112,20 @@ def _along_trail(points: PointMap, shape: StarShape, positions_px: Array) -> tup
     length_px = abs(shape.trail_px)
     count = int(np.clip(length_px / shape.sigma_px, 4, 40))
     offsets = np.arange(-count, count + 1) / count
-    profile = _sample(points.flux_adu, positions_px[:, None] + offsets * shape.trail_px)
-    profile = profile / points.noise_at(positions_px)[:, None]
-    is_wing = np.abs(offsets) * length_px > _CORE_SIGMAS * shape.sigma_px
+    samples_px = positions_px[:, None] + offsets * shape.trail_px
+    # Of a trail that leaves the frame, only the part inside counts.
+    is_inside = _is_inside(points, samples_px, shape.sigma_px).astype(float)
+    profile = is_inside * points.at(samples_px) / points.noise_at(positions_px)[:, None]
     windows = np.abs(np.arange(2 * count + 1)[:, None] - np.arange(count + 1) - count / 2) <= count / 2
+    wings = windows & (np.abs(offsets) * length_px > _CORE_SIGMAS * shape.sigma_px)[:, None]
+    ridge_snr = (profile @ wings / np.maximum(is_inside @ wings, 1)).max(axis=1, initial=0)
     # Samples of the filtered image are independent about 2 sqrt(pi) sigma apart.
-    averaging = (1 + (length_px / (2 * np.sqrt(np.pi) * shape.sigma_px)) ** 2) ** 0.25
-    wings = windows & is_wing[:, None]
-    ridge_snr = (profile @ wings / np.maximum(wings.sum(axis=0), 1)).max(axis=1, initial=0)
-    return (profile @ windows).max(axis=1, initial=0) / (count + 1) * averaging, ridge_snr
+    seen = np.maximum(is_inside @ windows, 1)
+    averaging = (1 + (length_px * seen / (count + 1) / (2 * np.sqrt(np.pi) * shape.sigma_px)) ** 2) ** 0.25
+    return (profile @ windows / seen * averaging).max(axis=1, initial=0), ridge_snr
 
 
-def _sample(image: Array, positions_px: Array) -> Array:
-    """Nearest pixels. Beyond the frame its edge repeats, so that a trail which leaves it seems to go on."""
-    rows = np.clip(np.rint(positions_px.imag), 0, image.shape[0] - 1).astype(int)
-    return np.asarray(image[rows, np.clip(np.rint(positions_px.real), 0, image.shape[1] - 1).astype(int)])
+def _is_inside(points: PointMap, positions_px: Array, margin_px: float) -> Array:
+    height, width = points.flux_adu.shape
+    inside_x = np.abs(positions_px.real - (width - 1) / 2) < width / 2 - margin_px
+    return np.asarray(inside_x & (np.abs(positions_px.imag - (height - 1) / 2) < height / 2 - margin_px))

@@ -1,6 +1,8 @@
 """A Gaussian drawn along a line segment: the image of anything that moved steadily. A point is its limit."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +13,7 @@ from skymodel.arrays import Array, kernel
 # Parameters, in the order in which they are freed: flux, sky, x, y, then sigma, length and angle.
 _POSITION_ONLY, _WITH_SHAPE = 4, 7
 _SHORTEST_PX = 0.2
-_REACH_SIGMAS = 4.0
+_REACH_SIGMAS = 3.6
 _MOST_STEPS = 25
 
 
@@ -43,15 +45,18 @@ def fit_trails(
     moves = np.zeros(len(parameters))
     damping = 1e-3 * np.eye(free) if free_shape else 1e-9 * np.eye(free)
     active = np.arange(len(parameters))
-    for iteration in range(_MOST_STEPS):
+    # Flux and sky enter linearly, and the other slopes are zero until there is a flux.
+    normal, gradient, _ = _normal_equations(scene.residual, parameters, 2)
+    parameters[:, :2] = np.linalg.solve(normal + 1e-12 * np.eye(2), gradient[..., None])[..., 0]
+    for _step in range(_MOST_STEPS):
         normal, gradient, variance = _normal_equations(scene.residual, parameters[active], free)
         normals[active], variances[active] = normal, variance
         step = np.linalg.solve(normal * (1 + damping) + 1e-12 * np.eye(free), gradient[..., None])[..., 0]
         moves[active] = _apply(parameters, active, np.nan_to_num(step))
-        active = active[moves[active] > 0.005] if iteration else active
+        active = active[moves[active] > (0.03 if free_shape else 0.08)]
         if not len(active):
             break
-    inverse = np.linalg.pinv(normals * (1 + damping), rcond=1e-15, hermitian=True)
+    inverse = np.linalg.inv(normals * (1 + damping) + 1e-12 * np.eye(free))
     covariance = inverse * noise[:, None, None] ** 2 + inverse @ variances @ inverse / scene.gain_e_adu
     fitted_px = parameters[:, 2] + 1j * parameters[:, 3]
     stayed = np.abs(fitted_px - positions_px) < 3 * parameters[:, 4] + parameters[:, 5] / 2
@@ -62,15 +67,20 @@ def fit_trails(
         parameters[:, 5] * np.exp(1j * parameters[:, 6]),
         np.sqrt(np.abs(covariance[:, 2, 2] + covariance[:, 3, 3]) / 2),
         parameters[:, 0] * np.sqrt(normals[:, 0, 0]) / noise,
-        stayed & (moves < 0.1) & (parameters[:, 0] > 0),
+        stayed & (moves < 0.15) & (parameters[:, 0] > 0),
     )
 
 
-def add_trails(
+@contextmanager
+def taken_out(
     image: Array, positions_px: Array, flux_adu: Array, sigma_px: float, trails_px: Array | complex
-) -> None:
-    """Draw trails into a float32 image; a negative flux takes one out."""
-    _draw(image, _parameters(positions_px, flux_adu, sigma_px, trails_px))
+) -> Iterator[None]:
+    """Subtract these trails from a float32 image for the time being, which is far cheaper than a copy."""
+    touched, values = _subtract(image, _parameters(positions_px, flux_adu, sigma_px, trails_px))
+    try:
+        yield
+    finally:
+        image.ravel()[touched[::-1]] = values[::-1]
 
 
 def _parameters(
@@ -129,10 +139,15 @@ def _profile(along: float, across: float, sigma: float, length: float) -> tuple[
 
 
 @kernel
-def _draw(image: Array, all_parameters: Array) -> None:
+def _subtract(image: Array, all_parameters: Array) -> tuple[Array, Array]:
+    """Returns the flat index and the earlier value of each pixel changed, in order."""
+    touched, values = [0], [image[0, 0]]
     for parameters in all_parameters:
         for row, column, along, across in _pixels_near(parameters, image.shape[0], image.shape[1]):
-            image[row, column] += parameters[0] * _profile(along, across, parameters[4], parameters[5])[0]
+            touched.append(row * image.shape[1] + column)
+            values.append(image[row, column])
+            image[row, column] -= parameters[0] * _profile(along, across, parameters[4], parameters[5])[0]
+    return np.array(touched), np.array(values)
 
 
 @kernel
@@ -157,7 +172,11 @@ def _normal_equations(image: Array, all_parameters: Array, free: int) -> tuple[A
             residual = image[row, column] - flux * value - parameters[1]
             for first in range(free):
                 gradient[index, first] += slopes[first] * residual
-                for second in range(free):
+                for second in range(first + 1):
                     normal[index, first, second] += slopes[first] * slopes[second]
                     variance[index, first, second] += slopes[first] * slopes[second] * max(flux, 0.0) * value
+        for first in range(free):
+            for second in range(first):
+                normal[index, second, first] = normal[index, first, second]
+                variance[index, second, first] = variance[index, first, second]
     return normal, gradient, variance

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pipeline.detect.peaks import PointMap, local_maxima
+from pipeline.detect.peaks import PointMap
+from pipeline.detect.pixel_passes import local_maxima, sheared_box_sums
 from pipeline.detect.sources import Sources, StarShape
 from pipeline.detect.trail_model import fit_trails
 from skymodel.arrays import Array, robust_sigma
@@ -13,7 +14,7 @@ _MOST_CANDIDATES = 3000
 
 def find_trailed_stars(points: PointMap, shape: StarShape, leave_out_px: Array, most: int) -> Sources:
     """The brightest `most` whole trails, fitted. The points at `leave_out_px` are not taken for trails."""
-    step = max(1, round(1.4 * shape.sigma_px))
+    step = max(1, round(2 * shape.sigma_px))
     coarse = points.flux_adu[::step, ::step].copy()
     radius = int(6 * shape.sigma_px / step) + 1
     for position in leave_out_px / step:
@@ -39,19 +40,17 @@ def find_trailed_stars(points: PointMap, shape: StarShape, leave_out_px: Array, 
 def _box_peaks(image: Array, trail_px: complex) -> Array:
     """Where the sum along the trail peaks, highest first. Shearing makes that sum a difference of two rows."""
     if abs(trail_px.real) > abs(trail_px.imag):
-        swapped_px = _box_peaks(np.ascontiguousarray(image.T), 1j * trail_px.conjugate())
+        swapped_px = _box_peaks(image.T, 1j * trail_px.conjugate())
         return np.asarray(1j * swapped_px.conjugate())
-    height, width = image.shape
+    height = len(image)
     rows = max(1, round(abs(trail_px.imag)))
     shifts = np.rint(np.arange(height) * -trail_px.real / trail_px.imag).astype(int)
     shifts -= shifts.min()
-    running = np.zeros((height + 1, width + shifts.max()), np.float32)
-    for row, shift in enumerate(shifts):
-        running[row + 1] = running[row]
-        running[row + 1, shift : shift + width] += image[row]
-    sums = running[rows:] - running[:-rows]
-    sample = sums[::7, ::7]
-    sample = sample[sample != 0]
+    sums = sheared_box_sums(np.ascontiguousarray(image), shifts, rows)
+    sample = sums[:: len(sums) // 90 + 1, :: sums.shape[1] // 90 + 1]
+    sample = sample[
+        np.abs(sample) > 1e-3 * np.median(np.abs(image[::16, ::16]))
+    ]  # the corners that shearing leaves empty
     if len(sums) < 3 or not len(sample):
         return np.zeros(0, complex)
     peaks = local_maxima(sums, float(np.median(sample)) + 0.9 * _MIN_SNR * robust_sigma(sample))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from pipeline.frames.buffers import empty_image
 from pipeline.frames.cards import Cards
 from pipeline.frames.frame import Frame, FrameInfo, FrameKind
 from pipeline.frames.pointing import header_site, pointing_hints, scale_arcsec_px
@@ -87,17 +88,15 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 
 def _pixels(stored: Array, cards: Cards) -> Array:
-    pixels = stored.astype(np.float32)
+    scale, zero = cards.number("BSCALE") or 1.0, cards.number("BZERO") or 0.0
+    # Signed 32-bit storage of unsigned values would lose its low bits if the offset were added in float32.
+    pixels = (
+        (stored * scale + zero).astype(np.float32)
+        if scale != 1 or abs(zero) > 2**20
+        else np.add(stored, zero, dtype=np.float32, out=empty_image(stored.shape))
+    )
     if stored.dtype.kind in "iu" and (blank := cards.number("BLANK")) is not None:
         pixels[stored == blank] = np.nan
-    # Signed 32-bit storage of unsigned values would lose its low bits if the offset were added in float32.
-    scale, zero = cards.number("BSCALE") or 1.0, cards.number("BZERO") or 0.0
-    if abs(zero) > 2**20:
-        pixels = np.where(np.isnan(pixels), np.nan, stored * scale + zero).astype(np.float32)
-    else:
-        if scale != 1:
-            pixels *= scale
-        pixels += zero
     planes = pixels.reshape(-1, *pixels.shape[-2:])
     return np.asarray(planes[0] if len(planes) == 1 else planes.mean(axis=0))
 

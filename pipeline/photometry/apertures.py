@@ -8,7 +8,7 @@ from skymodel.arrays import Array
 
 # A circle loses more of the wings than a strip does, so it is drawn wider to hold the same share.
 _RADIUS_SIGMAS = 4.0
-_HALF_WIDTH_SIGMAS = 3.3
+_HALF_WIDTH_SIGMAS = 3.1
 
 
 def aperture_sums(

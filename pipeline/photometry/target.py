@@ -1,19 +1,23 @@
 """The counts of one satellite, with the stars that reach into its aperture taken out."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from pipeline.detect.scene import Scene
-from pipeline.detect.sources import Detection, Sources, StarShape
-from pipeline.detect.trail_model import add_trails
+from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px
+from pipeline.detect.trail_model import taken_out
 from pipeline.photometry.apertures import aperture_reach_px, aperture_sums
+from skymodel.arrays import robust_sigma
 
 _BLENDED_SHARE = 0.05
 _MODEL_ERROR = 0.15  # of the starlight taken out
 # Below this the sky in a wide aperture outweighs what a fitted profile may get wrong.
-_APERTURE_SNR = 25.0
-_PROFILE_ERROR = 0.03
+_APERTURE_SNR = 50.0
+_PROFILE_ERROR = 0.015
+_SHAPE_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -34,43 +38,68 @@ class Surroundings:
 
 
 def measure_counts(scene: Scene, found: Detection, around: Surroundings) -> Counts:
+    """By aperture, or for a faint object by its fitted profile."""
+    profile_adu = found.flux_adu * around.profile_loss
+    counts = Counts(profile_adu, profile_adu * math.hypot(1 / found.snr, _PROFILE_ERROR), ())
+    if found.snr > _APERTURE_SNR:
+        counts = _by_aperture(scene, found, around, counts)
+    variance = counts.sigma_adu**2 + counts.flux_adu / scene.gain_e_adu
+    if found.kind == "streak":
+        # Its ends are uncertain, and its aperture does not lose quite the same wings as the stars' does.
+        variance += counts.flux_adu**2 * ((2.8 * found.sigma_px / abs(found.trail_px)) ** 2 + _SHAPE_ERROR**2)
+    return replace(counts, sigma_adu=math.sqrt(variance))
+
+
+def _by_aperture(scene: Scene, found: Detection, around: Surroundings, by_profile: Counts) -> Counts:
     position_px, shape = np.array([found.position_px]), around.shape
-    reach_px = aperture_reach_px(found.width_sigma_px) + abs(found.trail_px) / 2
-    distance_px = np.abs(around.stars.positions_px - found.position_px)
-    near = around.stars[
-        (distance_px < reach_px + 4 * shape.sigma_px + abs(shape.trail_px) / 2)
-        & (distance_px > shape.sigma_px)
-    ]
-    with_stars, area_px = aperture_sums(scene.residual, position_px, found.width_sigma_px, found.trail_px)
-    flux_adu = float(with_stars[0])
+    gap_px = distance_to_segments_px(around.stars.positions_px, found.position_px, found.trail_px)
+    near = around.stars[gap_px < 3 * aperture_reach_px(found.width_sigma_px) + abs(shape.trail_px) / 2]
+    with_stars_adu, area_px = _above_sky(scene, found)
+    flux_adu = with_stars_adu
     if len(near):
-        add_trails(scene.residual, near.positions_px, -near.flux_adu, shape.sigma_px, shape.trail_px)
-        flux_adu = float(
-            aperture_sums(scene.residual, position_px, found.width_sigma_px, found.trail_px)[0][0]
-        )
-        add_trails(scene.residual, near.positions_px, near.flux_adu, shape.sigma_px, shape.trail_px)
-    starlight_adu = float(with_stars[0]) - flux_adu
+        with taken_out(scene.residual, near.positions_px, near.flux_adu, shape.sigma_px, shape.trail_px):
+            flux_adu = _above_sky(scene, found)[0]
+    starlight_adu = with_stars_adu - flux_adu
     sky_adu = (
         float(scene.noise_at(position_px.real, position_px.imag)[0]) * around.noise_excess * area_px**0.5
     )
-    sigma_adu = float(np.hypot(sky_adu, _MODEL_ERROR * starlight_adu))
-    is_blended = starlight_adu > _BLENDED_SHARE * abs(flux_adu)
-    if found.flux_adu < _APERTURE_SNR * sigma_adu or flux_adu <= 0:
-        flux_adu = found.flux_adu * around.profile_loss
-        sigma_adu = float(
-            np.hypot.reduce(
-                [flux_adu / found.snr, _PROFILE_ERROR * flux_adu, _MODEL_ERROR * starlight_adu / 2]
-            )
-        )
+    sigma_adu = math.hypot(sky_adu, _MODEL_ERROR * starlight_adu)
+    # A star on a streak cannot be fitted apart from it, but the streak's profile was measured between stars.
+    crosses_star = (
+        found.kind == "streak" and flux_adu > (1 + _BLENDED_SHARE) * by_profile.flux_adu + 3 * sigma_adu
+    )
+    is_blended = crosses_star or starlight_adu > _BLENDED_SHARE * abs(flux_adu)
     is_saturated = scene.is_saturated(position_px.real, position_px.imag, found.trail_px)[0]
-    flags = ("blended",) * is_blended + ("saturated",) * bool(is_saturated)
-    return Counts(flux_adu, float(np.sqrt(sigma_adu**2 + max(flux_adu, 0) / scene.gain_e_adu)), flags)
+    flags = ("blended",) * bool(is_blended) + ("saturated",) * bool(is_saturated)
+    if crosses_star or not flux_adu > 10 * sigma_adu:
+        return Counts(
+            by_profile.flux_adu, math.hypot(by_profile.sigma_adu, _MODEL_ERROR * starlight_adu / 2), flags
+        )
+    return Counts(flux_adu, sigma_adu, flags)
+
+
+def _above_sky(scene: Scene, found: Detection) -> tuple[float, float]:
+    """The aperture's sum, and the number of pixels whose noise it carries."""
+    sums_adu, area_px = aperture_sums(
+        scene.residual, np.array([found.position_px]), found.width_sigma_px, found.trail_px
+    )
+    if found.kind != "streak":
+        return float(sums_adu[0]), area_px
+    # A streak lifts the sky model along itself, which its large aperture would feel; so measure the flanks.
+    reach_px = aperture_reach_px(found.width_sigma_px)
+    across_px = np.outer([-1, 1], np.arange(1.8 * reach_px, 4 * reach_px)).ravel()
+    along = np.linspace(-0.5, 0.5, int(abs(found.trail_px)))[:, None]
+    flanks_px = (found.position_px + found.trail_px * (along + 1j * across_px / abs(found.trail_px))).ravel()
+    flanks = map_coordinates(scene.residual, [flanks_px.imag, flanks_px.real], order=0, mode="mirror")
+    middle, spread = np.median(flanks), robust_sigma(flanks)
+    sky_adu = float(flanks[np.abs(flanks - middle) <= 3 * spread].mean())
+    return float(sums_adu[0]) - sky_adu * area_px, area_px * (1 + area_px / len(flanks))
 
 
 def profile_loss(scene: Scene, shape: StarShape, stars: Sources) -> float:
-    bright = stars[:40]
+    bright = stars[:25]
     bright = bright[~scene.is_saturated(bright.positions_px.real, bright.positions_px.imag, shape.trail_px)][
-        :9
+        :7
     ]
     if len(bright) < 3:
         return 1.0

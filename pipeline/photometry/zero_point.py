@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.detect.sources import Sources
+from pipeline.detect.sources import Sources, distance_to_segments_px
 from pipeline.detect.survey import Survey
 from pipeline.photometry.apertures import aperture_reach_px, aperture_sums
 from pipeline.solve.refine import Solution
 from skymodel.arrays import Array, robust_sigma
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 
-_MOST_STARS = 30
+_MOST_STARS = 20
 _FEWEST_STARS = 2
 _OUTLIER_SIGMAS = 3.5
 _SCATTER_OF_FEW_STARS = 0.05
@@ -69,9 +69,7 @@ def fit_zero_point(
 def _is_alone(stars: Sources, survey: Survey) -> Array:
     """No neighbour of any weight reaches into the aperture."""
     shape, others = survey.shape, survey.sources[:2000]
-    heading = shape.trail_px / abs(shape.trail_px) if shape.trail_px else 1
-    offset_px = (stars.positions_px[:, None] - others.positions_px) / heading
-    gap_px = np.hypot(np.maximum(np.abs(offset_px.real) - abs(shape.trail_px), 0), offset_px.imag)
+    gap_px = distance_to_segments_px(stars.positions_px[:, None], others.positions_px, 2 * shape.trail_px)
     intrudes = (gap_px < 1.5 * aperture_reach_px(shape.sigma_px)) & (
         others.flux_adu > 0.05 * stars.flux_adu[:, None]
     )
@@ -84,13 +82,13 @@ def _robust_mean(values: Array, variances: Array, band: str) -> ZeroPoint:
     values, variances = (
         (values[kept], variances[kept]) if kept.sum() >= _FEWEST_STARS else (values, variances)
     )
-    # The scatter, averaged over what the stars allow it to be: a few stars can agree by luck.
+    # Not the likeliest scatter, which is zero whenever a few stars agree by luck, but well into its range.
     scatters = np.linspace(0.002, 1, 250)[:, None] ** 1.5
     weights = 1 / (variances + scatters**2)
     means = (weights * values).sum(axis=1) / weights.sum(axis=1)
     misfit = (weights * (values - means[:, None]) ** 2).sum(axis=1)
     log_belief = 0.5 * (np.log(weights).sum(axis=1) - np.log(weights.sum(axis=1)) - misfit)
     belief = np.exp(log_belief - log_belief.max()) / (1 + (scatters[:, 0] / _SCATTER_OF_FEW_STARS) ** 2)
-    middle = int(np.searchsorted(np.cumsum(belief), belief.sum() / 2))
+    middle = int(np.searchsorted(np.cumsum(belief), 0.3 * belief.sum()))
     sigma = float(weights[middle].sum() ** -0.5)
     return ZeroPoint(float(means[middle]), sigma, float(scatters[middle, 0]), len(values), band)

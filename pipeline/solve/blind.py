@@ -22,6 +22,7 @@ def solve_blind(
     program = shutil.which("solve-field")
     if program is None:
         return None
+    program = str(Path(program).resolve())  # it looks for its configuration relative to this path
     brightest_px = sources.positions_px[:_SOURCES] + (1 + 1j)  # FITS counts pixels from 1
     columns = [fits.Column("X", "D", array=brightest_px.real), fits.Column("Y", "D", array=brightest_px.imag)]
     command = [

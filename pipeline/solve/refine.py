@@ -72,7 +72,10 @@ def refine(
     rows, star_rows = last_rows[fit.is_inlier], star_rows[fit.is_inlier]
     miss_px = np.abs(fit.residual_arcsec[fit.is_inlier]) / plate.scale_arcsec_px
     chance = _chance(plate, rows, np.searchsorted(in_frame, star_rows), miss_px, reach_px)
-    rms_arcsec = float(np.sqrt(np.mean(miss_px**2) / 2)) * plate.scale_arcsec_px
+    rms_arcsec = (
+        float(np.sqrt(np.sum(miss_px**2) / max(2 * len(miss_px) - len(fit.parameters), 1)))
+        * plate.scale_arcsec_px
+    )
     return Solution(plate, rows, stars.magnitudes[star_rows], rms_arcsec, chance, fit.basis, fit.covariance)
 
 

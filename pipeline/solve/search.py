@@ -21,7 +21,7 @@ from skymodel.sky.stars import Stars
 _STARS_PER_FIELD = 30
 _VOTERS = 30
 _MOST_CELLS = 700
-_WORTH_REFINING = 3.0  # times that luck alone would have done as well
+_WORTH_REFINING = 0.1  # times that luck alone would have done as well
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,15 @@ class FieldSolver:
 
     def solve(self, header: Plate | None, previous: Plate | None, allow_blind: bool) -> Solved:
         if header and (solution := self._checked(header, 1, is_trusted=True)):
-            return Solved(solution, "header")
+            # A header's distortion was often fitted to a handful of stars; it is kept only if it earns its place.
+            afresh = self._checked(solution.plate, 1)
+            is_as_good = afresh and len(afresh.source_rows) >= len(solution.source_rows)
+            return Solved(
+                afresh
+                if afresh and is_as_good and afresh.rms_arcsec < 1.3 * solution.rms_arcsec
+                else solution,
+                "header",
+            )
         if header and self._stars_in_field < _STARS_TO_CONTRADICT:
             # Too few stars to call it wrong, but they may still show where the frame really is.
             if solution := self._search(header.centre, _around(header.scale_arcsec_px, 1.025), 0.0, 8):

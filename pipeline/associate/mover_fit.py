@@ -1,0 +1,44 @@
+"""The final measurement of a mover, once its motion is known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pipeline.associate.movers import Mover
+from pipeline.associate.tracks import Stop
+from pipeline.detect.scene import Scene
+from pipeline.detect.sources import Detection
+from pipeline.detect.trail_model import fit_trails, taken_out
+from pipeline.photometry.target import measure_counts
+
+_STAR_MODEL_ERROR = 0.15
+
+
+def measure_mover(mover: Mover, scene: Scene) -> Stop:
+    """Its own motion during the exposure adds to the stars' trail, and it is fitted with that shape."""
+    reduction, shape, stars = mover.reduction, mover.reduction.shape, mover.stars_behind
+    rough, excess = reduction.around.stars[mover.row : mover.row + 1], reduction.around.noise_excess
+    own_px = mover.rate_px_s * (reduction.info.exposure_s or 0.0)
+    # Second moments add, whichever way along their trail the stars went.
+    trail_px = complex(np.sqrt(own_px**2 + shape.trail_px**2))
+    sigma_px = float(
+        np.sqrt(shape.sigma_px**2 + (abs(own_px) ** 2 + abs(shape.trail_px) ** 2 - abs(trail_px) ** 2) / 24)
+    )
+    with taken_out(scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
+        fit = fit_trails(scene, rough.positions_px, sigma_px, trail_px)
+    if fit.converged[0]:
+        rough = replace(
+            rough,
+            positions_px=fit.positions_px,
+            sigma_px=fit.position_sigma_px * excess,
+            flux_adu=fit.flux_adu,
+            snr=fit.snr / excess,
+        )
+    position_px, flux_adu = complex(rough.positions_px[0]), float(rough.flux_adu[0])
+    apart_px = np.abs(stars.positions_px - position_px)
+    pull_px = float(
+        (stars.flux_adu / flux_adu * apart_px * np.exp(-((apart_px / (2.5 * sigma_px)) ** 2))).sum()
+    )
+    error_px = float(np.hypot(rough.sigma_px[0], _STAR_MODEL_ERROR * pull_px))
+    found = Detection("mover", position_px, error_px, float(rough.snr[0]), flux_adu, sigma_px, trail_px)
+    return Stop(reduction, found, measure_counts(scene, found, replace(reduction.around, stars=stars)))
