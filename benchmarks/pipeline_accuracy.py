@@ -60,9 +60,7 @@ def run_series(kind, snr, seed):
                 tally["over_bound2"].append(miss_px**2 / 2 / field.centroid_bound_px(electrons) ** 2)
             error_arcsec = Direction(sighting.ra_deg, sighting.dec_deg).project_arcsec(vector)
             tally["position_z"] += list(error_arcsec / sighting.sigma_arcsec)
-            tally["magnitude_z"].append(
-                (sighting.magnitude - field.magnitude(electrons)) / sighting.sigma_magnitude
-            )
+            tally["magnitude_z"].append((sighting.magnitude - field.magnitude(electrons)) / sighting.sigma_magnitude)
     return tally
 
 
@@ -87,7 +85,8 @@ def main():
             bound = f"{np.sqrt(over_bound2.mean()):.2f}" if len(over_bound2) else "-"
             position, magnitude = (np.mean(np.abs(z) < 1) for z in z_scores)
             print(
-                f"{kind:8} {snr:3} {found / targets:7.1%} {100 * false / frames:17.2f} {bound:>12} {position:20.1%} {magnitude:21.1%}",
+                f"{kind:8} {snr:3} {found / targets:7.1%} {100 * false / frames:17.2f} "
+                f"{bound:>12} {position:20.1%} {magnitude:21.1%}",
                 flush=True,
             )
 

@@ -53,20 +53,12 @@ def report(name, ours_s, peer_s, peer_name):
 def against_sep(folder):
     field = Field(1, 2048, 2048, scale_arcsec_px=1.5, stars_in_frame=300, exposure_s=2.0)
     settings, target_px, electrons = Settings(stars=field.catalog, blind=False), 1100.3 + 950.6j, 2e4
-    tracked = field.write(
-        folder / "tracked.fits", field.with_target(target_px, electrons, star_trail_px=18 + 9j)
-    )
-    streak = field.write(
-        folder / "streak.fits", field.with_target(target_px, 10 * electrons, own_trail_px=200 + 70j)
-    )
+    tracked = field.write(folder / "tracked.fits", field.with_target(target_px, electrons, star_trail_px=18 + 9j))
+    streak = field.write(folder / "streak.fits", field.with_target(target_px, 10 * electrons, own_trail_px=200 + 70j))
 
     def measure(path, previous):
-        _, sightings = SightingStream(settings).add(
-            reduce_frame(read_frame(path, settings.timing), settings, previous)
-        )
-        assert [
-            abs(complex(found.x, found.y) - target_px) < 1 and found.magnitude > 0 for found in sightings
-        ] == [True]
+        _, sightings = SightingStream(settings).add(reduce_frame(read_frame(path, settings.timing), settings, previous))
+        assert [abs(complex(found.x, found.y) - target_px) < 1 and found.magnitude > 0 for found in sightings] == [True]
 
     def background_and_extraction(pixels):
         sky = sep.Background(pixels)
@@ -79,9 +71,7 @@ def against_sep(folder):
         ("steady, tracked", tracked, last),
     ):
         pixels = fits.getdata(path).astype(np.float32)
-        seconds = side_by_side(
-            partial(measure, path, previous), partial(background_and_extraction, pixels), 15
-        )
+        seconds = side_by_side(partial(measure, path, previous), partial(background_and_extraction, pixels), 15)
         report(f"2048 x 2048, {name}", *seconds, "sep")
 
 
@@ -178,12 +168,7 @@ def main():
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         against_sep(Path(name))
-        if (
-            arguments.frame
-            and arguments.frame.exists()
-            and shutil.which("solve-field")
-            and TYCHO2_INDEX.exists()
-        ):
+        if arguments.frame and arguments.frame.exists() and shutil.which("solve-field") and TYCHO2_INDEX.exists():
             against_solve_field(arguments.frame, Path(name))
         else:
             print("hinted solve: not run; it needs --frame, solve-field and the Tycho-2 index")

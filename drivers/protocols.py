@@ -17,9 +17,7 @@ class MountLimits:
 
     def slew_s(self, angle_deg: float) -> float:
         """From rest to settled: speeding up, cruising if there is room, and slowing down."""
-        ramp_s = min(
-            self.slew_rate_deg_s / self.acceleration_deg_s2, (angle_deg / self.acceleration_deg_s2) ** 0.5
-        )
+        ramp_s = min(self.slew_rate_deg_s / self.acceleration_deg_s2, (angle_deg / self.acceleration_deg_s2) ** 0.5)
         cruise_s = (angle_deg - self.acceleration_deg_s2 * ramp_s**2) / self.slew_rate_deg_s
         return float(2 * ramp_s + cruise_s + self.settle_s)
 

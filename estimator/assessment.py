@@ -81,10 +81,7 @@ class Assessor:
     """
 
     def __init__(
-        self,
-        elements: ElementSet | None = None,
-        model: TargetModel | None = None,
-        others: Iterable[ElementSet] = (),
+        self, elements: ElementSet | None = None, model: TargetModel | None = None, others: Iterable[ElementSet] = ()
     ) -> None:
         if model and model.modes and elements is None:
             raise InputError("pointing modes depend on the orbit; give the object's element set too")
@@ -118,10 +115,7 @@ class Assessor:
         """Unless `thorough`, the period search is repeated only once the curve has grown by a tenth."""
         new_points = self._curve_count - self._searched_count
         if new_points > (0 if thorough else min(len(self._curve), 1000) // 10):
-            self._rotation, self._searched_count = (
-                assess_rotation(*np.array(self._curve).T),
-                self._curve_count,
-            )
+            self._rotation, self._searched_count = (assess_rotation(*np.array(self._curve).T), self._curve_count)
         mode = self._verdict()
         return Assessment(
             self._norad_id,

@@ -22,23 +22,17 @@ class LightCurve:
         return {**self.assessment.to_json(), "name": self.name, "track": self.points[0].track}
 
 
-def assess_light_curves(
-    points: Iterable[Measurement], catalog: Catalog, model: TargetModel | None
-) -> list[LightCurve]:
+def assess_light_curves(points: Iterable[Measurement], catalog: Catalog, model: TargetModel | None) -> list[LightCurve]:
     """Points with no object are grouped by track, or belong to the catalogue's object if it has only one."""
     only_id = catalog.norad_ids[0] if len(catalog) == 1 else None
     groups: dict[tuple[int | None, str | None], dict[str, Measurement]] = {}
     for point in sorted(points, key=lambda point: point.tai_s):
         norad_id = only_id if point.norad_id is None and point.track is None else point.norad_id
         groups.setdefault((norad_id, point.track if norad_id is None else None), {})[point.id] = point
-    return [
-        _assess(norad_id, list(group.values()), catalog, model) for (norad_id, _), group in groups.items()
-    ]
+    return [_assess(norad_id, list(group.values()), catalog, model) for (norad_id, _), group in groups.items()]
 
 
-def _assess(
-    norad_id: int | None, points: list[Measurement], catalog: Catalog, model: TargetModel | None
-) -> LightCurve:
+def _assess(norad_id: int | None, points: list[Measurement], catalog: Catalog, model: TargetModel | None) -> LightCurve:
     tai_s = points[len(points) // 2].tai_s
     elements = catalog.nearest(norad_id, tai_s) if norad_id is not None and norad_id in catalog else None
     if model and model.modes and (elements is None or any(point.site is None for point in points)):

@@ -29,26 +29,26 @@ Time = Annotated[float, BeforeValidator(_instant, json_schema_input_type=str)]
 class SiteConfig(Schema):
     latitude_deg: float = Field(ge=-90, le=90)
     longitude_deg: float = Field(ge=-180, le=360)
-    height_m: float = Field(0.0, ge=-500, le=10000)
+    height_m: float = Field(default=0.0, ge=-500, le=10000)
 
 
 class ServiceConfig(Schema):
     data_dir: Path = Path("data")
-    port: int = Field(8000, ge=0, le=65535)
+    port: int = Field(default=8000, ge=0, le=65535)
     catalogs: tuple[Path, ...] = ()
 
 
 class ObservingConfig(Schema):
-    min_elevation_deg: float = Field(20.0, ge=0, lt=90)
-    max_sun_elevation_deg: float = Field(-9.0, ge=-18, le=0)
-    reopen_after_s: float = Field(600.0, ge=0)
-    star_trail_px: float = Field(16.0, gt=0)
-    max_exposure_s: float = Field(8.0, gt=0)
+    min_elevation_deg: float = Field(default=20.0, ge=0, lt=90)
+    max_sun_elevation_deg: float = Field(default=-9.0, ge=-18, le=0)
+    reopen_after_s: float = Field(default=600.0, ge=0)
+    star_trail_px: float = Field(default=16.0, gt=0)
+    max_exposure_s: float = Field(default=8.0, gt=0)
 
 
 class TelescopeConfig(Schema):
-    aperture_m: float = Field(0.2, gt=0, le=10)
-    focal_length_mm: float = Field(400.0, ge=20, le=1e5)
+    aperture_m: float = Field(default=0.2, gt=0, le=10)
+    focal_length_mm: float = Field(default=400.0, ge=20, le=1e5)
 
 
 class DeviceConfig(Schema):
@@ -60,17 +60,17 @@ class PipelineConfig(Schema):
     gaia: bool = False
     calibration: Path | None = None
     watch: Path | None = None
-    scale_arcsec_px: float | None = Field(None, gt=0)
+    scale_arcsec_px: float | None = Field(default=None, gt=0)
     time_mark: Literal["auto", "start", "middle", "end"] = "auto"
-    latency_s: float = Field(0.0, ge=-3600, le=3600)
-    extinction_magnitude: float = Field(TYPICAL_EXTINCTION_MAGNITUDE, ge=0, le=2)
+    latency_s: float = Field(default=0.0, ge=-3600, le=3600)
+    extinction_magnitude: float = Field(default=TYPICAL_EXTINCTION_MAGNITUDE, ge=0, le=2)
 
 
 class SimulationConfig(Schema):
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     start: Time | None = None
-    speed: float = Field(1.0, gt=0)
-    pointing_error_arcmin: float = Field(3.0, ge=0, le=600)
+    speed: float = Field(default=1.0, gt=0)
+    pointing_error_arcmin: float = Field(default=3.0, ge=0, le=600)
     rain: tuple[tuple[Time, Time], ...] = ()
 
 
@@ -99,10 +99,7 @@ def read_config(path: Path) -> Config:
     def placed(relative: Path) -> Path:
         return (path.parent / relative.expanduser()).resolve()
 
-    service = {
-        "data_dir": placed(config.service.data_dir),
-        "catalogs": tuple(map(placed, config.service.catalogs)),
-    }
+    service = {"data_dir": placed(config.service.data_dir), "catalogs": tuple(map(placed, config.service.catalogs))}
     pipeline = {key: placed(value) for key, value in config.pipeline if isinstance(value, Path)}
     return config.model_copy(
         update={

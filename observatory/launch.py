@@ -51,9 +51,7 @@ def run_demo(
     on_score: Callable[[dict[str, Any]], None],
 ) -> None:
     if data_dir and (data_dir / DATABASE_NAME).exists():
-        raise InputError(
-            f"--data {data_dir}: holds a database already, which is left as it is; give a new folder"
-        )
+        raise InputError(f"--data {data_dir}: holds a database already, which is left as it is; give a new folder")
     with ExitStack() as stack:
         listener = None if headless else stack.enter_context(_demo_listener(port, night.config.service.port))
         folder = data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ravenwatch-demo-")))
@@ -76,9 +74,7 @@ def run_demo(
 
 
 def _run(
-    observatory: Observatory,
-    listener: socket.socket | None,
-    *companions: Callable[[], Coroutine[Any, Any, None]],
+    observatory: Observatory, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
 ) -> None:
     clock = observatory.clock
 

@@ -45,14 +45,15 @@ class Observatory:
         own = replace(watched, scale_arcsec_px=None, timing=Timing(), blind=False)
         self._reducer = Reducer(clock, self.store, self.bus, own, watched)
         self.estimation = Estimation(clock, self.store, self.bus)
-        self._watcher = config.pipeline.watch and FolderWatcher(clock, self.store, config.pipeline.watch)
+        self._watcher = FolderWatcher(clock, self.store, config.pipeline.watch) if config.pipeline.watch else None
         self.stopping = asyncio.Event()
 
     async def run(self, *companions: Coroutine[Any, Any, Any]) -> None:
         """Until `stopping` is set, a companion ends or a service fails. Whichever it is, it parks and closes."""
-        services = [self.safety, self.planner, self.sequencer, self._reducer, self.estimation, self._watcher]
+        services = [self.safety.run, self.planner.run, self.sequencer.run, self._reducer.run, self.estimation.run]
+        services += [self._watcher.run] if self._watcher else []
         try:
-            await race(self.stopping.wait(), *companions, *(service.run() for service in services if service))
+            await race(self.stopping.wait(), *companions, *(run() for run in services))
         finally:
             self.stopping.set()
             if self.sequencer.state != "closed":

@@ -53,13 +53,9 @@ def measure_files(
     infos = read_infos(frame_paths(paths), settings, result.skipped)
     settings = with_masters(settings, infos, result.skipped)
     result.skipped += [
-        Skipped(info.name, f"a {info.kind} frame, used for calibration")
-        for info in infos
-        if info.kind != "light"
+        Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in infos if info.kind != "light"
     ]
-    lights = sorted(
-        (info for info in infos if info.kind == "light"), key=lambda info: (info.tai_s or 0, info.name)
-    )
+    lights = sorted((info for info in infos if info.kind == "light"), key=lambda info: (info.tai_s or 0, info.name))
     stream = SightingStream(settings, catalog)
     for done, outcome in enumerate(_reductions(lights, settings, workers), start=1):
         if isinstance(outcome, Skipped):
@@ -80,15 +76,9 @@ def frame_paths(paths: Iterable[Path | str]) -> list[Path]:
     for path in map(Path, paths):
         if not path.exists():
             raise InputError(f"{path}: no such file or folder; check the path")
-        inside = (
-            [file for file in sorted(path.rglob("*")) if looks_like_a_frame(file)]
-            if path.is_dir()
-            else [path]
-        )
+        inside = [file for file in sorted(path.rglob("*")) if looks_like_a_frame(file)] if path.is_dir() else [path]
         if not inside:
-            raise InputError(
-                f"{path}: holds no FITS files; give the folder that the capture program writes to"
-            )
+            raise InputError(f"{path}: holds no FITS files; give the folder that the capture program writes to")
         found += inside
     return list({path.resolve(): path for path in found}.values())
 
@@ -141,9 +131,7 @@ def _reduce_run(names: Sequence[str], settings: Settings) -> Iterator[Reduction 
         yield outcome
 
 
-def _reductions(
-    lights: list[FrameInfo], settings: Settings, workers: int | None
-) -> Iterator[Reduction | Skipped]:
+def _reductions(lights: list[FrameInfo], settings: Settings, workers: int | None) -> Iterator[Reduction | Skipped]:
     largest_px = max((info.width_px * info.height_px for info in lights), default=0)
     length = _RUN_LENGTH if largest_px < 1e7 else 2
     runs = [[info.name for info in lights[first : first + length]] for first in range(0, len(lights), length)]

@@ -13,17 +13,7 @@ from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 Format = Literal["csv", "tdm", "tdm-xml", "iod"]
 FORMAT_OF_SUFFIX: dict[str, Format] = {".tdm": "tdm", ".kvn": "tdm", ".xml": "tdm-xml", ".iod": "iod"}
 _CSV_COLUMNS = (
-    *(
-        "time",
-        "norad_id",
-        "ra_deg",
-        "dec_deg",
-        "sigma_arcsec",
-        "magnitude",
-        "sigma_magnitude",
-        "band",
-        "site",
-    ),
+    *("time", "norad_id", "ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "band", "site"),
     *("track", "frame", "x", "y", "sigma_px", "kind", "snr", "instrumental_magnitude", "magnitude_1000_km"),
     *("range_km", "filter", "flags"),
 )

@@ -51,9 +51,7 @@ class Reduction:
     def airmass(self) -> float | None:
         if self.plate is None or self.info.site is None or self.info.tai_s is None:
             return None
-        return float(
-            airmass(self.info.site.azimuth_elevation_deg(self.plate.centre.vector, self.info.tai_s)[1])
-        )
+        return float(airmass(self.info.site.azimuth_elevation_deg(self.plate.centre.vector, self.info.tai_s)[1]))
 
     def extra_dimming(self, positions_px: Array) -> Array:
         return _extra_dimming(self.info, self.plate, self.extinction_magnitude, positions_px)
@@ -79,9 +77,7 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
         header = plate_from_header(frame.header, info.width_px, info.height_px)
     # A blind solve is slow, and one that failed on the last frame would fail on this one too.
     allow_blind = settings.blind and (previous is None or previous.plate is not None)
-    solved = FieldSolver(info, survey.sources, catalog).solve(
-        header, previous.plate if previous else None, allow_blind
-    )
+    solved = FieldSolver(info, survey.sources, catalog).solve(header, previous.plate if previous else None, allow_blind)
     zero_point = None
     if solved.solution:
         dimming = partial(_extra_dimming, info, solved.solution.plate, settings.extinction_magnitude)
@@ -100,9 +96,7 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
     )
 
 
-def _extra_dimming(
-    info: FrameInfo, plate: Plate | None, extinction_magnitude: float, positions_px: Array
-) -> Array:
+def _extra_dimming(info: FrameInfo, plate: Plate | None, extinction_magnitude: float, positions_px: Array) -> Array:
     """The zero point takes out the extinction at the frame's centre; this is the rest, across the field."""
     if plate is None or info.site is None or info.tai_s is None:
         return np.zeros(len(positions_px))

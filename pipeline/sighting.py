@@ -74,9 +74,7 @@ def sighting_of(stop: Stop, track: str, frame_flags: tuple[str, ...]) -> Sightin
         sigma = min(MAGNITUDES_PER_E_FOLD * counts.sigma_adu / counts.flux_adu, 9.0)
         on_sky["instrumental_magnitude"] = raw_magnitude + 2.5 * math.log10(info.exposure_s or 1.0)
         if zero_point := reduction.zero_point:
-            on_sky["magnitude"] = (
-                raw_magnitude + zero_point.magnitude - float(reduction.extra_dimming(position_px)[0])
-            )
+            on_sky["magnitude"] = raw_magnitude + zero_point.magnitude - float(reduction.extra_dimming(position_px)[0])
             on_sky["band"] = zero_point.band
             sigma = math.hypot(sigma, zero_point.sigma, zero_point.scatter)
         on_sky["sigma_magnitude"] = sigma

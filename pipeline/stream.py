@@ -22,7 +22,8 @@ from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
 
 _REMEMBERED = 200
-_Key, _Value = TypeVar("_Key"), TypeVar("_Value")
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,7 @@ class FrameReport:
     notes: tuple[str, ...]
 
     def to_json(self) -> dict[str, Any]:
-        fields = {
-            name: getattr(self, name) for name in self.__dataclass_fields__ if name not in ("tai_s", "centre")
-        }
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__ if name not in ("tai_s", "centre")}
         where = {"ra_deg": self.centre and self.centre.ra_deg, "dec_deg": self.centre and self.centre.dec_deg}
         return {**fields, **where, "time": self.tai_s and format_utc(self.tai_s, 6)}
 
@@ -74,9 +73,7 @@ class SightingStream:
         """The sightings may include some from earlier frames that this one confirms."""
         report = self._report(reduction)
         _remember(self._frame_flags, report.frame, report.flags)
-        entries = [
-            (("tracked", number), stop, _rate_px_s(stop)) for number, stop in self._tracker.add(reduction)
-        ]
+        entries = [(("tracked", number), stop, _rate_px_s(stop)) for number, stop in self._tracker.add(reduction)]
         entries += [
             (
                 ("moving", mover.chain),
@@ -91,8 +88,7 @@ class SightingStream:
             keys, stops, rates_px_s = zip(*in_frame, strict=True)
             flags = self._frame_flags.get(name, ())
             seen = [
-                sighting_of(stop, self._track_name(key, stop), flags)
-                for key, stop in zip(keys, stops, strict=True)
+                sighting_of(stop, self._track_name(key, stop), flags) for key, stop in zip(keys, stops, strict=True)
             ]
             sightings += self._identified(seen, stops[0].reduction, rates_px_s)
         return report, sightings
@@ -109,15 +105,8 @@ class SightingStream:
         return _remember(self._track_names, key, name)
 
     def _report(self, reduction: Reduction) -> FrameReport:
-        info, solved, zero_point, plate = (
-            reduction.info,
-            reduction.solved,
-            reduction.zero_point,
-            reduction.plate,
-        )
-        is_cloudy = zero_point is not None and self.transparency.is_cloudy(
-            info, zero_point, reduction.airmass
-        )
+        info, solved, zero_point, plate = (reduction.info, reduction.solved, reduction.zero_point, reduction.plate)
+        is_cloudy = zero_point is not None and self.transparency.is_cloudy(info, zero_point, reduction.airmass)
         is_unverified = solved.solution is not None and not len(solved.solution.source_rows)
         return FrameReport(
             info.name,
@@ -159,9 +148,7 @@ class SightingStream:
             if identity:
                 _remember(self._last_ids, sighting.track, identity.norad_id)
             named.append(
-                replace(sighting, norad_id=identity.norad_id, range_km=identity.range_km)
-                if identity
-                else sighting
+                replace(sighting, norad_id=identity.norad_id, range_km=identity.range_km) if identity else sighting
             )
         return named
 
@@ -176,7 +163,7 @@ def _rate_px_s(stop: Stop) -> complex | None:
     return None if shape.sets_points_apart else stop.found.trail_px / exposure_s
 
 
-def _remember(recent: "OrderedDict[_Key, _Value]", key: _Key, value: _Value) -> _Value:
+def _remember(recent: OrderedDict[_Key, _Value], key: _Key, value: _Value) -> _Value:
     recent[key] = value
     recent.move_to_end(key)
     if len(recent) > _REMEMBERED:

@@ -14,9 +14,7 @@ def kernel(function: _Function) -> _Function:
     """Compile with Numba, cached on disk and with the GIL released."""
     import numba
 
-    return cast(
-        _Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})(function)
-    )
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})(function))
 
 
 def dot(first: Array, second: Array) -> Array:

@@ -21,9 +21,7 @@ def airmass(elevation_deg: ArrayLike) -> Array:
     return np.asarray(1 / (np.sin(np.radians(above_deg)) + 0.50572 * (above_deg + 6.07995) ** -1.6364))
 
 
-def sky_magnitude_arcsec2(
-    dark_magnitude_arcsec2: float, sun_elevation_deg: float, elevation_deg: float
-) -> float:
+def sky_magnitude_arcsec2(dark_magnitude_arcsec2: float, sun_elevation_deg: float, elevation_deg: float) -> float:
     """The moonless sky. Twilight fades by about a magnitude for each degree that the Sun sinks."""
     twilight_magnitude_arcsec2 = max(7.5 - 1.05 * sun_elevation_deg, 4.0)
     at_zenith = 10 ** (-0.4 * dark_magnitude_arcsec2) + 10 ** (-0.4 * twilight_magnitude_arcsec2)

@@ -68,10 +68,7 @@ class Field:
     @property
     def catalog(self):
         return StarTable(
-            "test stars",
-            "V",
-            unit_vectors(*self.wcs.wcs_pix2world(as_xy(self._ideal_px), 0).T),
-            self.magnitudes,
+            "test stars", "V", unit_vectors(*self.wcs.wcs_pix2world(as_xy(self._ideal_px), 0).T), self.magnitudes
         )
 
     @property
@@ -113,9 +110,7 @@ class Field:
     def centroid_bound_px(self, electrons):
         """The Cramer-Rao bound on each axis, for a point."""
         slope = electrons * (self._point(0.26 + 0.25j) - self._point(0.24 + 0.25j)) / 0.02
-        return (
-            np.sum(slope**2 / (electrons * self._point(0.25 + 0.25j) + self.sky_e + self.read_e**2)) ** -0.5
-        )
+        return np.sum(slope**2 / (electrons * self._point(0.25 + 0.25j) + self.sky_e + self.read_e**2)) ** -0.5
 
     def draw(self, image, position_px, electrons, trail_px=0j):
         steps, reach = int(abs(trail_px) * 2.5 / self.fwhm_px) * 2 + 1, int(4.5 * self.fwhm_px)

@@ -57,16 +57,12 @@ class VirtualClock:
         return running.result()
 
     def run(self, main: Coroutine[Any, Any, Result]) -> Result:
-        with asyncio.Runner(
-            loop_factory=lambda: asyncio.SelectorEventLoop(_IdleSelector(self._advance))
-        ) as runner:
+        with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_IdleSelector(self._advance))) as runner:
             return runner.run(main)
 
     def _alarm(self, duration_s: float, work: "asyncio.Future[Any] | None") -> "asyncio.Future[None]":
         wake = asyncio.get_running_loop().create_future()
-        heapq.heappush(
-            self._alarms, _Alarm(self._now_tai_s + max(duration_s, 0), next(self._order), wake, work)
-        )
+        heapq.heappush(self._alarms, _Alarm(self._now_tai_s + max(duration_s, 0), next(self._order), wake, work))
         return wake
 
     def _advance(self) -> float:

@@ -27,6 +27,4 @@ def simulated_devices(
     mount_rng, weather_rng, camera_rng = np.random.default_rng(seed).spawn(3)
     mount = SimulatedMount(clock, sky.site, mount_rng, pointing_error_arcmin)
     roof, weather = SimulatedRoof(clock), SimulatedWeather(clock, weather_rng, rain)
-    return Devices(
-        mount, SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng), roof, weather
-    )
+    return Devices(mount, SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng), roof, weather)

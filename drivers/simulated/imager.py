@@ -53,9 +53,7 @@ class Imager:
         east /= np.linalg.norm(east, axis=1, keepdims=True)
         axes = np.stack([east, np.cross(boresights, east), boresights], axis=1)
         local = (axes @ vectors[..., None])[..., 0]
-        offset_px = (
-            (-local[..., 0] + 1j * local[..., 1]) / local[..., 2] * ARCSEC_PER_RAD / self.scale_arcsec_px
-        )
+        offset_px = (-local[..., 0] + 1j * local[..., 1]) / local[..., 2] * ARCSEC_PER_RAD / self.scale_arcsec_px
         corner_px = math.hypot(self.sensor.width_px, self.sensor.height_px) / 2
         offset_px *= 1 + self.corner_distortion_px * np.abs(offset_px) ** 2 / corner_px**3
         offset_px *= np.exp(1j * np.radians(self.rotation_deg))
@@ -66,10 +64,7 @@ class Imager:
         """The expected electrons per pixel, given each source's position and electrons at each instant."""
         sigma_px = math.hypot(self.blur_px, seeing_arcsec / self.scale_arcsec_px) / FWHM_PER_SIGMA
         image = np.zeros((self.sensor.height_px, self.sensor.width_px))
-        points, amounts = (
-            paths_px.reshape(-1, 2).copy(),
-            np.broadcast_to(electrons, paths_px.shape[:2]).ravel(),
-        )
+        points, amounts = (paths_px.reshape(-1, 2).copy(), np.broadcast_to(electrons, paths_px.shape[:2]).ravel())
         _deposit(image, points, amounts * (1 - _HALO_SHARE), sigma_px)
         _deposit(image, points, amounts * _HALO_SHARE, sigma_px * _HALO_WIDTH)
         return image

@@ -16,11 +16,7 @@ from skymodel.earth.site import Site
 from skymodel.sky.directions import Direction, SkyRate
 
 DEFAULT_LIMITS = MountLimits(
-    slew_rate_deg_s=20.0,
-    acceleration_deg_s2=10.0,
-    settle_s=1.0,
-    max_tracking_rate_deg_s=3.0,
-    min_elevation_deg=5.0,
+    slew_rate_deg_s=20.0, acceleration_deg_s2=10.0, settle_s=1.0, max_tracking_rate_deg_s=3.0, min_elevation_deg=5.0
 )
 _PARK_AZIMUTH_ELEVATION_DEG = (0.0, 10.0)
 
@@ -60,9 +56,7 @@ class SimulatedMount:
         self._require_unparked()
         elevation_deg = self._site.azimuth_elevation_deg(to.vector, self._clock.now_tai_s())[1]
         if elevation_deg < self.limits.min_elevation_deg:
-            raise DeviceError(
-                f"the mount will not go to {elevation_deg:.1f} degrees, below its horizon limit"
-            )
+            raise DeviceError(f"the mount will not go to {elevation_deg:.1f} degrees, below its horizon limit")
         await self._travel(to)
 
     async def follow(self, rate: SkyRate) -> None:

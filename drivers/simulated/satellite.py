@@ -37,9 +37,7 @@ class Tumble:
     def body_from_gcrs(self, view: View) -> Array:
         upright = Rotation.align_vectors([[1.0, 0.0, 0.0]], [self.axis_gcrs])[0].as_matrix()
         angle_rad = 2 * np.pi * (view.tai_s / self.period_s % 1)
-        return np.asarray(
-            Rotation.from_rotvec(np.multiply.outer(-angle_rad, [1, 0, 0])).as_matrix() @ upright
-        )
+        return np.asarray(Rotation.from_rotvec(np.multiply.outer(-angle_rad, [1, 0, 0])).as_matrix() @ upright)
 
 
 @dataclass(frozen=True)
@@ -49,9 +47,7 @@ class SimulatedSatellite:
     attitude: Pointing | Tumble
 
     def magnitudes(self, view: View) -> Array:
-        return magnitude_of(
-            Lighting(self.facets, self.attitude.body_from_gcrs(view), view).fluxes().sum(axis=-1)
-        )
+        return magnitude_of(Lighting(self.facets, self.attitude.body_from_gcrs(view), view).fluxes().sum(axis=-1))
 
 
 def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:
@@ -62,8 +58,7 @@ def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:
     return Propagator(
         replace(
             elements,
-            mean_anomaly_deg=(elements.mean_anomaly_deg + np.degrees(rng.normal(0, along_km) / radius_km))
-            % 360,
+            mean_anomaly_deg=(elements.mean_anomaly_deg + np.degrees(rng.normal(0, along_km) / radius_km)) % 360,
             ascending_node_deg=(elements.ascending_node_deg + rng.normal(0, across_deg)) % 360,
             inclination_deg=min(abs(elements.inclination_deg + rng.normal(0, across_deg)), 180.0),
             eccentricity=abs(elements.eccentricity + rng.normal(0, across_km / radius_km)),

@@ -73,9 +73,7 @@ class SimulatedSky:
         image += sky_per_arcsec2_s * imager.scale_arcsec_px**2 * shot.duration_s
         return image
 
-    def _satellites_near(
-        self, centre: Direction, radius_deg: float, tai_s: float
-    ) -> list[SimulatedSatellite]:
+    def _satellites_near(self, centre: Direction, radius_deg: float, tai_s: float) -> list[SimulatedSatellite]:
         rotation, site_km = gcrs_from_teme(tai_s), self.site.position_gcrs_km(tai_s)
         near = []
         for satellite in list(self.satellites.values()):

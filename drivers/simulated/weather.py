@@ -21,16 +21,10 @@ class SimulatedWeather:
 
     async def read(self) -> WeatherReading:
         tai_s = self._clock.now_tai_s()
-        return (
-            WeatherReading(tai_s, "rain", 1.0)
-            if self._is_raining(tai_s)
-            else WeatherReading(tai_s, None, 0.0)
-        )
+        return WeatherReading(tai_s, "rain", 1.0) if self._is_raining(tai_s) else WeatherReading(tai_s, None, 0.0)
 
     def dimming_magnitude(self, tai_s: float) -> float:
-        return (
-            _RAIN_CLOUD_MAGNITUDE if self._is_raining(tai_s) else _HAZE_MAGNITUDE * (1 + self._wave(0, tai_s))
-        )
+        return _RAIN_CLOUD_MAGNITUDE if self._is_raining(tai_s) else _HAZE_MAGNITUDE * (1 + self._wave(0, tai_s))
 
     def seeing_factor(self, tai_s: float) -> float:
         return 1 + 0.3 * self._wave(1, tai_s)

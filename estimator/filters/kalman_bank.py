@@ -19,9 +19,7 @@ class KalmanBank:
     def fade(self, kept: Array, added_variances: Array) -> None:
         """Each state keeps a share of itself and gains independent noise."""
         self.means = self.means * kept
-        self.covariances = self.covariances * np.outer(kept, kept) + added_variances[:, :, None] * np.eye(
-            len(kept)
-        )
+        self.covariances = self.covariances * np.outer(kept, kept) + added_variances[:, :, None] * np.eye(len(kept))
 
     def correct(self, sensitivity: Array, residual: Array, variance: Array | float) -> Array:
         """Take in `residual = sensitivity . state + noise`; return each expert's log-likelihood of it."""
@@ -31,9 +29,7 @@ class KalmanBank:
         as_inlier = np.log1p(-_OUTLIER_SHARE) + _log_normal(innovation, spread)
         # Heavy tails, so that no single point can bury an expert however far off it is.
         outlier_scale = np.sqrt(spread + _OUTLIER_SIGMA_MAGNITUDE**2)
-        as_outlier = np.log(
-            _OUTLIER_SHARE / (np.pi * outlier_scale * (1 + (innovation / outlier_scale) ** 2))
-        )
+        as_outlier = np.log(_OUTLIER_SHARE / (np.pi * outlier_scale * (1 + (innovation / outlier_scale) ** 2)))
         log_likelihood = np.logaddexp(as_inlier, as_outlier)
         # The moments of "corrected" and "left alone", mixed by how likely the point is an inlier.
         trust = np.exp(as_inlier - log_likelihood)

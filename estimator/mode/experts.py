@@ -56,25 +56,19 @@ class PointingExperts:
         self._stray_m2 = _STRAY_LIGHT * float(strengths_m2.sum()) / 4
         self._strongest = np.argsort(-strengths_m2)[:_FACETS_WITH_OWN_ERROR]
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
-        self._prior_variances = np.ones(
-            (len(self.mode_index), 5 + len(_GLOSS_EXPONENTS) + len(self._strongest))
-        )
+        self._prior_variances = np.ones((len(self.mode_index), 5 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
         self._prior_variances[:, 1] = np.repeat(_DRIFT_SIGMAS_MAGNITUDE, len(mode_of_attitude)) ** 2
         self._bank = KalmanBank(self._prior_variances)
 
     def predict(self, view: View) -> Prediction:
         modes = zip(self._model.modes, self._rolls_rad, strict=True)
-        attitudes = np.concatenate(
-            [body_from_gcrs(mode, view, self._others, rolls_rad) for mode, rolls_rad in modes]
-        )
+        attitudes = np.concatenate([body_from_gcrs(mode, view, self._others, rolls_rad) for mode, rolls_rad in modes])
         lighting = Lighting(self._model.facets, attitudes, view)
         fluxes, glosses = lighting.fluxes(), self._glosses(lighting)
         background = _GLOSS_MEAN * glosses.sum(axis=-1) + self._stray_m2 / (view.range_km * 1000) ** 2
         total = fluxes.sum(axis=-1) + background
         tilts = Rotation.from_rotvec(_TILT_SIGMA_RAD * np.vstack([np.eye(3), -np.eye(3)])).as_matrix()
-        changes = np.array(
-            [Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - fluxes for tilt in tilts]
-        )
+        changes = np.array([Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - fluxes for tilt in tilts])
         by_tilt = np.moveaxis(changes[:3] - changes[3:], 0, -1).sum(axis=-2) / 2
         # A facet may be askew by itself, which matters most where it is edge-on to the Sun or the site.
         by_facet = np.hypot(_FACET_SIGMA * fluxes, np.abs(changes).max(axis=0))[..., self._strongest]
@@ -89,13 +83,7 @@ class PointingExperts:
         )
 
     def step(
-        self,
-        predicted: Prediction,
-        index: int,
-        magnitude: float,
-        sigma: float,
-        elapsed_s: float,
-        turn_rad: float,
+        self, predicted: Prediction, index: int, magnitude: float, sigma: float, elapsed_s: float, turn_rad: float
     ) -> Array:
         """Each expert's log-likelihood of `magnitude`, at the prediction's time number `index`."""
         kept = np.ones(self._prior_variances.shape[1])

@@ -35,9 +35,7 @@ class ModeMixture:
         self._names = [*(mode.name for mode in model.modes), UNEXPLAINED]
         self._pointing, self._shapeless = PointingExperts(model, others or {}), ShapelessExperts()
         self._owner = np.concatenate([self._pointing.mode_index, [len(model.modes)] * len(self._shapeless)])
-        priors = np.array(
-            [(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR]
-        )
+        priors = np.array([(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR])
         self._log_priors = np.log(priors / np.bincount(self._owner))[self._owner]
         self._log_weights = self._log_priors.copy()
         self._histories: list[tuple[ModeChange, ...]] = [()] * len(self._owner)
@@ -58,10 +56,7 @@ class ModeMixture:
             sigma = float(np.hypot(sigmas[index], _ERROR_FLOOR_MAGNITUDE))
             point = (float(magnitudes[index]), sigma, elapsed_s, turn_rad)
             likelihoods = np.concatenate(
-                [
-                    self._pointing.step(predicted, index, *point),
-                    self._shapeless.step(float(range_km[index]), *point),
-                ]
+                [self._pointing.step(predicted, index, *point), self._shapeless.step(float(range_km[index]), *point)]
             )
             self._log_weights += np.where(np.isfinite(likelihoods), likelihoods, -50.0)
             self._log_weights -= np.logaddexp.reduce(self._log_weights)

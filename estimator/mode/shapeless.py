@@ -25,9 +25,7 @@ class ShapelessExperts:
     def __len__(self) -> int:
         return len(self._SCATTER)
 
-    def step(
-        self, range_km: float, magnitude: float, sigma: float, elapsed_s: float, turn_rad: float
-    ) -> Array:
+    def step(self, range_km: float, magnitude: float, sigma: float, elapsed_s: float, turn_rad: float) -> Array:
         level = float(magnitude_at_1000_km(np.array(magnitude), np.array(range_km)))
         if self._first_magnitude is None:
             self._first_magnitude = level

@@ -66,9 +66,7 @@ class OrbitFilter:
             self._restarts, self._refused_in_a_row = self._restarts + 1, 0
         else:
             prior = self.predicted(measurement.tai_s)
-        angles = _Angles(
-            measurement.site, measurement.tai_s, Direction(measurement.ra_deg, measurement.dec_deg)
-        )
+        angles = _Angles(measurement.site, measurement.tai_s, Direction(measurement.ra_deg, measurement.dec_deg))
         noise = angles.noise_arcsec2(prior.mean, measurement.sigma_arcsec or _DEFAULT_SIGMA_ARCSEC)
         correction = correct(prior, angles.offset_arcsec, np.zeros(2), noise)
         self._tai_s = measurement.tai_s
@@ -147,4 +145,4 @@ class _Angles:
 
     def noise_arcsec2(self, state: Array, sigma_arcsec: float) -> Array:
         rate_arcsec_s = self._axes[:2] @ state[3:] / length(state[:3] - self._site_km) * ARCSEC_PER_RAD
-        return sigma_arcsec**2 * np.eye(2) + _TIMING_SIGMA_S**2 * np.outer(rate_arcsec_s, rate_arcsec_s)
+        return np.asarray(sigma_arcsec**2 * np.eye(2) + _TIMING_SIGMA_S**2 * np.outer(rate_arcsec_s, rate_arcsec_s))

@@ -61,7 +61,7 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     for candidate in filter(_repeats, candidates):
         if best is None or candidate.prediction_error < _LONGER_PERIOD_GAIN * best.prediction_error:
             best = candidate
-    return best and Period(best.period_s, _sigma_s(best), float(high - low))
+    return Period(best.period_s, _sigma_s(best), float(high - low)) if best else None
 
 
 def _trial_periods_s(elapsed_s: Array, wiggles: Array) -> list[float]:
@@ -87,9 +87,7 @@ def _peaks_hz(elapsed_s: Array, wiggles: Array) -> Array:
     peaks_hz: list[float] = []
     tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & usable[1:-1])
     for top in tops[np.argsort(-power[tops])]:
-        if all(
-            abs(frequencies_hz[top] - known_hz) > max(2 / span_s, 0.05 * known_hz) for known_hz in peaks_hz
-        ):
+        if all(abs(frequencies_hz[top] - known_hz) > max(2 / span_s, 0.05 * known_hz) for known_hz in peaks_hz):
             peaks_hz.append(frequencies_hz[top])
             if len(peaks_hz) == _PEAKS_TRIED:
                 break

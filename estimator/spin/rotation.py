@@ -65,9 +65,7 @@ def _reversals(levels: Array, swing: float) -> int:
     count, heading, low, high = 0, 0, levels[0], levels[0]
     for level in levels:
         low, high = min(low, level), max(high, level)
-        turned_to = (
-            1 if level - low > swing and heading <= 0 else -1 if high - level > swing and heading >= 0 else 0
-        )
+        turned_to = 1 if level - low > swing and heading <= 0 else -1 if high - level > swing and heading >= 0 else 0
         if turned_to:
             count, heading, low, high = count + abs(heading), turned_to, level, level
     return count

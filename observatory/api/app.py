@@ -49,9 +49,7 @@ def listen_on_loopback(port: int) -> socket.socket:
     try:
         return socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        raise InputError(
-            f"cannot listen on port {port} ({error.strerror}); choose another with --port"
-        ) from None
+        raise InputError(f"cannot listen on port {port} ({error.strerror}); choose another with --port") from None
 
 
 class _Server(uvicorn.Server):
@@ -64,11 +62,7 @@ class _Server(uvicorn.Server):
 @asynccontextmanager
 async def serving(observatory: Observatory, listener: socket.socket) -> AsyncIterator[None]:
     config = uvicorn.Config(
-        create_app(observatory),
-        log_config=None,
-        access_log=False,
-        lifespan="off",
-        timeout_graceful_shutdown=2,
+        create_app(observatory), log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=2
     )
     server = _Server(config)
     running = asyncio.create_task(server.serve([listener]))

@@ -30,9 +30,7 @@ def add_error_handlers(app: FastAPI) -> None:
     async def bad_request(_: Request, error: RequestValidationError) -> JSONResponse:
         fault = error.errors()[0]
         if fault["type"] == "json_invalid" or len(fault["loc"]) == 1:
-            return error_response(
-                422, "the body must be a JSON object, sent as Content-Type: application/json"
-            )
+            return error_response(422, "the body must be a JSON object, sent as Content-Type: application/json")
         field = key_path(fault["loc"][1:])
         return error_response(422, f"{field}: {fault_message(fault)}", field)
 

@@ -24,13 +24,9 @@ class LoopbackGuard:
         host, declared_bytes = headers.get("host", "localhost"), headers.get("content-length", "")
         name, _, port = host.rpartition(":")
         if (name if port.isdigit() else host).lower() not in _LOOPBACK_NAMES:
-            return await error_response(403, "this server answers only as localhost or 127.0.0.1")(
-                scope, receive, send
-            )
+            return await error_response(403, "this server answers only as localhost or 127.0.0.1")(scope, receive, send)
         if headers.get("origin", f"http://{host}") != f"http://{host}":
-            return await error_response(403, "requests from pages of another origin are refused")(
-                scope, receive, send
-            )
+            return await error_response(403, "requests from pages of another origin are refused")(scope, receive, send)
         if declared_bytes.isdigit() and int(declared_bytes) > MAX_BODY_BYTES:
             return await error_response(413, _TOO_LARGE)(scope, receive, send)
         received_bytes = 0

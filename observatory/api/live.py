@@ -40,11 +40,7 @@ async def get_latest_frame(observatory: Running) -> dict[str, Any]:
     return frame.to_json() if frame else {"frame": None}
 
 
-@router.get(
-    "/frames/{frame_id}/preview.jpg",
-    response_class=Response,
-    responses={200: {"content": {"image/jpeg": {}}}},
-)
+@router.get("/frames/{frame_id}/preview.jpg", response_class=Response, responses={200: {"content": {"image/jpeg": {}}}})
 async def get_preview(frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], observatory: Running) -> Response:
     """Row 0 is at the top."""
     frame = await observatory.store.browse(lambda session: frame_by_id(session, frame_id))
@@ -57,15 +53,11 @@ async def get_preview(frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], obser
     return Response(picture, media_type="image/jpeg")
 
 
-@router.get(
-    "/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
-)
+@router.get("/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}})
 async def get_events(
     observatory: Running,
     last_event_id: Annotated[int | None, Header(ge=0, le=MAX_ROW_ID)] = None,
-    after: Annotated[
-        int | None, Query(ge=0, le=MAX_ROW_ID, description="As Last-Event-ID; 0 replays all.")
-    ] = None,
+    after: Annotated[int | None, Query(ge=0, le=MAX_ROW_ID, description="As Last-Event-ID; 0 replays all.")] = None,
 ) -> StreamingResponse:
     """Server-sent events, from now on or from after the id given."""
     last = await observatory.store.browse(Session.last_event)
@@ -89,8 +81,7 @@ async def _stream(observatory: Observatory, last_id: int) -> AsyncIterator[str]:
             if events:
                 last_id = events[-1].id
                 yield "".join(
-                    f"id: {event.id}\nevent: {event.topic}\ndata: {json.dumps(event.data)}\n\n"
-                    for event in events
+                    f"id: {event.id}\nevent: {event.topic}\ndata: {json.dumps(event.data)}\n\n" for event in events
                 )
             # The keep-alive is the connection's business, so it goes by real time on any clock.
             elif await race(news.wait(), observatory.stopping.wait(), asyncio.sleep(_KEEP_ALIVE_S)) == 2:
@@ -99,7 +90,5 @@ async def _stream(observatory: Observatory, last_id: int) -> AsyncIterator[str]:
 
 def _jpeg(path: FilePath) -> bytes:
     buffer = io.BytesIO()
-    Image.fromarray(stretched(read_frame(path, Timing()).pixels, _PREVIEW_PX)).save(
-        buffer, "JPEG", quality=85
-    )
+    Image.fromarray(stretched(read_frame(path, Timing()).pixels, _PREVIEW_PX)).save(buffer, "JPEG", quality=85)
     return buffer.getvalue()

@@ -67,9 +67,7 @@ async def get_measurements(
     limit: Annotated[int, Query(ge=1, le=50000)] = 10000,
 ) -> dict[str, Any]:
     """In the order they were stored. `next` is null on the last page."""
-    page = await observatory.store.browse(
-        lambda session: measurements_after(session, after, limit + 1, norad_id)
-    )
+    page = await observatory.store.browse(lambda session: measurements_after(session, after, limit + 1, norad_id))
     if not page:
         await get_object(norad_id, observatory)
     rows = await asyncio.to_thread(

@@ -9,14 +9,7 @@ from pydantic import Field
 from observatory.api.errors import FieldError
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running
 from observatory.config import Time
-from observatory.planning.task import (
-    DEFAULT_DURATION_S,
-    DEFAULT_PRIORITY,
-    UNSTARTED,
-    Request,
-    Task,
-    TaskState,
-)
+from observatory.planning.task import DEFAULT_DURATION_S, DEFAULT_PRIORITY, UNSTARTED, Request, Task, TaskState
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.session import Session
 from observatory.store.tasks import add_task, move_task, task_by_id, tasks_in, tasks_since
@@ -37,14 +30,10 @@ class Submission(Schema):
     priority: float = Field(DEFAULT_PRIORITY, ge=0, le=1e6, description="Higher goes first.")
     not_before: Time | None = None
     not_after: Time | None = None
-    exposure_s: float | None = Field(
-        None, ge=0.001, le=600, description="By default, set by the object's rate."
-    )
+    exposure_s: float | None = Field(None, ge=0.001, le=600, description="By default, set by the object's rate.")
     duration_s: float = Field(DEFAULT_DURATION_S, ge=1, le=DAY_S / 2)
     cadence_s: float | None = Field(None, gt=0, le=3600, description="The shortest time between frames.")
-    model: str | dict[str, Any] | None = Field(
-        None, description="A target model: its TOML text, or the same as JSON."
-    )
+    model: str | dict[str, Any] | None = Field(None, description="A target model: its TOML text, or the same as JSON.")
     elements: str | list[str] | dict[str, Any] | None = Field(
         None, description="TLE or OMM text, TLE lines, or OMM as JSON."
     )
@@ -85,9 +74,7 @@ async def get_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
 @router.delete("/tasks/{task_id}")
 async def cancel_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
     """A running task stops at once and keeps its measurements. A finished one cannot be cancelled."""
-    if await observatory.store.write(
-        lambda session: move_task(session, task_id, (*UNSTARTED, "running"), "cancelled")
-    ):
+    if await observatory.store.write(lambda session: move_task(session, task_id, (*UNSTARTED, "running"), "cancelled")):
         await observatory.planner.replan()
     task = await get_task(task_id, observatory)
     if task["state"] != "cancelled":
@@ -116,21 +103,13 @@ def _inline_elements(submission: Submission) -> Catalog:
     given = submission.elements
     if given is None:
         return Catalog()
-    text = (
-        given
-        if isinstance(given, str)
-        else "\n".join(given)
-        if isinstance(given, list)
-        else json.dumps(given)
-    )
+    text = given if isinstance(given, str) else "\n".join(given) if isinstance(given, list) else json.dumps(given)
     try:
         catalog = parse_catalog(decode_text(text.encode(errors="replace"), "elements"), "elements")
     except InputError as error:
         raise FieldError("elements", str(error)) from None
     if catalog.rejected:
-        raise FieldError(
-            "elements", f"elements: line {catalog.rejected[0].line}: {catalog.rejected[0].reason}"
-        )
+        raise FieldError("elements", f"elements: line {catalog.rejected[0].line}: {catalog.rejected[0].reason}")
     return catalog
 
 
@@ -149,9 +128,7 @@ def _request(submission: Submission, catalog: Catalog, now_tai_s: float) -> Requ
         norad_id = catalog.norad_ids[0]
     if len(catalog) and norad_id not in catalog:
         raise FieldError("elements", f"the elements are for object {catalog.norad_ids[0]}, not {norad_id}")
-    if submission.not_after is not None and submission.not_after <= max(
-        submission.not_before or 0.0, now_tai_s
-    ):
+    if submission.not_after is not None and submission.not_after <= max(submission.not_before or 0.0, now_tai_s):
         raise FieldError(
             "not_after", f"not_after must be later than not_before and than now, {format_utc(now_tai_s, 0)}"
         )

@@ -17,9 +17,7 @@ def characterize(
     catalogs: Annotated[list[Path] | None, CATALOG] = None,
     object_id: Annotated[str | None, OBJECT] = None,
     site: Annotated[str | None, SITE] = None,
-    model: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A target model, for pointing modes.")
-    ] = None,
+    model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model, for pointing modes.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -48,9 +46,7 @@ def characterize(
                 f"{path}: holds no magnitudes{'' if wanted is None else f' of object {wanted}'}; check the file"
             )
         # A row that names its own site was taken there, whatever the option says.
-        points += [
-            replace(point, norad_id=point.norad_id or wanted, site=point.site or place) for point in own
-        ]
+        points += [replace(point, norad_id=point.norad_id or wanted, site=point.site or place) for point in own]
         element_sets += table.catalog.element_sets
     curves = assess_light_curves(points, Catalog(element_sets), read_model(model) if model else None)
     if plot:
@@ -61,18 +57,8 @@ def characterize(
     if as_json:
         print_json({"objects": objects})
         return
-    rows = [
-        {**row, "modes": [f"{mode['name']}={mode['probability']:.3f}" for mode in row["modes"]]}
-        for row in objects
-    ]
-    formats = {
-        "norad_id": "d",
-        "name": "",
-        "measurements": "d",
-        "mode": "",
-        "period_s": ".3f",
-        "sigma_period_s": ".3f",
-    }
+    rows = [{**row, "modes": [f"{mode['name']}={mode['probability']:.3f}" for mode in row["modes"]]} for row in objects]
+    formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "period_s": ".3f", "sigma_period_s": ".3f"}
     print_table(rows, {**formats, "modes": ""} if model else formats, "")
     for row in objects:
         for change in row["changes"]:

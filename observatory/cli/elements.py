@@ -26,9 +26,7 @@ def load_catalog(paths: Sequence[Path]) -> "Catalog":
     return loaded
 
 
-def catalog(
-    files: Annotated[list[Path], typer.Argument(help="TLE, 3LE or OMM files.")], as_json: Json = False
-) -> None:
+def catalog(files: Annotated[list[Path], typer.Argument(help="TLE, 3LE or OMM files.")], as_json: Json = False) -> None:
     """List the objects in element files, each with its newest epoch, and any sets that cannot be used."""
     from drivers.clock.system import SystemClock
 
@@ -38,23 +36,14 @@ def catalog(
         history = loaded.history(norad_id)
         newest = loaded.nearest(norad_id, history[-1].epoch_tai_s)
         objects.append(
-            {
-                "norad_id": norad_id,
-                "name": newest.name,
-                **newest.age_json(now_tai_s),
-                "element_sets": len(history),
-            }
+            {"norad_id": norad_id, "name": newest.name, **newest.age_json(now_tai_s), "element_sets": len(history)}
         )
     if as_json:
-        rejected = [
-            {"file": entry.source, "line": entry.line, "reason": entry.reason} for entry in loaded.rejected
-        ]
+        rejected = [{"file": entry.source, "line": entry.line, "reason": entry.reason} for entry in loaded.rejected]
         print_json({"objects": objects, "rejected": rejected})
     else:
         print_table(
-            objects,
-            {"norad_id": "d", "name": "", "epoch": "", "age_days": ".1f", "stale": "", "element_sets": "d"},
-            "",
+            objects, {"norad_id": "d", "name": "", "epoch": "", "age_days": ".1f", "stale": "", "element_sets": "d"}, ""
         )
         note(f"Objects: {len(objects)}. Sets rejected: {len(loaded.rejected)}.")
 
@@ -88,9 +77,7 @@ def ephemeris(
         )
         stale_ages_days += [abs(elements.age_days(tai_s))] * elements.is_stale(tai_s)
     if stale_ages_days:
-        note(
-            f"The elements are stale: {max(stale_ages_days):.0f} days from the time asked for. Fetch newer ones."
-        )
+        note(f"The elements are stale: {max(stale_ages_days):.0f} days from the time asked for. Fetch newer ones.")
     if as_json:
         print_json({"norad_id": norad_id, "name": elements.name, "positions": positions})
     else:
@@ -101,17 +88,11 @@ def ephemeris(
 def passes(
     catalogs: Annotated[list[Path], CATALOG],
     site: Annotated[str, SITE],
-    start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="UTC, in ISO 8601. By default, now.")
-    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="UTC, in ISO 8601. By default, now.")] = None,
     hours: float = 24.0,
     min_elevation: Annotated[float, typer.Option(metavar="DEG")] = 10.0,
-    max_sun_elevation: Annotated[
-        float, typer.Option(metavar="DEG", help="The sky is dark below this.")
-    ] = -6.0,
-    geometric: Annotated[
-        bool, typer.Option("--geometric", help="Ignore daylight and the Earth's shadow.")
-    ] = False,
+    max_sun_elevation: Annotated[float, typer.Option(metavar="DEG", help="The sky is dark below this.")] = -6.0,
+    geometric: Annotated[bool, typer.Option("--geometric", help="Ignore daylight and the Earth's shadow.")] = False,
     object_ids: Annotated[list[str] | None, OBJECT] = None,
     plot: Plot = None,
     as_json: Json = False,
@@ -127,9 +108,7 @@ def passes(
     start_tai_s = SystemClock().now_tai_s() if start is None else parsed("--start", parse_utc, start)
     span = Interval(start_tai_s, start_tai_s + 3600 * within("--hours", hours, 0.001, 24 * 366))
     place, loaded = parsed("--site", Site.parse, site), load_catalog(catalogs)
-    wanted = (
-        [parsed("--object", parse_norad_id, text) for text in object_ids] if object_ids else loaded.norad_ids
-    )
+    wanted = [parsed("--object", parse_norad_id, text) for text in object_ids] if object_ids else loaded.norad_ids
     sets = {norad_id: loaded.nearest(norad_id, start_tai_s) for norad_id in wanted}
     search = find_passes(
         sets.values(),
@@ -152,31 +131,17 @@ def passes(
         for visible in search.passes
     ]
     if search.refused:
-        note(
-            f"Refused {len(search.refused)} of {len(sets)} objects. The first: {next(iter(search.refused.values()))}"
-        )
+        note(f"Refused {len(search.refused)} of {len(sets)} objects. The first: {next(iter(search.refused.values()))}")
     if stale := {row["norad_id"] for row in rows if row["stale"]}:
         note(f"The elements of {len(stale)} of these objects are stale, so their times may be well off.")
     if plot:
         from observatory.plots.passes import plot_passes
 
-        plot_passes(
-            search.passes, {norad_id: elements.name for norad_id, elements in sets.items()}, span, plot
-        )
+        plot_passes(search.passes, {norad_id: elements.name for norad_id, elements in sets.items()}, span, plot)
     if as_json:
         print_json(
-            {
-                "passes": rows,
-                "refused": [{"norad_id": key, "reason": why} for key, why in search.refused.items()],
-            }
+            {"passes": rows, "refused": [{"norad_id": key, "reason": why} for key, why in search.refused.items()]}
         )
     else:
-        formats = {
-            "norad_id": "d",
-            "name": "",
-            "start": "",
-            "end": "",
-            "max_elevation_deg": ".1f",
-            "stale": "",
-        }
+        formats = {"norad_id": "d", "name": "", "start": "", "end": "", "max_elevation_deg": ".1f", "stale": ""}
         print_table(rows, formats, "No passes. Try more --hours, a lower --min-elevation, or --geometric.")

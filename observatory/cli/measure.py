@@ -57,13 +57,9 @@ def measure(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write CSV; or by its name .tdm, .xml (TDM) or .iod.")
     ] = None,
-    out_format: Annotated[
-        OutFormat | None, typer.Option("--format", help="Of --out, whatever its name.")
-    ] = None,
+    out_format: Annotated[OutFormat | None, typer.Option("--format", help="Of --out, whatever its name.")] = None,
     station: Annotated[str, typer.Option(help="The observer's four-character code, for IOD.")] = "9999",
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Processes to use. By default, every core.")
-    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes to use. By default, every core.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -95,9 +91,7 @@ def measure(
     settings = replace(pipeline_settings(config, place), ignore_wcs=ignore_wcs, blind=blind)
     catalog = load_catalog(catalogs) if catalogs else Catalog()
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as progress:
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
         bar = progress.add_task("Measuring", total=None)
         result = measure_files(
             [*frames, *([calibration] if calibration else [])],
@@ -110,21 +104,15 @@ def measure(
         raise InputError(
             f"{result.skipped[0].frame}: {result.skipped[0].reason}. No frame could be read; give FITS images"
         )
-    _explain(
-        result, lacks_site=bool(catalogs) and any(sighting.site is None for sighting in result.sightings)
-    )
+    _explain(result, lacks_site=bool(catalogs) and any(sighting.site is None for sighting in result.sightings))
     if out:
         form = out_format.value if out_format else FORMAT_OF_SUFFIX.get(out.suffix.lower(), "csv")
         text = format_sightings(result.sightings, form, catalog, station, SystemClock().now_tai_s())
         try:
             out.write_text(text, "utf-8", "replace")
         except OSError as error:
-            raise InputError(
-                f"--out {out}: cannot be written ({error.strerror}); choose another path"
-            ) from None
-        if form != "csv" and (
-            missing := sum(sighting.to_measurement() is None for sighting in result.sightings)
-        ):
+            raise InputError(f"--out {out}: cannot be written ({error.strerror}); choose another path") from None
+        if form != "csv" and (missing := sum(sighting.to_measurement() is None for sighting in result.sightings)):
             note(f"{out} leaves out {missing} without a time or a sky position; CSV would hold them.")
     if plot:
         from observatory.plots.frames import plot_frames
@@ -172,13 +160,9 @@ def _print(result: "Measured", as_json: bool) -> None:
     if any(row["magnitude"] is None and row["instrumental_magnitude"] is not None for row in rows):
         formats["instrumental_magnitude"] = ".2f"
     print_table(
-        [{**row, "frame": Path(row["frame"]).name} for row in rows],
-        {**formats, "flags": ""},
-        "No satellite found.",
+        [{**row, "frame": Path(row["frame"]).name} for row in rows], {**formats, "flags": ""}, "No satellite found."
     )
     with_sightings = {sighting.frame for sighting in result.sightings}
     for report in result.frames:
         if report.frame not in with_sightings and report.limiting_magnitude is not None:
-            print(
-                f"{Path(report.frame).name}: nothing seen; a point would have shown down to magnitude {report.limiting_magnitude:.1f}"
-            )
+            print(f"{Path(report.frame).name}: nothing seen down to magnitude {report.limiting_magnitude:.1f}")

@@ -11,9 +11,7 @@ from skymodel.errors import InputError
 
 _Value = TypeVar("_Value")
 
-Json = Annotated[
-    bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")
-]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result in a PNG, PDF or SVG file.")]
 Port = Annotated[
     int | None, typer.Option(min=0, max=65535, help="Of the dashboard and the API; 0 takes any that is free.")

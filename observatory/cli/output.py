@@ -20,9 +20,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str], e
     sides = [">" if form[-1:] in ("f", "d", "g") else "<" for form in formats.values()]
     for line in lines:
         print(
-            "  ".join(
-                f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
-            ).rstrip()
+            "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)).rstrip()
         )
     sys.stdout.flush()
 

@@ -41,9 +41,7 @@ def serve(
 def demo(
     catalogs: Annotated[list[Path] | None, CATALOG] = None,
     site: Annotated[str | None, SITE] = None,
-    start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="UTC, in ISO 8601. By default, a dusk.")
-    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="TIME", help="UTC, in ISO 8601. By default, a dusk.")] = None,
     hours: Annotated[float | None, typer.Option(help="By default, until dawn.")] = None,
     speed: Annotated[
         str | None, typer.Option(metavar="X|max", help="Times real time. By default it hurries the waits.")

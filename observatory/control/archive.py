@@ -26,9 +26,7 @@ class Archive:
     telescope: TelescopeConfig
     sensor: Sensor
 
-    def save(
-        self, session: Session, task: Task, exposure: Exposure, pointing: Direction, rate: SkyRate
-    ) -> None:
+    def save(self, session: Session, task: Task, exposure: Exposure, pointing: Direction, rate: SkyRate) -> None:
         """The frame is registered in a transaction that commits only once the file is safely on disk."""
         stamp = format_utc(exposure.start_tai_s)
         name = f"frames/{stamp[:10]}/{task.request.norad_id}_{stamp.replace('-', '').replace(':', '')}.fits"

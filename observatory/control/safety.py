@@ -21,16 +21,8 @@ _DAYLIGHT = "daylight"
 
 
 class Safety:
-    def __init__(
-        self, clock: Clock, store: Store, weather: Weather, site: Site, observing: ObservingConfig
-    ) -> None:
-        self._clock, self._store, self._weather, self._site, self._observing = (
-            clock,
-            store,
-            weather,
-            site,
-            observing,
-        )
+    def __init__(self, clock: Clock, store: Store, weather: Weather, site: Site, observing: ObservingConfig) -> None:
+        self._clock, self._store, self._weather, self._site, self._observing = (clock, store, weather, site, observing)
         self.reasons: tuple[str, ...] = ("not checked yet",)
         self.reading: WeatherReading | None = None
         self.is_safe, self.is_unsafe = asyncio.Event(), asyncio.Event()

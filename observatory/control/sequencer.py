@@ -52,9 +52,7 @@ class Sequencer:
             await roof.close()
             await self._enter("closed")
         self.state = "closed"
-        await self._store.write(
-            lambda session: _settle_interrupted(session, stopped_tai_s if cut_short else None)
-        )
+        await self._store.write(lambda session: _settle_interrupted(session, stopped_tai_s if cut_short else None))
 
     async def _report_fault(self, error: DeviceError) -> None:
         if self.fault != str(error):
@@ -97,9 +95,7 @@ class Sequencer:
         except (RavenwatchError, OSError) as error:
             reason = f"the observation stopped: {error}"
             _log.error("Task %d: %s", task_id, reason)
-            await self._store.write(
-                lambda session: move_task(session, task_id, ("running",), "failed", reason)
-            )
+            await self._store.write(lambda session: move_task(session, task_id, ("running",), "failed", reason))
             await self._devices.mount.park()
         await self._store.write(lambda session: move_task(session, task_id, ("running",), "reducing"))
         await self._enter("idle")
@@ -107,9 +103,7 @@ class Sequencer:
 
     async def _enter(self, state: NightState, slot: Slot | None = None) -> None:
         self.state, self.slot = state, slot
-        _log.info(
-            "%s%s", state.capitalize(), f" {slot.task.name or slot.task.request.norad_id}" if slot else ""
-        )
+        _log.info("%s%s", state.capitalize(), f" {slot.task.name or slot.task.request.norad_id}" if slot else "")
         news = self.to_json()
         await self._store.write(lambda session: session.announce("night", news))
 
@@ -124,9 +118,7 @@ class Sequencer:
 
 
 async def _cancellation(news: Subscription, task_id: int) -> None:
-    while not any(
-        event.data["id"] == task_id and event.data["state"] == "cancelled" for event in news.take()
-    ):
+    while not any(event.data["id"] == task_id and event.data["state"] == "cancelled" for event in news.take()):
         await news.wait()
 
 

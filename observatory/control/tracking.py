@@ -38,17 +38,12 @@ class Tracking:
         await self.clock.sleep(due_tai_s - 2 * _CATCH_UP_S - self.clock.now_tai_s())
         for number in count():
             start_tai_s = max(due_tai_s, self.clock.now_tai_s() + _CATCH_UP_S)
-            exposure_s = request.exposure_s or self._exposure_s(
-                self._predict(propagator, start_tai_s, 1.0)[1]
-            )
+            exposure_s = request.exposure_s or self._exposure_s(self._predict(propagator, start_tai_s, 1.0)[1])
             if number and start_tai_s + exposure_s > slot.span.end_tai_s:
                 break
-            await self._take_frame(
-                slot, start_tai_s, exposure_s, *self._predict(propagator, start_tai_s, exposure_s)
-            )
+            await self._take_frame(slot, start_tai_s, exposure_s, *self._predict(propagator, start_tai_s, exposure_s))
             cadence_s = max(
-                request.cadence_s or _DEFAULT_CADENCE_S,
-                exposure_s + self.devices.camera.sensor.readout_s + _CATCH_UP_S,
+                request.cadence_s or _DEFAULT_CADENCE_S, exposure_s + self.devices.camera.sensor.readout_s + _CATCH_UP_S
             )
             due_tai_s = start_tai_s + cadence_s * (1 + _DITHER_SHARE * (number**2 * _GOLDEN_RATIO % 1))
         await mount.follow(SkyRate())
@@ -65,28 +60,22 @@ class Tracking:
         await mount.follow(rate)
         pointing = Direction.of((await mount.status()).direction.moved(rate, exposure_s / 2))
         exposure = await self.devices.camera.expose(exposure_s)
-        await self.store.write(
-            lambda session: self.archive.save(session, slot.task, exposure, pointing, rate)
-        )
+        await self.store.write(lambda session: self.archive.save(session, slot.task, exposure, pointing, rate))
 
     def _predict(self, propagator: Propagator, tai_s: float, over_s: float) -> tuple[Direction, SkyRate]:
         now, then = map(
-            Direction.of,
-            view_from(self.archive.site, propagator, [tai_s, tai_s + over_s]).astrometric_direction,
+            Direction.of, view_from(self.archive.site, propagator, [tai_s, tai_s + over_s]).astrometric_direction
         )
         return now, now.rate_toward(then, over_s)
 
     def _exposure_s(self, rate: SkyRate) -> float:
         """Long enough that the stars are plainly trails and the target plainly is not."""
-        scale_arcsec_px = (
-            self.archive.sensor.pixel_um / 1000 / self.archive.telescope.focal_length_mm * ARCSEC_PER_RAD
-        )
+        scale_arcsec_px = self.archive.sensor.pixel_um / 1000 / self.archive.telescope.focal_length_mm * ARCSEC_PER_RAD
         trailing_s = self.observing.star_trail_px * scale_arcsec_px / max(rate.speed_arcsec_s, 1e-6)
         return round(float(np.clip(trailing_s, _SHORTEST_EXPOSURE_S, self.observing.max_exposure_s)), 3)
 
     def _limited(self, rate: SkyRate) -> SkyRate:
         share = min(
-            1.0,
-            0.999 * 3600 * self.devices.mount.limits.max_tracking_rate_deg_s / max(rate.speed_arcsec_s, 1e-6),
+            1.0, 0.999 * 3600 * self.devices.mount.limits.max_tracking_rate_deg_s / max(rate.speed_arcsec_s, 1e-6)
         )
         return SkyRate(share * rate.east_arcsec_s, share * rate.north_arcsec_s)

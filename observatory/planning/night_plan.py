@@ -77,11 +77,7 @@ def plan_night(tasks: Sequence[Task], catalog: Catalog, horizon: Interval, limit
 
     booked: list[Interval] = []
     choices.sort(
-        key=lambda choice: (
-            -choice[0].request.priority,
-            sum(w.span.duration_s for w in choice[1]),
-            choice[0].id,
-        )
+        key=lambda choice: (-choice[0].request.priority, sum(w.span.duration_s for w in choice[1]), choice[0].id)
     )
     for task, own in choices:
         if span := _place(task.request.duration_s, own, booked, limits.changeover_s):
@@ -99,9 +95,7 @@ def _within(windows: list[Window], span: Interval, shortest_s: float) -> Iterato
             yield Window(shared, window.culmination_tai_s)
 
 
-def _place(
-    duration_s: float, windows: list[Window], booked: list[Interval], changeover_s: float
-) -> Interval | None:
+def _place(duration_s: float, windows: list[Window], booked: list[Interval], changeover_s: float) -> Interval | None:
     """The earliest gap that gives most of what is asked or of the pass; failing that, the longest gap."""
     gaps = [(gap, window) for window in windows for gap in _free_parts(window.span, booked, changeover_s)]
     usable = [(gap, window) for gap, window in gaps if gap.duration_s >= min(duration_s, _SHORTEST_S)]
@@ -109,18 +103,14 @@ def _place(
         return None
     for gap, window in usable:
         is_long = window.span.duration_s > max(_LONG_WINDOW_S, duration_s)
-        if gap.duration_s >= (
-            duration_s if is_long else _GOOD_SHARE * min(duration_s, window.span.duration_s)
-        ):
+        if gap.duration_s >= (duration_s if is_long else _GOOD_SHARE * min(duration_s, window.span.duration_s)):
             break
     else:
         gap, window = max(usable, key=lambda choice: choice[0].duration_s)
     length_s = min(duration_s, gap.duration_s)
     # A short pass is best at its highest; a slow object is best seen before the weather turns.
     ideal_tai_s = (
-        gap.start_tai_s
-        if window.span.duration_s > _LONG_WINDOW_S
-        else window.culmination_tai_s - length_s / 2
+        gap.start_tai_s if window.span.duration_s > _LONG_WINDOW_S else window.culmination_tai_s - length_s / 2
     )
     start_tai_s = min(max(ideal_tai_s, gap.start_tai_s), gap.end_tai_s - length_s)
     return Interval(start_tai_s, start_tai_s + length_s)

@@ -21,9 +21,7 @@ _REFRESH_S = 1800.0
 
 
 class Planner:
-    def __init__(
-        self, clock: Clock, store: Store, bus: Bus, limits: Limits, ready_tai_s: Callable[[], float]
-    ) -> None:
+    def __init__(self, clock: Clock, store: Store, bus: Bus, limits: Limits, ready_tai_s: Callable[[], float]) -> None:
         """`ready_tai_s` gives the earliest time at which the weather could allow observing."""
         self._clock, self._store, self._bus, self._ready_tai_s = clock, store, bus, ready_tai_s
         self.limits = limits
@@ -37,9 +35,7 @@ class Planner:
             await self.replan()
             while True:
                 await race(news.wait(), self._clock.sleep(self._due_tai_s() - self._clock.now_tai_s()))
-                is_outdated = any(
-                    event.topic != "task" or event.data["reason"] == INTERRUPTED for event in news.take()
-                )
+                is_outdated = any(event.topic != "task" or event.data["reason"] == INTERRUPTED for event in news.take())
                 if is_outdated or self._clock.now_tai_s() >= self._due_tai_s() - 1e-3:
                     await self.replan()
 
@@ -50,14 +46,10 @@ class Planner:
     async def replan(self) -> None:
         async with self._one_at_a_time:
             tasks, catalog, busy_until_tai_s = await self._store.read(_open_work)
-            start_tai_s = (
-                max(self._clock.now_tai_s(), self._ready_tai_s(), busy_until_tai_s) + self.limits.changeover_s
-            )
+            start_tai_s = max(self._clock.now_tai_s(), self._ready_tai_s(), busy_until_tai_s) + self.limits.changeover_s
             horizon = Interval(start_tai_s, start_tai_s + DAY_S)
             plan = (
-                await self._clock.offload(lambda: plan_night(tasks, catalog, horizon, self.limits))
-                if tasks
-                else Plan()
+                await self._clock.offload(lambda: plan_night(tasks, catalog, horizon, self.limits)) if tasks else Plan()
             )
             await self._store.write(lambda session: _record(session, tasks, plan))
             self.slots, self._planned_tai_s = plan.slots, self._clock.now_tai_s()
@@ -71,17 +63,13 @@ class Planner:
             self.slots.remove(slot)
             task_id = slot.task.id
             return bool(
-                await self._store.write(
-                    lambda s: move_task(s, task_id, ("scheduled",), "running", slot.warning)
-                )
+                await self._store.write(lambda s: move_task(s, task_id, ("scheduled",), "running", slot.warning))
             )
 
 
 def _open_work(session: Session) -> tuple[list[Task], Catalog, float]:
     tasks = tasks_in(session, UNSTARTED)
-    busy_until_tai_s = max(
-        (task.span.end_tai_s for task in tasks_in(session, ("running",)) if task.span), default=0.0
-    )
+    busy_until_tai_s = max((task.span.end_tai_s for task in tasks_in(session, ("running",)) if task.span), default=0.0)
     return tasks, catalog_of(session, (task.request.norad_id for task in tasks)), busy_until_tai_s
 
 

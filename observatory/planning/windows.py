@@ -56,9 +56,7 @@ def observable_passes(
 
 
 def requested_span(request: Request, horizon: Interval) -> Interval | None:
-    return horizon.overlap(
-        Interval(request.not_before_tai_s or -math.inf, request.not_after_tai_s or math.inf)
-    )
+    return horizon.overlap(Interval(request.not_before_tai_s or -math.inf, request.not_after_tai_s or math.inf))
 
 
 def trackable_windows(visible: Pass, elements: ElementSet, limits: Limits) -> list[Window]:
@@ -72,19 +70,13 @@ def trackable_windows(visible: Pass, elements: ElementSet, limits: Limits) -> li
     directions = view_from(limits.site, elements, tai_s).astrometric_direction
     rates_deg_s = np.degrees(angle_between_rad(directions[1:], directions[:-1])) / np.diff(tai_s)
     can_follow = rates_deg_s < _RATE_HEADROOM * limits.mount.max_tracking_rate_deg_s
-    edges_tai_s = (
-        tai_s[np.flatnonzero(np.diff(can_follow, prepend=False, append=False))].reshape(-1, 2).tolist()
-    )
+    edges_tai_s = tai_s[np.flatnonzero(np.diff(can_follow, prepend=False, append=False))].reshape(-1, 2).tolist()
     return [Window(Interval(*edges), visible.culmination_tai_s) for edges in edges_tai_s]
 
 
 def why_unobservable(elements: ElementSet, span: Interval, limits: Limits) -> str:
-    within = (
-        "in the next 24 h" if span.duration_s > DAY_S - 1 else "in the time asked for, as far as 24 h ahead"
-    )
-    above = find_passes(
-        [elements], limits.site, span, min_elevation_deg=limits.min_elevation_deg, geometric=True
-    )
+    within = "in the next 24 h" if span.duration_s > DAY_S - 1 else "in the time asked for, as far as 24 h ahead"
+    above = find_passes([elements], limits.site, span, min_elevation_deg=limits.min_elevation_deg, geometric=True)
     if not above.passes:
         return f"it does not rise above {limits.min_elevation_deg:g} degrees {within}"
     if not observable_passes([elements], span, limits)[0]:

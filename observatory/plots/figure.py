@@ -11,9 +11,7 @@ def save(figure: Figure, path: Path) -> None:
     try:
         figure.savefig(path, dpi=110, format=path.suffix[1:].lower() or "png")
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"--plot {path}: cannot be written ({error}); name a .png, .pdf or .svg file"
-        ) from None
+        raise InputError(f"--plot {path}: cannot be written ({error}); name a .png, .pdf or .svg file") from None
 
 
 def plain(text: object) -> str:

@@ -22,18 +22,14 @@ def plot_frames(result: Measured, path: Path) -> None:
     """Up to a dozen frames, spread over those that have a satellite if any has."""
     with_sightings = {sighting.frame for sighting in result.sightings}
     reports = [report for report in result.frames if report.frame in with_sightings] or result.frames
-    reports = [
-        reports[round(index)] for index in np.linspace(0, len(reports) - 1, min(len(reports), _MOST_FRAMES))
-    ]
+    reports = [reports[round(index)] for index in np.linspace(0, len(reports) - 1, min(len(reports), _MOST_FRAMES))]
     columns = int(np.clip(np.ceil(np.sqrt(1.4 * len(reports))), 1, min(4, max(len(reports), 1))))
     rows = max(-(-len(reports) // columns), 1)
     side_in = 9.0 if columns == 1 else 5.0
     figure = Figure((side_in * columns, side_in * rows), layout="constrained")
     for index, report in enumerate(reports, start=1):
         _draw(
-            figure.add_subplot(rows, columns, index),
-            report,
-            [s for s in result.sightings if s.frame == report.frame],
+            figure.add_subplot(rows, columns, index), report, [s for s in result.sightings if s.frame == report.frame]
         )
     save(figure, path)
 
@@ -56,9 +52,7 @@ def _draw(axes: Axes, report: FrameReport, sightings: list[Sighting]) -> None:
         axes.plot(sighting.x, sighting.y, "o", markersize=16, fillstyle="none", color=_MARK)
         if sighting.kind == "streak":
             ends = np.array([-0.5, 0.5])
-            axes.plot(
-                sighting.x + ends * sighting.trail_x, sighting.y + ends * sighting.trail_y, "x", color=_MARK
-            )
+            axes.plot(sighting.x + ends * sighting.trail_x, sighting.y + ends * sighting.trail_y, "x", color=_MARK)
         label = str(sighting.norad_id or sighting.track) + (
             "" if sighting.magnitude is None else f"\nmag {sighting.magnitude:.1f}"
         )

@@ -43,11 +43,7 @@ def _draw(curve: LightCurve, left: Axes, right: Axes) -> None:
         _, cycle_of = np.unique(cycles, return_inverse=True)
         cycle_means = np.bincount(cycle_of, magnitudes) / np.bincount(cycle_of)
         dots = right.scatter(phase, magnitudes - cycle_means[cycle_of], c=elapsed_s, s=4)
-        right.set(
-            title=f"Folded at {verdict.period.period_s:.3f} s",
-            xlabel="Phase",
-            ylabel="From each cycle's mean",
-        )
+        right.set(title=f"Folded at {verdict.period.period_s:.3f} s", xlabel="Phase", ylabel="From each cycle's mean")
         right.invert_yaxis()
         right.figure.colorbar(dots, label="Seconds")
     elif verdict.probabilities:

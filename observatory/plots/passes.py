@@ -15,9 +15,7 @@ _MOST_NAMED = 80
 
 
 def plot_passes(passes: Sequence[Pass], names: Mapping[int, str | None], span: Interval, path: Path) -> None:
-    rows = {
-        norad_id: row for row, norad_id in enumerate(dict.fromkeys(visible.norad_id for visible in passes))
-    }
+    rows = {norad_id: row for row, norad_id in enumerate(dict.fromkeys(visible.norad_id for visible in passes))}
     figure = Figure((11, 2.5 + 0.16 * min(len(rows), _MOST_NAMED)), layout="constrained")
     axes = figure.subplots()
     bars = [
@@ -34,9 +32,7 @@ def plot_passes(passes: Sequence[Pass], names: Mapping[int, str | None], span: I
     )
     if len(rows) <= _MOST_NAMED:
         axes.set_yticks(
-            list(rows.values()),
-            [plain(f"{names[norad_id] or ''} {norad_id}") for norad_id in rows],
-            fontsize=8,
+            list(rows.values()), [plain(f"{names[norad_id] or ''} {norad_id}") for norad_id in rows], fontsize=8
         )
     else:
         axes.set_ylabel("Objects, in order of their first pass")

@@ -67,18 +67,12 @@ class Estimation:
             )
             while True:
                 # While data streams in, the period search is rationed; it runs in full when the stream pauses.
-                is_quiet = (
-                    await race(news.wait(), self._clock.sleep(_QUIET_S if self._unsettled else DAY_S)) == 1
-                )
+                is_quiet = await race(news.wait(), self._clock.sleep(_QUIET_S if self._unsettled else DAY_S)) == 1
                 events = news.take()
                 changed = set()
-                while batch := await self._store.read(
-                    partial(measurements_after, sequence=cursor, limit=_BATCH)
-                ):
+                while batch := await self._store.read(partial(measurements_after, sequence=cursor, limit=_BATCH)):
                     cursor = batch[-1][0]
-                    changed |= {
-                        measurement.norad_id for _, measurement in batch if measurement.norad_id is not None
-                    }
+                    changed |= {measurement.norad_id for _, measurement in batch if measurement.norad_id is not None}
                 changed |= {event.data["norad_id"] for event in events if event.topic == "model"}
                 if any(event.topic == "catalog" for event in events):
                     changed |= await self._store.read(_objects_with_notes)
@@ -88,9 +82,7 @@ class Estimation:
 
     async def _update(self, norad_id: int, is_final: bool, executor: ThreadPoolExecutor) -> None:
         live = self._live.pop(norad_id, None)
-        inputs, new, sequence, is_replay = await self._store.read(
-            lambda session: _news_for(session, norad_id, live)
-        )
+        inputs, new, sequence, is_replay = await self._store.read(lambda session: _news_for(session, norad_id, live))
         if new or not is_replay:
             work = partial(_advance, None if is_replay else live, inputs, new, sequence, is_final)
             live, estimate = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
@@ -109,13 +101,9 @@ def _objects_with_notes(session: Session) -> set[int]:
     return {norad_id for norad_id, estimate in all_estimates(session).items() if estimate["note"]}
 
 
-def _news_for(
-    session: Session, norad_id: int, live: _Live | None
-) -> tuple[_Inputs, list[Measurement], int, bool]:
+def _news_for(session: Session, norad_id: int, live: _Live | None) -> tuple[_Inputs, list[Measurement], int, bool]:
     """What to feed the estimators, and whether they must start over: for new inputs, or a late measurement."""
-    numbered = (
-        measurements_after(session, live.last_sequence, _REPLAYED_MEASUREMENTS, norad_id) if live else []
-    )
+    numbered = measurements_after(session, live.last_sequence, _REPLAYED_MEASUREMENTS, norad_id) if live else []
     new = [measurement for _, measurement in numbered]
     latest = latest_measurements(session, norad_id, 1)
     latest_tai_s = latest[0][1].tai_s if latest else session.now_tai_s

@@ -30,10 +30,7 @@ class Reducer:
 
     def __init__(self, clock: Clock, store: Store, bus: Bus, own: Settings, watched: Settings) -> None:
         self._clock, self._store, self._bus = clock, store, bus
-        self._own, self._watched = (
-            _Series(own, store.database.data_dir),
-            _Series(watched, store.database.data_dir),
-        )
+        self._own, self._watched = (_Series(own, store.database.data_dir), _Series(watched, store.database.data_dir))
 
     async def run(self) -> None:
         with (

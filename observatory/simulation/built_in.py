@@ -34,9 +34,7 @@ def built_in_orbits(nights: list[Interval], limits: Limits) -> list[ElementSet]:
             orbits.append(found)
             taken_tai_s.append(found.epoch_tai_s)
     low_count = len(orbits)
-    orbits += [
-        _geostationary(limits.site, offset_deg, nights[0].start_tai_s) for offset_deg in _GEO_OFFSETS_DEG
-    ]
+    orbits += [_geostationary(limits.site, offset_deg, nights[0].start_tai_s) for offset_deg in _GEO_OFFSETS_DEG]
     names = [f"DEMO LEO {n + 1}" for n in range(low_count)] + [
         f"DEMO GEO {n + 1}" for n in range(len(_GEO_OFFSETS_DEG))
     ]
@@ -62,8 +60,7 @@ def _sunlit_passes(
                 toward = site.toward_gcrs(sun_azimuth_deg + turn_deg, elevation_deg, tai_s)
                 upward_km = site_km @ toward
                 range_km = (
-                    math.sqrt(upward_km**2 + (EARTH_RADIUS_KM + altitude_km) ** 2 - site_km @ site_km)
-                    - upward_km
+                    math.sqrt(upward_km**2 + (EARTH_RADIUS_KM + altitude_km) ** 2 - site_km @ site_km) - upward_km
                 )
                 position_km = site_km + range_km * toward
                 if sunlit_fraction(position_km, sun_km) < 1:
@@ -74,17 +71,14 @@ def _sunlit_passes(
                 )
                 around = Interval(tai_s - _SUNLIT_FOR_S / 2, tai_s + _SUNLIT_FOR_S / 2)
                 if any(
-                    p.interval.duration_s > _SUNLIT_FOR_S - 1
-                    for p in observable_passes([orbit], around, limits)[0]
+                    p.interval.duration_s > _SUNLIT_FOR_S - 1 for p in observable_passes([orbit], around, limits)[0]
                 ):
                     yield orbit
 
 
 def _geostationary(site: Site, offset_deg: float, tai_s: float) -> ElementSet:
     radius_km = (EARTH_GM_KM3_S2 / EARTH_ROTATION_RAD_S**2) ** (1 / 3)
-    position_km = rotate_back(
-        itrs_from_teme(tai_s), radius_km * unit_vectors(site.longitude_deg + offset_deg, 0.0)
-    )
+    position_km = rotate_back(itrs_from_teme(tai_s), radius_km * unit_vectors(site.longitude_deg + offset_deg, 0.0))
     return _circular(position_km, np.cross([0.001, 0.0, 1.0], position_km), tai_s)
 
 
@@ -95,9 +89,7 @@ def _circular(position_teme_km: Array, heading_teme: Array, tai_s: float) -> Ele
     return ElementSet(
         norad_id=0,
         epoch_tai_s=tai_s,
-        mean_motion_rev_day=math.sqrt(EARTH_GM_KM3_S2 / float(length(position_teme_km)) ** 3)
-        * DAY_S
-        / (2 * math.pi),
+        mean_motion_rev_day=math.sqrt(EARTH_GM_KM3_S2 / float(length(position_teme_km)) ** 3) * DAY_S / (2 * math.pi),
         eccentricity=1e-4,
         inclination_deg=math.degrees(math.acos(normal[2])),
         ascending_node_deg=math.degrees(math.atan2(node[1], node[0])) % 360,

@@ -48,16 +48,12 @@ class DemoNight:
             for request in role.requests:
                 add_task(session, request)
 
-    async def play(
-        self, observatory: Observatory, clock: VirtualClock, speed: float | None
-    ) -> dict[str, Any]:
+    async def play(self, observatory: Observatory, clock: VirtualClock, speed: float | None) -> dict[str, Any]:
         """Let the night run out, and score it. With no `speed`, waits are hurried and observations are not."""
         sequencer = observatory.sequencer
         while clock.now_tai_s() < self.span.end_tai_s + 2 or await self._is_busy(observatory):
             watching = (
-                _WATCHING_SPEED
-                if sequencer.slot and sequencer.slot.elements.is_low_orbit
-                else _HIGH_WATCHING_SPEED
+                _WATCHING_SPEED if sequencer.slot and sequencer.slot.elements.is_low_orbit else _HIGH_WATCHING_SPEED
             )
             clock.speed = speed or (watching if sequencer.slot else _WAITING_SPEED)
             await clock.sleep(5.0)
@@ -65,10 +61,7 @@ class DemoNight:
 
     async def _is_busy(self, observatory: Observatory) -> bool:
         def has_work(session: Session) -> bool:
-            unfinished = tasks_in(session, ("running", "reducing"))
-            return any(task.request.not_after_tai_s for task in unfinished) or bool(
-                count_frames(session, only_pending=True)
-            )
+            return bool(tasks_in(session, ("running", "reducing")) or count_frames(session, only_pending=True))
 
         is_moving = observatory.sequencer.state == "closing"
         return is_moving or await observatory.store.read(has_work) or bool(observatory.estimation.backlog)
@@ -111,9 +104,7 @@ def prepare_night(
     if start_tai_s is None:
         day_tai_s = max(e.epoch_tai_s for e in catalog.element_sets) if catalog else parse_utc(_BUILT_IN_DAY)
         nights = nights_in(Interval(day_tai_s, day_tai_s + 1.2 * DAY_S))
-        start_tai_s = next(
-            (n.start_tai_s - _BEFORE_DUSK_S for n in nights if n.start_tai_s > day_tai_s), day_tai_s
-        )
+        start_tai_s = next((n.start_tai_s - _BEFORE_DUSK_S for n in nights if n.start_tai_s > day_tai_s), day_tai_s)
     if hours is None:
         nights = nights_in(Interval(start_tai_s, start_tai_s + 2 * DAY_S))
         dawn_tai_s = next((night for night in nights if night.duration_s > 1800), nights[0]).end_tai_s

@@ -23,9 +23,7 @@ async def populate(observatory: Observatory, sky: SimulatedSky, staged: frozense
         while True:
             await news.wait()
             for norad_id in {event.data["norad_id"] for event in news.take()} - {None} - staged:
-                sky.satellites[norad_id] = await observatory.store.read(
-                    partial(_invent, norad_id=norad_id, seed=seed)
-                )
+                sky.satellites[norad_id] = await observatory.store.read(partial(_invent, norad_id=norad_id, seed=seed))
 
 
 def _invent(session: Session, norad_id: int, seed: int) -> SimulatedSatellite:

@@ -11,9 +11,7 @@ from skymodel.sky.stars import bundled_stars
 from skymodel.time.interval import Interval
 
 
-def simulated_observatory(
-    config: Config, database: Database, clock: Clock
-) -> tuple[Observatory, SimulatedSky]:
+def simulated_observatory(config: Config, database: Database, clock: Clock) -> tuple[Observatory, SimulatedSky]:
     """The sky is returned apart: the observatory must not see it except through the camera."""
     sky = SimulatedSky(config.location, bundled_stars())
     devices = simulated_devices(

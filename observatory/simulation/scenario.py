@@ -9,12 +9,7 @@ import numpy as np
 from drivers.simulated.satellite import SimulatedSatellite
 from observatory.planning.task import Request
 from observatory.planning.windows import Limits, observable_passes
-from observatory.simulation.targets import (
-    boxy_satellite,
-    pointing_satellite,
-    steady_satellite,
-    tumbling_satellite,
-)
+from observatory.simulation.targets import boxy_satellite, pointing_satellite, steady_satellite, tumbling_satellite
 from skymodel.elements.element_set import ElementSet
 from skymodel.targets.model import TargetModel
 from skymodel.time.interval import Interval
@@ -60,14 +55,11 @@ def _best_low_passes(passes: list[Pass], limits: Limits) -> list[Pass]:
     """Long and high ones, one for each object, with time to slew between them."""
     chosen: list[Pass] = []
     for visible in sorted(
-        passes,
-        key=lambda p: (-min(p.interval.duration_s, 240), -round(min(p.max_elevation_deg, 50)), p.start_tai_s),
+        passes, key=lambda p: (-min(p.interval.duration_s, 240), -round(min(p.max_elevation_deg, 50)), p.start_tai_s)
     ):
         core = _core(visible)
         padded = Interval(core.start_tai_s - limits.changeover_s, core.end_tai_s + limits.changeover_s)
-        is_free = all(
-            other.norad_id != visible.norad_id and not _core(other).overlap(padded) for other in chosen
-        )
+        is_free = all(other.norad_id != visible.norad_id and not _core(other).overlap(padded) for other in chosen)
         if is_free and visible.interval.duration_s >= 45 and len(chosen) < _MOST_OBJECTS:
             chosen.append(visible)
     return chosen
@@ -83,8 +75,7 @@ def _core(visible: Pass) -> Interval:
 
 def _best_high_passes(passes: list[Pass]) -> list[Pass]:
     longest_first = sorted(
-        passes,
-        key=lambda p: (-round(p.interval.duration_s / 1800), -round(p.max_elevation_deg / 15), p.norad_id),
+        passes, key=lambda p: (-round(p.interval.duration_s / 1800), -round(p.max_elevation_deg / 15), p.norad_id)
     )
     best: dict[int, Pass] = {}
     for visible in longest_first:
@@ -117,6 +108,4 @@ def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) ->
         # A high object's mode shows only as the Sun moves round it, so it is visited through the night.
         visits = int(np.clip(visible.interval.duration_s / 1200, 1, _HIGH_VISITS))
         for not_before_tai_s in np.linspace(visible.start_tai_s, visible.end_tai_s - 1200, visits).tolist():
-            yield Request(
-                elements.norad_id, 2, not_before_tai_s, span.end_tai_s, None, _HIGH_DURATION_S[part]
-            )
+            yield Request(elements.norad_id, 2, not_before_tai_s, span.end_tai_s, None, _HIGH_DURATION_S[part])

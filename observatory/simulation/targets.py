@@ -12,11 +12,7 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.model import Mode, TargetModel, parse_model
 
-NADIR = {
-    "name": "nadir",
-    "point": {"axis": "+z", "at": "nadir"},
-    "roll": {"axis": "+y", "toward": "orbit-normal"},
-}
+NADIR = {"name": "nadir", "point": {"axis": "+z", "at": "nadir"}, "roll": {"axis": "+y", "toward": "orbit-normal"}}
 _SUN = {
     "name": "sun",
     "point": {"axis": [0.4, 0.35, -0.85], "at": "sun"},
@@ -36,9 +32,7 @@ def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
     facets = [_facet(normal, area_m2, albedo, elements) for normal, area_m2, albedo in faces]
     # Fittings at every angle, so that it is never quite black.
     facets += [_facet(corner, 0.25, 0.3, elements) for corner in product((1.0, -1.0), repeat=3)]
-    return parse_model(
-        {"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box"
-    )
+    return parse_model({"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box")
 
 
 def rocket_body(elements: ElementSet) -> TargetModel:

@@ -77,7 +77,5 @@ def _lock(data_dir: Path) -> sqlite3.Connection:
         lock.execute("BEGIN EXCLUSIVE")
     except sqlite3.Error:
         lock.close()
-        raise InputError(
-            f"{data_dir}: in use by another Ravenwatch; stop that one or choose another folder"
-        ) from None
+        raise InputError(f"{data_dir}: in use by another Ravenwatch; stop that one or choose another folder") from None
     return lock

@@ -27,20 +27,14 @@ def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:
 
 def catalog_of(session: Session, norad_ids: Iterable[int]) -> Catalog:
     """Every stored set of these objects."""
-    query = (
-        select(element_sets)
-        .where(element_sets.c.norad_id.in_(set(norad_ids)))
-        .order_by(element_sets.c.sequence)
-    )
+    query = select(element_sets).where(element_sets.c.norad_id.in_(set(norad_ids))).order_by(element_sets.c.sequence)
     return Catalog(map(_element_set, session.connection.execute(query)))
 
 
 def newest_catalog(session: Session) -> Catalog:
     """The newest set of every object."""
     columns = element_sets.c
-    newest = (
-        select(columns.norad_id, func.max(columns.epoch).label("epoch")).group_by(columns.norad_id).subquery()
-    )
+    newest = select(columns.norad_id, func.max(columns.epoch).label("epoch")).group_by(columns.norad_id).subquery()
     query = select(element_sets).join(
         newest, and_(columns.norad_id == newest.c.norad_id, columns.epoch == newest.c.epoch)
     )

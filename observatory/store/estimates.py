@@ -25,9 +25,5 @@ def objects_behind(session: Session) -> set[int]:
     """Those with measurements that their estimate does not account for."""
     joined = measurements.outerjoin(estimates, measurements.c.norad_id == estimates.c.norad_id)
     is_behind = measurements.c.sequence > func.coalesce(estimates.c.last_sequence, 0)
-    query = (
-        select(measurements.c.norad_id)
-        .select_from(joined)
-        .where(is_behind, measurements.c.norad_id.is_not(None))
-    )
+    query = select(measurements.c.norad_id).select_from(joined).where(is_behind, measurements.c.norad_id.is_not(None))
     return set(session.connection.scalars(query.distinct()))

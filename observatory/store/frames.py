@@ -21,13 +21,7 @@ class StoredFrame:
     report: dict[str, Any] | None
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            **(self.report or {}),
-            "id": self.id,
-            "frame": self.path,
-            "task_id": self.task_id,
-            "state": self.state,
-        }
+        return {**(self.report or {}), "id": self.id, "frame": self.path, "task_id": self.task_id, "state": self.state}
 
 
 def add_frames(session: Session, paths: Iterable[str], task_id: int | None) -> None:
@@ -41,9 +35,7 @@ def add_frames(session: Session, paths: Iterable[str], task_id: int | None) -> N
 def finish_frame(
     session: Session, frame: StoredFrame, state: Literal["reduced", "skipped"], report: dict[str, Any]
 ) -> None:
-    session.connection.execute(
-        update(frames).where(frames.c.id == frame.id).values(state=state, report=report)
-    )
+    session.connection.execute(update(frames).where(frames.c.id == frame.id).values(state=state, report=report))
     session.announce("frame", StoredFrame(frame.id, frame.path, frame.task_id, state, report).to_json())
 
 
@@ -69,9 +61,7 @@ def untasked_paths(session: Session) -> set[str]:
 
 def count_frames(session: Session, only_pending: bool = False) -> int:
     query = select(func.count()).select_from(frames)
-    return session.connection.execute(
-        query.where(frames.c.state == "pending") if only_pending else query
-    ).scalar_one()
+    return session.connection.execute(query.where(frames.c.state == "pending") if only_pending else query).scalar_one()
 
 
 def _first(session: Session, condition: ColumnElement[bool], newest: bool = False) -> StoredFrame | None:

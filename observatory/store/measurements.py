@@ -25,9 +25,7 @@ def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
     return len(added)
 
 
-def measurements_after(
-    session: Session, sequence: int, limit: int, norad_id: int | None = None
-) -> list[Numbered]:
+def measurements_after(session: Session, sequence: int, limit: int, norad_id: int | None = None) -> list[Numbered]:
     """In the order in which they were stored."""
     query = select(measurements).where(measurements.c.sequence > sequence)
     if norad_id is not None:
@@ -38,18 +36,15 @@ def measurements_after(
 def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
     """The newest `limit`, in time order."""
     query = select(measurements).where(measurements.c.norad_id == norad_id)
-    return _numbered(
-        session, query.order_by(measurements.c.time.desc(), measurements.c.sequence.desc()).limit(limit)
-    )[::-1]
+    return _numbered(session, query.order_by(measurements.c.time.desc(), measurements.c.sequence.desc()).limit(limit))[
+        ::-1
+    ]
 
 
 def last_sequence(session: Session, norad_id: int | None = None) -> int:
     query = select(func.max(measurements.c.sequence))
     return (
-        session.connection.scalar(
-            query if norad_id is None else query.where(measurements.c.norad_id == norad_id)
-        )
-        or 0
+        session.connection.scalar(query if norad_id is None else query.where(measurements.c.norad_id == norad_id)) or 0
     )
 
 

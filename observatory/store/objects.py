@@ -15,7 +15,8 @@ from observatory.store.session import Session
 def describe_objects(session: Session, only: int | None = None) -> list[dict[str, Any]]:
     """Every object that was tasked or measured, or just one, which may also be merely catalogued."""
     counts, estimates = count_by_object(session), all_estimates(session)
-    known = {*session.connection.scalars(select(tasks.c.norad_id).distinct()), *counts} - {None}
+    tasked = session.connection.scalars(select(tasks.c.norad_id).distinct())
+    known = {norad_id for norad_id in (*tasked, *counts) if norad_id is not None}
     catalog = catalog_of(session, known if only is None else [only])
     chosen = sorted(known) if only is None else [only] * (only in known or only in catalog)
     no_estimate = {**Assessor().assess().to_json(), "note": None}

@@ -82,10 +82,7 @@ measurements = Table(
     Column("id", String(24), nullable=False, unique=True),
     Column("time", Instant, nullable=False),
     Column("norad_id", Integer),
-    *(
-        Column(name, Double)
-        for name in ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "x", "y")
-    ),
+    *(Column(name, Double) for name in ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "x", "y")),
     *(Column(name, Text) for name in ("band", "site", "frame", "track")),
     Column("flags", Text, nullable=False),
     Index("measurements_by_object", "norad_id", "time"),

@@ -26,9 +26,7 @@ class Session:
         self.announced.append(Event(event_id, self.now_tai_s, topic, data))
 
     def events_after(self, event_id: int, limit: int) -> list[Event]:
-        rows = self.connection.execute(
-            select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit)
-        )
+        rows = self.connection.execute(select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit))
         return [Event(*row) for row in rows]
 
     def last_event(self) -> Event | None:

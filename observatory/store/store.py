@@ -19,9 +19,7 @@ class Store:
 
     async def read(self, query: Callable[[Session], Result]) -> Result:
         now_tai_s = self._clock.now_tai_s()
-        return await self._clock.offload(
-            lambda: self.database.read(query, now_tai_s), executor=self._executor
-        )
+        return await self._clock.offload(lambda: self.database.read(query, now_tai_s), executor=self._executor)
 
     async def write(self, change: Callable[[Session], Result]) -> Result:
         # Shielded: a commit goes through even if the caller is cancelled, so its news must too.

@@ -1,6 +1,6 @@
 """Stored tasks."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import Any
 
 from sqlalchemy import ColumnElement, func, insert, select, true, update
@@ -25,15 +25,13 @@ def add_task(session: Session, request: Request) -> Task:
         "reason": UNPLANNED,
         "submitted": session.now_tai_s,
     }
-    return _announced(
-        session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one()
-    )
+    return _announced(session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one())
 
 
 def move_task(
     session: Session,
     task_id: int,
-    only_from: Collection[TaskState],
+    only_from: Sequence[TaskState],
     to: TaskState,
     reason: str | None = None,
     span: Interval | None = None,
@@ -52,7 +50,7 @@ def task_by_id(session: Session, task_id: int) -> Task | None:
     return next(iter(_tasks(session, tasks.c.id == task_id)), None)
 
 
-def tasks_in(session: Session, states: Collection[TaskState] | None = None) -> list[Task]:
+def tasks_in(session: Session, states: Sequence[TaskState] | None = None) -> list[Task]:
     return _tasks(session, true() if states is None else tasks.c.state.in_(states))
 
 
@@ -79,13 +77,7 @@ def _tasks(session: Session, condition: ColumnElement[bool]) -> list[Task]:
         Task(
             id=row.id,
             request=Request(
-                row.norad_id,
-                row.priority,
-                row.not_before,
-                row.not_after,
-                row.exposure_s,
-                row.duration_s,
-                row.cadence_s,
+                row.norad_id, row.priority, row.not_before, row.not_after, row.exposure_s, row.duration_s, row.cadence_s
             ),
             name=names.get(row.norad_id),
             state=row.state,

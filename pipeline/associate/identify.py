@@ -76,15 +76,10 @@ class Identifier:
         if not predictions:
             return [None] * len(queries)
         seen_arcsec = centre.project_arcsec(np.array([query.direction.vector for query in queries])) @ [1, 1j]
-        misses_arcsec = seen_arcsec[:, None] - np.array(
-            [prediction.offset_arcsec for prediction in predictions]
-        )
+        misses_arcsec = seen_arcsec[:, None] - np.array([prediction.offset_arcsec for prediction in predictions])
         table = _CostTable(queries, predictions, misses_arcsec, target_id)
         # Each plausible pairing proposes the error that all share; the best whole assignment wins.
-        shifts = [
-            0j,
-            *(_SHARED_ERROR * misses_arcsec[np.isfinite(table.costs(0j))] if len(queries) > 1 else ()),
-        ]
+        shifts = [0j, *(_SHARED_ERROR * misses_arcsec[np.isfinite(table.costs(0j))] if len(queries) > 1 else ())]
         columns = min((table.assign(shift) for shift in shifts[:400]), key=lambda result: result[0])[1]
         return [predictions[column].identity if column < len(predictions) else None for column in columns]
 
@@ -95,9 +90,7 @@ class Identifier:
         if self._states is None or abs(tai_s - self._states[0]) > _SHORTLIST_LIFE_S:
             self._states = (tai_s, *swarm.state_teme(tai_s))
         then_tai_s, position_km, velocity_km_s = self._states
-        site_km, toward = rotate_back(
-            gcrs_from_teme(tai_s), np.array([site.position_gcrs_km(tai_s), centre.vector])
-        )
+        site_km, toward = rotate_back(gcrs_from_teme(tai_s), np.array([site.position_gcrs_km(tai_s), centre.vector]))
         cosines = unit(position_km + velocity_km_s * (tai_s - then_tai_s) - site_km) @ toward
         return [swarm.propagators[row] for row in np.flatnonzero(cosines > np.cos(np.radians(radius_deg)))]
 
@@ -129,11 +122,7 @@ class _CostTable:
     """Twice the negative log-likelihood of each sighting being each object."""
 
     def __init__(
-        self,
-        queries: Sequence[Query],
-        predictions: list[_Prediction],
-        misses_arcsec: Array,
-        target_id: int | None,
+        self, queries: Sequence[Query], predictions: list[_Prediction], misses_arcsec: Array, target_id: int | None
     ) -> None:
         self._misses_arcsec = misses_arcsec
         own_arcsec = np.array([[query.sigma_arcsec] for query in queries])
@@ -147,9 +136,7 @@ class _CostTable:
                 norad_id == query.last_id
             )
             if query.rate_arcsec_s is not None:
-                wrong_arcsec_s = min(
-                    abs(prediction.rate_arcsec_s - sign * query.rate_arcsec_s) for sign in (1, -1)
-                )
+                wrong_arcsec_s = min(abs(prediction.rate_arcsec_s - sign * query.rate_arcsec_s) for sign in (1, -1))
                 if wrong_arcsec_s > 2 + 0.25 * abs(prediction.rate_arcsec_s):
                     self._fixed[row, column] = np.inf
         self._fixed[self._distance2(misses_arcsec) > _GATE_DISTANCE2] = np.inf

@@ -36,9 +36,7 @@ def measure_mover(mover: Mover, scene: Scene) -> Stop:
         )
     position_px, flux_adu = complex(rough.positions_px[0]), float(rough.flux_adu[0])
     apart_px = np.abs(stars.positions_px - position_px)
-    pull_px = float(
-        (stars.flux_adu / flux_adu * apart_px * np.exp(-((apart_px / (2.5 * sigma_px)) ** 2))).sum()
-    )
+    pull_px = float((stars.flux_adu / flux_adu * apart_px * np.exp(-((apart_px / (2.5 * sigma_px)) ** 2))).sum())
     error_px = float(np.hypot(rough.sigma_px[0], _STAR_MODEL_ERROR * pull_px))
     found = Detection("mover", position_px, error_px, float(rough.snr[0]), flux_adu, sigma_px, trail_px)
     return Stop(reduction, found, measure_counts(scene, found, replace(reduction.around, stars=stars)))

@@ -54,8 +54,7 @@ class _Member:
         own_px = (aligned_px - self.transform[0]) / self.transform[1]
         info = self.reduction.info
         return np.asarray(
-            (np.abs(own_px.real / info.width_px - 0.5) < 0.49)
-            & (np.abs(own_px.imag / info.height_px - 0.5) < 0.49)
+            (np.abs(own_px.real / info.width_px - 0.5) < 0.49) & (np.abs(own_px.imag / info.height_px - 0.5) < 0.49)
         )
 
 
@@ -76,9 +75,7 @@ class MoverLinker:
         member = self._aligned(reduction, tai_s)
         if member is None:
             self._window.clear()
-            member = _Member(
-                reduction, tai_s, reduction.around.stars.positions_px, np.array([0, 1, 0], complex)
-            )
+            member = _Member(reduction, tai_s, reduction.around.stars.positions_px, np.array([0, 1, 0], complex))
         self._window.append(member)
         return self._link() if len(self._window) >= 3 else []
 
@@ -120,9 +117,7 @@ class MoverLinker:
         rows = [self._transients(member) for member in members]
         times_s = np.array([member.tai_s - members[-1].tai_s for member in members])
         # Every line runs through the newest frame: those that end earlier were tried when their end was new.
-        lines = [
-            line for first in range(len(members) - 1) for line in self._lines(members, rows, times_s, first)
-        ]
+        lines = [line for first in range(len(members) - 1) for line in self._lines(members, rows, times_s, first)]
         movers, taken = [], set[tuple[int, int]]()
         for _, stops, rate_px_s in sorted(lines, key=lambda line: line[0]):
             if taken.isdisjoint(stops):
@@ -168,9 +163,7 @@ class MoverLinker:
             floor_px = 0.3 * shape.sigma_px + 2 * member.sources.sigma_px[candidates[nearest]]
             is_hit = miss_px < 2 * floor_px + _SPEED_TOLERANCE * travel_px
             stops[index] = np.where(is_hit, candidates[nearest], -1)
-            rivals = _as_bright(
-                member, candidates, np.minimum(weakest_snr, member.sources.snr[candidates[nearest]])
-            )
+            rivals = _as_bright(member, candidates, np.minimum(weakest_snr, member.sources.snr[candidates[nearest]]))
             area_px = member.reduction.info.width_px * member.reduction.info.height_px
             luck *= np.where(is_hit, np.minimum(rivals * np.pi * (miss_px + floor_px) ** 2 / area_px, 1), 1)
         hits = sum(found >= 0 for found in stops.values())

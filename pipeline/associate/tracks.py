@@ -86,10 +86,11 @@ class Tracker:
         owners = {column: self._tracks[row] for row, column in pairs}
         confirmed = []
         for column, stop in enumerate(stops):
-            if (track := owners.get(column)) is None:
+            if column not in owners:
                 track = _Track(luck=doubtful_per_px2 * reduction.info.width_px * reduction.info.height_px)
                 self._tracks.append(track)
             else:
+                track = owners[column]
                 radius_px = _miss_px(track, stop) + 2 * stop.found.sigma_px
                 track.luck *= min(3 * track.misses * doubtful_per_px2 * np.pi * radius_px**2, 1)
             track.stops.append(stop)
@@ -105,20 +106,10 @@ class Tracker:
 
 def _is_alive(track: _Track, reduction: Reduction) -> bool:
     last, now = track.stops[-1].reduction.info, reduction.info
-    if (
-        last.tai_s is None
-        or now.tai_s is None
-        or abs(now.tai_s - last.tai_s) > _LONGEST_GAP_S + (now.exposure_s or 0)
-    ):
+    if last.tai_s is None or now.tai_s is None or abs(now.tai_s - last.tai_s) > _LONGEST_GAP_S + (now.exposure_s or 0):
         return False
-    is_same_setup = (last.width_px, last.height_px, last.target_id) == (
-        now.width_px,
-        now.height_px,
-        now.target_id,
-    )
-    return is_same_setup and track.misses < (
-        _MISSES_WHILE_TENTATIVE if track.number is None else _MOST_MISSES
-    )
+    is_same_setup = (last.width_px, last.height_px, last.target_id) == (now.width_px, now.height_px, now.target_id)
+    return is_same_setup and track.misses < (_MISSES_WHILE_TENTATIVE if track.number is None else _MOST_MISSES)
 
 
 def _miss_px(track: _Track, stop: Stop) -> float:
@@ -136,9 +127,7 @@ def _cost(track: _Track, stop: Stop) -> float:
         gate_px = _JUMP_SHARE * stop.reduction.info.width_px + abs(found.trail_px) / 2
     else:
         gate_px = (
-            _DRIFT_PX
-            if len(track.stops) < 2 or found.is_certain
-            else 1.5 + 4 * np.hypot(found.sigma_px, last.sigma_px)
+            _DRIFT_PX if len(track.stops) < 2 or found.is_certain else 1.5 + 4 * np.hypot(found.sigma_px, last.sigma_px)
         )
     miss_px = _miss_px(track, stop)
     return miss_px + (0 if track.number else _DRIFT_PX) if miss_px < gate_px else np.inf

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.ndimage import median_filter
 
-from pipeline.frames.frame import Frame, FrameInfo
+from pipeline.frames.frame import Frame, FrameInfo, FrameKind
 from skymodel.arrays import Array, robust_sigma
 
 _Size = tuple[int, int]
@@ -51,7 +51,7 @@ class Calibration:
 
 def build_calibration(infos: Iterable[FrameInfo], load: Callable[[FrameInfo], Array | None]) -> Calibration:
     """`load` gives a frame's pixels, or None if it cannot. Only one frame is in memory at a time."""
-    groups: dict[tuple[str, _Size, float, str | None], list[FrameInfo]] = {}
+    groups: dict[tuple[FrameKind, _Size, float, str | None], list[FrameInfo]] = {}
     for info in infos:
         exposure_s = round(info.exposure_s or 0.0, 4) if info.kind == "dark" else 0.0
         kind = "bias" if info.kind == "dark" and not exposure_s else info.kind
@@ -73,9 +73,7 @@ def build_calibration(infos: Iterable[FrameInfo], load: Callable[[FrameInfo], Ar
         elif kind == "dark":
             calibration.darks[size, exposure_s] = _without_hot_pixels(master)
         else:
-            calibration.flats[size, filter_name] = np.where(
-                master > _DEAD_RESPONSE, master, np.float32(np.nan)
-            )
+            calibration.flats[size, filter_name] = np.where(master > _DEAD_RESPONSE, master, np.float32(np.nan))
     return calibration
 
 

@@ -72,15 +72,11 @@ def point_map(scene: Scene, sigma_px: float) -> PointMap:
     profile /= math.sqrt(2 * math.pi) * sigma_px
     flux_adu = convolve(scene.residual, profile / (profile @ profile))
     stride = max(1, int(math.sqrt(scene.coarse_noise.size / 20000)))
-    in_pixel_noise = (
-        flux_adu[:: stride * scene.step, :: stride * scene.step] / scene.coarse_noise[::stride, ::stride]
-    )
+    in_pixel_noise = flux_adu[:: stride * scene.step, :: stride * scene.step] / scene.coarse_noise[::stride, ::stride]
     in_pixel_noise = in_pixel_noise[in_pixel_noise != 0]
     white_gain = 1 / float(profile @ profile)
     # From the side below the median, which the stars leave alone.
-    measured_gain = (
-        float(np.diff(np.percentile(in_pixel_noise, [6.68, 30.85]))[0]) if len(in_pixel_noise) else 0.0
-    )
+    measured_gain = float(np.diff(np.percentile(in_pixel_noise, [6.68, 30.85]))[0]) if len(in_pixel_noise) else 0.0
     noise_gain = max(measured_gain, 0.7 * white_gain)
     return PointMap(scene, sigma_px, flux_adu, noise_gain, noise_gain / white_gain)
 

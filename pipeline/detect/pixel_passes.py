@@ -9,7 +9,7 @@ from skymodel.arrays import Array, kernel
 
 
 @kernel
-def subtract_sky(pixels: Array, coarse: Array, step: int, limit: float, out: Array) -> tuple[Array, Array]:
+def subtract_sky(pixels: Array, coarse: Array, step: int, limit: np.float32, out: Array) -> tuple[Array, Array]:
     """Also returns sums and counts of the results within `limit` of zero: for each column, then each row."""
     height, width = pixels.shape
     sums, counts = np.zeros(width + height, np.float32), np.zeros(width + height, np.int32)
@@ -36,7 +36,7 @@ def subtract_sky(pixels: Array, coarse: Array, step: int, limit: float, out: Arr
 
 
 @kernel
-def level_and_mend(image: Array, offsets: Array, spike: float, noise: float) -> None:
+def level_and_mend(image: Array, offsets: Array, spike: np.float32, noise: np.float32) -> None:
     """Subtract each column's and row's offset; interpolate missing pixels, and lone bright or dark ones."""
     height, width = image.shape
     marks, words = _marks(width)
@@ -65,7 +65,7 @@ def _marks(width: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _mend(image: Array, row: int, column: int, noise: float) -> None:
+def _mend(image: Array, row: int, column: int, noise: np.float32) -> None:
     value, total, count = image[row, column], 0.0, 0
     for side in range(4):
         y, x = row + (side == 0) - (side == 1), column + (side == 2) - (side == 3)
@@ -110,9 +110,7 @@ def _convolve(image: Array, half: Array, out: Array) -> None:
                 if tap == 1:
                     for x in range(width):
                         target[x] = (
-                            centre * middle[x]
-                            + near * (near_low[x] + near_high[x])
-                            + far * (far_low[x] + far_high[x])
+                            centre * middle[x] + near * (near_low[x] + near_high[x]) + far * (far_low[x] + far_high[x])
                         )
                 else:
                     for x in range(width):
@@ -126,7 +124,7 @@ def local_maxima(image: Array, threshold: float) -> Array:
 
 
 @kernel
-def _local_maxima(image: Array, threshold: float) -> Array:
+def _local_maxima(image: Array, threshold: np.float32) -> Array:
     height, width = image.shape
     found, (marks, words) = [0], _marks(width)
     for row in range(1, height - 1):
@@ -136,9 +134,7 @@ def _local_maxima(image: Array, threshold: float) -> Array:
         for word in range(len(words)):
             if words[word]:
                 for x in range(max(8 * word, 1), min(8 * word + 8, width - 1)):
-                    beats_earlier = line[x] > max(
-                        threshold, line[x - 1], above[x - 1], above[x], above[x + 1]
-                    )
+                    beats_earlier = line[x] > max(threshold, line[x - 1], above[x - 1], above[x], above[x + 1])
                     if beats_earlier and line[x] >= max(line[x + 1], below[x - 1], below[x], below[x + 1]):
                         found.append(row * width + x)
     return np.array(found)[1:]

@@ -34,8 +34,7 @@ def line_candidates(image: Array) -> list[LineCandidate]:
                     ends = 1j * ends.conjugate()
                 inside = np.linspace(ends[0], ends[1], 64)
                 inside = inside[
-                    (np.abs(inside.real - width / 2) <= width / 2)
-                    & (np.abs(inside.imag - height / 2) <= height / 2)
+                    (np.abs(inside.real - width / 2) <= width / 2) & (np.abs(inside.imag - height / 2) <= height / 2)
                 ]
                 if len(inside) > 8:
                     found.append(LineCandidate(complex(inside[0]), complex(inside[-1]), snr))

@@ -55,9 +55,7 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     typical_noise = float(np.median(noise[::16, ::16]))
     residual = empty_image(pixels.shape)
     offsets = _band_offsets(
-        residual,
-        *subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual),
-        typical_noise,
+        residual, *subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual), typical_noise
     )
     level_and_mend(residual, offsets, np.float32(_SPIKE_SIGMAS * typical_noise), np.float32(typical_noise))
     if info.is_bayer:
@@ -102,21 +100,16 @@ def _apparent_ceiling_adu(pixels: Array) -> float:
     if not highest > 0:
         return math.inf
     is_full_scale = highest > 4000 and 0.995 < highest / 2 ** math.ceil(math.log2(highest)) <= 1
-    return (
-        highest
-        if is_full_scale or np.count_nonzero(pixels[row_highs == highest] == highest) >= 4
-        else math.inf
-    )
+    return highest if is_full_scale or np.count_nonzero(pixels[row_highs == highest] == highest) >= 4 else math.inf
 
 
 def _band_offsets(residual: Array, sums: Array, counts: Array, noise: float) -> Array:
     """Bad columns and read-out banding. Bright pixels are left out of each line's mean, so streaks survive."""
     height, width = residual.shape
-    is_column = np.arange(width + height) < width
     offsets = sums / np.maximum(counts, 1)
     offsets[np.abs(offsets) * np.sqrt(counts) < _BAND_SIGMAS * noise] = 0
     # Where few pixels are near zero, the line is offset by more than the inlier limit.
-    for line in np.flatnonzero(counts < 0.6 * np.where(is_column, height, width)):
+    for line in np.flatnonzero(counts < 0.6 * np.repeat([height, width], [width, height])):
         values = residual[:, line] if line < width else residual[line - width]
         offsets[line] = np.median(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
     return offsets.astype(np.float32)

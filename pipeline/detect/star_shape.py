@@ -39,9 +39,7 @@ def agreed_shape(
     if group.sum() < quorum:
         return None
     aligned = trails[group] * np.where((trails[group] * trails[leader].conjugate()).real < 0, -1, 1)
-    shape = StarShape(
-        float(np.median(sigmas_px[group])), complex(np.median(aligned.real), np.median(aligned.imag))
-    )
+    shape = StarShape(float(np.median(sigmas_px[group])), complex(np.median(aligned.real), np.median(aligned.imag)))
     if shape.is_trailed and group.sum() >= 2:
         return shape
     # A slight stretch is the optics' or the wind's; a round Gaussian of the same area stands for it.
@@ -54,9 +52,7 @@ def _bright_blobs(scene: Scene, side_px: int) -> tuple[Array, Array, Array]:
     top, left = (max(size - side_px, 0) // 2 for size in scene.residual.shape)
     sample = np.ascontiguousarray(scene.residual[top : top + side_px, left : left + side_px])
     sep.set_extract_pixstack(max(sample.size, sep.get_extract_pixstack()))
-    blobs = sep.extract(
-        sample, 1.3 * scene.noise, minarea=6, deblend_nthresh=1, deblend_cont=1.0, clean=False
-    )
+    blobs = sep.extract(sample, 1.3 * scene.noise, minarea=6, deblend_nthresh=1, deblend_cont=1.0, clean=False)
     is_whole = (blobs["xmin"] > 0) & (blobs["ymin"] > 0)
     is_whole &= (blobs["xmax"] < sample.shape[1] - 1) & (blobs["ymax"] < sample.shape[0] - 1)
     blobs = blobs[is_whole & (blobs["flux"] > _MIN_SNR * scene.noise * np.sqrt(blobs["npix"]))]

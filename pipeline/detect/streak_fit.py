@@ -43,10 +43,7 @@ def fit_streak(
     points: PointMap, shape: StarShape, stars: Peaks, start_px: complex, end_px: complex
 ) -> Detection | None:
     image, sigma_px = points.scene.residual, shape.sigma_px
-    noise = (
-        float(points.scene.noise_at((start_px + end_px).real / 2, (start_px + end_px).imag / 2))
-        * points.excess
-    )
+    noise = float(points.scene.noise_at((start_px + end_px).real / 2, (start_px + end_px).imag / 2)) * points.excess
     ridge_noise = noise / np.sqrt(np.sqrt(np.pi) * sigma_px)
     for _ in range(_ROUNDS):
         strip = _strip(image, start_px, end_px, sigma_px)
@@ -74,9 +71,7 @@ def fit_streak(
         or not 0.65 - tolerance < width_px / sigma_px < 2.0 + tolerance
     ):
         return None
-    if not _is_even(strip.ridge(sigma_px)[span], shape, ridge_noise) or _is_spike(
-        strip, span, sigma_px, level, stars
-    ):
+    if not _is_even(strip.ridge(sigma_px)[span], shape, ridge_noise) or _is_spike(strip, span, sigma_px, level, stars):
         return None
     if _is_bleeding(points.scene, strip, span, sigma_px, level):
         return None
@@ -120,16 +115,10 @@ def _strip(image: Array, start_px: complex, end_px: complex, sigma_px: float) ->
 
 def _extent(ridge: Array, span: Array, noise: float) -> Array:
     """The run, through the best part of `span`, over which a ridge is likelier than none."""
-    level = max(
-        float(np.median(ridge[span])),
-        float(np.mean(np.clip(ridge[span], -3 * noise, 3 * noise))),
-        0.1 * noise,
-    )
+    level = max(float(np.median(ridge[span])), float(np.mean(np.clip(ridge[span], -3 * noise, 3 * noise))), 0.1 * noise)
     # A tumbling object fades far below half its usual level and is still there.
     threshold = min(level / 2, max(1.5 * noise, 0.12 * level))
-    gains = np.concatenate(
-        [[0], np.cumsum(np.clip(ridge - threshold, -threshold - 2 * noise, threshold + 2 * noise))]
-    )
+    gains = np.concatenate([[0], np.cumsum(np.clip(ridge - threshold, -threshold - 2 * noise, threshold + 2 * noise))])
     steps = np.flatnonzero(span)
     seed = int(steps[gaussian_filter1d(np.diff(gains), len(steps) / 8)[span].argmax()])
     first, last = int(gains[: seed + 1].argmin()), seed + 1 + int(gains[seed + 1 :].argmax())
@@ -220,9 +209,7 @@ def _is_bleeding(scene: Scene, strip: _Strip, span: Array, sigma_px: float, leve
     return bool(flanks.max() > max(3 * np.percentile(flanks, 20), 0.05 * level))
 
 
-def _end(
-    strip: _Strip, span: Array, side: int, sigma_px: float, noise: float, stars: Peaks
-) -> tuple[complex, float]:
+def _end(strip: _Strip, span: Array, side: int, sigma_px: float, noise: float, stars: Peaks) -> tuple[complex, float]:
     """One end and its error, from a blurred step fitted together with any star that touches it."""
     rough_px = float(strip.along_px[span][-1 if side > 0 else 0])
     level = max(float(np.median(strip.ridge(sigma_px)[span])), 1e-12)
@@ -231,9 +218,7 @@ def _end(
     if side * (strip.along_px[-1 if side > 0 else 0] - rough_px) < 2 * sigma_px + 3 * fade_px:
         return strip.at(rough_px), np.inf
     outward_px = side * (strip.along_px - rough_px)
-    near = (outward_px > -min(12 * sigma_px + 4 * fade_px, span.sum() / 2)) & (
-        outward_px < 6 * sigma_px + 4 * fade_px
-    )
+    near = (outward_px > -min(12 * sigma_px + 4 * fade_px, span.sum() / 2)) & (outward_px < 6 * sigma_px + 4 * fade_px)
     grid_px = outward_px[near] + 1j * strip.across_px[:, None]
     values = strip.values[:, near]
     local_px = (stars.positions_px - strip.at(rough_px)) / strip.heading
@@ -243,8 +228,7 @@ def _end(
     def misfit(unknowns: Array) -> Array:
         end_px, across_px, *star_coordinates = unknowns
         shapes = [
-            ndtr((end_px - grid_px.real) / sigma_px)
-            * np.exp(-0.5 * ((grid_px.imag - across_px) / sigma_px) ** 2)
+            ndtr((end_px - grid_px.real) / sigma_px) * np.exp(-0.5 * ((grid_px.imag - across_px) / sigma_px) ** 2)
         ]
         for star_px in np.array(star_coordinates).view(complex):
             shapes.append(np.exp(-0.5 * (np.abs(grid_px - star_px) / sigma_px) ** 2))

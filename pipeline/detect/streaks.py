@@ -20,9 +20,7 @@ def find_streaks(points: PointMap, shape: StarShape, stars: Peaks) -> list[Detec
     if min(image.shape) < 16 * bin_px:
         return []
     binned = _binned(image, bin_px)
-    binned /= points.scene.noise_at(
-        *np.meshgrid(*(np.arange(n) * bin_px for n in binned.shape[::-1]), sparse=True)
-    )
+    binned /= points.scene.noise_at(*np.meshgrid(*(np.arange(n) * bin_px for n in binned.shape[::-1]), sparse=True))
     sample = binned[::3, ::3]
     binned = np.clip(
         (binned - np.median(sample)) / max(robust_sigma(sample), 0.5 * bin_px), -_CLIP_SIGMAS, _CLIP_SIGMAS
@@ -35,9 +33,7 @@ def find_streaks(points: PointMap, shape: StarShape, stars: Peaks) -> list[Detec
     for candidate in line_candidates(binned):
         ends_px = np.array([candidate.start_px, candidate.end_px]) * bin_px + (bin_px - 1) / 2 * (1 + 1j)
         samples_px = np.linspace(ends_px[0], ends_px[1], 9)
-        on_streak = (
-            distance_to_segments_px(samples_px, s.position_px, s.trail_px).min() < 3 * bin_px for s in found
-        )
+        on_streak = (distance_to_segments_px(samples_px, s.position_px, s.trail_px).min() < 3 * bin_px for s in found)
         on_failure = (np.median(distance_to_segments_px(samples_px, *line)) < 2 * bin_px for line in tried)
         if any(on_streak) or any(on_failure):
             continue

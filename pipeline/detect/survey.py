@@ -45,9 +45,7 @@ def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Survey:
     # Trails so long that they run off the frame have no vote on the shape, and come out as parallel streaks.
     streaks = survey.detections
     flock = max(
-        ([s for s in streaks if _is_parallel(s.trail_px, lead.trail_px)] for lead in streaks),
-        key=len,
-        default=[],
+        ([s for s in streaks if _is_parallel(s.trail_px, lead.trail_px)] for lead in streaks), key=len, default=[]
     )
     if len(flock) >= 3 and len(flock) > np.count_nonzero(survey.sources.snr > 15):
         longest = max(flock, key=lambda streak: abs(streak.trail_px))
@@ -80,9 +78,7 @@ def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Arra
         stars = find_trailed_stars(points, shape, strong_px, _STARS_FOR_SOLVING)
     detections = points_among(points, shape, stars, candidates)
     streaks = (
-        _streaks_among_trails(points, shape, stars)
-        if _has_foreign_ridges(points, shape, positions_px, snr)
-        else []
+        _streaks_among_trails(points, shape, stars) if _has_foreign_ridges(points, shape, positions_px, snr) else []
     )
     detections = [found for found in detections if _clear_of(streaks, np.array([found.position_px]))[0]]
     return Survey(points, shape, stars, detections + streaks)
@@ -91,20 +87,13 @@ def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Arra
 def _has_foreign_ridges(points: PointMap, shape: StarShape, positions_px: Array, snr: Array) -> bool:
     """Whether several peaks are stretched in one direction that is not the stars'."""
     positions_px = positions_px[snr > 7]
-    ahead_px = positions_px[:, None] + np.array([-3, 3]) * shape.sigma_px * np.exp(
-        1j * np.angle(shape.trail_px)
-    )
+    ahead_px = positions_px[:, None] + np.array([-3, 3]) * shape.sigma_px * np.exp(1j * np.angle(shape.trail_px))
     # Most peaks lie on star trails, which a glance ahead and behind shows more cheaply than their moments.
-    peaks = measure_peaks(
-        points, positions_px[points.at(ahead_px).max(axis=1) < 0.6 * points.at(positions_px)][:300]
-    )
+    peaks = measure_peaks(points, positions_px[points.at(ahead_px).max(axis=1) < 0.6 * points.at(positions_px)][:300])
     ridges = peaks.stretch[(np.abs(peaks.stretch) > 0.6) & ~peaks.is_too_sharp]
     turn_rad = np.angle(ridges / shape.trail_px**2) / 2
     foreign_rad = turn_rad[np.abs(turn_rad) > 0.3]
-    return bool(
-        len(foreign_rad)
-        and (np.abs(np.sin(foreign_rad[:, None] - foreign_rad)) < 0.12).sum(axis=1).max() >= 5
-    )
+    return bool(len(foreign_rad) and (np.abs(np.sin(foreign_rad[:, None] - foreign_rad)) < 0.12).sum(axis=1).max() >= 5)
 
 
 def _streaks_among_trails(points: PointMap, shape: StarShape, stars: Sources) -> list[Detection]:

@@ -40,17 +40,13 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     is_on_trail = is_long & (snr > 1.7 * ridge_snr) & (snr - ridge_snr > PEAK_SNR + 1.5)
     chosen = np.flatnonzero(is_point | is_on_trail)[:_MOST_POINTS]
     peaks = measure_peaks(points, positions_px[chosen])
-    is_plain = (snr**2 - as_trail_snr**2 > np.maximum(12.0, 0.25 * snr**2)) | (
-        is_on_trail & (snr > 3 * ridge_snr)
-    )
+    is_plain = (snr**2 - as_trail_snr**2 > np.maximum(12.0, 0.25 * snr**2)) | (is_on_trail & (snr > 3 * ridge_snr))
 
     stands_out = is_plain[chosen] & (
         points.at(peaks.positions_px[:, None] + shoulders).max(axis=1) < 0.5 * peaks.flux_adu
     )
     # The wings of a point, or of a ridge that is no star's, must have faded a few widths away on every side.
-    ring = points.at(
-        peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)),
-    )
+    ring = points.at(peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)))
     opposite = np.minimum(ring[:, :8], ring[:, 8:]).max(axis=1) / np.maximum(peaks.flux_adu, 1e-12)
     is_isolated = (np.median(ring, axis=1) < 0.3 * peaks.flux_adu) & (opposite < 0.6 + 1 / peaks.snr)
     is_round = (np.abs(peaks.stretch) < 0.6 + 3 / peaks.snr) & (peaks.size < 1.6 + 2 / peaks.snr)
@@ -59,9 +55,7 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     return PointCandidates(peaks[good], own_flux_adu[good], stands_out[good])
 
 
-def points_among(
-    points: PointMap, shape: StarShape, stars: Sources, first_look: PointCandidates
-) -> list[Detection]:
+def points_among(points: PointMap, shape: StarShape, stars: Sources, first_look: PointCandidates) -> list[Detection]:
     """Search and centroid with the fitted stars taken out, so that a point on or beside a trail is found too.
 
     Only a point that stood out at first look is certain: a poor fit leaves pieces of trail behind.
@@ -81,12 +75,7 @@ def points_among(
     # A real trail twinkles and wanders, so its fit leaves knots behind, on it and in its wings.
     gap_px = distance_to_segments_px(peaks.positions_px[:, None], stars.positions_px, trail_px)
     ridge_snr = (
-        stars.flux_adu
-        * 2
-        * np.sqrt(np.pi)
-        * sigma_px
-        / abs(trail_px)
-        / points.noise_at(peaks.positions_px)[:, None]
+        stars.flux_adu * 2 * np.sqrt(np.pi) * sigma_px / abs(trail_px) / points.noise_at(peaks.positions_px)[:, None]
     )
     doubt_snr = _TWINKLE * (ridge_snr / (1 + (gap_px / (1.5 * sigma_px)) ** 2) ** 2).sum(axis=1)
     star_share = starlight_snr / peaks.snr
@@ -98,9 +87,7 @@ def points_among(
             float(peaks.snr[index]),
             float(peaks.flux_adu[index]),
             shape.sigma_px,
-            is_certain=bool(
-                was_plain[index] and peaks.snr[index] > points.certain_snr + 2 * doubt_snr[index]
-            ),
+            is_certain=bool(was_plain[index] and peaks.snr[index] > points.certain_snr + 2 * doubt_snr[index]),
             flags=("blended",) if star_share[index] > _BLENDED_SHARE else (),
         )
         for index in np.flatnonzero(peaks.snr > np.hypot(PEAK_SNR, doubt_snr))

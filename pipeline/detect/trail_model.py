@@ -31,11 +31,7 @@ class TrailFits:
 
 
 def fit_trails(
-    scene: Scene,
-    positions_px: Array,
-    sigma_px: Array | float,
-    trails_px: Array | complex,
-    free_shape: bool = False,
+    scene: Scene, positions_px: Array, sigma_px: Array | float, trails_px: Array | complex, free_shape: bool = False
 ) -> TrailFits:
     """Least squares from these starting values, with errors from the sky's and the source's own noise."""
     parameters = _parameters(positions_px, 0.0, sigma_px, trails_px)
@@ -95,9 +91,7 @@ def _apply(parameters: Array, rows: Array, step: Array) -> Array:
     """Take a step no longer than the linear model can be trusted for; return its size in pixels."""
     sigma_px, length_px = parameters[rows, 4], parameters[rows, 5]
     reach_px = sigma_px + length_px / 8
-    limits = np.column_stack(
-        [reach_px, reach_px, 0.3 * sigma_px, reach_px, sigma_px / (sigma_px + length_px / 2)]
-    )
+    limits = np.column_stack([reach_px, reach_px, 0.3 * sigma_px, reach_px, sigma_px / (sigma_px + length_px / 2)])
     limits = limits[:, : step.shape[1] - 2]
     step[:, 2:] = np.clip(step[:, 2:], -limits, limits)
     parameters[rows, : step.shape[1]] += step

@@ -27,8 +27,7 @@ def find_trailed_stars(points: PointMap, shape: StarShape, leave_out_px: Array, 
     height, width = points.flux_adu.shape
     ends_px = fits.positions_px[:, None] + np.array([-0.5, 0.5]) * shape.trail_px
     is_whole = (
-        (np.abs(ends_px.real - width / 2) < width / 2 - 2)
-        & (np.abs(ends_px.imag - height / 2) < height / 2 - 2)
+        (np.abs(ends_px.real - width / 2) < width / 2 - 2) & (np.abs(ends_px.imag - height / 2) < height / 2 - 2)
     ).all(axis=1)
     snr = fits.snr / points.excess
     good = fits.converged & is_whole & (snr > _MIN_SNR)
@@ -62,7 +61,7 @@ def _box_peaks(image: Array, trail_px: complex) -> Array:
 def keep_apart(candidates_px: Array, shape: StarShape, most: int) -> Array:
     """The filter answers all along a bright trail; keep only the strongest answer to each."""
     turned_px = candidates_px * abs(shape.trail_px) / shape.trail_px
-    is_free, kept = np.ones(len(turned_px), bool), []
+    is_free, kept = np.ones(len(turned_px), bool), list[int]()
     while len(kept) < most and is_free.any():
         kept.append(int(is_free.argmax()))
         offset_px = turned_px - turned_px[kept[-1]]

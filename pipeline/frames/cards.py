@@ -5,9 +5,7 @@ import re
 
 from astropy.io import fits
 
-_SEXAGESIMAL = re.compile(
-    r"([+-]?)\s*(\d+)[ :hd]+(\d+(?:\.\d*)?)(?:[ :m']+(\d+(?:\.\d*)?))?[s\"']*\s*([NSEW]?)", re.I
-)
+_SEXAGESIMAL = re.compile(r"([+-]?)\s*(\d+)[ :hd]+(\d+(?:\.\d*)?)(?:[ :m']+(\d+(?:\.\d*)?))?[s\"']*\s*([NSEW]?)", re.I)
 
 
 class Cards:

@@ -19,12 +19,7 @@ _POINTING_CARDS = (
     ("RA-MNT", "DEC-MNT"),
     ("RA_OBS", "DEC_OBS"),
 )
-_SITE_CARDS = (
-    ("OBSGEO-B", "OBSGEO-L"),
-    ("SITELAT", "SITELONG"),
-    ("LAT-OBS", "LONG-OBS"),
-    ("LATITUDE", "LONGITUD"),
-)
+_SITE_CARDS = (("OBSGEO-B", "OBSGEO-L"), ("SITELAT", "SITELONG"), ("LAT-OBS", "LONG-OBS"), ("LATITUDE", "LONGITUD"))
 _HEIGHT_CARDS = ("OBSGEO-H", "SITEELEV", "ALT-OBS", "ELEV-OBS", "SITEALT")
 _WGS84 = 1
 
@@ -67,15 +62,11 @@ def header_site(cards: Cards, tai_s: float | None, hints: tuple[Direction, ...])
         latitude_deg, longitude_deg = cards.angle(latitude_key), cards.angle(longitude_key)
         if latitude_deg is None or longitude_deg is None or latitude_deg == longitude_deg == 0:
             continue
-        says_west = re.search(
-            r"\+w\b|west\W+(is )?pos|pos\w* (to the )?west|deg\w* west", cards.comment(longitude_key)
-        )
+        says_west = re.search(r"\+w\b|west\W+(is )?pos|pos\w* (to the )?west|deg\w* west", cards.comment(longitude_key))
         if says_west or "thesky" in cards.text("SWCREATE", "CREATOR").lower():
             longitude_deg = -longitude_deg
         height_m = cards.number(*_HEIGHT_CARDS) or 0.0
-        readings = [
-            Site(latitude_deg, (sign * longitude_deg + 180) % 360 - 180, height_m) for sign in (1, -1)
-        ]
+        readings = [Site(latitude_deg, (sign * longitude_deg + 180) % 360 - 180, height_m) for sign in (1, -1)]
         for site in readings:
             if tai_s is None or _could_observe(site, tai_s, hints):
                 return site

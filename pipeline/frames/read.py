@@ -24,13 +24,7 @@ MAX_PIXELS = 500_000_000
 _SMALLEST_SIDE_PX = 32
 _SIGNATURE = b"SIMPLE  ="
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
-_KIND_WORDS: dict[str, FrameKind] = {
-    "dark": "dark",
-    "bias": "bias",
-    "zero": "bias",
-    "offset": "bias",
-    "flat": "flat",
-}
+_KIND_WORDS: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "bias", "offset": "bias", "flat": "flat"}
 
 
 def is_fits(path: Path) -> bool:
@@ -114,9 +108,7 @@ def _info(path: Path, image: Any, cards: Cards, timing: Timing) -> FrameInfo:
         notes.append(f"the header's site is not used: {error}")
     with suppress(InputError):
         target_id = parse_norad_id(cards.text("NORAD", "NORADID", "OBJECT"))
-    is_mosaic = any(
-        cards.text(keyword).upper() in _BAYER_PATTERNS for keyword in ("BAYERPAT", "COLORTYP", "FILTER")
-    )
+    is_mosaic = any(cards.text(keyword).upper() in _BAYER_PATTERNS for keyword in ("BAYERPAT", "COLORTYP", "FILTER"))
     return FrameInfo(
         name=str(path),
         width_px=image.shape[-1],

@@ -23,9 +23,7 @@ class Timing:
 
 
 def exposure_s(cards: Cards) -> float | None:
-    keyword = next(
-        (key for key in ("EXPTIME", "EXPOSURE", "EXP", "EXP_TIME") if cards.number(key) is not None), ""
-    )
+    keyword = next((key for key in ("EXPTIME", "EXPOSURE", "EXP", "EXP_TIME") if cards.number(key) is not None), "")
     value = cards.number(keyword)
     if value is None or value < 0:
         return None
@@ -83,8 +81,4 @@ def _marks(cards: Cards, keyword: str) -> str:
     if re.search(r"\bmid", comment):
         return "middle"
     is_sharpcap = keyword == "DATE-OBS" and "sharpcap" in cards.text("SWCREATE").lower()
-    return (
-        "end"
-        if is_sharpcap or keyword == "DATE-END" or re.search(r"grabbed|received|\bend\b", comment)
-        else "start"
-    )
+    return "end" if is_sharpcap or keyword == "DATE-END" or re.search(r"grabbed|received|\bend\b", comment) else "start"

@@ -39,9 +39,7 @@ def fit_zero_point(
     scene, shape = survey.points.scene, survey.shape
     stars, catalogued = survey.sources[solution.source_rows], solution.magnitudes
     usable = ~scene.is_saturated(stars.positions_px.real, stars.positions_px.imag, shape.trail_px)
-    usable &= np.isfinite(catalogued) & solution.plate.holds(
-        stars.positions_px, aperture_reach_px(shape.sigma_px)
-    )
+    usable &= np.isfinite(catalogued) & solution.plate.holds(stars.positions_px, aperture_reach_px(shape.sigma_px))
     chosen = np.flatnonzero(usable)[: 2 * _MOST_STARS]
     alone = chosen[_is_alone(stars[chosen], survey)]
     chosen = (alone if len(alone) >= 4 else chosen)[:_MOST_STARS]
@@ -52,17 +50,11 @@ def fit_zero_point(
     is_lit = flux_adu > 0
     if is_lit.sum() < _FEWEST_STARS:
         return None
-    zero_points = (catalogued[chosen] + extra_dimming(positions_px))[is_lit] + 2.5 * np.log10(
-        flux_adu[is_lit]
-    )
+    zero_points = (catalogued[chosen] + extra_dimming(positions_px))[is_lit] + 2.5 * np.log10(flux_adu[is_lit])
     # Errors go by the flux that the catalogue predicts, or stars that fluctuate up would weigh more.
     expected_adu = flux_adu[is_lit] * 10 ** (0.4 * (np.median(zero_points) - zero_points))
     noise_adu = scene.noise_at(positions_px.real, positions_px.imag)[is_lit] * survey.points.excess
-    variances = (
-        MAGNITUDES_PER_E_FOLD**2
-        * (area_px * noise_adu**2 + expected_adu / scene.gain_e_adu)
-        / expected_adu**2
-    )
+    variances = MAGNITUDES_PER_E_FOLD**2 * (area_px * noise_adu**2 + expected_adu / scene.gain_e_adu) / expected_adu**2
     return _robust_mean(zero_points, variances, band)
 
 
@@ -70,18 +62,14 @@ def _is_alone(stars: Sources, survey: Survey) -> Array:
     """No neighbour of any weight reaches into the aperture."""
     shape, others = survey.shape, survey.sources[:2000]
     gap_px = distance_to_segments_px(stars.positions_px[:, None], others.positions_px, 2 * shape.trail_px)
-    intrudes = (gap_px < 1.5 * aperture_reach_px(shape.sigma_px)) & (
-        others.flux_adu > 0.05 * stars.flux_adu[:, None]
-    )
+    intrudes = (gap_px < 1.5 * aperture_reach_px(shape.sigma_px)) & (others.flux_adu > 0.05 * stars.flux_adu[:, None])
     return np.asarray(intrudes.sum(axis=1) <= 1)
 
 
 def _robust_mean(values: Array, variances: Array, band: str) -> ZeroPoint:
     spread2 = max(robust_sigma(values) ** 2 - float(np.median(variances)), 0.02**2)
     kept = np.abs(values - np.median(values)) < _OUTLIER_SIGMAS * np.sqrt(variances + spread2)
-    values, variances = (
-        (values[kept], variances[kept]) if kept.sum() >= _FEWEST_STARS else (values, variances)
-    )
+    values, variances = (values[kept], variances[kept]) if kept.sum() >= _FEWEST_STARS else (values, variances)
     # Not the likeliest scatter, which is zero whenever a few stars agree by luck, but well into its range.
     scatters = np.linspace(0.002, 1, 250)[:, None] ** 1.5
     weights = 1 / (variances + scatters**2)

@@ -15,9 +15,7 @@ _CPU_LIMIT_S = 10
 _SOURCES = 60
 
 
-def solve_blind(
-    sources: Sources, width_px: int, height_px: int, scale_arcsec_px: float | None
-) -> Plate | None:
+def solve_blind(sources: Sources, width_px: int, height_px: int, scale_arcsec_px: float | None) -> Plate | None:
     """It is given positions rather than pixels, so that it copes with trailed stars too."""
     program = shutil.which("solve-field")
     if program is None:
@@ -25,15 +23,7 @@ def solve_blind(
     program = str(Path(program).resolve())  # it looks for its configuration relative to this path
     brightest_px = sources.positions_px[:_SOURCES] + (1 + 1j)  # FITS counts pixels from 1
     columns = [fits.Column("X", "D", array=brightest_px.real), fits.Column("Y", "D", array=brightest_px.imag)]
-    command = [
-        program,
-        "--no-plots",
-        "--no-remove-lines",
-        "--uniformize",
-        "0",
-        "--crpix-center",
-        "--no-tweak",
-    ]
+    command = [program, "--no-plots", "--no-remove-lines", "--uniformize", "0", "--crpix-center", "--no-tweak"]
     command += ["--width", str(width_px), "--height", str(height_px), "--cpulimit", str(_CPU_LIMIT_S)]
     if scale_arcsec_px:
         command += ["-u", "arcsecperpix", "-L", str(0.7 * scale_arcsec_px), "-H", str(1.4 * scale_arcsec_px)]

@@ -48,10 +48,7 @@ class Plate:
 
     @property
     def scale_arcsec_px(self) -> float:
-        return (
-            float(np.sqrt(abs(abs(self.coefficients[1]) ** 2 - abs(self.coefficients[2]) ** 2)))
-            / self.radius_px
-        )
+        return float(np.sqrt(abs(abs(self.coefficients[1]) ** 2 - abs(self.coefficients[2]) ** 2))) / self.radius_px
 
     @property
     def radius_deg(self) -> float:
@@ -80,10 +77,7 @@ class Plate:
 
     def linear_arcsec(self, step_px: complex) -> complex:
         """A small step in pixels, as east + i north."""
-        return (
-            complex(self.coefficients[1] * step_px + self.coefficients[2] * step_px.conjugate())
-            / self.radius_px
-        )
+        return complex(self.coefficients[1] * step_px + self.coefficients[2] * step_px.conjugate()) / self.radius_px
 
     def holds(self, positions_px: Array, margin_px: float = 0.0) -> Array:
         offset_px = positions_px - self.centre_px

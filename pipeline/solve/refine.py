@@ -42,9 +42,7 @@ def unverified(plate: Plate) -> Solution:
     return Solution(plate, nothing, nothing, sigma_arcsec, 1.0, _basis([(0, 0)]), np.eye(2) * sigma_arcsec**2)
 
 
-def refine(
-    rough: Plate, sources: Sources, stars: Stars, reach_px: float, is_trusted: bool = False
-) -> Solution | None:
+def refine(rough: Plate, sources: Sources, stars: Stars, reach_px: float, is_trusted: bool = False) -> Solution | None:
     """Match and fit in turn. A trusted plate keeps its own distortion; any other is only a first guess."""
     sources = sources[: 4 * _MOST_STARS]
     if len(sources) < 3:
@@ -73,8 +71,7 @@ def refine(
     miss_px = np.abs(fit.residual_arcsec[fit.is_inlier]) / plate.scale_arcsec_px
     chance = _chance(plate, rows, np.searchsorted(in_frame, star_rows), miss_px, reach_px)
     rms_arcsec = (
-        float(np.sqrt(np.sum(miss_px**2) / max(2 * len(miss_px) - len(fit.parameters), 1)))
-        * plate.scale_arcsec_px
+        float(np.sqrt(np.sum(miss_px**2) / max(2 * len(miss_px) - len(fit.parameters), 1))) * plate.scale_arcsec_px
     )
     return Solution(plate, rows, stars.magnitudes[star_rows], rms_arcsec, chance, fit.basis, fit.covariance)
 
@@ -85,10 +82,7 @@ def _chance(plate: Plate, source_ranks: Array, star_ranks: Array, miss_px: Array
     for count in {min(len(miss_px), size) for size in (4, 6, 10, 20, 50)}:
         brightest = np.argsort(star_ranks)[:count]
         radius_px = max(1.5 * float(miss_px[brightest].max()), reach_px / 4)
-        hit = min(
-            (source_ranks[brightest].max() + 1) * np.pi * radius_px**2 / (plate.width_px * plate.height_px),
-            1.0,
-        )
+        hit = min((source_ranks[brightest].max() + 1) * np.pi * radius_px**2 / (plate.width_px * plate.height_px), 1.0)
         best = min(best, 5 * float(bdtrc(count - 3, max(star_ranks[brightest].max() + 1, count) - 2, hit)))
     return best
 
@@ -104,7 +98,7 @@ class _Fit:
 
 def _basis(powers: list[tuple[int, int]]) -> Array:
     """Columns of plate coefficients: a real and an imaginary part for each term."""
-    chosen = np.array([(power == POWERS).all(axis=1) for power in powers], complex).T
+    chosen = np.all(POWERS[:, None] == np.array(powers), axis=2).astype(np.complex128)
     return np.hstack([chosen, 1j * chosen])
 
 
@@ -122,13 +116,11 @@ def _families(is_mirrored: bool, is_trusted: bool) -> list[Array]:
         cubic,
         [*cubic, radial5],
     ]
-    return [_basis(family) for family in families]  # type: ignore[arg-type]
+    return [_basis(family) for family in families]
 
 
 _FAMILIES = {
-    (mirrored, trusted): _families(mirrored, trusted)
-    for mirrored in (False, True)
-    for trusted in (False, True)
+    (mirrored, trusted): _families(mirrored, trusted) for mirrored in (False, True) for trusted in (False, True)
 }
 
 
@@ -149,22 +141,14 @@ def _best_fit(base: Plate, rough: Plate, sources: Sources, vectors: Array, is_tr
             parameters = covariance @ (weighted @ wanted_arcsec).real
             residual_arcsec = wanted_arcsec - slopes @ parameters
             misfit = max(float(weights @ np.abs(residual_arcsec) ** 2), 1e-9)
-            score = count * np.log(misfit) + basis.shape[1] * np.log(count) * count / max(
-                count - basis.shape[1], 1
-            )
+            score = count * np.log(misfit) + basis.shape[1] * np.log(count) * count / max(count - basis.shape[1], 1)
             if score < best_score:
-                best_score, best, best_misfit = (
-                    score,
-                    (basis, parameters, covariance, residual_arcsec),
-                    misfit,
-                )
+                best_score, best, best_misfit = (score, (basis, parameters, covariance, residual_arcsec), misfit)
         spare = max(count - best[0].shape[1], 1)
         fit = _Fit(best[0], best[1], best[2] * best_misfit / spare, best[3], is_inlier)
         # The median of |residual|^2 is 1.386 variances; what the centroids do not explain is air and catalogue.
         squares = np.abs(fit.residual_arcsec) ** 2 * count / spare
-        extra_variance = max(
-            float(np.median(squares / 1.386 - own_variance)), 0.1 * float(np.median(own_variance))
-        )
+        extra_variance = max(float(np.median(squares / 1.386 - own_variance)), 0.1 * float(np.median(own_variance)))
         is_inlier = squares < _OUTLIER_DISTANCE2 * (own_variance + extra_variance)
         if is_inlier.sum() < 3:
             break

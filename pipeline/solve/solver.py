@@ -47,9 +47,7 @@ class FieldSolver:
             afresh = self._checked(solution.plate, 1)
             is_as_good = afresh and len(afresh.source_rows) >= len(solution.source_rows)
             return Solved(
-                afresh
-                if afresh and is_as_good and afresh.rms_arcsec < 1.3 * solution.rms_arcsec
-                else solution,
+                afresh if afresh and is_as_good and afresh.rms_arcsec < 1.3 * solution.rms_arcsec else solution,
                 "header",
             )
         if header and self._stars_in_field < _STARS_TO_CONTRADICT:
@@ -60,9 +58,7 @@ class FieldSolver:
             return Solved(unverified(header), "unverified-header", note)
         if len(self.sources) < _FEWEST_STARS:
             return Solved(None, note="too few stars were detected for a plate solution")
-        hints = (*self.info.hints, *((header.centre,) if header else ())) or (
-            (previous.centre,) if previous else ()
-        )
+        hints = (*self.info.hints, *((header.centre,) if header else ())) or ((previous.centre,) if previous else ())
         if previous and (solution := self._like(previous, hints[0])):
             return Solved(solution, "previous")
         known = (self.info.scale_arcsec_px, *(plate.scale_arcsec_px for plate in (previous, header) if plate))
@@ -94,26 +90,18 @@ class FieldSolver:
             return None
         moved = replace(previous, centre=hint)
         predicted_px = moved.to_pixels(self._stars(hint, 1.2 * moved.radius_deg).vectors[:40])
-        offset_px, votes = commonest_offset(
-            self.sources.positions_px[:20], predicted_px, 2 * search_reach_px(moved)
-        )
+        offset_px, votes = commonest_offset(self.sources.positions_px[:20], predicted_px, 2 * search_reach_px(moved))
         if votes < _FEWEST_STARS:
             return None
         anchors_px = moved.centre_px + moved.radius_px * np.array([0, 0.5, 0.5j, -0.5, -0.5j])
         vectors = moved.to_sky(anchors_px + offset_px)
-        shifted = Plate.through(
-            moved.width_px, moved.height_px, anchors_px, vectors, Direction.of(vectors[0]), 3
-        )
+        shifted = Plate.through(moved.width_px, moved.height_px, anchors_px, vectors, Direction.of(vectors[0]), 3)
         solution = self._checked(shifted, 800)
         # A turned field matches only near its middle, and would be fitted there alone.
-        is_whole = solution and len(solution.source_rows) >= 0.5 * min(
-            self._stars_in_field, len(self.sources), 30
-        )
+        is_whole = solution and len(solution.source_rows) >= 0.5 * min(self._stars_in_field, len(self.sources), 30)
         return solution if is_whole else None
 
-    def _search(
-        self, hint: Direction, scales: tuple[float, float], error_deg: float, anchors: int
-    ) -> Solution | None:
+    def _search(self, hint: Direction, scales: tuple[float, float], error_deg: float, anchors: int) -> Solution | None:
         blank = Plate(hint, self.info.width_px, self.info.height_px, np.zeros(len(POWERS), complex))
         field_deg = blank.radius_px * scales[1] / 3600
         if field_deg > _WIDEST_RADIUS_DEG:
@@ -138,7 +126,7 @@ class FieldSolver:
         expected = len(self._stars(hints[0], cone_deg)) * field_deg2 / (np.pi * cone_deg**2)
         if expected < _STARS_TO_CONTRADICT:
             return f"{self.catalog.name} is too thin for this field, with about {expected:.0f} stars in it; {_REMEDY}"
-        return f"the stars match no field within {HINT_ERROR_DEG:g} degrees of the header's pointing; check it and --scale"
+        return f"the stars match no field within {HINT_ERROR_DEG:g} degrees of the header's RA and DEC; check them"
 
 
 def _around(scale_arcsec_px: float, factor: float) -> tuple[float, float]:

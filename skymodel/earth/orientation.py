@@ -34,12 +34,7 @@ def _table() -> tuple[Array, Array, Array, Array]:
     tai_s = tai_from_posix(posix_s)
     # UT1 - UTC jumps at a leap second; UT1 - TAI can be interpolated across it.
     ut1_minus_tai_s = rows["dut1"] + (posix_s - tai_s)
-    return (
-        tai_s,
-        ut1_minus_tai_s,
-        rows["x_arcseconds"] / ARCSEC_PER_RAD,
-        rows["y_arcseconds"] / ARCSEC_PER_RAD,
-    )
+    return (tai_s, ut1_minus_tai_s, rows["x_arcseconds"] / ARCSEC_PER_RAD, rows["y_arcseconds"] / ARCSEC_PER_RAD)
 
 
 @cache

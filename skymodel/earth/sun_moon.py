@@ -42,4 +42,4 @@ def _at_node(node: float) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", erfa.ErfaWarning)  # after 2100 the series degrade only slowly
         heliocentric, barycentric = erfa.epv00(*date)
-    return np.array([-heliocentric["p"], erfa.moon98(*date)["p"], barycentric["v"] / DAY_S]) * AU_KM
+    return np.asarray(np.array([-heliocentric["p"], erfa.moon98(*date)["p"], barycentric["v"] / DAY_S]) * AU_KM)

@@ -41,9 +41,7 @@ def _line_kind(line: str) -> str | None:
     return line[0] if is_element_line else None
 
 
-def _parse_pair(
-    name: str, first: tuple[int, str], second: tuple[int, str], source: str
-) -> ElementSet | Rejection:
+def _parse_pair(name: str, first: tuple[int, str], second: tuple[int, str], source: str) -> ElementSet | Rejection:
     number, line = first
     try:
         _check_line(line)
@@ -80,9 +78,7 @@ def _parse_pair(
 def _check_line(line: str) -> None:
     if len(line) < _LINE_LENGTH:
         raise InputError(f"the line has {len(line)} characters, not 69: it is cut short or has lost spaces")
-    point_columns, blank_columns = (
-        ((23,), (8, 17, 32, 43)) if line[0] == "1" else ((11, 20, 37, 46, 54), (7,))
-    )
+    point_columns, blank_columns = ((23,), (8, 17, 32, 43)) if line[0] == "1" else ((11, 20, 37, 46, 54), (7,))
     if any(line[column] != "." for column in point_columns) or any(line[i] != " " for i in blank_columns):
         raise InputError("the fields are not in their columns; copy the line again with its spaces")
     body = line[: _LINE_LENGTH - 1]

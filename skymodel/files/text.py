@@ -45,9 +45,7 @@ def decode_text(content: bytes, source: str) -> str:
         text = content.decode("cp1252", errors="replace")
     text = text.rstrip("\0")
     if "\0" in text:
-        raise InputError(
-            f"{source}: not a text file; if it is a workbook or an archive, save it as plain text"
-        )
+        raise InputError(f"{source}: not a text file; if it is a workbook or an archive, save it as plain text")
     return re.sub(r"\r+\n?", "\n", text).translate(_PLAIN)
 
 

@@ -20,9 +20,7 @@ def write_iod(measurements: Iterable[Measurement], catalog: Catalog, station: st
     """Angle format 2 (HHMMmmm+DDMMmm), the finest there is, at epoch 2000."""
     if not re.fullmatch(r"[0-9A-Za-z]{4}", station):
         raise InputError(f"the station {station!r} is not four letters or digits")
-    return "".join(
-        f"{_line(point, catalog, station)}\n" for point in measurements if point.ra_deg is not None
-    )
+    return "".join(f"{_line(point, catalog, station)}\n" for point in measurements if point.ra_deg is not None)
 
 
 def _line(point: Measurement, catalog: Catalog, station: str) -> str:
@@ -36,9 +34,7 @@ def _line(point: Measurement, catalog: Catalog, station: str) -> str:
     piece = f"{launch[1]} {launch[2]}{launch[3]}" if launch else "99 999UNK"
     hours, thousandths = divmod(round((point.ra_deg or 0) / 15 * 60000) % (24 * 60000), 60000)
     degrees, hundredths = divmod(round(abs(point.dec_deg or 0) * 6000), 6000)
-    angles = (
-        f"{hours:02d}{thousandths:05d}{'-' if (point.dec_deg or 0) < 0 else '+'}{degrees:02d}{hundredths:04d}"
-    )
+    angles = f"{hours:02d}{thousandths:05d}{'-' if (point.dec_deg or 0) < 0 else '+'}{degrees:02d}{hundredths:04d}"
     sigma_arcmin = math.hypot(point.sigma_arcsec or 5.0, _ROUNDING_ARCSEC) / 60
     time = re.sub(r"\D", "", format_utc(point.tai_s))
     line = f"{number} {piece:<9} {station} G {time} {_packed(_TIME_SIGMA_S)} 25 {angles} {_packed(sigma_arcmin)} S"

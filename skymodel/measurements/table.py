@@ -19,19 +19,7 @@ from skymodel.time.utc import parse_utc
 _BAND_COLUMNS = {f"mag{band.lower()}": band for band in "BVRIG"} | {f"{b.lower()}mag": b for b in "BVRIG"}
 # Earlier headings win when a table has several.
 _HEADINGS = {
-    "time": (
-        "time",
-        "timeutc",
-        "utc",
-        "ut",
-        "datetime",
-        "timestamp",
-        "dateobs",
-        "epoch",
-        "jd",
-        "jdutc",
-        "mjd",
-    ),
+    "time": ("time", "timeutc", "utc", "ut", "datetime", "timestamp", "dateobs", "epoch", "jd", "jdutc", "mjd"),
     "date": ("date",),
     "norad_id": ("noradid", "norad", "noradcatid", "satno"),
     "ra_deg": ("radeg", "ra"),

@@ -40,9 +40,7 @@ def write_tdm_xml(measurements: Iterable[Measurement], created_tai_s: float) -> 
 
 
 def _kvn(pairs: _Pairs) -> Iterator[str]:
-    return (
-        f"COMMENT {value}" if keyword == "COMMENT" else f"{keyword} = {value}" for keyword, value in pairs
-    )
+    return (f"COMMENT {value}" if keyword == "COMMENT" else f"{keyword} = {value}" for keyword, value in pairs)
 
 
 def _add_block(parent: ElementTree.Element, tag: str, pairs: _Pairs) -> None:
@@ -63,9 +61,9 @@ def _segments(measurements: Iterable[Measurement]) -> list[_Segment]:
     """One for each track of each object from each site."""
     tracks: dict[tuple[object, ...], list[Measurement]] = {}
     for measurement in sorted(measurements, key=lambda measurement: measurement.tai_s):
-        tracks.setdefault(
-            (measurement.norad_id, measurement.track, measurement.site, measurement.band), []
-        ).append(measurement)
+        tracks.setdefault((measurement.norad_id, measurement.track, measurement.site, measurement.band), []).append(
+            measurement
+        )
     if not tracks:
         raise InputError(
             "a TDM needs a measurement with a time and a sky position, and there is none; write CSV instead"
@@ -79,10 +77,7 @@ def _segments(measurements: Iterable[Measurement]) -> list[_Segment]:
 def _metadata(track: list[Measurement]) -> _Pairs:
     first = track[0]
     pairs = [
-        (
-            "COMMENT",
-            "Angles are topocentric and read off the star field: no aberration correction is applied.",
-        ),
+        ("COMMENT", "Angles are topocentric and read off the star field: no aberration correction is applied."),
         ("COMMENT", first.site and f"SITE {first.site} (WGS84 latitude, east longitude, height in metres)"),
         ("COMMENT", first.band and f"BAND {first.band}"),
         ("TRACK_ID", first.track),

@@ -84,8 +84,7 @@ class GaiaTiles:
         except (OSError, http.client.HTTPException, InputError) as error:
             self._failed_tai_s = tai_s
             logging.getLogger(__name__).warning(
-                "A Gaia tile could not be fetched (%s). The bundled stars stand in where no tile is cached.",
-                error,
+                "A Gaia tile could not be fetched (%s). The bundled stars stand in where no tile is cached.", error
             )
             return None
         return columns
@@ -94,9 +93,7 @@ class GaiaTiles:
         """A synchronous TAP query for the circle around the tile, which the archive has an index for."""
         west_deg, east_deg, south_deg, north_deg = _bounds_deg(tile)
         middle = Direction((west_deg + east_deg) / 2, (south_deg + north_deg) / 2)
-        radius_deg = max(
-            middle.separation_deg(Direction(west_deg, dec_deg)) for dec_deg in (south_deg, north_deg)
-        )
+        radius_deg = max(middle.separation_deg(Direction(west_deg, dec_deg)) for dec_deg in (south_deg, north_deg))
         circle = f"CIRCLE('ICRS', {middle.ra_deg:.6f}, {middle.dec_deg:.6f}, {radius_deg + 0.01:.6f})"
         query = (
             f"SELECT TOP {_MOST_ROWS} {_COLUMNS} FROM gaiadr3.gaia_source "
@@ -133,17 +130,13 @@ def _bounds_deg(tile: _Tile) -> tuple[float, float, float, float]:
 
 def _holds(tile: _Tile, ra_deg: Array, dec_deg: Array) -> Array:
     west_deg, east_deg, south_deg, north_deg = _bounds_deg(tile)
-    return np.asarray(
-        (west_deg <= ra_deg) & (ra_deg < east_deg) & (south_deg <= dec_deg) & (dec_deg < north_deg)
-    )
+    return np.asarray((west_deg <= ra_deg) & (ra_deg < east_deg) & (south_deg <= dec_deg) & (dec_deg < north_deg))
 
 
 def _tiles_touching(centre: Direction, radius_deg: float) -> Iterator[_Tile]:
     sine = math.sin(math.radians(radius_deg)) / max(math.cos(math.radians(centre.dec_deg)), 1e-12)
     reach_deg = math.degrees(math.asin(sine)) if sine < 1 else 180.0
-    first, last = (
-        int(np.clip(centre.dec_deg + side * radius_deg + 90, 0, 179.9) / _ZONE_DEG) for side in (-1, 1)
-    )
+    first, last = (int(np.clip(centre.dec_deg + side * radius_deg + 90, 0, 179.9) / _ZONE_DEG) for side in (-1, 1))
     for zone in range(first, last + 1):
         count = _tiles_in_zone(zone)
         west, east = (math.floor((centre.ra_deg + side * reach_deg) / 360 * count) for side in (-1, 1))

@@ -47,8 +47,7 @@ class ProperMotions:
         rad_per_mas_year = (1970 + tai_s / (365.25 * DAY_S) - self.epoch_year[rows]) / (1000 * ARCSEC_PER_RAD)
         east = unit(np.cross([1e-12, 0.0, 1.0], vectors))
         east_rad, north_rad = (
-            np.nan_to_num(rate[rows] * rad_per_mas_year)[:, None]
-            for rate in (self.east_mas_year, self.north_mas_year)
+            np.nan_to_num(rate[rows] * rad_per_mas_year)[:, None] for rate in (self.east_mas_year, self.north_mas_year)
         )
         return unit(vectors + east_rad * east + north_rad * np.cross(vectors, east))
 

@@ -33,9 +33,7 @@ class Lighting:
                 [facet.material.brdf(*own) for facet, own in zip(self._facets, cosines, strict=True)], axis=-1
             )
         areas_m2 = np.array([facet.area_m2 for facet in self._facets])
-        return np.asarray(
-            brdf * areas_m2 * self.cos_incidence * self.cos_emission * self._dilution_per_m2[..., None]
-        )
+        return np.asarray(brdf * areas_m2 * self.cos_incidence * self.cos_emission * self._dilution_per_m2[..., None])
 
 
 def magnitude_of(solar_flux_fraction: Array) -> Array:

@@ -96,9 +96,7 @@ class Mode(Schema):
         if self.name in MODEL_FREE_VERDICTS:
             raise ValueError(f"the name {self.name!r} is reserved for a verdict; choose another")
         if self.roll and np.linalg.norm(np.cross(self.point.axis, self.roll.axis)) < 1e-6:
-            raise ValueError(
-                "the roll axis lies along the pointing axis, so it fixes no roll; choose another"
-            )
+            raise ValueError("the roll axis lies along the pointing axis, so it fixes no roll; choose another")
         if self.roll and self.roll.toward == self.point.at:
             raise ValueError("roll.toward is the same as point.at, so it fixes no roll; choose another")
         return self

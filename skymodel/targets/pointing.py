@@ -47,9 +47,7 @@ def body_from_gcrs(mode: Mode, view: View, others: Mapping[int, Propagator], rol
     else:
         second_axis, toward = axis, "nadir" if mode.point.at == "orbit-normal" else "orbit-normal"
     in_body = _triad(axis, second_axis)
-    in_gcrs = _triad(
-        reference_direction(mode.point.at, view, others), reference_direction(toward, view, others)
-    )
+    in_gcrs = _triad(reference_direction(mode.point.at, view, others), reference_direction(toward, view, others))
     turns = np.zeros((len(roll_rad), 3, 3))
     turns[:, 0, 0] = 1
     turns[:, 1, 1] = turns[:, 2, 2] = np.cos(roll_rad)

@@ -35,9 +35,7 @@ class CookTorrance(Schema):
         unshadowed = np.minimum(1, 2 * cos_tilt * np.minimum(cos_incidence, cos_emission) / cos_half_phase)
         fresnel = self.albedo + (1 - self.albedo) * (1 - cos_half_phase) ** 5  # Schlick (1994)
         mirror = slopes * unshadowed * fresnel / np.maximum(4 * cos_incidence * cos_emission, 1e-12)
-        return np.asarray(
-            (1 - self.specular_fraction) * self.albedo / np.pi + self.specular_fraction * mirror
-        )
+        return np.asarray((1 - self.specular_fraction) * self.albedo / np.pi + self.specular_fraction * mirror)
 
 
 Material = Annotated[Lambertian | CookTorrance, Field(discriminator="law")]

@@ -17,9 +17,7 @@ def sun_elevation_deg(site: Site, tai_s: ArrayLike) -> Array:
     return site.azimuth_elevation_deg(sun_gcrs_km(tai_s) - site.position_gcrs_km(tai_s), tai_s)[1]
 
 
-def dark_intervals(
-    site: Site, span: Interval, max_sun_elevation_deg: float = DARK_SUN_ELEVATION_DEG
-) -> list[Interval]:
+def dark_intervals(site: Site, span: Interval, max_sun_elevation_deg: float = DARK_SUN_ELEVATION_DEG) -> list[Interval]:
     """The parts of `span` with the Sun below the limit: none in polar summer, all of it in polar winter."""
 
     def above_limit_deg(elapsed_s: ArrayLike) -> Array:

@@ -25,9 +25,7 @@ def _margin_and_sine(
     before = 1 - after
     height_km = range_km2 = radius_km2 = sunward_km = sun_norm2 = 0.0
     for axis in range(3):
-        position_km = before**2 * (
-            (1 + 2 * after) * nodes[index, axis] + after * step_s * nodes[index, 3 + axis]
-        )
+        position_km = before**2 * ((1 + 2 * after) * nodes[index, axis] + after * step_s * nodes[index, 3 + axis])
         position_km += after**2 * (
             (1 + 2 * before) * nodes[index + 1, axis] - before * step_s * nodes[index + 1, 3 + axis]
         )
@@ -88,9 +86,7 @@ def scan_orbit(
             high_s = now_s
             for _ in range(_EDGE_BISECTIONS):
                 middle_s = (low_s + high_s) / 2
-                if (
-                    _margin_and_sine(nodes, step_s, middle_s, observer, needs_sunlight)[0] > 0
-                ) == was_visible:
+                if (_margin_and_sine(nodes, step_s, middle_s, observer, needs_sunlight)[0] > 0) == was_visible:
                     low_s = middle_s
                 else:
                     high_s = middle_s

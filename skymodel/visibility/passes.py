@@ -109,8 +109,7 @@ class _Scanner:
             return []
         rotation = self._itrs_from_teme[:node_count]
         position_km, velocity_km_s = (
-            np.einsum("nij,nj->ni", rotation, teme)
-            for teme in propagator.state_teme(self._tai_s[:node_count])
+            np.einsum("nij,nj->ni", rotation, teme) for teme in propagator.state_teme(self._tai_s[:node_count])
         )
         velocity_km_s[:, 0] += EARTH_ROTATION_RAD_S * position_km[:, 1]
         velocity_km_s[:, 1] -= EARTH_ROTATION_RAD_S * position_km[:, 0]
@@ -124,7 +123,5 @@ class _Scanner:
                 first_tai_s + peak_s,
                 math.degrees(math.asin(min(sine, 1.0))),
             )
-            for start_s, end_s, peak_s, sine in scan_orbit(
-                nodes, self._step_s, self._observer, self._needs_sunlight
-            )
+            for start_s, end_s, peak_s, sine in scan_orbit(nodes, self._step_s, self._observer, self._needs_sunlight)
         ]
