@@ -53,7 +53,7 @@ class SimulatedSatellite:
 def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:
     """An orbit off from the elements by what is usual: a kilometre or two when low, several when high."""
     radius_km = (EARTH_GM_KM3_S2 / (elements.mean_motion_rev_day * 2 * np.pi / DAY_S) ** 2) ** (1 / 3)
-    along_km, across_km = (1.0, 0.25) if elements.is_low_orbit else (4.0, 1.0)
+    along_km, across_km = (1.5, 0.3) if elements.is_low_orbit else (4.0, 1.0)
     across_deg = float(np.degrees(across_km / radius_km))
     return Propagator(
         replace(

@@ -11,6 +11,8 @@ _MAX_HARMONICS = 24
 _CYCLES_PER_WINDOW = 5
 _POINTS_PER_WINDOW = 80
 _POINTS_PER_HARMONIC = 5
+_DAMPING = 2e-3
+_ALIAS_COST = 1.6
 _PARAMETER_COST = 1.4  # plain generalised cross-validation, at 1, overfits
 
 
@@ -44,6 +46,7 @@ class WindowedSeries:
         self.cycles = float(np.ptp(elapsed_s) / period_s)
         count = max(1, int(min(self.cycles / _CYCLES_PER_WINDOW, len(elapsed_s) / _POINTS_PER_WINDOW)))
         self.window_s = float(np.ptp(elapsed_s) / count)
+        self._cadence_s = float(np.percentile(np.diff(elapsed_s), 25))
         rows = np.array_split(np.arange(len(elapsed_s)), count)
         degree = int(np.clip(self.cycles / count / 2, 1, min(4, len(rows[-1]) // 10)))
         self._offsets_s = [elapsed_s[window] - elapsed_s[window].mean() for window in rows]
@@ -69,11 +72,17 @@ class WindowedSeries:
         """The number of harmonics that would best predict unseen points, and its mean squared error."""
         # The last row of a Cholesky factor gives the misfit of every nested fit at once.
         tables = self._tables(period_s, self._most_harmonics)
-        last_rows = np.array([np.linalg.cholesky(_damped_normal(table))[-1] for table in tables])
-        squares = np.cumsum((last_rows**2).sum(axis=0)[::-1])[::-1]
+        damping = _DAMPING * len(tables[0]) * np.diag(np.arange(tables[0].shape[1]) < tables[0].shape[1] - 1)
+        factors = np.array([np.linalg.cholesky(_damped_normal(table) + damping) for table in tables])
+        squares = np.cumsum((factors[:, -1] ** 2).sum(axis=0)[::-1])[::-1]
+        # A harmonic that the cadence aliases onto an earlier one adds no freedom, and is not charged for.
+        pivots = np.diagonal(factors, axis1=1, axis2=2) ** 2
+        freedoms = np.maximum(1 - 2 * np.diag(damping) / pivots, 0).sum(axis=0)
         columns = self._trends[0].shape[1] + 2 * np.arange(1, self._most_harmonics + 1)
+        # Those faster than the cadence can mimic any other period's, so they are charged extra.
+        freedoms[self._trends[0].shape[1] + 2 * int(period_s / (2 * self._cadence_s)) :] *= _ALIAS_COST
         points = sum(len(table) for table in tables)
-        spare = np.maximum(1 - _PARAMETER_COST * columns * len(tables) / points, 1e-3)
+        spare = np.maximum(1 - _PARAMETER_COST * np.cumsum(freedoms)[columns - 1] / points, 1e-3)
         errors = squares[columns] / points / spare**2
         return int(errors.argmin()) + 1, float(errors.min())
 

@@ -58,8 +58,11 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     if np.std(wiggles) < _FEW_CYCLES_SHARE * np.std(magnitudes):
         candidates = [candidate for candidate in candidates if candidate.series.cycles >= 2 * _MIN_CYCLES]
     best = None
-    for candidate in filter(_repeats, candidates):
-        if best is None or candidate.prediction_error < _LONGER_PERIOD_GAIN * best.prediction_error:
+    for candidate in candidates:
+        is_better = best is None or candidate.prediction_error < _LONGER_PERIOD_GAIN * best.prediction_error
+        # Two cycles cannot show that a curve repeats, but can show that it does so at twice a period found.
+        is_double = best is not None and abs(candidate.period_s / best.period_s - 2) < 0.05
+        if is_better and (is_double or (candidate.series.cycles >= _MIN_CYCLES and _repeats(candidate))):
             best = candidate
     return Period(best.period_s, _sigma_s(best), float(high - low)) if best else None
 
@@ -70,7 +73,7 @@ def _trial_periods_s(elapsed_s: Array, wiggles: Array) -> list[float]:
     for peak_hz in _peaks_hz(elapsed_s, wiggles):
         for trial_s in np.arange(1, _LARGEST_MULTIPLE + 1) / peak_hz:
             is_new = all(abs(trial_s / known_s - 1) > 0.02 for known_s in trials_s)
-            if is_new and trial_s * _MIN_CYCLES <= elapsed_s[-1]:
+            if is_new and 2 * trial_s <= elapsed_s[-1]:
                 trials_s.append(float(trial_s))
     return sorted(trials_s)
 

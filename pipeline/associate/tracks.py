@@ -92,7 +92,8 @@ class Tracker:
             else:
                 track = owners[column]
                 radius_px = _miss_px(track, stop) + 2 * stop.found.sigma_px
-                track.luck *= min(3 * track.misses * doubtful_per_px2 * np.pi * radius_px**2, 1)
+                chance = 3 * track.misses * doubtful_per_px2 * np.pi * radius_px**2
+                track.luck *= 1 if stop.found.may_be_starlight else min(chance, 1)
             track.stops.append(stop)
             track.unreported.append(stop)
             track.misses = 0

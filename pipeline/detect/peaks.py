@@ -7,6 +7,7 @@ import numpy as np
 
 from pipeline.detect.pixel_passes import convolve, local_maxima
 from pipeline.detect.scene import Scene
+from pipeline.detect.sources import nearest_pixels
 from skymodel.arrays import Array, kernel
 
 PEAK_SNR = 4.0
@@ -28,13 +29,10 @@ class PointMap:
     excess: float
 
     def noise_at(self, positions_px: Array) -> Array:
-        return self.noise_gain * self.scene.noise_at(positions_px.real, positions_px.imag)
+        return self.noise_gain * self.scene.noise_at(positions_px)
 
     def at(self, positions_px: Array) -> Array:
-        """The nearest pixels; beyond the frame, its edge."""
-        height, width = self.flux_adu.shape
-        rows = np.clip(positions_px.imag + 0.5, 0, height - 1).astype(int)
-        return np.asarray(self.flux_adu[rows, np.clip(positions_px.real + 0.5, 0, width - 1).astype(int)])
+        return nearest_pixels(self.flux_adu, positions_px)
 
     @property
     def certain_snr(self) -> float:

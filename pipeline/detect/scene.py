@@ -7,6 +7,7 @@ import numpy as np
 import sep
 
 from pipeline.detect.pixel_passes import convolve, level_and_mend, subtract_sky
+from pipeline.detect.sources import nearest_pixels
 from pipeline.frames.buffers import empty_image
 from pipeline.frames.frame import Frame
 from skymodel.arrays import Array
@@ -33,18 +34,16 @@ class Scene:
     def noise(self) -> float:
         return float(np.median(self.coarse_noise[::16, ::16]))
 
-    def noise_at(self, x: Array | float, y: Array | float) -> Array:
-        rows = np.clip(np.asarray(y) // self.step, 0, self.coarse_noise.shape[0] - 1).astype(int)
-        columns = np.clip(np.asarray(x) // self.step, 0, self.coarse_noise.shape[1] - 1).astype(int)
-        return np.asarray(self.coarse_noise[rows, columns], float)
+    def noise_at(self, positions_px: Array | complex) -> Array:
+        return nearest_pixels(self.coarse_noise, np.asarray(positions_px) / self.step).astype(float)
 
-    def is_saturated(self, x: Array, y: Array, trail_px: complex = 0j) -> Array:
+    def is_saturated(self, positions_px: Array, trail_px: complex = 0j) -> Array:
         """For each source, whether any pixel along its ridge is at the sensor's ceiling."""
-        along = np.linspace(-0.5, 0.5, int(abs(trail_px)) + 1) * trail_px
-        offsets = (along[:, None] + np.array([0, 1, -1, 1j, -1j])).ravel()
-        rows = np.clip(np.rint(y[:, None] + offsets.imag), 0, self.raw.shape[0] - 1).astype(int)
-        columns = np.clip(np.rint(x[:, None] + offsets.real), 0, self.raw.shape[1] - 1).astype(int)
-        return np.asarray((self.raw[rows, columns] >= self.saturation_adu).any(axis=1))
+        along_px = np.linspace(-0.5, 0.5, int(abs(trail_px)) + 1) * trail_px
+        offsets_px = (along_px[:, None] + np.array([0, 1, -1, 1j, -1j])).ravel()
+        return np.asarray(
+            (nearest_pixels(self.raw, positions_px[:, None] + offsets_px) >= self.saturation_adu).any(axis=1)
+        )
 
 
 def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
@@ -97,7 +96,7 @@ def _apparent_ceiling_adu(pixels: Array) -> float:
     """A converter's limit shows as several pixels sharing the highest value, or as a value just below 2^n."""
     row_highs = np.fmax.reduce(pixels, axis=1)
     highest = float(np.fmax.reduce(row_highs))
-    if not highest > 0:
+    if not 0 < highest < math.inf:
         return math.inf
     is_full_scale = highest > 4000 and 0.995 < highest / 2 ** math.ceil(math.log2(highest)) <= 1
     return highest if is_full_scale or np.count_nonzero(pixels[row_highs == highest] == highest) >= 4 else math.inf

@@ -56,7 +56,10 @@ class Sources:
 
 @dataclass(frozen=True)
 class Detection:
-    """Something that is not a star. Unless `is_certain`, it needs other frames to confirm it."""
+    """Something that is not a star. Unless `is_certain`, it needs other frames to confirm it.
+
+    One that `may_be_starlight` can continue a track but never vouch for one: stars can recur in one place.
+    """
 
     kind: Literal["point", "streak", "mover"]
     position_px: complex
@@ -66,6 +69,7 @@ class Detection:
     width_sigma_px: float
     trail_px: complex = 0j
     is_certain: bool = True
+    may_be_starlight: bool = False
     flags: tuple[str, ...] = ()
 
 
@@ -77,3 +81,9 @@ def as_xy(positions_px: Array) -> Array:
 def distance_to_segments_px(positions_px: Array, middles_px: Array | complex, trail_px: complex) -> Array:
     turned_px = (positions_px - middles_px) * (abs(trail_px) / trail_px if trail_px else 1)
     return np.asarray(np.hypot(np.maximum(np.abs(turned_px.real) - abs(trail_px) / 2, 0), turned_px.imag))
+
+
+def nearest_pixels(image: Array, positions_px: Array) -> Array:
+    """Beyond the image, its edge."""
+    rows = np.clip(positions_px.imag + 0.5, 0, image.shape[0] - 1).astype(int)
+    return np.asarray(image[rows, np.clip(positions_px.real + 0.5, 0, image.shape[1] - 1).astype(int)])

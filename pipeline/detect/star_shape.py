@@ -56,7 +56,7 @@ def _bright_blobs(scene: Scene, side_px: int) -> tuple[Array, Array, Array]:
     is_whole = (blobs["xmin"] > 0) & (blobs["ymin"] > 0)
     is_whole &= (blobs["xmax"] < sample.shape[1] - 1) & (blobs["ymax"] < sample.shape[0] - 1)
     blobs = blobs[is_whole & (blobs["flux"] > _MIN_SNR * scene.noise * np.sqrt(blobs["npix"]))]
-    is_saturated = scene.is_saturated(blobs["xpeak"] + left, blobs["ypeak"] + top)
+    is_saturated = scene.is_saturated(blobs["xpeak"] + left + 1j * (blobs["ypeak"] + top))
     blobs = blobs[np.lexsort((-blobs["flux"], is_saturated))[:_VOTERS]]
     sigma_px = np.clip(blobs["b"], 0.6, 8.0).astype(float)
     length_px = np.maximum(np.sqrt(12 * np.abs(blobs["a"] ** 2 - blobs["b"] ** 2)), sigma_px)

@@ -43,7 +43,7 @@ def fit_streak(
     points: PointMap, shape: StarShape, stars: Peaks, start_px: complex, end_px: complex
 ) -> Detection | None:
     image, sigma_px = points.scene.residual, shape.sigma_px
-    noise = float(points.scene.noise_at((start_px + end_px).real / 2, (start_px + end_px).imag / 2)) * points.excess
+    noise = float(points.scene.noise_at((start_px + end_px) / 2)) * points.excess
     ridge_noise = noise / np.sqrt(np.sqrt(np.pi) * sigma_px)
     for _ in range(_ROUNDS):
         strip = _strip(image, start_px, end_px, sigma_px)
@@ -63,7 +63,8 @@ def fit_streak(
     if clear.sum() < 0.4 * span.sum():
         return None
     snr = _contrast(strip, clear, sigma_px, ridge_noise) * np.sqrt(clear.sum()) / ridge_noise
-    tolerance = 4 / max(snr, 1e-3)
+    # Noise blurs a faint streak's width, but a line exactly along a row or column gets no benefit of the doubt.
+    tolerance = 4 / max(snr, 1e-3) if abs((strip.heading**2).imag) * span.sum() > 4 else 0.0
     # Two or three faint stars side by side pass for a short streak, unless there is light enough to tell.
     shortness = _MIN_LENGTH_FWHMS * (shape.fwhm_px + abs(shape.trail_px) / 2) / span.sum()
     if (
@@ -203,7 +204,7 @@ def _is_spike(strip: _Strip, span: Array, sigma_px: float, level: float, stars: 
 def _is_bleeding(scene: Scene, strip: _Strip, span: Array, sigma_px: float, level: float) -> bool:
     """Charge spills from a saturated star along a column or row, and the star bulges out on both sides."""
     ridge_px = strip.origin_px + strip.along_px[span] * strip.heading
-    if abs((strip.heading**2).imag) > 0.25 or scene.is_saturated(ridge_px.real, ridge_px.imag).mean() < 0.3:
+    if abs((strip.heading**2).imag) > 0.25 or scene.is_saturated(ridge_px).mean() < 0.3:
         return False
     flanks = np.minimum(*(strip.ridge(0.5, side * 3 * sigma_px)[span] for side in (-1, 1)))
     return bool(flanks.max() > max(3 * np.percentile(flanks, 20), 0.05 * level))

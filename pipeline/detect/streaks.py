@@ -20,7 +20,7 @@ def find_streaks(points: PointMap, shape: StarShape, stars: Peaks) -> list[Detec
     if min(image.shape) < 16 * bin_px:
         return []
     binned = _binned(image, bin_px)
-    binned /= points.scene.noise_at(*np.meshgrid(*(np.arange(n) * bin_px for n in binned.shape[::-1]), sparse=True))
+    binned /= points.scene.noise_at(bin_px * (np.arange(binned.shape[1]) + 1j * np.arange(len(binned))[:, None]))
     sample = binned[::3, ::3]
     binned = np.clip(
         (binned - np.median(sample)) / max(robust_sigma(sample), 0.5 * bin_px), -_CLIP_SIGMAS, _CLIP_SIGMAS

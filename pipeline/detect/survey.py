@@ -57,7 +57,7 @@ def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Survey:
 def _shape_as_before(points: PointMap, last: StarShape, positions_px: Array) -> StarShape | None:
     """Fits a few of the highest peaks, starting from the last frame's trail."""
     scene = points.scene
-    voters_px = keep_apart(positions_px[~scene.is_saturated(positions_px.real, positions_px.imag)], last, 6)
+    voters_px = keep_apart(positions_px[~scene.is_saturated(positions_px)], last, 6)
     shape = agreed_shape(scene, voters_px, last.sigma_px, last.trail_px, quorum=4)
     is_alike = shape and shape.sets_points_apart and abs(shape.sigma_px / last.sigma_px - 1) < 0.1
     return shape if is_alike else None

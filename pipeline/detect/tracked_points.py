@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.detect.peaks import PEAK_SNR, Peaks, PointMap, measure_peaks, peak_positions
-from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px
+from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px, nearest_pixels
 from pipeline.detect.trail_model import taken_out
 from skymodel.arrays import Array
 
@@ -45,6 +45,9 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     stands_out = is_plain[chosen] & (
         points.at(peaks.positions_px[:, None] + shoulders).max(axis=1) < 0.5 * peaks.flux_adu
     )
+    # Like the frame's edge, a patch of missing pixels can cut a trail down to a stub.
+    ahead_px = peaks.positions_px[:, None, None] + shoulders[:, None] * [0.8, 1.2]
+    stands_out &= ~np.isnan(nearest_pixels(points.scene.raw, ahead_px)).all(axis=2).any(axis=1)
     # The wings of a point, or of a ridge that is no star's, must have faded a few widths away on every side.
     ring = points.at(peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)))
     opposite = np.minimum(ring[:, :8], ring[:, 8:]).max(axis=1) / np.maximum(peaks.flux_adu, 1e-12)
@@ -68,6 +71,9 @@ def points_among(points: PointMap, shape: StarShape, stars: Sources, first_look:
         taken_out(points.flux_adu, stars.positions_px, in_map[1], in_map[0], trail_px),
     ):
         peaks = point_candidates(points, shape, *peak_positions(points)).peaks
+        # The snr of a trail under each point that was too faint to be fitted, less the point's own wings.
+        level_snr = _along_trail(points, shape, peaks.positions_px)[1] - 0.05 * peaks.snr
+        unfitted_snr = level_snr * np.sqrt(abs(trail_px) / (5 * sigma_px))
         starless_adu = points.at(peaks.positions_px)
     plain_px = first_look.peaks.positions_px[first_look.stands_out]
     was_plain = (np.abs(peaks.positions_px[:, None] - plain_px) < sigma_px).any(axis=1)
@@ -88,6 +94,7 @@ def points_among(points: PointMap, shape: StarShape, stars: Sources, first_look:
             float(peaks.flux_adu[index]),
             shape.sigma_px,
             is_certain=bool(was_plain[index] and peaks.snr[index] > points.certain_snr + 2 * doubt_snr[index]),
+            may_be_starlight=bool(doubt_snr[index] > 0.3 or unfitted_snr[index] > 2.5),
             flags=("blended",) if star_share[index] > _BLENDED_SHARE else (),
         )
         for index in np.flatnonzero(peaks.snr > np.hypot(PEAK_SNR, doubt_snr))

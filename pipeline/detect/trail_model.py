@@ -35,7 +35,7 @@ def fit_trails(
 ) -> TrailFits:
     """Least squares from these starting values, with errors from the sky's and the source's own noise."""
     parameters = _parameters(positions_px, 0.0, sigma_px, trails_px)
-    noise = scene.noise_at(positions_px.real, positions_px.imag)
+    noise = scene.noise_at(positions_px)
     free = _WITH_SHAPE if free_shape else _POSITION_ONLY
     normals, variances = np.zeros((2, len(parameters), free, free))
     moves = np.zeros(len(parameters))

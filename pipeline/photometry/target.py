@@ -62,12 +62,12 @@ def _by_aperture(scene: Scene, found: Detection, around: Surroundings, by_profil
         with taken_out(scene.residual, near.positions_px, near.flux_adu, shape.sigma_px, shape.trail_px):
             flux_adu = _above_sky(scene, found)[0]
     starlight_adu = with_stars_adu - flux_adu
-    sky_adu = float(scene.noise_at(position_px.real, position_px.imag)[0]) * around.noise_excess * area_px**0.5
+    sky_adu = float(scene.noise_at(position_px)[0]) * around.noise_excess * area_px**0.5
     sigma_adu = math.hypot(sky_adu, _MODEL_ERROR * starlight_adu)
     # A star on a streak cannot be fitted apart from it, but the streak's profile was measured between stars.
     crosses_star = found.kind == "streak" and flux_adu > (1 + _BLENDED_SHARE) * by_profile.flux_adu + 3 * sigma_adu
     is_blended = crosses_star or starlight_adu > _BLENDED_SHARE * abs(flux_adu)
-    is_saturated = scene.is_saturated(position_px.real, position_px.imag, found.trail_px)[0]
+    is_saturated = scene.is_saturated(position_px, found.trail_px)[0]
     flags = ("blended",) * bool(is_blended) + ("saturated",) * bool(is_saturated)
     if crosses_star or not flux_adu > 10 * sigma_adu:
         return Counts(by_profile.flux_adu, math.hypot(by_profile.sigma_adu, _MODEL_ERROR * starlight_adu / 2), flags)
@@ -94,7 +94,7 @@ def _above_sky(scene: Scene, found: Detection) -> tuple[float, float]:
 
 def profile_loss(scene: Scene, shape: StarShape, stars: Sources) -> float:
     bright = stars[:25]
-    bright = bright[~scene.is_saturated(bright.positions_px.real, bright.positions_px.imag, shape.trail_px)][:7]
+    bright = bright[~scene.is_saturated(bright.positions_px, shape.trail_px)][:7]
     if len(bright) < 3:
         return 1.0
     flux_adu, _ = aperture_sums(scene.residual, bright.positions_px, shape.sigma_px, shape.trail_px)

@@ -38,7 +38,7 @@ def fit_zero_point(
     """`extra_dimming` gives the extinction at pixel positions, beyond that at the frame's centre."""
     scene, shape = survey.points.scene, survey.shape
     stars, catalogued = survey.sources[solution.source_rows], solution.magnitudes
-    usable = ~scene.is_saturated(stars.positions_px.real, stars.positions_px.imag, shape.trail_px)
+    usable = ~scene.is_saturated(stars.positions_px, shape.trail_px)
     usable &= np.isfinite(catalogued) & solution.plate.holds(stars.positions_px, aperture_reach_px(shape.sigma_px))
     chosen = np.flatnonzero(usable)[: 2 * _MOST_STARS]
     alone = chosen[_is_alone(stars[chosen], survey)]
@@ -53,7 +53,7 @@ def fit_zero_point(
     zero_points = (catalogued[chosen] + extra_dimming(positions_px))[is_lit] + 2.5 * np.log10(flux_adu[is_lit])
     # Errors go by the flux that the catalogue predicts, or stars that fluctuate up would weigh more.
     expected_adu = flux_adu[is_lit] * 10 ** (0.4 * (np.median(zero_points) - zero_points))
-    noise_adu = scene.noise_at(positions_px.real, positions_px.imag)[is_lit] * survey.points.excess
+    noise_adu = scene.noise_at(positions_px)[is_lit] * survey.points.excess
     variances = MAGNITUDES_PER_E_FOLD**2 * (area_px * noise_adu**2 + expected_adu / scene.gain_e_adu) / expected_adu**2
     return _robust_mean(zero_points, variances, band)
 

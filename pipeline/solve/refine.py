@@ -1,5 +1,6 @@
 """From a rough plate to the best one that the stars support, and how far it can be trusted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,7 +97,7 @@ class _Fit:
     is_inlier: Array
 
 
-def _basis(powers: list[tuple[int, int]]) -> Array:
+def _basis(powers: Sequence[tuple[int, ...]]) -> Array:
     """Columns of plate coefficients: a real and an imaginary part for each term."""
     chosen = np.all(POWERS[:, None] == np.array(powers), axis=2).astype(np.complex128)
     return np.hstack([chosen, 1j * chosen])
@@ -107,7 +108,7 @@ def _families(is_mirrored: bool, is_trusted: bool) -> list[Array]:
     order = slice(None, None, -1 if is_mirrored else 1)
     linear, radial, radial5 = ((a, b)[order] for a, b in ((1, 0), (2, 1), (3, 2)))
     affine, quadratic, cubic = ([tuple(power) for power in POWERS[:count]] for count in (3, 6, 10))
-    families = [[(0, 0)]] * is_trusted + [
+    families: list[list[tuple[int, ...]]] = [
         [(0, 0), linear],
         affine,
         [(0, 0), linear, radial],
@@ -116,7 +117,7 @@ def _families(is_mirrored: bool, is_trusted: bool) -> list[Array]:
         cubic,
         [*cubic, radial5],
     ]
-    return [_basis(family) for family in families]
+    return [_basis(family) for family in ([[(0, 0)], *families] if is_trusted else families)]
 
 
 _FAMILIES = {

@@ -62,9 +62,9 @@ def parse_catalog(text: str, source: str) -> Catalog:
 
 
 def _entries(text: str, source: str) -> list[ElementSet | Rejection]:
-    entries = parse_omm(text, source)
-    if entries is None and has_tle_lines(text):
-        entries = list(parse_tle(text, source))
+    # A name line may start like XML or JSON, and an OMM may quote its TLE.
+    is_tle = has_tle_lines(text) and "MEAN_MOTION" not in text
+    entries = list(parse_tle(text, source)) if is_tle else parse_omm(text, source)
     if not entries:
         raise InputError(f"{source}: holds no element sets; give TLE, 3LE, or OMM as XML, KVN, JSON or CSV")
     if isinstance(first := entries[0], Rejection) and all(isinstance(e, Rejection) for e in entries):

@@ -1,7 +1,7 @@
 import gzip
 import json
 from contextlib import suppress
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,9 +52,7 @@ def test_every_format_gives_the_same_elements_however_it_is_saved(tmp_path, form
     path = tmp_path / "elements.dat"
     path.write_bytes(save(TEXTS[form]))
     catalog = read_catalog(path)
-    assert [astuple(entry) for entry in catalog.element_sets] == [
-        pytest.approx(astuple(e), rel=1e-12) for e in (LOW, GEO)
-    ]
+    assert catalog.element_sets == [LOW, GEO]
     assert not catalog.rejected
 
 
@@ -95,7 +93,7 @@ def test_line_zero_names_plus_signs_and_leading_zeros_are_read():
     first, second = tle_lines(LOW)
     first, second = first[:33] + "+" + first[34:53] + "+" + first[54:], second[:8] + "0" + second[9:]
     (elements,) = parse_catalog(f"0 1KUNS-PF\n{with_checksum(first)}\n{with_checksum(second)}", "f").element_sets
-    assert astuple(elements) == pytest.approx(astuple(replace(LOW, name="1KUNS-PF")), rel=1e-12)
+    assert elements == replace(LOW, name="1KUNS-PF")
 
 
 @pytest.mark.parametrize(
@@ -135,7 +133,7 @@ def test_the_set_nearest_in_time_is_used_and_old_ones_are_stale():
 
 
 def test_a_decayed_object_is_refused_even_where_sgp4_reports_no_error():
-    falling = replace(VERY_LOW, mean_motion_rev_day=16.1, bstar_per_earth_radius=0.002)
+    falling = replace(VERY_LOW, inclination_deg=74.0, eccentricity=0.0014, bstar_per_earth_radius=0.003)
     library, days = Satrec.twoline2rv(*tle_lines(falling)), np.arange(1.0, 2000.0)
     codes, _, _ = library.sgp4_array(library.jdsatepoch + days, np.zeros(len(days)))
     silent_days = days[(codes == 0) & (np.cumsum(codes) > 0)]

@@ -129,7 +129,12 @@ def test_a_pass_of_a_few_seconds_is_found():
 
 
 @pytest.mark.parametrize(
-    "elements", [LOW, MOLNIYA, replace(GEO, epoch_tai_s=parse_utc("2026-03-20"), mean_anomaly_deg=72.0)]
+    "elements",
+    [
+        replace(LOW, ascending_node_deg=90.0),
+        MOLNIYA,
+        replace(GEO, epoch_tai_s=parse_utc("2026-03-20"), mean_anomaly_deg=72.0),
+    ],
 )
 def test_observable_windows_are_exactly_when_it_is_up_lit_and_dark(elements):
     span = Interval(elements.epoch_tai_s, elements.epoch_tai_s + 86400)

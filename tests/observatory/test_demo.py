@@ -1,0 +1,56 @@
+import json
+import subprocess
+
+import pytest
+
+from observatory.simulation.demo import prepare_night
+from skymodel import Site, parse_utc, read_catalog
+from tests.nights import PROGRAM
+
+SITES = [Site(-31.27, 149.06, 1100), Site(60.2, 24.9, 20), Site(0, 0, 0), Site(20.7, -156.3, 3000)]
+
+
+def demo(*arguments):
+    done = subprocess.run(
+        [PROGRAM, "demo", "--headless", "--speed", "max", "--json", *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_the_built_in_night_names_every_true_mode():
+    score = demo("--seed", "20260211")
+    assert [entry["mode"] for entry in score["objects"]] == [entry["true_mode"] for entry in score["objects"]]
+    assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (7, 12, 0)
+    assert score["measurements"] == pytest.approx(score["frames"], rel=0.03)
+    for tumbler in (entry for entry in score["objects"] if entry["true_period_s"]):
+        assert tumbler["period_s"] == pytest.approx(tumbler["true_period_s"], rel=0.03)
+
+
+def test_a_night_from_a_real_catalogue_keeps_its_data_and_is_not_overwritten(real_data, tmp_path, ravenwatch):
+    catalog = real_data / "elements" / "celestrak_visual_2026-02-11.3le"
+    score = demo(
+        "--catalog",
+        catalog,
+        "--start",
+        "2026-02-11T09:30:00Z",
+        "--site",
+        "-31.27,149.06,1100",
+        "--hours",
+        "0.5",
+        "--data",
+        tmp_path,
+    )
+    assert score["tasks_done"] == len(score["objects"]) >= 2
+    assert all(entry["norad_id"] in read_catalog(catalog) and entry["orbit"]["used"] > 20 for entry in score["objects"])
+    assert len(list(tmp_path.rglob("*.fits"))) == score["frames"]
+    assert "holds a database already" in ravenwatch("demo", "--headless", "--data", tmp_path).err
+
+
+@pytest.mark.parametrize("site", SITES, ids=str)
+def test_any_site_gets_a_full_cast(site, real_data):
+    built_in = prepare_night(site, None, None, None, 0).roles
+    kinds = {(role.elements.is_low_orbit, role.true_mode == "rotating") for role in built_in}
+    assert (len(built_in), len(kinds)) == (7, 4)
+    catalog = read_catalog(real_data / "elements" / "celestrak_visual_2026-02-11.3le")
+    assert len(prepare_night(site, catalog, parse_utc("2026-02-11T09:30:00Z"), None, 0).roles) >= 5

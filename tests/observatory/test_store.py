@@ -1,0 +1,88 @@
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from observatory.planning.task import Request
+from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.elements import add_element_sets, catalog_of, model_of, newest_catalog
+from observatory.store.frames import count_frames, latest_reduced
+from observatory.store.measurements import add_measurements, latest_measurements, measurements_after
+from observatory.store.objects import describe_objects
+from observatory.store.schema import metadata
+from observatory.store.session import Session
+from observatory.store.tasks import add_task, tasks_in
+from skymodel import InputError, Measurement, parse_utc
+from tests.orbits import EPOCH_TAI_S, GEO, LOW, SITE
+
+POINT = Measurement(
+    tai_s=parse_utc("2016-12-31T23:59:60.25"), norad_id=799500001, magnitude=7.5, site=SITE, flags=("cloud", "blended")
+)
+
+
+@pytest.fixture
+def database(tmp_path):
+    with closing(Database(tmp_path)) as opened:
+        yield opened
+
+
+def test_the_migrations_build_exactly_the_schema(database):
+    with database.engine.connect() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+        assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+
+
+def test_a_measurement_comes_back_whole_and_a_repeat_counts_once(database):
+    added, events = database.write(lambda session: add_measurements(session, [POINT, POINT]), EPOCH_TAI_S)
+    assert (added, [event.topic for event in events]) == (1, ["measurement"])
+    assert database.write(lambda session: add_measurements(session, [POINT]), EPOCH_TAI_S) == (0, [])
+    assert database.read(lambda session: latest_measurements(session, 799500001, 9)) == [(1, POINT)]
+
+
+def test_every_element_set_is_kept_and_the_newest_can_be_had(database):
+    newer = replace(LOW, epoch_tai_s=EPOCH_TAI_S + 86400)
+    assert database.write(lambda session: add_element_sets(session, [newer, LOW, GEO, LOW]), EPOCH_TAI_S)[0] == 3
+    assert database.read(lambda session: catalog_of(session, [LOW.norad_id])).element_sets == [newer, LOW]
+    assert database.read(newest_catalog).element_sets == [newer, GEO]
+
+
+def test_a_failed_transaction_leaves_neither_rows_nor_events(database):
+    with pytest.raises(ZeroDivisionError):
+        database.write(lambda session: (add_task(session, Request(5)), 1 / 0), EPOCH_TAI_S)
+    assert (database.read(tasks_in), database.read(Session.last_event)) == ([], None)
+
+
+def test_a_folder_in_use_is_refused(database):
+    with pytest.raises(InputError, match="in use"):
+        Database(database.data_dir)
+
+
+def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path):
+    Database(tmp_path).close()
+    with closing(sqlite3.connect(tmp_path / DATABASE_NAME)) as connection, connection:
+        connection.execute("UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(InputError, match="newer Ravenwatch"):
+        Database(tmp_path)
+    (tmp_path / DATABASE_NAME).write_bytes(b"something else" * 100)
+    with pytest.raises(InputError, match="cannot be opened"):
+        Database(tmp_path)
+    assert (tmp_path / DATABASE_NAME).read_bytes() == b"something else" * 100
+
+
+def test_a_database_of_the_first_format_opens_whole(tmp_path):
+    with closing(sqlite3.connect(tmp_path / DATABASE_NAME)) as connection:
+        connection.executescript(Path(__file__).with_name("format_0001.sql").read_text())
+    with closing(Database(tmp_path)) as database:
+        (task,), (described,) = database.read(tasks_in), database.read(describe_objects, EPOCH_TAI_S)
+        points = [point for _, point in database.read(lambda session: measurements_after(session, 0, 99))]
+        assert (task.state, task.frames, task.measurements, database.read(count_frames)) == ("done", 3, 3, 3)
+        assert (described["name"], described["orbit"]["used"], len(described["modes"])) == ("GEO", 3, 2)
+        assert database.read(lambda session: catalog_of(session, [GEO.norad_id])).element_sets == [GEO]
+        assert database.read(lambda session: model_of(session, GEO.norad_id)).modes[0].name == "nadir"
+        assert database.read(latest_reduced).path == points[-1].frame
+        # Ids must stay derivable, or a repeat of an old measurement would count twice.
+        assert database.write(lambda session: add_measurements(session, points), EPOCH_TAI_S)[0] == 0
