@@ -69,6 +69,8 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
         site=settings.site or frame.info.site,
         scale_arcsec_px=settings.scale_arcsec_px or frame.info.scale_arcsec_px,
     )
+    if previous and (previous.info.width_px, previous.info.height_px) != (info.width_px, info.height_px):
+        previous = None
     scene, calibrated_with = scene_of(frame, settings)
     survey = survey_scene(scene, previous.shape if previous else None)
     catalog = settings.stars or bundled_stars()

@@ -1,5 +1,6 @@
 """The `ravenwatch` command."""
 
+import io
 import logging
 import os
 import sys
@@ -50,6 +51,8 @@ def main() -> None:
     # The matrices are tiny, so threads in the linear algebra only fight the pipeline for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not be able to stop the output
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     try:
         app()

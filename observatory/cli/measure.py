@@ -156,7 +156,7 @@ def _print(result: "Measured", as_json: bool) -> None:
         "ra_deg": ".6f",
         "dec_deg": ".6f",
     }
-    formats |= {"sigma_arcsec": ".2f", "magnitude": ".2f", "sigma_magnitude": ".2f"}
+    formats |= {"sigma_arcsec": ".2f", "magnitude": ".2f", "sigma_magnitude": ".3f"}
     if any(row["magnitude"] is None and row["instrumental_magnitude"] is not None for row in rows):
         formats["instrumental_magnitude"] = ".2f"
     print_table(

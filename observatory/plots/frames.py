@@ -46,7 +46,9 @@ def _draw(axes: Axes, report: FrameReport, sightings: list[Sighting]) -> None:
         extent=(-0.5, width - 0.5, -0.5, height - 0.5),
     )
     axes.autoscale(False)
-    solved = f"{report.stars_matched} stars matched" if report.solved_by else "no plate solution"
+    solved = (
+        f"{report.stars_matched} stars matched" if report.stars_matched else report.solved_by or "no plate solution"
+    )
     axes.set_title(plain(f"{Path(report.frame).name}: {solved}"), fontsize=9)
     for sighting in sightings:
         axes.plot(sighting.x, sighting.y, "o", markersize=16, fillstyle="none", color=_MARK)

@@ -4,8 +4,8 @@ import numpy as np
 import sep
 
 from pipeline.detect.scene import Scene
-from pipeline.detect.sources import StarShape
-from pipeline.detect.trail_model import fit_trails
+from pipeline.detect.sources import StarShape, nearest_pixels
+from pipeline.detect.trail_model import TrailFits, fit_trails
 from skymodel.arrays import Array
 
 DEFAULT_SHAPE = StarShape(1.5)
@@ -28,7 +28,7 @@ def agreed_shape(
 ) -> StarShape | None:
     """Fit each source freely, and take the median of the largest group that agree."""
     fits = fit_trails(scene, positions_px, sigma_px, trails_px, free_shape=True)
-    good = fits.converged & (fits.sigma_px > _MIN_SIGMA_PX) & (fits.snr > _MIN_SNR)
+    good = fits.converged & (fits.sigma_px > _MIN_SIGMA_PX) & (fits.snr > _MIN_SNR) & _is_filled(scene, fits)
     if not good.any():
         return None
     sigmas_px, trails = fits.sigma_px[good], fits.trails_px[good]
@@ -45,6 +45,15 @@ def agreed_shape(
     # A slight stretch is the optics' or the wind's; a round Gaussian of the same area stands for it.
     stretch_px = 0.0 if shape.is_trailed else float(np.median(np.abs(trails[group])))
     return StarShape(float(np.sqrt(shape.sigma_px * np.sqrt(shape.sigma_px**2 + stretch_px**2 / 12))))
+
+
+def _is_filled(scene: Scene, fits: TrailFits) -> Array:
+    """A long trail can be fitted through one round star, or two; a real one is lit all along."""
+    ridges = nearest_pixels(
+        scene.residual, fits.positions_px[:, None] + np.linspace(-0.4, 0.4, 40) * fits.trails_px[:, None]
+    )
+    fifths = ridges.reshape(-1, 5, 8).mean(axis=2)
+    return np.asarray((np.abs(fits.trails_px) < 5 * fits.sigma_px) | (fifths.min(axis=1) > 0.2 * fifths.max(axis=1)))
 
 
 def _bright_blobs(scene: Scene, side_px: int) -> tuple[Array, Array, Array]:

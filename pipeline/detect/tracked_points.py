@@ -47,7 +47,7 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     )
     # Like the frame's edge, a patch of missing pixels can cut a trail down to a stub.
     ahead_px = peaks.positions_px[:, None, None] + shoulders[:, None] * [0.8, 1.2]
-    stands_out &= ~np.isnan(nearest_pixels(points.scene.raw, ahead_px)).all(axis=2).any(axis=1)
+    stands_out &= ~np.any(np.all(np.isnan(nearest_pixels(points.scene.raw, ahead_px)), axis=2), axis=1)
     # The wings of a point, or of a ridge that is no star's, must have faded a few widths away on every side.
     ring = points.at(peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)))
     opposite = np.minimum(ring[:, :8], ring[:, 8:]).max(axis=1) / np.maximum(peaks.flux_adu, 1e-12)

@@ -106,7 +106,7 @@ def _basis(powers: Sequence[tuple[int, ...]]) -> Array:
 def _families(is_mirrored: bool, is_trusted: bool) -> list[Array]:
     """Ever richer plates: shift, similarity, affine, with radial distortion, quadratic, cubic, quintic."""
     order = slice(None, None, -1 if is_mirrored else 1)
-    linear, radial, radial5 = ((a, b)[order] for a, b in ((1, 0), (2, 1), (3, 2)))
+    linear, radial, radial5 = (tuple(power[order]) for power in ([1, 0], [2, 1], [3, 2]))
     affine, quadratic, cubic = ([tuple(power) for power in POWERS[:count]] for count in (3, 6, 10))
     families: list[list[tuple[int, ...]]] = [
         [(0, 0), linear],
@@ -117,7 +117,7 @@ def _families(is_mirrored: bool, is_trusted: bool) -> list[Array]:
         cubic,
         [*cubic, radial5],
     ]
-    return [_basis(family) for family in ([[(0, 0)], *families] if is_trusted else families)]
+    return [_basis([(0, 0)])] * is_trusted + [_basis(family) for family in families]
 
 
 _FAMILIES = {

@@ -17,9 +17,11 @@ from skymodel.sky.directions import Direction
 from skymodel.sky.stars import StarCatalog, Stars
 
 HINT_ERROR_DEG = 2.0
-_FALSE_MATCH = 1e-4
+_FALSE_MATCH = 1e-5
 _FEWEST_STARS = 4
 _STARS_TO_CONTRADICT = 8
+_SURE_SNR = 7.0
+_STARS_EXPECTED, _MATCHED_SHARE = 30, 0.4
 _UNKNOWN_SCALES_ARCSEC_PX = np.geomspace(0.25, 100, 25)
 _WIDEST_RADIUS_DEG = 20.0
 _REMEDY = "use a deeper catalogue (--stars with a Tycho-2 index or your own table, or --gaia)"
@@ -82,12 +84,13 @@ class FieldSolver:
         solution = refine(rough, self.sources, stars, search_reach_px(rough), is_trusted)
         if solution is None or solution.chance * trials > _FALSE_MATCH:
             return None
-        return solution if is_trusted or len(solution.source_rows) >= _FEWEST_STARS else None
+        # Luck matches a few stars of many, and a turned field only those near its middle.
+        expected = min(self._stars_in_field, np.count_nonzero(self.sources.snr > _SURE_SNR), _STARS_EXPECTED)
+        is_whole = len(solution.source_rows) >= max(_FEWEST_STARS, _MATCHED_SHARE * expected)
+        return solution if is_trusted or is_whole else None
 
     def _like(self, previous: Plate, hint: Direction) -> Solution | None:
         """The same camera at the same angle, somewhere near the hint: only the shift is unknown."""
-        if (previous.width_px, previous.height_px) != (self.info.width_px, self.info.height_px):
-            return None
         moved = replace(previous, centre=hint)
         predicted_px = moved.to_pixels(self._stars(hint, 1.2 * moved.radius_deg).vectors[:40])
         offset_px, votes = commonest_offset(self.sources.positions_px[:20], predicted_px, 2 * search_reach_px(moved))
@@ -96,10 +99,7 @@ class FieldSolver:
         anchors_px = moved.centre_px + moved.radius_px * np.array([0, 0.5, 0.5j, -0.5, -0.5j])
         vectors = moved.to_sky(anchors_px + offset_px)
         shifted = Plate.through(moved.width_px, moved.height_px, anchors_px, vectors, Direction.of(vectors[0]), 3)
-        solution = self._checked(shifted, 800)
-        # A turned field matches only near its middle, and would be fitted there alone.
-        is_whole = solution and len(solution.source_rows) >= 0.5 * min(self._stars_in_field, len(self.sources), 30)
-        return solution if is_whole else None
+        return self._checked(shifted, 800)
 
     def _search(self, hint: Direction, scales: tuple[float, float], error_deg: float, anchors: int) -> Solution | None:
         blank = Plate(hint, self.info.width_px, self.info.height_px, np.zeros(len(POWERS), complex))

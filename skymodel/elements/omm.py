@@ -112,7 +112,9 @@ def _json_rows(text: str, source: str) -> Iterator[Row]:
             yield Row(line, {}, f"the JSON is broken from here on ({error}); fetch {source} again")
             return
         if isinstance(message, dict):
-            yield Row(line, {column_key(k): v.strip() for k, v in message.items() if isinstance(v, str)})
+            # JSON can spell half a surrogate pair, which no database or terminal takes.
+            texts = {key: value.encode(errors="replace") for key, value in message.items() if isinstance(value, str)}
+            yield Row(line, {column_key(key): value.decode().strip("\0 \t\n") for key, value in texts.items()})
         else:
             yield Row(line, {}, "expected a JSON object with OMM keywords")
 

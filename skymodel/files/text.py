@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import logging
 import re
 import zlib
 from pathlib import Path
@@ -19,6 +20,17 @@ _MARKS = (
 )
 # What word processors, web pages, DOS and concatenated files leave behind.
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
+
+
+_STRAY_BYTES = "ravenwatch-cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_cp1252)
 
 
 def read_text(path: Path | str) -> str:
@@ -40,12 +52,17 @@ def decode_text(content: bytes, source: str) -> str:
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(f"{source}: larger than the {MAX_TEXT_BYTES >> 20} MiB limit for text; split it")
     try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text, is_guessed = content.decode(_encoding(content)), False
+    except (UnicodeError, LookupError):
+        text, is_guessed = content.decode("utf-8", errors=_STRAY_BYTES), True
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{source}: not a text file; if it is a workbook or an archive, save it as plain text")
+    if is_guessed:
+        logging.getLogger(__name__).warning(
+            "%s: not UTF-8, so read as Windows-1252. Numbers are unaffected; if names look wrong, save it as UTF-8.",
+            source,
+        )
     return re.sub(r"\r+\n?", "\n", text).translate(_PLAIN)
 
 
@@ -58,4 +75,5 @@ def _encoding(content: bytes) -> str:
     even_zeros, odd_zeros = head[0::2].count(0), head[1::2].count(0)
     if max(even_zeros, odd_zeros) > 0.4 * len(head) and min(even_zeros, odd_zeros) < 0.05 * len(head):
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-    return "utf-8"
+    declared = re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", head, re.IGNORECASE)
+    return declared[1].decode() if declared else "utf-8"

@@ -1,4 +1,5 @@
 import shutil
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -68,6 +69,12 @@ def test_fields_of_stars_solve_and_hold_no_satellite(real_data):
     result = measure_files([real_data / "frames" / "stars-only"], Settings(blind=False))
     assert (result.sightings, result.skipped) == ([], [])
     assert [report.scale_arcsec_px for report in result.frames] == pytest.approx([10.31, 10.31, 5.17], abs=0.02)
+
+
+def test_frames_of_every_kind_and_camera_can_be_measured_together(real_data):
+    together = measure_files([real_data / "frames"], Settings(blind=False))
+    assert Counter(sighting.kind for sighting in together.sightings) == {"mover": 8, "streak": 6, "point": 1}
+    assert all(report.solved_by is None for report in together.frames if "loiano" in report.frame)
 
 
 def test_with_no_pointing_at_all_solve_field_finds_the_field(real_data, tycho2, tmp_path):

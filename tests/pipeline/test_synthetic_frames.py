@@ -143,6 +143,19 @@ def test_several_objects_of_different_kinds_in_one_frame(tmp_path):
     assert len({sighting.track for sighting in result.sightings}) == 3
 
 
+def test_tracked_and_sidereal_frames_may_alternate(tmp_path):
+    field = Field(11, stars_in_frame=250)
+    for index, trail_px in enumerate([45 + 0j, 0j, 45 + 0j, 12j, 0j]):
+        field.write(
+            tmp_path / f"{index}.fits",
+            field.with_target(TARGET_PX, 2e5, trail_px, 0j if trail_px else 90 + 0j),
+            5.0 * index,
+        )
+    result = measure(field, tmp_path)
+    assert [sighting.kind for sighting in result.sightings] == ["point", "streak", "point", "point", "streak"]
+    assert positions(result) == pytest.approx([TARGET_PX] * 5, abs=0.5)
+
+
 def test_very_long_star_trails_are_not_taken_for_satellites(tmp_path):
     field = Field(3, zero_point=26.0, stars_in_frame=8)
     result = measure(field, field.write(tmp_path / "a.fits", field.with_target(TARGET_PX, 1e5, 600 + 250j)))

@@ -112,6 +112,15 @@ def test_a_damaged_set_is_rejected_with_its_line_and_the_rest_load(damage, line,
     assert [(entry.line, reason in entry.reason) for entry in catalog.rejected] == [(line, True)]
 
 
+def test_names_survive_stray_bytes_and_declared_encodings(tmp_path, caplog):
+    path = tmp_path / "sets"
+    path.write_bytes(TEXTS["xml"].replace("UTF-8", "windows-1251").replace("LOW", "Молния").encode("cp1251"))
+    assert (read_catalog(path).element_sets[0].name, caplog.text) == ("Молния", "")
+    path.write_bytes(TEXTS["tle"].replace("LOW", "<Zoë>").encode().replace(b"GEO", "Été".encode("cp1252")))
+    assert [elements.name for elements in read_catalog(path).element_sets] == ["<Zoë>", "Été"]
+    assert "Windows-1252" in caplog.text
+
+
 def test_xml_entities_are_refused():
     with pytest.raises(InputError, match="entities"):
         parse_catalog('<!DOCTYPE a [<!ENTITY b "c">]><ndm>&b;</ndm>', "f")
