@@ -92,7 +92,8 @@ def measure_peaks(points: PointMap, positions_px: Array) -> Peaks:
     """Centroid with a Gaussian window, which is the maximum-likelihood position under sky noise."""
     scene, sigma_px = points.scene, points.sigma_px
     x, y, flux_adu, xx, yy, xy = _windowed_moments(scene.residual, positions_px, sigma_px).T
-    snr = np.maximum(flux_adu / points.noise_at(positions_px), 1e-3)
+    # A window narrower than a pixel can settle where it makes noise look better than the filter saw it.
+    snr = np.maximum(np.minimum(flux_adu, 1.12 * points.at(x + 1j * y)) / points.noise_at(positions_px), 1e-3)
     size, stretch = (xx + yy) / sigma_px**2, 2 * (xx - yy + 2j * xy) / sigma_px**2
     # The window's variance: 2 / snr^2 from the sky and 32 / 27 per electron from the source, in sigma^2.
     variance = 2 / snr**2 + 32 / 27 / np.maximum(flux_adu * scene.gain_e_adu, 1.0)

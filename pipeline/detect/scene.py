@@ -10,7 +10,7 @@ from pipeline.detect.pixel_passes import convolve, level_and_mend, subtract_sky
 from pipeline.detect.sources import nearest_pixels
 from pipeline.frames.buffers import empty_image
 from pipeline.frames.frame import Frame
-from skymodel.arrays import Array
+from skymodel.arrays import Array, robust_sigma
 
 _MESH_SAMPLES = 32
 _SATURATION_MARGIN = 0.95
@@ -48,7 +48,9 @@ class Scene:
 
 def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     info = frame.info
-    pixels = _without_colour_offsets(calibrated) if info.is_bayer else calibrated
+    pixels = _without_padding(calibrated)
+    known = frame.pixels if pixels is calibrated else np.where(np.isnan(pixels), pixels, frame.pixels)
+    pixels = _without_colour_offsets(pixels) if info.is_bayer else pixels
     step = 1 if min(pixels.shape) < 256 else 2 if pixels.size < 1e6 else 3 if pixels.size < 3e6 else 5
     sky, noise = _sky_and_noise(pixels, step)
     typical_noise = float(np.median(noise[::16, ::16]))
@@ -66,7 +68,16 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     gain_e_adu = info.gain_e_adu or (min(sky_adu / typical_noise**2, 1.0) if sky_adu > typical_noise else 1.0)
     if not info.gain_e_adu and typical_noise < 0.1:
         gain_e_adu = 10 / typical_noise  # pixels scaled to 0..1
-    return Scene(residual, noise, step, frame.pixels, saturation_adu, gain_e_adu)
+    return Scene(residual, noise, step, known, saturation_adu, gain_e_adu)
+
+
+def _without_padding(pixels: Array) -> Array:
+    """Programs that align or crop frames fill the gaps with zeros, which are far below any sky."""
+    sample = pixels[:: len(pixels) // 60 + 1, :: pixels.shape[1] // 60 + 1]
+    lit = sample[np.isfinite(sample) & (sample != 0)]
+    if (sample == 0).mean() < 0.005 or len(lit) < 100 or np.median(lit) < 5 * robust_sigma(lit):
+        return pixels
+    return np.where(pixels == 0, np.float32(np.nan), pixels)
 
 
 def _without_colour_offsets(pixels: Array) -> Array:

@@ -64,15 +64,15 @@ def fit_streak(
         return None
     snr = _contrast(strip, clear, sigma_px, ridge_noise) * np.sqrt(clear.sum()) / ridge_noise
     # Noise blurs a faint streak's width, but a line exactly along a row or column gets no benefit of the doubt.
-    tolerance = 4 / max(snr, 1e-3) if abs((strip.heading**2).imag) * span.sum() > 4 else 0.0
+    tolerance = 2.5 / max(snr, 1e-3) if abs((strip.heading**2).imag) * span.sum() > 4 else 0.0
     # Two or three faint stars side by side pass for a short streak, unless there is light enough to tell.
     shortness = _MIN_LENGTH_FWHMS * (shape.fwhm_px + abs(shape.trail_px) / 2) / span.sum()
-    if (
-        snr < max(_MIN_SNR, _MIN_SNR_WHEN_SHORTEST * shortness**1.3)
-        or not 0.65 - tolerance < width_px / sigma_px < 2.0 + tolerance
-    ):
+    needed_snr = max(_MIN_SNR * span.sum() / clear.sum(), _MIN_SNR_WHEN_SHORTEST * shortness**1.3)
+    if snr < needed_snr or not 0.68 - tolerance < width_px / sigma_px < 1.75 + tolerance:
         return None
-    if not _is_even(strip.ridge(sigma_px)[span], shape, ridge_noise) or _is_spike(strip, span, sigma_px, level, stars):
+    if not _is_even(strip.ridge(sigma_px)[span], shape, ridge_noise) or _is_spike(
+        strip, span, sigma_px, level, noise, stars
+    ):
         return None
     if _is_bleeding(points.scene, strip, span, sigma_px, level):
         return None
@@ -187,16 +187,18 @@ def _is_even(ridge: Array, shape: StarShape, noise: float) -> bool:
     return bool(high - low < 0.45 * high + 2.5 * noise / np.sqrt(np.sqrt(np.pi) * shape.sigma_px))
 
 
-def _is_spike(strip: _Strip, span: Array, sigma_px: float, level: float, stars: Peaks) -> bool:
+def _is_spike(strip: _Strip, span: Array, sigma_px: float, level: float, noise: float, stars: Peaks) -> bool:
     """Diffraction spikes and bleeding columns start at a very bright star, and fade away from it."""
     along_px, ridge = strip.along_px[span], strip.ridge(sigma_px)[span]
     local_px = (stars.positions_px - strip.origin_px) / strip.heading
     is_bright = stars.flux_adu / (2 * np.pi * sigma_px**2) > 20 * level
     is_in_line = (np.abs(local_px.imag) < 2 * sigma_px) & (np.abs(local_px.real) < 1.5 * np.ptp(along_px))
+    # Poor charge transfer draws a faint tail along the row or column from every bright star.
+    is_like_a_tail = abs((strip.heading**2).imag) < 0.2 and len(ridge) < 100 * sigma_px and level < 10 * noise
     for star_px in local_px.real[is_bright & is_in_line]:
         by_distance = ridge[np.argsort(np.abs(along_px - star_px))]
         _, near, _, far = (np.median(part) for part in np.array_split(by_distance, 4))
-        if near > 1.6 * far:
+        if near > 1.6 * far or is_like_a_tail:
             return True
     return False
 
@@ -204,7 +206,9 @@ def _is_spike(strip: _Strip, span: Array, sigma_px: float, level: float, stars: 
 def _is_bleeding(scene: Scene, strip: _Strip, span: Array, sigma_px: float, level: float) -> bool:
     """Charge spills from a saturated star along a column or row, and the star bulges out on both sides."""
     ridge_px = strip.origin_px + strip.along_px[span] * strip.heading
-    if abs((strip.heading**2).imag) > 0.25 or scene.is_saturated(ridge_px).mean() < 0.3:
+    # Flat-fielding smears the ceiling, so a short and very bright ridge counts as saturated too.
+    is_full = scene.is_saturated(ridge_px).mean() > 0.3 or (level > 300 * scene.noise and span.sum() < 40 * sigma_px)
+    if abs((strip.heading**2).imag) > 0.25 or not is_full:
         return False
     flanks = np.minimum(*(strip.ridge(0.5, side * 3 * sigma_px)[span] for side in (-1, 1)))
     return bool(flanks.max() > max(3 * np.percentile(flanks, 20), 0.05 * level))

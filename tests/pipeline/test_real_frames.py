@@ -71,6 +71,22 @@ def test_fields_of_stars_solve_and_hold_no_satellite(real_data):
     assert [report.scale_arcsec_px for report in result.frames] == pytest.approx([10.31, 10.31, 5.17], abs=0.02)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        np.transpose,
+        lambda pixels: pixels[55:-39, 71:-9],
+        lambda pixels: pixels * np.linspace(1, 1.1, len(pixels))[:, None],
+    ],
+    ids=["turned", "cropped", "flat-fielded"],
+)
+def test_tails_and_bleeding_of_bright_stars_are_not_streaks(real_data, tmp_path, change):
+    pixels = fits.getdata(real_data / "frames" / "stars-only" / "HATP-32171220013343.FITS", memmap=False)
+    fits.writeto(tmp_path / "a.fits", change(pixels))
+    result = measure_files([tmp_path], Settings(blind=False))
+    assert (result.sightings, len(result.frames)) == ([], 1)
+
+
 def test_frames_of_every_kind_and_camera_can_be_measured_together(real_data):
     together = measure_files([real_data / "frames"], Settings(blind=False))
     assert Counter(sighting.kind for sighting in together.sightings) == {"mover": 8, "streak": 6, "point": 1}

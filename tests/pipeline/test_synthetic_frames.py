@@ -71,6 +71,11 @@ def save_with_gaps(path, pixels, header):
     fits.writeto(path, holed, header)
 
 
+def save_padded(path, pixels, header):
+    y, x = np.indices(pixels.shape)
+    fits.writeto(path, np.where(x + 2 * y < 330, 0, pixels), header)
+
+
 def save_as_mosaic(path, pixels, header):
     response = np.tile([[0.6, 1.0], [1.0, 0.4]], (240, 320))
     fits.writeto(
@@ -94,6 +99,7 @@ def save_as_mosaic(path, pixels, header):
         save_gzipped,
         save_with_malformed_cards,
         save_with_gaps,
+        save_padded,
         save_as_mosaic,
     ],
 )
