@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 from pipeline.calibrate.masters import build_calibration
 from pipeline.frames.frame import FrameInfo
@@ -19,6 +20,7 @@ from skymodel.arrays import Array
 from skymodel.elements.catalog import Catalog
 from skymodel.errors import InputError, RavenwatchError
 
+_Result = TypeVar("_Result")
 _FITS_SUFFIXES = {".fit", ".fits", ".fts", ".fz"}
 # Frames go to a worker in runs of a fixed length, so the result does not depend on the number of cores.
 _RUN_LENGTH = 12
@@ -57,13 +59,12 @@ def measure_files(
     ]
     lights = sorted((info for info in infos if info.kind == "light"), key=lambda info: (info.tai_s or 0, info.name))
     stream = SightingStream(settings, catalog)
-    for done, outcome in enumerate(_reductions(lights, settings, workers), start=1):
-        if isinstance(outcome, Skipped):
+    for done, reduction in enumerate(_reductions(lights, settings, workers), start=1):
+        if isinstance(outcome := add_to_stream(stream, reduction), Skipped):
             result.skipped.append(outcome)
         else:
-            report, sightings = stream.add(outcome)
-            result.frames.append(report)
-            result.sightings += sightings
+            result.frames.append(outcome[0])
+            result.sightings += outcome[1]
         on_progress(done, len(lights))
     result.sightings.sort(key=lambda sighting: (sighting.tai_s or 0, sighting.frame, sighting.track))
     result.extinction_magnitude = stream.transparency.extinction_magnitude
@@ -114,13 +115,21 @@ def with_masters(settings: Settings, infos: list[FrameInfo], skipped: list[Skipp
 
 
 def reduce_file(path: Path, settings: Settings, previous: Reduction | None) -> Reduction | Skipped:
+    return _or_skipped(str(path), lambda: reduce_frame(read_frame(path, settings.timing), settings, previous))
+
+
+def add_to_stream(stream: SightingStream, outcome: Reduction | Skipped) -> tuple[FrameReport, list[Sighting]] | Skipped:
+    return outcome if isinstance(outcome, Skipped) else _or_skipped(outcome.info.name, lambda: stream.add(outcome))
+
+
+def _or_skipped(name: str, work: Callable[[], _Result]) -> _Result | Skipped:
     try:
-        return reduce_frame(read_frame(path, settings.timing), settings, previous)
+        return work()
     except RavenwatchError as error:
-        return Skipped(str(path), str(error))
+        return Skipped(name, str(error))
     except Exception as error:
         # A frame that defeats the pipeline must not cost the user the rest of the night.
-        return Skipped(str(path), f"could not be reduced ({type(error).__name__}: {error})")
+        return Skipped(name, f"could not be reduced ({type(error).__name__}: {error})")
 
 
 def _reduce_run(names: Sequence[str], settings: Settings) -> Iterator[Reduction | Skipped]:

@@ -9,6 +9,7 @@ import numpy as np
 from pipeline.associate.tracks import Stop
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.earth.site import Site
+from skymodel.errors import InputError
 from skymodel.measurements.record import Measurement
 from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
@@ -48,10 +49,13 @@ class Sighting:
         return self.magnitude - 5 * math.log10(self.range_km / 1000)
 
     def to_measurement(self) -> Measurement | None:
-        """None without a time, or without a position on the sky that belongs to that time."""
+        """None without a time and a sky position that belongs to it, or with values beyond belief."""
         if self.tai_s is None or self.ra_deg is None or "leaves-frame" in self.flags:
             return None
-        return Measurement(**{name: getattr(self, name) for name in Measurement.__dataclass_fields__})
+        try:
+            return Measurement(**{name: getattr(self, name) for name in Measurement.__dataclass_fields__})
+        except InputError:
+            return None
 
     def to_json(self) -> dict[str, Any]:
         fields = {**asdict(self), "site": self.site and str(self.site), "flags": list(self.flags)}

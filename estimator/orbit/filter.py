@@ -12,7 +12,7 @@ from skymodel.dynamics.orbit import propagate_states, radial_along_cross_axes
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
-from skymodel.errors import InputError
+from skymodel.errors import InputError, PropagationError
 from skymodel.measurements.record import Measurement
 from skymodel.sky.directions import Direction
 from skymodel.visibility.astrometry import astrometric_direction
@@ -69,6 +69,8 @@ class OrbitFilter:
         angles = _Angles(measurement.site, measurement.tai_s, Direction(measurement.ra_deg, measurement.dec_deg))
         noise = angles.noise_arcsec2(prior.mean, measurement.sigma_arcsec or _DEFAULT_SIGMA_ARCSEC)
         correction = correct(prior, angles.offset_arcsec, np.zeros(2), noise)
+        if not np.isfinite(correction.posterior.covariance).all():
+            raise PropagationError("the orbit filter has diverged; use elements closer to the measurements")
         self._tai_s = measurement.tai_s
         if correction.distance2 < _GATE_DISTANCE2:
             self._belief = correction.posterior

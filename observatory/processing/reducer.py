@@ -14,12 +14,11 @@ from observatory.store.measurements import add_measurements
 from observatory.store.session import Session
 from observatory.store.store import Store
 from observatory.store.tasks import move_task, tasks_in
-from pipeline.batch import Skipped, reduce_file
+from pipeline.batch import Skipped, add_to_stream, reduce_file
 from pipeline.reduction import Reduction
 from pipeline.settings import Settings
 from pipeline.stream import SightingStream
 from skymodel.elements.catalog import Catalog
-from skymodel.errors import InputError
 from skymodel.measurements.record import Measurement
 
 _NOMINAL_S = 1.2
@@ -76,15 +75,14 @@ class _Series:
         if isinstance(reduction, Skipped):
             return reduction
         self._previous = reduction
-        try:
-            report, sightings = self._stream.add(reduction)
-            measurements = [
-                replace(measurement, frame=self._stored_path(sighting.frame, frame))
-                for sighting in sightings
-                if (measurement := sighting.to_measurement())
-            ]
-        except InputError as error:
-            return Skipped(str(path), str(error))
+        if isinstance(outcome := add_to_stream(self._stream, reduction), Skipped):
+            return outcome
+        report, sightings = outcome
+        measurements = [
+            replace(measurement, frame=self._stored_path(sighting.frame, frame))
+            for sighting in sightings
+            if (measurement := sighting.to_measurement())
+        ]
         in_this_frame = [
             {name: getattr(sighting, name) for name in ("x", "y", "norad_id", "track", "magnitude", "flags")}
             for sighting in sightings

@@ -31,7 +31,7 @@ class Stop:
 @dataclass
 class _Track:
     stops: deque[Stop] = field(default_factory=lambda: deque(maxlen=6))
-    unreported: list[Stop] = field(default_factory=list)
+    unreported: deque[Stop] = field(default_factory=lambda: deque(maxlen=12))
     number: int | None = None
     luck: float = 1.0
     misses: int = 0
@@ -63,7 +63,7 @@ class Tracker:
     """Feed it frames in time order."""
 
     def __init__(self) -> None:
-        self.numbers = count(1)
+        self._numbers = count(1)
         self._tracks: list[_Track] = []
 
     def add(self, reduction: Reduction) -> list[tuple[int, Stop]]:
@@ -98,7 +98,7 @@ class Tracker:
             track.unreported.append(stop)
             track.misses = 0
             if track.number is None and (stop.found.is_certain or track.luck < _FALSE_TRACKS):
-                track.number = next(self.numbers)
+                track.number = next(self._numbers)
             if track.number is not None:
                 confirmed += [(track.number, waiting) for waiting in track.unreported]
                 track.unreported.clear()

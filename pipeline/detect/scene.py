@@ -55,9 +55,8 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     sky, noise = _sky_and_noise(pixels, step)
     typical_noise = float(np.median(noise[::16, ::16]))
     residual = empty_image(pixels.shape)
-    offsets = _band_offsets(
-        residual, *subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual), typical_noise
-    )
+    sums, counts = subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual)
+    offsets = _band_offsets(residual, sums, counts, typical_noise)
     level_and_mend(residual, offsets, np.float32(_SPIKE_SIGMAS * typical_noise), np.float32(typical_noise))
     if info.is_bayer:
         # This filter gives (R + 2G + B) / 4 at every pixel, whichever colour that pixel has.

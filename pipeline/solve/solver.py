@@ -85,7 +85,7 @@ class FieldSolver:
         if solution is None or solution.chance * trials > _FALSE_MATCH:
             return None
         # Luck matches a few stars of many, and a turned field only those near its middle.
-        expected = min(self._stars_in_field, np.count_nonzero(self.sources.snr > _SURE_SNR), _STARS_EXPECTED)
+        expected = min(self._stars_in_field, int((self.sources.snr > _SURE_SNR).sum()), _STARS_EXPECTED)
         is_whole = len(solution.source_rows) >= max(_FEWEST_STARS, _MATCHED_SHARE * expected)
         return solution if is_trusted or is_whole else None
 
