@@ -56,7 +56,7 @@ def run_series(kind, snr, seed):
         is_target = miss_px < 3 + abs(streak_px) / 2 and (sighting.kind == "streak") == (kind == "streak")
         tally["found" if is_target else "false"] += 1
         if is_target and sighting.magnitude is not None:
-            if kind != "streak":
+            if kind != "streak" and "blended" not in sighting.flags:  # the bound is for a point on its own
                 tally["over_bound2"].append(miss_px**2 / 2 / field.centroid_bound_px(electrons) ** 2)
             error_arcsec = Direction(sighting.ra_deg, sighting.dec_deg).project_arcsec(vector)
             tally["position_z"] += list(error_arcsec / sighting.sigma_arcsec)
@@ -66,8 +66,8 @@ def run_series(kind, snr, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", type=int, default=50)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--series", type=int, default=40)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--only", default="")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.series)

@@ -9,7 +9,7 @@ from pipeline.associate.tracks import Stop
 from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection
 from pipeline.detect.trail_model import fit_trails, taken_out
-from pipeline.photometry.target import measure_counts
+from pipeline.photometry.target import measure_counts, profile_loss
 
 _STAR_MODEL_ERROR = 0.15
 
@@ -39,4 +39,10 @@ def measure_mover(mover: Mover, scene: Scene) -> Stop:
     pull_px = float((stars.flux_adu / flux_adu * apart_px * np.exp(-((apart_px / (2.5 * sigma_px)) ** 2))).sum())
     error_px = float(np.hypot(rough.sigma_px[0], _STAR_MODEL_ERROR * pull_px))
     found = Detection("mover", position_px, error_px, float(rough.snr[0]), flux_adu, sigma_px, trail_px)
-    return Stop(reduction, found, measure_counts(scene, found, replace(reduction.around, stars=stars)))
+    # The stars are fitted as the mover was, so that both fits miss the same share of light.
+    bright = reduction.around.stars[:12]
+    bright = replace(bright, flux_adu=fit_trails(scene, bright.positions_px, shape.sigma_px, shape.trail_px).flux_adu)
+    around = replace(
+        reduction.around, stars=stars, profile_loss=profile_loss(scene, shape, bright[bright.flux_adu > 0])
+    )
+    return Stop(reduction, found, measure_counts(scene, found, around))

@@ -70,6 +70,7 @@ class Detection:
     trail_px: complex = 0j
     is_certain: bool = True
     may_be_starlight: bool = False
+    flux_doubt: float = 0.0  # the share by which nearby starlight may have changed the flux
     flags: tuple[str, ...] = ()
 
 

@@ -38,6 +38,7 @@ def fit_streak(
         _end(strip, span, side, width_px, noise, stars) for side in (-1, 1)
     )
     trail_px = last_px - first_px
+    heights = strip.ridge(1.5 * width_px)[span]
     is_cut = not np.isfinite(first_sigma_px + last_sigma_px)
     # Without an end, the object may have been anywhere along the line at mid-exposure.
     along_sigma_px = abs(trail_px) / 2 if is_cut else np.hypot(first_sigma_px, last_sigma_px) / 2
@@ -47,8 +48,11 @@ def fit_streak(
         float(np.hypot(along_sigma_px, width_px * np.sqrt(2) / snr) / np.sqrt(2)),
         float(snr),
         mean_level * np.sqrt(2 * np.pi) * width_px * abs(trail_px),
-        width_px,
+        # Resampling widens the ridge a little; its aperture should be as wide as the stars' unless it really differs.
+        width_px if abs(width_px / sigma_px - 1) > 0.15 else sigma_px,
         trail_px,
+        # Light in knots may be the object's own glints, or stars behind it.
+        flux_doubt=abs(1 - float(np.median(heights)) / max(float(heights.mean()), 1e-12)) / 2,
         flags=("leaves-frame",) if is_cut else (),
     )
 

@@ -50,7 +50,7 @@ def vet_ridge(scene: Scene, shape: StarShape, stars: Peaks, strip: Strip, span: 
         return None
     if _is_bleeding(scene, strip, span, sigma_px, level):
         return None
-    width_px = width_px if snr > 20 and abs(width_px / sigma_px - 1) > 0.15 else sigma_px
+    width_px = width_px if snr > 20 else sigma_px
     return Ridge(float(snr), width_px, float(np.mean(strip.ridge(width_px)[clear])))
 
 

@@ -15,6 +15,7 @@ _EDGE_SIGMAS = 4.0
 _MOST_POINTS = 200
 _BLENDED_SHARE = 0.05
 _TWINKLE = 0.25
+_FIT_ERROR = 0.1  # of the starlight taken out from under a point
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,6 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     chosen = np.flatnonzero(is_point | is_on_trail)[:_MOST_POINTS]
     peaks = measure_peaks(points, positions_px[chosen])
     is_plain = (snr**2 - as_trail_snr**2 > np.maximum(12.0, 0.25 * snr**2)) | (is_on_trail & (snr > 3 * ridge_snr))
-
     stands_out = is_plain[chosen] & (
         points.at(peaks.positions_px[:, None] + shoulders).max(axis=1) < 0.5 * peaks.flux_adu
     )
@@ -49,7 +49,7 @@ def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, sn
     ahead_px = peaks.positions_px[:, None, None] + shoulders[:, None] * [0.8, 1.2]
     stands_out &= ~np.any(np.all(np.isnan(nearest_pixels(points.scene.raw, ahead_px)), axis=2), axis=1)
     # The wings of a point, or of a ridge that is no star's, must have faded a few widths away on every side.
-    ring = points.at(peaks.positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)))
+    ring = _ring(points, shape, peaks.positions_px)
     opposite = np.minimum(ring[:, :8], ring[:, 8:]).max(axis=1) / np.maximum(peaks.flux_adu, 1e-12)
     is_isolated = (np.median(ring, axis=1) < 0.3 * peaks.flux_adu) & (opposite < 0.6 + 1 / peaks.snr)
     is_round = (np.abs(peaks.stretch) < 0.6 + 3 / peaks.snr) & (peaks.size < 1.6 + 2 / peaks.snr)
@@ -74,31 +74,41 @@ def points_among(points: PointMap, shape: StarShape, stars: Sources, first_look:
         # The snr of a trail under each point that was too faint to be fitted, less the point's own wings.
         level_snr = _along_trail(points, shape, peaks.positions_px)[1] - 0.05 * peaks.snr
         unfitted_snr = level_snr * np.sqrt(abs(trail_px) / (5 * sigma_px))
-        starless_adu = points.at(peaks.positions_px)
+        under_px = peaks.positions_px[:, None] + 2 * sigma_px * np.array([0, 1, -1, 1j, -1j])
+        starless_adu = points.at(under_px)
+        # A point's own wings are even all round; a lopsided ring is a star that could not be fitted.
+        ring = _ring(points, shape, peaks.positions_px)
+        lopsided_adu = ring.max(axis=1) - 1.5 * np.maximum(np.median(ring, axis=1), 0)
+        stray_share = np.where(lopsided_adu > 4 * points.noise_at(peaks.positions_px), lopsided_adu / peaks.flux_adu, 0)
     plain_px = first_look.peaks.positions_px[first_look.stands_out]
     was_plain = (np.abs(peaks.positions_px[:, None] - plain_px) < sigma_px).any(axis=1)
-    starlight_snr = (points.at(peaks.positions_px) - starless_adu) / points.noise_at(peaks.positions_px)
+    star_share = (points.at(under_px) - starless_adu).max(axis=1) / peaks.flux_adu
     # A real trail twinkles and wanders, so its fit leaves knots behind, on it and in its wings.
     gap_px = distance_to_segments_px(peaks.positions_px[:, None], stars.positions_px, trail_px)
     ridge_snr = (
         stars.flux_adu * 2 * np.sqrt(np.pi) * sigma_px / abs(trail_px) / points.noise_at(peaks.positions_px)[:, None]
     )
     doubt_snr = _TWINKLE * (ridge_snr / (1 + (gap_px / (1.5 * sigma_px)) ** 2) ** 2).sum(axis=1)
-    star_share = starlight_snr / peaks.snr
+    doubt = np.hypot(_FIT_ERROR * star_share, stray_share)
     return [
         Detection(
             "point",
             complex(peaks.positions_px[index]),
-            float(np.hypot(peaks.position_sigma_px[index], 0.1 * star_share[index] * sigma_px)),
+            float(np.hypot(peaks.position_sigma_px[index], 2 * doubt[index] * sigma_px)),
             float(peaks.snr[index]),
             float(peaks.flux_adu[index]),
             shape.sigma_px,
             is_certain=bool(was_plain[index] and peaks.snr[index] > points.certain_snr + 2 * doubt_snr[index]),
             may_be_starlight=bool(doubt_snr[index] > 0.3 or unfitted_snr[index] > 2.5),
-            flags=("blended",) if star_share[index] > _BLENDED_SHARE else (),
+            flux_doubt=float(doubt[index]),
+            flags=("blended",) if star_share[index] + 4 * stray_share[index] > _BLENDED_SHARE else (),
         )
         for index in np.flatnonzero(peaks.snr > np.hypot(PEAK_SNR, doubt_snr))
     ]
+
+
+def _ring(points: PointMap, shape: StarShape, positions_px: Array) -> Array:
+    return points.at(positions_px[:, None] + 5 * shape.sigma_px * np.exp(1j * np.pi / 8 * np.arange(16)))
 
 
 def _along_trail(points: PointMap, shape: StarShape, positions_px: Array) -> tuple[Array, Array]:

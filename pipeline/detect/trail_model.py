@@ -62,7 +62,7 @@ def fit_trails(
         parameters[:, 4],
         parameters[:, 5] * np.exp(1j * parameters[:, 6]),
         np.sqrt(np.abs(covariance[:, 2, 2] + covariance[:, 3, 3]) / 2),
-        parameters[:, 0] * np.sqrt(normals[:, 0, 0]) / noise,
+        parameters[:, 0] / np.sqrt(np.abs(inverse[:, 0, 0])) / noise,
         stayed & (moves < 0.15) & (parameters[:, 0] > 0),
     )
 

@@ -16,7 +16,7 @@ def find_trailed_stars(points: PointMap, shape: StarShape, leave_out_px: Array, 
     """The brightest `most` whole trails, fitted. The points at `leave_out_px` are not taken for trails."""
     step = max(1, round(2 * shape.sigma_px))
     coarse = points.flux_adu[::step, ::step].copy()
-    radius = int(6 * shape.sigma_px / step) + 1
+    radius = round(4.5 * shape.sigma_px / step)
     for position in leave_out_px / step:
         column, row = round(position.real), round(position.imag)
         coarse[max(row - radius, 0) : row + radius + 1, max(column - radius, 0) : column + radius + 1] = 0

@@ -17,7 +17,8 @@ _MODEL_ERROR = 0.15  # of the starlight taken out
 # Below this the sky in a wide aperture outweighs what a fitted profile may get wrong.
 _APERTURE_SNR = 30.0
 _PROFILE_ERROR = 0.015
-_SHAPE_ERROR = 0.015
+_RIDGE_ERROR = 0.03
+_SHAPE_ERROR = 0.005
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,14 @@ def measure_counts(scene: Scene, found: Detection, around: Surroundings) -> Coun
     # A round star's fit misses wings in two directions, a streak's in one.
     is_ridge_among_points = found.kind == "streak" and not around.shape.is_trailed
     profile_adu = found.flux_adu * around.profile_loss ** (0.5 if is_ridge_among_points else 1)
-    counts = Counts(profile_adu, profile_adu * math.hypot(1 / found.snr, _PROFILE_ERROR), ())
+    counts = Counts(
+        profile_adu,
+        profile_adu * math.hypot(1 / found.snr, _RIDGE_ERROR if found.kind == "streak" else _PROFILE_ERROR),
+        (),
+    )
     if found.snr > _APERTURE_SNR:
         counts = _by_aperture(scene, found, around, counts)
-    variance = counts.sigma_adu**2 + counts.flux_adu / scene.gain_e_adu
+    variance = counts.sigma_adu**2 + counts.flux_adu / scene.gain_e_adu + (found.flux_doubt * counts.flux_adu) ** 2
     if found.kind == "streak":
         # Its ends are uncertain, and its aperture does not lose quite the same wings as the stars' does.
         variance += counts.flux_adu**2 * ((2.8 * found.sigma_px / abs(found.trail_px)) ** 2 + _SHAPE_ERROR**2)

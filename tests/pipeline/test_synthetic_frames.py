@@ -162,6 +162,17 @@ def test_tracked_and_sidereal_frames_may_alternate(tmp_path):
     assert positions(result) == pytest.approx([TARGET_PX] * 5, abs=0.5)
 
 
+@pytest.mark.parametrize("star_px", [2 + 1j, 9 + 8j, -3j, 14 + 5j])
+def test_a_point_on_a_star_trail_is_flagged_and_its_error_covers_the_pull(tmp_path, star_px):
+    field = Field(12)
+    light = field.with_target(TARGET_PX, 1e5, TRAIL_PX)
+    field.draw(light, TARGET_PX + star_px, 8e4, TRAIL_PX)
+    (sighting,) = measure(field, field.write(tmp_path / "a.fits", light)).sightings
+    assert "blended" in sighting.flags
+    assert abs(complex(sighting.x, sighting.y) - TARGET_PX) < 4 * sighting.sigma_px < 1.5
+    assert abs(sighting.magnitude - field.magnitude(1e5)) < 3 * sighting.sigma_magnitude
+
+
 def test_very_long_star_trails_are_not_taken_for_satellites(tmp_path):
     field = Field(3, zero_point=26.0, stars_in_frame=8)
     result = measure(field, field.write(tmp_path / "a.fits", field.with_target(TARGET_PX, 1e5, 600 + 250j)))
