@@ -11,7 +11,7 @@ from pathlib import Path
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to `ravenwatch demo`.")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     arguments, demo_arguments = parser.parse_known_args()
     command = [Path(sys.executable).with_name("ravenwatch"), "demo", "--headless", "--speed", "max", "--json"]
