@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 import urllib.request
 
 
@@ -20,7 +21,8 @@ def main(program):
             demo.terminate()
     assert demo.returncode == 0
     assert sum(entry["mode"] == entry["true_mode"] for entry in score["objects"]) >= 2, score
-    subprocess.run([program, "init", "site"], check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([program, "init", folder], check=True, capture_output=True)
 
 
 if __name__ == "__main__":
