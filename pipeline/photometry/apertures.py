@@ -21,7 +21,8 @@ def aperture_sums(image: Array, positions_px: Array, sigma_px: float, trail_px: 
             as_xy(positions_px), abs(trail_px) + width_px, width_px, theta=np.angle(trail_px)
         )
         method = "center"  # its edges lie where there is no light, so whole pixels do
-    return np.nan_to_num(aperture.do_photometry(image, method=method)[0]), float(aperture.area)
+    sums = [mask.get_values(image).sum(dtype=float) for mask in aperture.to_mask(method=method)]
+    return np.array(sums), float(aperture.area)
 
 
 def aperture_reach_px(sigma_px: float) -> float:
