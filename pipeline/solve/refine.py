@@ -48,7 +48,12 @@ def refine(rough: Plate, sources: Sources, stars: Stars, reach_px: float, is_tru
     sources = sources[: 4 * _MOST_STARS]
     if len(sources) < 3:
         return None
-    tree, plate, fit, last_rows = KDTree(as_xy(sources.positions_px)), rough, None, np.zeros(0, int)
+    tree, plate, fit, last_rows = (
+        KDTree(as_xy(sources.positions_px), balanced_tree=False),
+        rough,
+        None,
+        np.zeros(0, int),
+    )
     for _ in range(_ROUNDS):
         predicted_px = plate.to_pixels(stars.vectors)
         in_frame = np.flatnonzero(plate.holds(predicted_px))[:_MOST_STARS]

@@ -20,7 +20,8 @@ from skymodel.sky.stars import Stars
 
 _STARS_PER_FIELD = 30
 _VOTERS = 30
-_MOST_CELLS = 700
+_MOST_CELLS = 400
+_LONGEST_PAIR_RADII = 1.4
 _WORTH_REFINING = 0.1  # times that luck alone would have done as well
 
 
@@ -45,9 +46,10 @@ def guesses(
     plane_arcsec = blank.on_plane_arcsec(stars.vectors[: int(_STARS_PER_FIELD * cone_deg2 / field_deg2)])
     if len(plane_arcsec) < 4 or len(positions_px) < 4:
         return
-    pairs = KDTree(as_xy(plane_arcsec)).query_pairs(1.6 * blank.radius_px * high, output_type="ndarray")
+    tree = KDTree(as_xy(plane_arcsec), balanced_tree=False, compact_nodes=False)
+    pairs = tree.query_pairs(_LONGEST_PAIR_RADII * blank.radius_px * high, output_type="ndarray")
     lengths_arcsec = np.abs(plane_arcsec[pairs[:, 0]] - plane_arcsec[pairs[:, 1]])
-    order = np.argsort(lengths_arcsec)
+    order = np.argsort(lengths_arcsec.astype(np.float32))
     pairs, lengths_arcsec = pairs[order], lengths_arcsec[order]
     reach_arcsec = search_reach_px(blank) * high
     grid = _Grid(plane_arcsec, reach_arcsec)
@@ -55,7 +57,7 @@ def guesses(
     voters_px, trials = (positions_px[:_VOTERS] - blank.centre_px).astype(complex), 0
     for first, second in sorted(combinations(range(min(anchors, len(voters_px))), 2), key=sum):
         apart_px = abs(voters_px[first] - voters_px[second])
-        if not 0.25 * blank.radius_px < apart_px < 1.6 * blank.radius_px:
+        if not 0.25 * blank.radius_px < apart_px < _LONGEST_PAIR_RADII * blank.radius_px:
             continue
         start, stop = np.searchsorted(lengths_arcsec, [apart_px * low, apart_px * high])
         trials += 4 * int(stop - start)
