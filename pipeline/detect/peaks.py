@@ -36,9 +36,9 @@ class PointMap:
 
     @property
     def certain_snr(self) -> float:
-        """The height that noise alone reaches in one frame of 300, by the density of a Gaussian field's peaks."""
+        """The height that noise alone reaches in one frame of 1,000, by the density of a Gaussian field's peaks."""
         peaks_per_unit = self.flux_adu.size / ((2 * math.pi) ** 1.5 * 2 * self.sigma_px**2)
-        return math.sqrt(2 * math.log(300 * 6 * peaks_per_unit))
+        return math.sqrt(2 * math.log(1000 * 6 * peaks_per_unit))
 
 
 @dataclass(frozen=True)
