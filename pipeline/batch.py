@@ -85,7 +85,7 @@ def frame_paths(paths: Iterable[Path | str]) -> list[Path]:
 
 
 def looks_like_a_frame(path: Path) -> bool:
-    is_named_so = not _FITS_SUFFIXES.isdisjoint(suffix.lower() for suffix in path.suffixes[-1:])
+    is_named_so = path.suffix.lower() in _FITS_SUFFIXES
     return path.is_file() and not path.name.startswith(".") and (is_named_so or is_fits(path))
 
 

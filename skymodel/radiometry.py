@@ -4,9 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skymodel.arrays import Array
+from skymodel.constants import ARCSEC_PER_RAD
 
 TYPICAL_EXTINCTION_MAGNITUDE = 0.2  # per airmass, in the visual
 _ZERO_MAGNITUDE_PHOTONS_M2_S = 2.5e10  # unfiltered silicon: about 2.5 times the V band's share
+
+
+def plate_scale_arcsec_px(pixel_um: float, focal_length_mm: float) -> float:
+    return pixel_um / 1000 / focal_length_mm * ARCSEC_PER_RAD
 
 
 def electrons_per_s(magnitude: ArrayLike, aperture_m: float, efficiency: float) -> Array:

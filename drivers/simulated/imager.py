@@ -8,6 +8,7 @@ import numpy as np
 from drivers.protocols import Sensor
 from skymodel.arrays import Array, kernel
 from skymodel.constants import ARCSEC_PER_RAD, FWHM_PER_SIGMA
+from skymodel.radiometry import plate_scale_arcsec_px
 from skymodel.sky.directions import Direction
 
 DEFAULT_SENSOR = Sensor(
@@ -39,7 +40,7 @@ class Imager:
 
     @property
     def scale_arcsec_px(self) -> float:
-        return self.sensor.pixel_um / 1000 / self.focal_length_mm * ARCSEC_PER_RAD
+        return plate_scale_arcsec_px(self.sensor.pixel_um, self.focal_length_mm)
 
     @property
     def radius_deg(self) -> float:

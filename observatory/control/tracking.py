@@ -11,8 +11,8 @@ from observatory.config import ObservingConfig
 from observatory.control.archive import Archive
 from observatory.planning.night_plan import Slot
 from observatory.store.store import Store
-from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.elements.propagation import Propagator
+from skymodel.radiometry import plate_scale_arcsec_px
 from skymodel.sky.directions import Direction, SkyRate
 from skymodel.visibility.view import view_from
 
@@ -70,7 +70,7 @@ class Tracking:
 
     def _exposure_s(self, rate: SkyRate) -> float:
         """Long enough that the stars are plainly trails and the target plainly is not."""
-        scale_arcsec_px = self.archive.sensor.pixel_um / 1000 / self.archive.telescope.focal_length_mm * ARCSEC_PER_RAD
+        scale_arcsec_px = plate_scale_arcsec_px(self.archive.sensor.pixel_um, self.archive.telescope.focal_length_mm)
         trailing_s = self.observing.star_trail_px * scale_arcsec_px / max(rate.speed_arcsec_s, 1e-6)
         return round(float(np.clip(trailing_s, _SHORTEST_EXPOSURE_S, self.observing.max_exposure_s)), 3)
 

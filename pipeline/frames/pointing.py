@@ -6,9 +6,9 @@ import erfa
 import numpy as np
 
 from pipeline.frames.cards import Cards
-from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
+from skymodel.radiometry import plate_scale_arcsec_px
 from skymodel.sky.directions import Direction
 from skymodel.visibility.darkness import sun_elevation_deg
 
@@ -49,7 +49,7 @@ def scale_arcsec_px(cards: Cards) -> float | None:
     if stated := cards.positive("PIXSCALE", "SECPIX", "SECPIX1", "IM_SCALE", "SCALE"):
         return stated
     pixel_um, focal_length_mm = cards.positive("XPIXSZ", "PIXSIZE1"), cards.positive("FOCALLEN")
-    return pixel_um / 1000 / focal_length_mm * ARCSEC_PER_RAD if pixel_um and focal_length_mm else None
+    return plate_scale_arcsec_px(pixel_um, focal_length_mm) if pixel_um and focal_length_mm else None
 
 
 def header_site(cards: Cards, tai_s: float | None, hints: tuple[Direction, ...]) -> Site | None:
