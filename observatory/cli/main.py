@@ -20,9 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    running.demo,
-    running.init,
-    running.serve,
+    *running.COMMANDS,
     elements.catalog,
     elements.ephemeris,
     elements.passes,

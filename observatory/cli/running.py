@@ -93,3 +93,6 @@ def _print_score(score: dict[str, Any]) -> None:
         ),
         flush=True,
     )
+
+
+COMMANDS = (demo, init, serve)
