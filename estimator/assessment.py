@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from estimator.looks import looks_of
 from estimator.mode.mixture import ModeChange, ModeMixture
-from estimator.orbit.filter import OrbitEstimate, OrbitFilter
+from estimator.orbit.tracker import OrbitEstimate, OrbitTracker
 from estimator.spin.period import Period
 from estimator.spin.rotation import Rotation, assess_rotation
 from skymodel.earth.site import Site
@@ -55,23 +56,8 @@ class Assessment:
             "sigma_period_s": self.period and self.period.sigma_s,
             "amplitude_magnitude": self.period and self.period.amplitude_magnitude,
             "changes": [{"time": format_utc(change.tai_s), "to": change.to} for change in self.changes],
-            "orbit": self.orbit and _orbit_json(self.orbit),
+            "orbit": self.orbit and self.orbit.to_json(),
         }
-
-
-def _orbit_json(orbit: OrbitEstimate) -> dict[str, Any]:
-    axes = ("radial", "along_track", "cross_track")
-    return {
-        "time": format_utc(orbit.tai_s, 6),
-        "position_gcrs_km": orbit.state_gcrs[:3].tolist(),
-        "velocity_gcrs_km_s": orbit.state_gcrs[3:].tolist(),
-        "sigma_km": dict(zip(axes, orbit.sigma_km.tolist(), strict=True)),
-        "from_elements_km": dict(zip(axes, orbit.from_elements_km.tolist(), strict=True)),
-        "rms_arcsec": orbit.rms_arcsec,
-        "used": orbit.used,
-        "refused": orbit.refused,
-        "restarts": orbit.restarts,
-    }
 
 
 class Assessor:
@@ -87,7 +73,7 @@ class Assessor:
             raise InputError("pointing modes depend on the orbit; give the object's element set too")
         self._norad_id = elements.norad_id if elements else None
         self._propagator = Propagator(elements) if elements else None
-        self._orbit = OrbitFilter(elements) if elements else None
+        self._orbit = OrbitTracker(self._propagator) if self._propagator else None
         propagators = {other.norad_id: Propagator(other) for other in others}
         self._mixture = ModeMixture(model, propagators) if model and model.modes else None
         self._curve: deque[tuple[float, float, float]] = deque(maxlen=_CURVE_POINTS)
@@ -104,9 +90,10 @@ class Assessor:
             batch = list(run)
             for first in range(0, len(batch), _BATCH):
                 self._add_brightness(site, batch[first : first + _BATCH])
+        if self._orbit:
+            for look in looks_of([point for point in ordered if point.site and point.ra_deg is not None]):
+                self._orbit.update(look)
         for measurement in ordered:
-            if self._orbit and measurement.site and measurement.ra_deg is not None:
-                self._orbit.update(measurement)
             if measurement.norad_id is not None:
                 self._norad_id = measurement.norad_id
             self._count, self.latest_tai_s = self._count + 1, measurement.tai_s
@@ -116,6 +103,8 @@ class Assessor:
         new_points = self._curve_count - self._searched_count
         if new_points > (0 if thorough else min(len(self._curve), 1000) // 10):
             self._rotation, self._searched_count = (assess_rotation(*np.array(self._curve).T), self._curve_count)
+        if self._orbit:
+            self._orbit.review(thorough)
         mode = self._verdict()
         return Assessment(
             self._norad_id,

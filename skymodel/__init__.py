@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from skymodel.earth.site import Site
     from skymodel.elements.catalog import Catalog, read_catalog
     from skymodel.elements.element_set import ElementSet
+    from skymodel.measurements.files import read_measurements
     from skymodel.measurements.record import Measurement
-    from skymodel.measurements.table import read_measurements
     from skymodel.sky.star_files import read_stars
     from skymodel.targets.model import read_model
     from skymodel.time.utc import format_utc, parse_utc
@@ -38,7 +38,8 @@ _MODULES = (
     "time.utc",
     "earth.site",
     "elements.catalog",
-    "measurements.table",
+    "measurements.record",
+    "measurements.files",
     "visibility.view",
     "targets.model",
     "sky.star_files",

@@ -32,7 +32,7 @@ def with_checksum(line):
 
 def tle_lines(elements):
     """Written by the sgp4 library."""
-    satrec = Propagator(elements)._satrec
+    satrec = Propagator(elements).satrec
     satrec.intldesg = (elements.international_designator or "")[2:].replace("-", "")
     return [with_checksum(line[:2] + five_characters(elements.norad_id) + line[7:]) for line in export_tle(satrec)]
 

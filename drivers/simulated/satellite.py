@@ -11,7 +11,8 @@ from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_of
-from skymodel.targets.model import Facet, Mode
+from skymodel.targets.facet import Facet
+from skymodel.targets.model import Mode
 from skymodel.targets.pointing import body_from_gcrs
 from skymodel.targets.reflectance import CookTorrance
 from skymodel.visibility.view import View

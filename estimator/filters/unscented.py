@@ -1,68 +1,142 @@
-"""The unscented Kalman filter, for any model that takes all sigma points at once."""
+"""The unscented Kalman filter, as a batch: every sigma point of every filter goes to the model in one call."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimator.filters import sigma_kernels as kernels
 from skymodel.arrays import Array
 
+# From states of shape (filters, points, size) to values of shape (filters, points, any). It may work in place.
 Model = Callable[[Array], Array]
 
-
-@dataclass(frozen=True)
-class Gaussian:
-    mean: Array
-    covariance: Array
+_FAILED_LOG_LIKELIHOOD = -1e6
+_NEGLIGIBLE_BEND = 0.1  # of the measurement's variance
 
 
 @dataclass(frozen=True)
-class Correction:
-    """The outcome of a measurement; the caller decides from `distance2` whether to adopt `posterior`."""
+class Rule:
+    """Sigma points lie `reach` deviations out. `centre_weight` is beta less alpha squared of the scaled transform.
 
-    posterior: Gaussian
-    innovation: Array
-    distance2: float
+    A rule that is `linear` leaves out the model's curvature, which with a short reach gives the extended filter.
+    More `iterations` linearise the measurement again about each posterior (García-Fernández et al. 2015).
+    """
 
-
-def predict(prior: Gaussian, dynamics: Model, process_noise: Array) -> Gaussian:
-    points, mean_weights, spread_weights = _sigma_points(prior)
-    moved = dynamics(points)
-    mean = mean_weights @ moved
-    return Gaussian(mean, (moved - mean).T * spread_weights @ (moved - mean) + process_noise)
+    reach: float = math.sqrt(3)
+    centre_weight: float = 1.0
+    linear: bool = False
+    iterations: int = 1
 
 
-def correct(prior: Gaussian, observe: Model, measured: Array, noise: Array) -> Correction:
-    points, mean_weights, spread_weights = _sigma_points(prior)
-    predicted = observe(points)
-    expected = mean_weights @ predicted
-    innovation_covariance = (predicted - expected).T * spread_weights @ (predicted - expected) + noise
-    cross_covariance = (points - prior.mean).T * spread_weights @ (predicted - expected)
-    gain = np.linalg.solve(innovation_covariance, cross_covariance.T).T
-    innovation = measured - expected
-    # A sum of squares, unlike P - K S K', cannot lose definiteness to rounding.
-    left_over = points - prior.mean - (predicted - expected) @ gain.T
-    covariance = left_over.T * spread_weights @ left_over + gain @ noise @ gain.T
-    return Correction(
-        Gaussian(prior.mean + gain @ innovation, covariance),
-        innovation,
-        float(innovation @ np.linalg.solve(innovation_covariance, innovation)),
-    )
+EXTENDED = Rule(reach=0.01, linear=True)
 
 
-def _sigma_points(belief: Gaussian) -> tuple[Array, Array, Array]:
-    """The scaled set with alpha = 1, beta = 2 and kappa = 0, in which no weight is negative."""
-    size = len(belief.mean)
-    offsets = np.sqrt(size) * _square_root(belief.covariance).T
-    mean_weights = np.array([0.0] + [0.5 / size] * (2 * size))
-    spread_weights = np.array([2.0, *mean_weights[1:]])
-    return belief.mean + np.vstack([np.zeros(size), offsets, -offsets]), mean_weights, spread_weights
+@dataclass(frozen=True)
+class Outliers:
+    """The `share` of measurements that are wild, and how far off they typically are, in the measurement's unit."""
+
+    share: float
+    scale: float
+
+    def log_density(self, misses: Array) -> Array:
+        """A Cauchy distribution, whose tails let no single point bury a filter."""
+        power = (misses.shape[-1] + 1) / 2
+        peak = math.log(self.share) + math.lgamma(power) - power * math.log(math.pi)
+        relative2 = (misses**2).sum(axis=-1) / self.scale**2
+        return np.asarray(peak - misses.shape[-1] * math.log(self.scale) - power * np.log1p(relative2))
 
 
-def _square_root(covariance: Array) -> Array:
-    try:
-        return np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-14)))
+@dataclass(frozen=True)
+class Evidence:
+    """What one measurement says of each filter. `innovations` are measured less predicted."""
+
+    log_likelihoods: Array
+    distances2: Array
+    innovations: Array
+    accepted: Array
+
+
+@dataclass
+class Filters:
+    """Means of shape (filters, size). With `has_quaternion`, a covariance one row smaller than the state makes the
+    attitude update multiplicative, and one of full size makes it norm-constrained (Chee and Forbes).
+
+    A filter whose numbers stop being finite is marked `failed`, stays where it was, and disturbs no other.
+    """
+
+    means: Array
+    covariances: Array
+    rule: Rule = Rule()
+    has_quaternion: bool = False
+    failed: Array = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        if len(self.failed) != len(self.means):
+            self.failed = np.zeros(len(self.means), bool)
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, chosen: Array | list[int]) -> "Filters":
+        return replace(self, means=self.means[chosen], covariances=self.covariances[chosen], failed=self.failed[chosen])
+
+    def predict(self, move: Model, noise: Array | float = 0.0) -> None:
+        moved = move(self._points(self.means, kernels.square_roots(self.covariances)))
+        centres = moved[:, 0].copy()
+        shifts, slopes, covariances = self._linearise(kernels.differences(moved, centres, self.covariances.shape[1]))
+        kernels.add_each_square(covariances, slopes)
+        covariances += noise
+        is_finite = np.isfinite(covariances.trace(axis1=1, axis2=2))
+        self.failed = self.failed | ~is_finite
+        self._adopt(kernels.displace(centres, shifts[:, None], self.has_quaternion)[:, 0], covariances, is_finite)
+
+    def correct(self, miss: Model, noise: Array, outliers: Outliers | None = None) -> Evidence:
+        """`miss` gives predicted less measured. A measurement more likely wild than not is weighed but not used."""
+        roots = kernels.square_roots(self.covariances)
+        misses, slopes, bends = self._linearise(miss(self._points(self.means, roots)))
+        innovations = -misses
+        for remaining in range(self.rule.iterations - 1, -1, -1):
+            shifts, covariances, distances2, log_likelihoods = kernels.kalman_update(
+                roots, slopes, misses, bends + noise
+            )
+            means = kernels.displace(self.means, shifts, self.has_quaternion)[:, 0]
+            is_nonlinear = remaining and (
+                self.rule.linear or (bends.trace(axis1=1, axis2=2) > _NEGLIGIBLE_BEND * noise.trace()).any()
+            )
+            if not is_nonlinear:
+                break
+            near_roots = kernels.square_roots(covariances)
+            misses, slopes, bends = self._linearise(miss(self._points(means, near_roots)))
+            by_state = kernels.solve_upper(near_roots, slopes)
+            misses, slopes = misses - (shifts @ by_state)[:, 0], roots @ by_state
+        if self.has_quaternion and self.means.shape[1] == self.covariances.shape[1]:
+            # The constrained gain puts the quaternion on the sphere, and adds this much (Chee and Forbes, Eq 12).
+            gap = means[:, :4] - self.means[:, :4] - shifts[:, 0, :4]
+            covariances[:, :4, :4] += gap[:, :, None] * gap[:, None, :] / np.maximum(distances2, 1e-12)[:, None, None]
+        accepted = np.isfinite(log_likelihoods) & ~self.failed
+        log_likelihoods = np.where(accepted, log_likelihoods, _FAILED_LOG_LIKELIHOOD)
+        if outliers:
+            as_wild = np.where(accepted, outliers.log_density(innovations), _FAILED_LOG_LIKELIHOOD)
+            accepted &= log_likelihoods > as_wild
+            log_likelihoods = np.logaddexp(log_likelihoods + math.log1p(-outliers.share), as_wild)
+        self._adopt(means, covariances, accepted)
+        return Evidence(log_likelihoods, distances2, innovations, accepted)
+
+    def errors_from(self, states: Array) -> Array:
+        """Each mean less a state, in the covariance's terms."""
+        origins = np.array(np.broadcast_to(states, self.means.shape))
+        return kernels.differences(self.means[:, None].copy(), origins, self.covariances.shape[1])[:, 0]
+
+    def _points(self, means: Array, roots: Array) -> Array:
+        return kernels.displace(means, kernels.star(roots, self.rule.reach), self.has_quaternion)
+
+    def _linearise(self, values: Array) -> tuple[Array, Array, Array]:
+        bend_weight = 0.0 if self.rule.linear else 1.0
+        return kernels.linearise(np.ascontiguousarray(values), self.rule.reach, bend_weight, self.rule.centre_weight)
+
+    def _adopt(self, means: Array, covariances: Array, chosen: Array) -> None:
+        if not chosen.all():
+            means[~chosen], covariances[~chosen] = self.means[~chosen], self.covariances[~chosen]
+        self.means, self.covariances = means, covariances

@@ -16,8 +16,9 @@ from observatory.store.session import Session
 from skymodel.elements.catalog import Catalog, parse_catalog
 from skymodel.errors import InputError
 from skymodel.files.text import decode_text
+from skymodel.measurements.files import parse_measurements
 from skymodel.measurements.record import Measurement
-from skymodel.measurements.table import measurement_from_fields, parse_measurements
+from skymodel.measurements.table import measurement_from_fields
 
 router = APIRouter(tags=["objects"])
 _BODY = "the request's body"
@@ -78,7 +79,7 @@ async def get_measurements(
 
 @router.post("/measurements", status_code=201, openapi_extra=FILE_BODY)
 async def post_measurements(request: Request, observatory: Running) -> dict[str, Any]:
-    """The body is a measurement table, or JSON with the same fields. A repeat counts once.
+    """The body is a measurement table, JSON with the same fields, a TDM or IOD lines. A repeat counts once.
 
     Without a `site`, a measurement is taken to be from this observatory.
     """

@@ -1,54 +1,32 @@
 """`characterize`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from observatory.cli.elements import load_catalog
-from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable, parsed
+from observatory.cli.observations import SITES, read_observations
+from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable
 from observatory.cli.output import print_json, print_table
-from skymodel.errors import InputError
 
 
 def characterize(
-    files: Annotated[list[Path], typer.Argument(help="Measurement tables with times and magnitudes.")],
+    files: Annotated[list[Path], typer.Argument(help="Magnitudes as tables, TDM or IOD.")],
     catalogs: Annotated[list[Path] | None, CATALOG] = None,
     object_id: Annotated[str | None, OBJECT] = None,
     site: Annotated[str | None, SITE] = None,
+    sites: Annotated[Path | None, SITES] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model, for pointing modes.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Say what a light curve shows: steady or rotating, the period, and with a model, the pointing mode."""
     from estimator.light_curves import assess_light_curves
-    from skymodel import Catalog, Measurement, Site, read_measurements
-    from skymodel.elements.norad_id import parse_norad_id
     from skymodel.targets.model import read_model
 
     check_writable("--plot", plot)
-    wanted = None if object_id is None else parsed("--object", parse_norad_id, object_id)
-    place = None if site is None else parsed("--site", Site.parse, site)
-    element_sets = load_catalog(catalogs).element_sets if catalogs else []
-    if catalogs and wanted is not None:
-        Catalog(element_sets).history(wanted)  # says so if the object is not there
-    points: list[Measurement] = []
-    for path in files:
-        table = read_measurements(path)
-        own = [
-            point
-            for point in table.measurements
-            if point.magnitude is not None and (wanted is None or point.norad_id in (None, wanted))
-        ]
-        if not own:
-            raise InputError(
-                f"{path}: holds no magnitudes{'' if wanted is None else f' of object {wanted}'}; check the file"
-            )
-        # A row that names its own site was taken there, whatever the option says.
-        points += [replace(point, norad_id=point.norad_id or wanted, site=point.site or place) for point in own]
-        element_sets += table.catalog.element_sets
-    curves = assess_light_curves(points, Catalog(element_sets), read_model(model) if model else None)
+    given = read_observations(files, catalogs, object_id, site, sites, "magnitudes")
+    curves = assess_light_curves(given.points, given.catalog, read_model(model) if model else None)
     if plot:
         from observatory.plots.light_curves import plot_light_curves
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, elements, measure, running
+from observatory.cli import characterize, elements, measure, orbit, running
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -26,6 +26,7 @@ for command in (
     elements.passes,
     measure.measure,
     characterize.characterize,
+    orbit.orbit,
 ):
     app.command()(command)
 

@@ -3,7 +3,10 @@
 import json
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+from skymodel.errors import InputError
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -36,3 +39,10 @@ def _cell(value: object, form: str) -> str:
         return " ".join(map(str, value))
     text = "-" if value is None else format(value, form)
     return text if text.isprintable() else repr(text)
+
+
+def write_file(flag: str, path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{flag} {path}: cannot be written ({error.strerror}); choose another path") from None

@@ -1,83 +1,96 @@
-"""Numerical orbit propagation in GCRS: zonal gravity, the Sun and the Moon."""
-
-import math
+"""Numerical orbit propagation in GCRS, for an object of no particular shape."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from skymodel.arrays import Array, kernel, unit
-from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM, MOON_GM_KM3_S2, SUN_GM_KM3_S2
-from skymodel.earth.frames import itrs_from_gcrs
-from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
+from skymodel.arrays import Array, dot, kernel, length, unit
+from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM
+from skymodel.dynamics.forces import drag_km_s2, gravity_km_s2, seconds_per_radian, sunlight
+from skymodel.dynamics.surroundings import Sky, sky_at, surroundings
+from skymodel.triples import Triple, plus, triple
 
-# J0 to J6 of EGM96; J0 = -1 stands for the central term.
-_ZONALS = np.array([-1.0, 0.0, 1.08262668e-3, -2.53265649e-6, -1.61962159e-6, -2.27296083e-7, 5.40681239e-7])
+# After position and velocity a state may hold two ratios of area to mass, in m^2/kg, each times its coefficient.
+RADIATION, BALLISTIC = 6, 7
 _STEP_RAD = 0.01  # of orbit per Runge-Kutta step: centimetres of error per revolution
 
 
-def propagate_states(states: Array, start_tai_s: float, end_tai_s: float) -> Array:
-    """Carry rows of position (km) and velocity (km/s) from one time to another, in one compiled call."""
-    times_tai_s = np.linspace(start_tai_s, end_tai_s, int(abs(end_tai_s - start_tai_s) / 600) + 2)
-    bodies_km = np.stack([sun_gcrs_km(times_tai_s), moon_gcrs_km(times_tai_s)], axis=1)
-    pole = itrs_from_gcrs(start_tai_s)[2].copy()
-    return _integrate(np.array(states, float), end_tai_s - start_tai_s, pole, bodies_km)
+def propagate_states(states: Array, start_tai_s: ArrayLike, end_tai_s: ArrayLike) -> Array:
+    """Carry states from one time to another, in one compiled call. The times broadcast over the leading axes.
+
+    The last axis holds position (km) and velocity (km/s), and then perhaps `RADIATION` and `BALLISTIC`.
+    """
+    moved, times_tai_s = np.array(states, float, order="C"), np.empty((2, *states.shape[:-1]))
+    times_tai_s[0], times_tai_s[1] = start_tai_s, end_tai_s
+    if moved.size:
+        table, origin_tai_s = surroundings(times_tai_s.min(), times_tai_s.max())
+        _integrate(moved.reshape(-1, moved.shape[-1]), (times_tai_s - origin_tai_s).reshape(2, -1), table)
+    return moved
 
 
 def radial_along_cross_axes(state: Array) -> Array:
     """Rows: outward, along the motion, and along r x v."""
-    radial, cross = unit(state[:3]), unit(np.cross(state[:3], state[3:6]))
-    return np.array([radial, np.cross(cross, radial), cross])
+    radial, cross = unit(state[..., :3]), unit(np.cross(state[..., :3], state[..., 3:6]))
+    return np.stack([radial, np.cross(cross, radial), cross], axis=-2)
+
+
+def velocity_normal_binormal_axes(state: Array) -> Array:
+    """Rows: along the velocity, along r x v, and outward at right angles to both."""
+    forward, normal = unit(state[..., 3:6]), unit(np.cross(state[..., :3], state[..., 3:6]))
+    return np.stack([forward, normal, np.cross(forward, normal)], axis=-2)
+
+
+def eccentricity_vector(state: Array) -> Array:
+    momentum = np.cross(state[..., :3], state[..., 3:6])
+    return np.asarray(np.cross(state[..., 3:6], momentum) / EARTH_GM_KM3_S2 - unit(state[..., :3]))
+
+
+def perigee_km(state: Array) -> Array:
+    """From the Earth's centre."""
+    momentum = np.cross(state[..., :3], state[..., 3:6])
+    return np.asarray(dot(momentum, momentum) / EARTH_GM_KM3_S2 / (1 + length(eccentricity_vector(state))))
+
+
+def osculating_elements(state: Array) -> dict[str, float]:
+    """The ellipse through one state, in the state's own frame."""
+    eccentricity, normal = float(length(eccentricity_vector(state))), radial_along_cross_axes(state)[2]
+    axis_km = float(perigee_km(state)) / (1 - eccentricity)
+    return {
+        "semi_major_axis_km": axis_km,
+        "eccentricity": eccentricity,
+        "inclination_deg": float(np.degrees(np.arctan2(np.hypot(*normal[:2]), normal[2]))),
+        "ascending_node_deg": float(np.degrees(np.arctan2(normal[0], -normal[1])) % 360),
+        "perigee_height_km": axis_km * (1 - eccentricity) - EARTH_RADIUS_KM,
+        "apogee_height_km": axis_km * (1 + eccentricity) - EARTH_RADIUS_KM,
+    }
 
 
 @kernel
-def _derivative(state: Array, progress: float, pole: Array, bodies_km: Array, out: Array) -> None:
-    radius_km = math.sqrt(state[0] ** 2 + state[1] ** 2 + state[2] ** 2)
-    sine = (state[0] * pole[0] + state[1] * pole[1] + state[2] * pole[2]) / radius_km
-    # The gradient of each zonal term is P'(n+1) outward and -P'(n) poleward (Legendre polynomials of sine).
-    previous, legendre, slope = 0.0, 1.0, 0.0
-    outward = poleward = 0.0
-    strength = EARTH_GM_KM3_S2 / radius_km**2
-    for degree in range(len(_ZONALS)):
-        next_slope = sine * slope + (degree + 1) * legendre
-        outward += strength * _ZONALS[degree] * next_slope
-        poleward -= strength * _ZONALS[degree] * slope
-        previous, legendre = legendre, ((2 * degree + 1) * sine * legendre - degree * previous) / (degree + 1)
-        slope = next_slope
-        strength *= EARTH_RADIUS_KM / radius_km
-    for axis in range(3):
-        out[axis] = state[3 + axis]
-        out[3 + axis] = outward * state[axis] / radius_km + poleward * pole[axis]
-    node = min(int(progress * (len(bodies_km) - 1)), len(bodies_km) - 2)
-    after = progress * (len(bodies_km) - 1) - node
-    for body in range(2):
-        x = (1 - after) * bodies_km[node, body, 0] + after * bodies_km[node + 1, body, 0]
-        y = (1 - after) * bodies_km[node, body, 1] + after * bodies_km[node + 1, body, 1]
-        z = (1 - after) * bodies_km[node, body, 2] + after * bodies_km[node + 1, body, 2]
-        gm = SUN_GM_KM3_S2 if body == 0 else MOON_GM_KM3_S2
-        on_object = gm / ((x - state[0]) ** 2 + (y - state[1]) ** 2 + (z - state[2]) ** 2) ** 1.5
-        on_earth = gm / (x**2 + y**2 + z**2) ** 1.5
-        out[3] += on_object * (x - state[0]) - on_earth * x
-        out[4] += on_object * (y - state[1]) - on_earth * y
-        out[5] += on_object * (z - state[2]) - on_earth * z
+def _acceleration(position_km: Triple, velocity_km_s: Triple, radiation: float, ballistic: float, sky: Sky) -> Triple:
+    pressure_n_m2, to_sun = sunlight(position_km, sky[0])
+    pushed = plus(gravity_km_s2(position_km, sky), -pressure_n_m2 * radiation / 1000, to_sun)
+    return plus(pushed, ballistic, drag_km_s2(position_km, velocity_km_s, sky[2]))
 
 
 @kernel
-def _integrate(states: Array, duration_s: float, pole: Array, bodies_km: Array) -> Array:
-    slopes, trial = np.zeros((5, 6)), np.empty(6)
-    for state in states:
-        done = 0.0
-        while done < 1 and duration_s != 0:
-            radius_km = max(math.sqrt(state[0] ** 2 + state[1] ** 2 + state[2] ** 2), EARTH_RADIUS_KM)
-            share = min(1 - done, _STEP_RAD * math.sqrt(radius_km**3 / EARTH_GM_KM3_S2) / abs(duration_s))
-            if not share > 0:
-                break
-            step_s = share * duration_s
-            for stage in range(4):
-                lead = ((stage + 1) // 2) / 2
-                for axis in range(6):
-                    trial[axis] = state[axis] + lead * step_s * slopes[stage, axis]
-                _derivative(trial, done + lead * share, pole, bodies_km, slopes[stage + 1])
-            for axis in range(6):
-                weighted = slopes[1, axis] + 2 * slopes[2, axis] + 2 * slopes[3, axis] + slopes[4, axis]
-                state[axis] += step_s / 6 * weighted
-            done += share
-    return states
+def _integrate(states: Array, times_s: Array, table: Array) -> None:
+    for row in range(len(states)):
+        state, now_s, end_s = states[row], times_s[0, row], times_s[1, row]
+        radiation, ballistic = (state[RADIATION], state[BALLISTIC]) if len(state) > BALLISTIC else (0.0, 0.0)
+        r, v, sky = triple(state, 0), triple(state, 3), sky_at(table, now_s)
+        while now_s != end_s:
+            longest_s = _STEP_RAD * seconds_per_radian(r)
+            is_last = not abs(end_s - now_s) > longest_s
+            step_s = end_s - now_s if is_last else longest_s if end_s > now_s else -longest_s
+            midway = sky_at(table, now_s + step_s / 2)
+            a1 = _acceleration(r, v, radiation, ballistic, sky)
+            v2 = plus(v, step_s / 2, a1)
+            a2 = _acceleration(plus(r, step_s / 2, v), v2, radiation, ballistic, midway)
+            v3 = plus(v, step_s / 2, a2)
+            a3 = _acceleration(plus(r, step_s / 2, v2), v3, radiation, ballistic, midway)
+            v4, sky = plus(v, step_s, a3), sky_at(table, now_s + step_s)
+            a4 = _acceleration(plus(r, step_s, v3), v4, radiation, ballistic, sky)
+            r = plus(r, step_s / 6, plus(plus(v, 1.0, v4), 2.0, plus(v2, 1.0, v3)))
+            v = plus(v, step_s / 6, plus(plus(a1, 1.0, a4), 2.0, plus(a2, 1.0, a3)))
+            now_s = end_s if is_last else now_s + step_s
+        for axis in range(3):
+            state[axis], state[3 + axis] = r[axis], v[axis]

@@ -61,6 +61,12 @@ def parse_catalog(text: str, source: str) -> Catalog:
     return Catalog(_entries(text, source))
 
 
+def holds_only_elements(text: str) -> bool:
+    """As against measurements, which may quote an element set in their header."""
+    lines = [line for line in text.split("\n", 200)[:200] if line.strip() and not line.lstrip().startswith("#")]
+    return "MEAN_MOTION" in text[:20000].upper() or 0 < len(lines) <= 2 * sum(map(has_tle_lines, lines))
+
+
 def _entries(text: str, source: str) -> list[ElementSet | Rejection]:
     # A name line may start like XML or JSON, and an OMM may quote its TLE.
     is_tle = has_tle_lines(text) and "MEAN_MOTION" not in text

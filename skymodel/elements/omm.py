@@ -4,12 +4,12 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from xml.parsers import expat
 
 from skymodel.elements.element_set import ElementSet, Rejection
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
 from skymodel.files.table import Row, column_key, find_table, parse_number
+from skymodel.files.xml import xml_tags
 from skymodel.time.utc import parse_utc
 
 _KVN_LINE = re.compile(r"\s*(\w+)\s*=\s*(.*?)\s*")
@@ -120,35 +120,17 @@ def _json_rows(text: str, source: str) -> Iterator[Row]:
 
 
 def _xml_rows(text: str, source: str) -> list[Row]:
-    """Expat runs without namespaces here, since published files use `xsi:` without declaring it."""
     rows: list[Row] = []
     cells: dict[str, str] = {}
-    characters: list[str] = []
     segment_line = 0
-    parser = expat.ParserCreate()
-
-    def start(tag: str, _: object) -> None:
-        nonlocal segment_line
-        characters.clear()
-        if tag.rpartition(":")[2] == "segment":
-            cells.clear()
-            segment_line = parser.CurrentLineNumber
-
-    def end(tag: str) -> None:
-        key = column_key(tag.rpartition(":")[2])
-        if key == "segment":
+    tags, fault = xml_tags(text, source)
+    for tag in tags:
+        if tag.name != "segment":
+            cells[column_key(tag.name)] = tag.text or ""
+        elif tag.text is None:
+            cells, segment_line = {}, tag.line
+        else:
             rows.append(Row(segment_line, dict(cells)))
-        cells[key] = "".join(characters).strip()
-
-    def refuse_entities(*_: object) -> None:
-        raise InputError(f"{source}: line {parser.CurrentLineNumber}: XML entities are refused; remove them")
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = characters.append, refuse_entities
-    # The text is decoded already, so the declaration goes; the lines it stood on stay.
-    body = re.sub(r"\A(\s*)<\?xml[^>\n]*\?>", r"\1", text)
-    try:
-        parser.Parse(body, True)
-    except expat.ExpatError as error:
-        rows.append(Row(error.lineno, {}, f"the XML is broken from here on ({error}); fetch {source} again"))
+    if fault:
+        rows.append(Row(fault.lineno, {}, f"the XML is broken from here on ({fault}); fetch {source} again"))
     return rows

@@ -32,8 +32,8 @@ class Propagator:
         self._epoch_posix_s = float(posix_from_tai(elements.epoch_tai_s))
         self._alive_posix_s = [self._epoch_posix_s, self._epoch_posix_s]
         rad_min_per_rev_day = 2 * math.pi / _MINUTES_PER_DAY
-        self._satrec = Satrec()
-        self._satrec.sgp4init(
+        self.satrec = Satrec()
+        self.satrec.sgp4init(
             WGS72,
             "i",
             0,  # the library cannot hold long catalogue numbers, and has no use for them
@@ -65,6 +65,11 @@ class Propagator:
         rotation = gcrs_from_teme(tai_s)
         return rotate(rotation, position_km), rotate(rotation, velocity_km_s)
 
+    def mean_axis_km(self, tai_s: float) -> float:
+        """The semi-major axis, with SGP4's slow changes and none of its periodic ones."""
+        self._checked(posix_from_tai([tai_s]))
+        return float(self.satrec.am * self.satrec.radiusearthkm)
+
     def _check_survives_until(self, earliest_posix_s: float, latest_posix_s: float) -> None:
         """After a decay SGP4's orbit shrinks through zero and grows again, for a while with no error."""
         first, last = self._alive_posix_s
@@ -74,7 +79,7 @@ class Propagator:
         self._alive_posix_s = [min(first, earliest_posix_s), max(last, latest_posix_s)]
 
     def _checked(self, posix_s: Array) -> tuple[Array, Array]:
-        codes, position_km, velocity_km_s = self._satrec.sgp4_array(*julian_date(posix_s))
+        codes, position_km, velocity_km_s = self.satrec.sgp4_array(*julian_date(posix_s))
         failed = (codes != 0) | ~(length(position_km) < self._farthest_km)
         if failed.any():
             first = int(failed.argmax())
@@ -93,7 +98,7 @@ class Swarm:
 
     def __init__(self, element_sets: Sequence[ElementSet]) -> None:
         self.propagators = [Propagator(elements) for elements in element_sets]
-        self._satrecs = SatrecArray([propagator._satrec for propagator in self.propagators])
+        self._satrecs = SatrecArray([propagator.satrec for propagator in self.propagators])
 
     def state_teme(self, tai_s: float) -> tuple[Array, Array]:
         """Shape (objects, 3), NaN where SGP4 fails. Decay is not checked: each `Propagator` does that."""

@@ -1,4 +1,4 @@
-"""IOD lines, the fixed-column format of amateur satellite observers."""
+"""Writes IOD lines, the fixed-column format of amateur satellite observers."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from skymodel.measurements.record import Measurement
 from skymodel.time.utc import format_utc
 
 UNLISTED_STATION = "9999"
-_UNKNOWN_OBJECT = "99999"
+UNKNOWN_OBJECT = "99999"
 _TIME_SIGMA_S = 0.1  # a header does not say how good its clock was
 _ROUNDING_ARCSEC = 0.3
 
@@ -24,7 +24,7 @@ def write_iod(measurements: Iterable[Measurement], catalog: Catalog, station: st
 
 
 def _line(point: Measurement, catalog: Catalog, station: str) -> str:
-    number = _UNKNOWN_OBJECT if point.norad_id is None else five_characters(point.norad_id)
+    number = UNKNOWN_OBJECT if point.norad_id is None else five_characters(point.norad_id)
     if number is None:
         raise InputError(f"object {point.norad_id} does not fit IOD's five columns; write CSV or TDM instead")
     designator = None

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import Catalog
@@ -11,8 +10,8 @@ from skymodel.elements.norad_id import parse_norad_id
 from skymodel.elements.tle import parse_tle
 from skymodel.errors import InputError
 from skymodel.files.table import column_key, find_table, parse_number
-from skymodel.files.text import read_text
 from skymodel.measurements.record import Measurement
+from skymodel.measurements.stations import Stations
 from skymodel.time.scales import tai_from_utc_jd, tai_from_utc_mjd
 from skymodel.time.utc import parse_utc
 
@@ -46,11 +45,7 @@ class MeasurementFile:
     catalog: Catalog
 
 
-def read_measurements(path: Path | str) -> MeasurementFile:
-    return parse_measurements(read_text(path), str(path))
-
-
-def parse_measurements(text: str, source: str) -> MeasurementFile:
+def parse_table(text: str, source: str, stations: Stations) -> MeasurementFile:
     """Rows that hold neither angles nor a magnitude are passed over; any unreadable row is an error."""
     table = find_table(text, _is_header)
     if table is None:
@@ -75,7 +70,9 @@ def parse_measurements(text: str, source: str) -> MeasurementFile:
                 raise InputError(row.fault)
             cells = {field: row.cells[key] for field, key in columns.items() if key in row.cells}
             if cells.keys() & _MEASURED and "leaves-frame" not in cells.get("flags", ""):
-                measurements.append(_measurement(cells, defaults))
+                is_station = "," not in cells.get("site", ",") and not defaults.site
+                own = replace(defaults, site=stations.site_of(cells["site"])) if is_station else defaults
+                measurements.append(_measurement(cells, own))
         except InputError as error:
             raise InputError(f"{source}: line {row.line}: {error}. Mend or remove that row") from None
     if not measurements:

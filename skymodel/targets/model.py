@@ -1,43 +1,23 @@
-"""A target model: facets, and the pointing modes the object may be in. It is the schema of the model file."""
+"""A target model: a shape, and the pointing modes the object may be in. It is the schema of the model file."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
 from skymodel.files.text import read_text
 from skymodel.files.toml import Schema, parse_toml, validate
-from skymodel.targets.reflectance import Material
+from skymodel.targets.alternatives import Alternatives, FirstAttitude
+from skymodel.targets.facet import BodyAxis, Facet
+from skymodel.targets.shapes import MOST_FACETS, Shape
+from skymodel.targets.wavefront import read_convex_vertices
 
 MODEL_FREE_VERDICTS = ("steady", "rotating", "unexplained", "undetermined")
 _NAMED_REFERENCES = ("nadir", "sun", "velocity", "orbit-normal")
-_NAMED_AXES = {
-    sign + letter: tuple(np.eye(3)[index] * (-1 if sign == "-" else 1))
-    for index, letter in enumerate("xyz")
-    for sign in ("+", "-", "")
-}
-
-
-def _named_axis(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    if value.lower() not in _NAMED_AXES:
-        raise ValueError(f"{value!r} is not an axis; write +x, -x, +y, -y, +z, -z or three numbers")
-    return _NAMED_AXES[value.lower()]
-
-
-def _normalised(vector: tuple[float, float, float]) -> tuple[float, float, float]:
-    size = float(np.hypot.reduce(vector))
-    if size == 0:
-        raise ValueError("a direction cannot be all zeros")
-    return vector[0] / size, vector[1] / size, vector[2] / size
-
-
-BodyAxis = Annotated[tuple[float, float, float], BeforeValidator(_named_axis), AfterValidator(_normalised)]
 
 
 class SkyPosition(Schema):
@@ -107,25 +87,38 @@ class Mode(Schema):
         return {reference.norad_id for reference in references if isinstance(reference, OtherObject)}
 
 
-class Facet(Schema):
-    normal: BodyAxis
-    area_m2: float = Field(gt=0, le=1e5)
-    material: Material
-
-
 class TargetModel(Schema):
-    """A convex body: facets do not shade one another."""
+    """A convex body: facets do not shade one another. They are listed, or follow from a shape, or both."""
 
     name: str = "model"
-    facets: tuple[Facet, ...] = Field(alias="facet", min_length=1, max_length=500)
+    listed_facets: tuple[Facet, ...] = Field(alias="facet", default=(), max_length=MOST_FACETS)
     modes: tuple[Mode, ...] = Field(alias="mode", default=(), max_length=50)
+    shape: Shape | None = None
+    mass_kg: float | None = Field(None, ge=1e-3, le=1e6)
+    attitude: FirstAttitude | None = None
+    bank: Alternatives | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         names = [mode.name for mode in self.modes]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"two modes are named {min(repeated)!r}; give each its own name")
+        if not (self.shape or self.listed_facets):
+            raise ValueError("has no [[facet]] table and no [shape]; a model needs at least one")
+        if self.attitude and not self.shape:
+            raise ValueError("[attitude] needs a [shape], whose inertia sets how the body turns")
+        if self.bank and (self.bank.size_m or self.bank.material or self.bank.law):
+            if not self.shape:
+                raise ValueError("a bank over size, material or law needs a [shape] to vary")
+            for size_m in self.bank.size_m:
+                self.shape.check_size(size_m)
+            if self.bank.law and not all(material.name for material in (self.shape.material, *self.bank.material)):
+                raise ValueError("bank.law needs named materials, which have a fit for every law")
         return self
+
+    @property
+    def facets(self) -> tuple[Facet, ...]:
+        return (*(self.shape.facets if self.shape else ()), *self.listed_facets)
 
     @property
     def other_objects(self) -> set[int]:
@@ -137,13 +130,23 @@ class TargetModel(Schema):
 
 
 def read_model(path: Path | str) -> TargetModel:
-    return parse_model(read_text(path), str(path))
+    """A mesh's `file` is taken from the model's folder, and becomes part of the model."""
+    return parse_model(with_mesh(parse_toml(read_text(path), str(path)), Path(path).parent), str(path))
+
+
+def with_mesh(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    shape = document.get("shape")
+    if not isinstance(shape, Mapping) or not isinstance(shape.get("file"), str):
+        return document
+    vertices = read_convex_vertices(folder / shape["file"])
+    shape = {"size_m": np.ptp(vertices, axis=0).tolist(), **shape, "vertices": vertices.tolist()}
+    return {**document, "shape": {key: value for key, value in shape.items() if key != "file"}}
 
 
 def parse_model(document: str | Mapping[str, Any], source: str) -> TargetModel:
-    """From TOML text, or from the same structure already parsed."""
+    """From TOML text, or from the same structure already parsed. It opens no file, since it may have been sent."""
     if isinstance(document, str):
         document = parse_toml(document, source)
-    if "facet" not in document:
-        raise InputError(f"{source}: has no [[facet]] table; a model needs at least one")
+    if isinstance(shape := document.get("shape"), Mapping) and "file" in shape:
+        raise InputError(f"{source}: shape.file: only a model on disk may name a file; list the mesh's `vertices`")
     return validate(TargetModel, document, source)

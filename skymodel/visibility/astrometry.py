@@ -15,5 +15,9 @@ def astrometric_direction(offset_gcrs_km: Array, velocity_gcrs_km_s: Array, tai_
     shifts stars and satellite alike, and so drops out.
     """
     light_time_s = length(offset_gcrs_km)[..., None] / LIGHT_SPEED_KM_S
-    apparent = unit(offset_gcrs_km - velocity_gcrs_km_s * light_time_s)
+    return as_among_stars(unit(offset_gcrs_km - velocity_gcrs_km_s * light_time_s), tai_s)
+
+
+def as_among_stars(apparent: Array, tai_s: ArrayLike) -> Array:
+    """What a plate solution gives for the unit vector from which light really arrives."""
     return unit(apparent - earth_velocity_icrs_km_s(tai_s) / LIGHT_SPEED_KM_S)

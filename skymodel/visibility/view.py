@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skymodel.arrays import Array, angle_between_rad, length
+from skymodel.dynamics.trajectory import Trajectory
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.elements.element_set import ElementSet
@@ -62,7 +63,7 @@ class View:
         return np.asarray(np.degrees(angle_between_rad(to_sun_km, -self.offset_gcrs_km)))
 
 
-def view_from(site: Site, orbit: ElementSet | Propagator, tai_s: ArrayLike) -> View:
+def view_from(site: Site, orbit: ElementSet | Propagator | Trajectory, tai_s: ArrayLike) -> View:
     """How an object appears from `site` at one time or an array of times."""
     propagator = Propagator(orbit) if isinstance(orbit, ElementSet) else orbit
     return View(site, np.asarray(tai_s, float), *propagator.state_gcrs(tai_s))

@@ -1,0 +1,213 @@
+"""Orbits from whole files of angles, object by object, with the sites' clocks checked against all of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from estimator.looks import SITE, Look, looks_of
+from estimator.orbit.assumptions import Assumptions
+from estimator.orbit.first_orbit import first_orbit
+from estimator.orbit.fit import Clock, OrbitFit, fit_orbit
+from estimator.orbit.guess import Guess
+from estimator.orbit.tracker import OrbitEstimate, offset_from_elements_km
+from skymodel.arrays import length
+from skymodel.constants import ARCSEC_PER_RAD, DAY_S
+from skymodel.dynamics.orbit import BALLISTIC, RADIATION, osculating_elements
+from skymodel.earth.site import Site
+from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
+from skymodel.elements.propagation import Propagator
+from skymodel.errors import PropagationError
+from skymodel.measurements.record import Measurement
+from skymodel.sky.directions import Direction
+from skymodel.time.utc import format_utc
+from skymodel.visibility.view import view_from
+
+_CLOCK_SIGMA_S = 1.0
+_CLOCK_SIGMAS_TO_APPLY = 4.0
+_DETERMINED_SHARE = 0.005  # of the range
+_FAR_FROM_ELEMENTS_DEG = 10.0
+_FORESIGHT_S = 31 * DAY_S
+
+
+@dataclass(frozen=True)
+class Determination:
+    """`fit` is None if there is no orbit, and `note` then says why. `elements` are those it started from."""
+
+    norad_id: int | None
+    track: str | None
+    looks: list[Look]
+    elements: ElementSet | None
+    fit: OrbitFit | None
+    note: str | None = None
+
+    @property
+    def estimate(self) -> OrbitEstimate | None:
+        if self.fit is None:
+            return None
+        last, used = self.fit.last, int(self.fit.arc.is_used.sum())
+        offset_km = self.elements and offset_from_elements_km(Propagator(self.elements), last.tai_s, last.state)
+        orbit = last.tai_s, last.state[:6], last.covariance[:6, :6], offset_km, self.fit.rms_arcsec
+        return OrbitEstimate(*orbit, used, len(self.looks) - used, manoeuvres=self.fit.burns)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the range is known, which one short track cannot tell."""
+        estimate = self.estimate
+        if estimate is None:
+            return False
+        range_km = length(estimate.state_gcrs[:3] - self.looks[-1].geometry[SITE])
+        return bool(length(estimate.sigma_km) < _DETERMINED_SHARE * range_km)
+
+    def prediction(self, site: Site, tai_s: float) -> dict[str, Any]:
+        """What `site` would measure when its own clock reads `tai_s`. The sigma is along the worst direction.
+
+        Nothing is said of a time more than a month from the angles.
+        """
+        if self.fit is None or max(self.looks[0].tai_s - tai_s, tai_s - self.looks[-1].tai_s) > _FORESIGHT_S:
+            return {"time": format_utc(tai_s), **dict.fromkeys(("ra_deg", "dec_deg", "sigma_arcsec", "range_km"))}
+        arc = self.fit.arc
+        true_tai_s = tai_s - (arc.clocks_s[arc.sites.index(site), 0] if site in arc.sites else 0)
+        view = view_from(site, arc.trajectory, true_tai_s)
+        seen = Direction.of(view.astrometric_direction)
+        across_km2 = seen.axes[:2] @ self.fit.covariance_at(true_tai_s)[:3, :3] @ seen.axes[:2].T
+        return {
+            "time": format_utc(tai_s),
+            "ra_deg": seen.ra_deg,
+            "dec_deg": seen.dec_deg,
+            "sigma_arcsec": float(np.sqrt(np.linalg.eigvalsh(across_km2)[-1]) / view.range_km * ARCSEC_PER_RAD),
+            "range_km": float(view.range_km),
+        }
+
+    def to_json(self) -> dict[str, Any]:
+        document: dict[str, Any] = {
+            "norad_id": self.norad_id,
+            "name": self.elements and self.elements.name,
+            "track": self.track,
+            "source": "elements and angles" if self.elements else "angles",
+            "determined": self.is_determined,
+            "note": self.note,
+            "rms_arcsec": None,
+            "manoeuvres": [],
+        }
+        if self.fit and (estimate := self.estimate):
+            last, arc = self.fit.last, self.fit.arc
+            residuals = zip(self.looks, self.fit.residuals_arcsec.tolist(), arc.sigmas_arcsec, arc.is_used, strict=True)
+            document |= {key: value for key, value in estimate.to_json().items() if key != "restarts"}
+            document["covariance_gcrs"] = estimate.covariance_gcrs.tolist()
+            document["osculating"] = osculating_elements(last.state)
+            for name, index in (("radiation_m2_kg", RADIATION), ("ballistic_m2_kg", BALLISTIC)):
+                document |= {name: last.state[index], f"sigma_{name}": np.sqrt(last.covariance[index, index])}
+            document["residuals"] = [
+                {
+                    "time": format_utc(look.tai_s),
+                    "east_arcsec": east,
+                    "north_arcsec": north,
+                    "sigma_arcsec": float(sigma),
+                    "used": bool(used),
+                }
+                for look, (east, north), sigma, used in residuals
+            ]
+        return document
+
+
+@dataclass(frozen=True)
+class SiteClock:
+    """`offset_s` is the site's times less the true ones. It is applied only if it is beyond doubt."""
+
+    site: Site
+    offset_s: float
+    sigma_s: float
+
+    @property
+    def is_applied(self) -> bool:
+        return abs(self.offset_s) > _CLOCK_SIGMAS_TO_APPLY * self.sigma_s
+
+    def to_json(self) -> dict[str, Any]:
+        return {"site": str(self.site), "offset_s": self.offset_s, "sigma_s": self.sigma_s, "applied": self.is_applied}
+
+
+def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[list[Determination], list[SiteClock]]:
+    """Every point needs angles and a site. One that names no object belongs with its track."""
+    groups: dict[tuple[int | None, str | None], dict[str, Measurement]] = {}
+    for point in sorted(points, key=lambda point: point.tai_s):
+        groups.setdefault((point.norad_id, point.track if point.norad_id is None else None), {})[point.id] = point
+    found = []
+    for (norad_id, track), group in sorted(groups.items(), key=lambda item: (item[0][0] or 0, item[0][1] or "")):
+        looks = looks_of(list(group.values()))
+        elements = catalog.nearest(norad_id, looks[0].tai_s) if norad_id is not None and norad_id in catalog else None
+        found.append(Determination(norad_id, track, looks, elements, None))
+    # The clocks are free at first, or a wrong one would pass for burns and rough forces.
+    sites = {look.measurement.site for entry in found for look in entry.looks}
+    free = {site: (0.0, _CLOCK_SIGMA_S) for site in sites if site}
+    found = [_fitted(entry, free) for entry in found]
+    clocks = _combined_clocks(found)
+    applied = {clock.site: (clock.offset_s, clock.sigma_s) for clock in clocks if clock.is_applied}
+    return [_refitted(entry, applied) for entry in found], clocks
+
+
+def _fitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
+    looks, note = entry.looks, None
+    if entry.elements:
+        try:
+            propagator = Propagator(entry.elements)
+            _check_near(propagator, looks)
+            guess = Guess.from_elements(propagator, looks[0].tai_s)
+            return replace(entry, fit=fit_orbit(looks, guess, propagator, Assumptions(), clocks))
+        except PropagationError as error:
+            note = f"the elements were set aside: {error}"
+    try:
+        fit = fit_orbit(looks, *first_orbit(looks), Assumptions(), clocks)
+        return replace(entry, elements=None, fit=fit, note=note)
+    except PropagationError as error:
+        return replace(entry, note="; ".join(filter(None, (note, str(error)))))
+
+
+def _refitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
+    if entry.fit is None:
+        return entry
+    try:
+        arc = entry.fit.arc
+        return _noted(replace(entry, fit=fit_orbit(entry.looks, arc.guess, arc.trajectory, Assumptions(), clocks)))
+    except PropagationError as error:
+        return replace(entry, fit=None, note=str(error))
+
+
+def _check_near(propagator: Propagator, looks: list[Look]) -> None:
+    offsets_deg = [
+        Direction(point.ra_deg or 0, point.dec_deg or 0).separation_deg(
+            Direction.of(view_from(point.site, propagator, point.tai_s).astrometric_direction)
+        )
+        for point in (look.measurement for look in looks[:: len(looks) // 9 + 1])
+        if point.site
+    ]
+    if min(offsets_deg) > _FAR_FROM_ELEMENTS_DEG:
+        raise PropagationError(f"they put the object {min(offsets_deg):.0f} degrees away; check the site and the times")
+
+
+def _noted(entry: Determination) -> Determination:
+    assert entry.fit
+    arc, notes = entry.fit.arc, [entry.note]
+    if entry.fit.rms_arcsec > 3 * np.median(arc.sigmas_arcsec) or arc.is_used.mean() < 0.6:
+        notes.append("no one orbit fits these angles well; they may be of several objects")
+    elif entry.fit.story.roughness >= 1e3:
+        notes.append("it does not coast as a compact object would: low thrust, or a great area for its mass")
+    if not entry.is_determined:
+        notes.append("the range is barely known, and the orbit is taken to be nearly round; observe it again")
+    return replace(entry, note="; ".join(filter(None, notes)) or None)
+
+
+def _combined_clocks(found: list[Determination]) -> list[SiteClock]:
+    """Each object adds what it knows beyond the prior that they all share."""
+    told: dict[Site, list[Clock]] = {}
+    for entry in found:
+        for site, clock in (entry.fit.clocks if entry.fit and not _noted(entry).note else {}).items():
+            told.setdefault(site, []).append(clock)
+    clocks = []
+    for site, estimates in told.items():
+        offsets_s, sigmas_s = np.array(estimates).T
+        precision = np.maximum(sigmas_s**-2 - _CLOCK_SIGMA_S**-2, 0).sum() + _CLOCK_SIGMA_S**-2
+        clocks.append(SiteClock(site, float((offsets_s / sigmas_s**2).sum() / precision), float(precision**-0.5)))
+    return clocks

@@ -1,0 +1,41 @@
+"""The two encodings of a CCSDS message's keywords: KVN lines and XML blocks."""
+
+from collections.abc import Iterator
+from xml.etree import ElementTree
+
+from skymodel.time.utc import format_utc
+
+Pairs = list[tuple[str, str]]
+
+
+def ccsds_epoch(tai_s: float) -> str:
+    return format_utc(tai_s, 6).removesuffix("Z")
+
+
+def header(created_tai_s: float) -> Pairs:
+    return [("CREATION_DATE", ccsds_epoch(created_tai_s)), ("ORIGINATOR", "RAVENWATCH")]
+
+
+def kvn_lines(pairs: Pairs) -> Iterator[str]:
+    for keyword, value in pairs:
+        one_line = " ".join(value.split())
+        yield f"COMMENT {one_line}" if keyword == "COMMENT" else f"{keyword} = {one_line}"
+
+
+def add_block(parent: ElementTree.Element, tag: str, pairs: Pairs) -> ElementTree.Element:
+    block = ElementTree.SubElement(parent, tag)
+    for keyword, value in pairs:
+        ElementTree.SubElement(block, keyword).text = value
+    return block
+
+
+def xml_message(kind: str, created_tai_s: float) -> tuple[ElementTree.Element, ElementTree.Element]:
+    """The root of a version 2 message with its header, and its empty body."""
+    root = ElementTree.Element(kind, id=f"CCSDS_{kind.upper()}_VERS", version="2.0")
+    add_block(root, "header", header(created_tai_s))
+    return root, ElementTree.SubElement(root, "body")
+
+
+def xml_text(root: ElementTree.Element) -> str:
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
