@@ -1,0 +1,166 @@
+"""Filters over a body's attitude, orbit and size, one for each hypothesis about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Literal, cast
+
+import numpy as np
+from pydantic import Field, TypeAdapter
+from scipy.spatial.transform import Rotation
+from scipy.stats import norm, qmc
+
+from estimator.body.motion import Doubt, Motion
+from estimator.filters.banks import Hypothesis, Layer
+from estimator.filters.method import BankMethod
+from estimator.filters.unscented import Evidence, Filters, Outliers
+from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
+from skymodel.arrays import Array
+from skymodel.targets.bodies import ATTITUDE, Bodies
+from skymodel.targets.model import TargetModel
+from skymodel.targets.reflectance import Material
+
+SIZE, MATERIAL, LAW, TOLERANCE, START = "size_m", "material", "law", "tolerance", "start"
+_GLINTS, _WILD_ANGLES = Outliers(share=0.01, scale=1.0), Outliers(share=0.01, scale=100.0)
+_WIDEST_START_RAD, _MOST_STARTS = 0.2, 512
+_MATERIALS: TypeAdapter[Material] = TypeAdapter(Material)
+
+
+class BodyMethod(BankMethod):
+    """`size_tolerances` are rival shares by which each side may differ from its hypothesis.
+
+    With `splits`, a first attitude too vague for one Gaussian is shared out among many experts. With `refines`,
+    sizes are sought afresh when no expert fits.
+    """
+
+    attitude_update: Literal["multiplicative", "norm-constrained"] = "multiplicative"
+    size_tolerances: tuple[float, ...] = Field((0.0, 0.02), min_length=1)
+    splits: bool = True
+    refines: bool = True
+    doubt: Doubt = Doubt()
+
+
+@dataclass(frozen=True)
+class Start:
+    """A body's 13 numbers, and the deviations of its attitude (rad), rate, position and velocity, three of each.
+
+    `size_sigmas_m`, if given, takes the place of the method's tolerances.
+    """
+
+    tai_s: float
+    state: Array
+    sigmas: Array
+    size_sigmas_m: Array | None = None
+
+
+def declared_layers(model: TargetModel) -> list[Layer]:
+    declared = {trait: tuple(dict.fromkeys(getattr(model.bank, trait, ()))) for trait in (SIZE, MATERIAL, LAW)}
+    return [Layer(trait, trait, values) for trait, values in declared.items() if values]
+
+
+def model_under(model: TargetModel, hypothesis: Hypothesis) -> TargetModel:
+    return _varied(model.model_copy(update={"bank": None}), *(hypothesis.get(trait) for trait in (SIZE, MATERIAL, LAW)))
+
+
+@lru_cache(maxsize=4096)
+def _varied(model: TargetModel, size_m: Any, material: Any, law: str | None) -> TargetModel:
+    if model.shape is None:
+        return model
+    material = material or model.shape.material
+    if law:
+        material = _MATERIALS.validate_python({"name": material.name, "law": law})
+    shape = model.shape.model_copy(update={"size_m": size_m or model.shape.size_m, "material": material})
+    return model.model_copy(update={"shape": shape})
+
+
+class BodyExperts:
+    """The evidence is the magnitude's, with the angles' added to its likelihood."""
+
+    def __init__(self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod) -> None:
+        has_sizes = model.shape and (start.size_sigmas_m is not None or any(method.size_tolerances))
+        stretches = model.shape.stretches if model.shape and has_sizes else None
+        self.motion = replace(motion, doubt=method.doubt, stretches=stretches)
+        self.model, self.start, self.method, self.tai_s = model, start, method, start.tai_s
+        self._turns_rad, self._turn_sigmas_rad = np.zeros((1, 3)), start.sigmas[:3]
+        if method.splits and (excess := np.maximum(np.minimum(start.sigmas[:3], 1) / _WIDEST_START_RAD, 1)).prod() > 2:
+            count = min(2 ** int(np.ceil(np.log2(4 * excess.prod()))), _MOST_STARTS)
+            self._turn_sigmas_rad = np.minimum(start.sigmas[:3], _WIDEST_START_RAD)
+            spread = np.sqrt(start.sigmas[:3] ** 2 - self._turn_sigmas_rad**2)
+            self._turns_rad = spread * norm.ppf(qmc.Sobol(3, seed=0).random(count))
+
+    @property
+    def hidden_layers(self) -> list[Layer]:
+        """Traits that a flat bank should sum over."""
+        tolerances = self.method.size_tolerances if self.start.size_sigmas_m is None else (0.0,)
+        return [Layer(TOLERANCE, TOLERANCE, tolerances), Layer(START, START, tuple(range(len(self._turns_rad))))]
+
+    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+        self._assign(hypotheses)
+        sizes, errors = self.motion.sizes, self.motion.error_sigmas_magnitude
+        means = np.zeros((len(hypotheses), sizes.stop + len(errors)))
+        means[:, : sizes.start] = self.start.state
+        starts = [cast(int, hypothesis.get(START, -1)) for hypothesis in hypotheses]
+        turns_rad = np.vstack([self._turns_rad, np.zeros(3)])[starts]
+        means[:, ATTITUDE] = (
+            Rotation.from_quat(self.start.state[ATTITUDE]) * Rotation.from_rotvec(turns_rad)
+        ).as_quat()
+        sigmas = np.tile(np.r_[self.start.sigmas, np.zeros(sizes.stop - sizes.start), errors], (len(means), 1))
+        sigmas[np.array(starts) >= 0, :3] = self._turn_sigmas_rad
+        if self.motion.stretches is not None:
+            tolerances = np.array([[h.get(TOLERANCE, max(self.method.size_tolerances))] for h in hypotheses], float)
+            known = self.start.size_sigmas_m
+            sigmas[:, sizes.start - 1 : sizes.stop - 1] = tolerances if known is None else known / self.nominal_sizes_m
+        if self.method.attitude_update == "norm-constrained":
+            sigmas = np.hstack([np.repeat(sigmas[:, :1] / 2, 4, axis=1), sigmas[:, 3:]])
+        covariances = sigmas[:, :, None] ** 2 * np.eye(sigmas.shape[1])
+        self.filters, self.tai_s = Filters(means, covariances, self.method.rule, has_quaternion=True), self.start.tai_s
+
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
+        self._assign(hypotheses)
+        self.filters = self.filters[list(donors)]
+
+    def step(self, look: Look) -> tuple[Evidence, float]:
+        point, motion, elapsed_s = look.measurement, self.motion, look.tai_s - self.tai_s
+        if elapsed_s:
+            noise = motion.noise(self.filters.covariances.shape[1], elapsed_s)
+            self.filters.predict(lambda states: motion.move(states, self.bodies, self.tai_s, look.tai_s), noise)
+            self.tai_s = look.tai_s
+        nothing = np.zeros(len(self.filters))
+        evidence = Evidence(nothing, nothing, nothing[:, None], ~self.filters.failed)
+        if point.ra_deg is not None and motion.orbit is None:
+            noise = (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC) ** 2 * np.eye(2)
+            outliers = _WILD_ANGLES if self.method.robust else None
+            by_angles = self.filters.correct(lambda states: motion.angle_misses(states, look), noise, outliers)
+            evidence = replace(evidence, log_likelihoods=by_angles.log_likelihoods)
+        if point.magnitude is not None:
+            noise = np.array(
+                [[(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE) ** 2 + motion.doubt.scatter_magnitude**2]]
+            )
+            outliers = _GLINTS if self.method.robust else None
+            seen = self.filters.correct(
+                lambda states: motion.magnitude_misses(states, self.bodies, look), noise, outliers
+            )
+            evidence = replace(seen, log_likelihoods=seen.log_likelihoods + evidence.log_likelihoods)
+        return evidence, elapsed_s
+
+    @property
+    def nominal_sizes_m(self) -> Array:
+        return np.array([model.shape.size_m if model.shape else () for model in self.models])
+
+    @property
+    def sizes_m(self) -> tuple[Array, Array]:
+        """Each expert's sizes, and their deviations."""
+        if self.motion.stretches is None:
+            return self.nominal_sizes_m, np.zeros(self.nominal_sizes_m.shape)
+        sizes_m = self.nominal_sizes_m * np.exp(self.filters.means[:, self.motion.sizes])
+        variances = np.diagonal(self.filters.covariances, axis1=1, axis2=2)
+        first = variances.shape[1] - self.filters.means.shape[1] + self.motion.sizes.start
+        return sizes_m, sizes_m * np.sqrt(variances[:, first : first + sizes_m.shape[1]])
+
+    def _assign(self, hypotheses: Sequence[Hypothesis]) -> None:
+        distinct = {tuple(h.get(trait) for trait in (SIZE, MATERIAL, LAW)): h for h in hypotheses}
+        models = {key: model_under(self.model, hypothesis) for key, hypothesis in distinct.items()}
+        places = {key: place for place, key in enumerate(models)}
+        keys = [tuple(h.get(trait) for trait in (SIZE, MATERIAL, LAW)) for h in hypotheses]
+        self.models = [models[key] for key in keys]
+        self.bodies = Bodies.of(list(models.values()))[[places[key] for key in keys]]

@@ -1,0 +1,139 @@
+"""A bank over a body's hypotheses, with a test of whether any of them fits, and a search for sizes if none does."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from estimator.body.experts import SIZE, TOLERANCE, BodyExperts, BodyMethod, Start, declared_layers
+from estimator.body.motion import Motion
+from estimator.filters.banks import FlatBank, Hierarchy, Layer
+from estimator.looks import Look
+from skymodel.arrays import Array
+from skymodel.targets.bodies import ATTITUDE, RATE, symmetries
+from skymodel.targets.model import TargetModel
+from skymodel.time.utc import format_utc
+
+_REMEMBERED_POINTS = 2000
+_CONVERGED_DEG = 5.0
+_GROWTH_BETWEEN_SEARCHES = 1.5
+# Each round of the search: how many of the best sizes go on, how far they may stray, and the scatter allowed.
+_ROUNDS = ((6, 0.7, 0.05), (3, 0.3, 0.015), (2, 0.1, 0.004), (1, 0.05, 0.0))
+
+
+@dataclass(frozen=True)
+class AttitudeEstimate:
+    """`sigma_deg` takes in rival solutions, but not the `twins`: turns of the body that nothing can tell apart."""
+
+    tai_s: float
+    quaternion: Array
+    rate_rad_s: Array
+    sigma_deg: float
+    twins: Array
+    is_converged: bool
+
+    def error_deg(self, quaternions: Array) -> Array:
+        """To the nearest twin."""
+        turns = (Rotation.from_quat(self.quaternion).inv() * Rotation.from_quat(quaternions)).as_matrix()
+        traces = np.einsum("...ij,kij->...k", turns, self.twins).max(axis=-1)
+        return np.asarray(np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "time": format_utc(self.tai_s),
+            "quaternion": self.quaternion.tolist(),
+            "rate_deg_s": np.degrees(self.rate_rad_s).tolist(),
+            "sigma_deg": self.sigma_deg,
+            "twins": len(self.twins) - 1,
+            "converged": self.is_converged,
+        }
+
+
+class BodyBank:
+    """`layers` take the place of those that the model declares."""
+
+    def __init__(
+        self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod, layers: list[Layer] | None = None
+    ) -> None:
+        self.experts, self.layers = BodyExperts(model, start, motion, method), layers or declared_layers(model)
+        given = {layer.trait for layer in self.layers}
+        hidden = [layer for layer in self.experts.hidden_layers if method.gate == "mmae" and layer.trait not in given]
+        self.bank: FlatBank[Look] | Hierarchy[Look] = method.bank(self.experts, [*self.layers, *hidden])
+
+    @property
+    def is_explained(self) -> bool:
+        return bool(self.bank.fits.any())
+
+    @property
+    def weights(self) -> Array:
+        """A hierarchy stands by its nominal expert."""
+        return self.bank.weights if isinstance(self.bank, FlatBank) else np.eye(len(self.bank.hypotheses))[0]
+
+    @property
+    def sizes_m(self) -> tuple[Array, Array]:
+        """The weighted mean and its deviation."""
+        sizes_m, sigmas_m = self.experts.sizes_m
+        mean_m = self.weights @ sizes_m
+        return mean_m, np.sqrt(self.weights @ (sigmas_m**2 + (sizes_m - mean_m) ** 2))
+
+    @property
+    def attitude(self) -> AttitudeEstimate:
+        filters, leader = self.experts.filters, self.bank.leader
+        state, twins = filters.means[leader], symmetries(self.experts.models[leader])
+        best = AttitudeEstimate(self.experts.tai_s, state[ATTITUDE], state[RATE], 0.0, twins, False)
+        variances = np.diagonal(filters.covariances, axis1=1, axis2=2)
+        is_constrained = variances.shape[1] == len(state)
+        own_rad2 = 4 * variances[:, :4].sum(axis=1) if is_constrained else variances[:, :3].sum(axis=1)
+        sigma_deg = float(
+            np.sqrt(self.weights @ (np.degrees(1) ** 2 * own_rad2 + best.error_deg(filters.means[:, :4]) ** 2))
+        )
+        return replace(
+            best, sigma_deg=sigma_deg, is_converged=sigma_deg < _CONVERGED_DEG and bool(self.bank.fits[leader])
+        )
+
+
+class BodyInference:
+    """`declared` weighs the model's own hypotheses. `refined` is the bank that was sought when none of them fitted."""
+
+    def __init__(self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod) -> None:
+        self.declared = BodyBank(model, start, motion, method)
+        self.refined: BodyBank | None = None
+        self._looks: deque[Look] = deque()
+        self._searched_count = 0
+
+    @property
+    def best(self) -> BodyBank:
+        is_better = self.refined and self.refined.is_explained and not self.declared.is_explained
+        return self.refined if self.refined and is_better else self.declared
+
+    def update(self, look: Look) -> None:
+        self.declared.bank.update(look)
+        if self.refined:
+            self.refined.bank.update(look)
+        if len(self._looks) < _REMEMBERED_POINTS:
+            self._looks.append(look)
+
+    def review(self, thorough: bool = True) -> None:
+        """Search if nothing fits; unless `thorough`, only once the curve has grown by half since the last time."""
+        experts = self.declared.experts
+        is_due = len(self._looks) > self._searched_count * (1 if thorough else _GROWTH_BETWEEN_SEARCHES)
+        is_whole = bool(self._looks) and self._looks[-1].tai_s == experts.tai_s
+        if not (experts.method.refines and experts.model.shape and is_due and is_whole) or self.best.is_explained:
+            return
+        self._searched_count, bank = len(self._looks), self.declared
+        others = [layer for layer in self.declared.layers if layer.trait != SIZE]
+        for count, tolerance, scatter_magnitude in _ROUNDS:
+            ranking = bank.bank.ranking if isinstance(bank.bank, FlatBank) else [0]
+            sizes_m = np.clip(bank.experts.sizes_m[0][ranking], 1e-3, 300)
+            _, firsts = np.unique(np.log(sizes_m).round(1), axis=0, return_index=True)
+            centres = tuple(map(tuple, sizes_m[np.sort(firsts)[:count]].tolist()))
+            doubt = experts.method.doubt
+            doubt = replace(doubt, scatter_magnitude=float(np.hypot(doubt.scatter_magnitude, scatter_magnitude)))
+            method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": (tolerance,)})
+            layers = [Layer(SIZE, SIZE, centres), *others, Layer(TOLERANCE, TOLERANCE, (tolerance, tolerance / 2))]
+            bank = BodyBank(experts.model, experts.start, experts.motion, method, layers)
+            for look in self._looks:
+                bank.bank.update(look)
+        self.refined = bank

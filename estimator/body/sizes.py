@@ -1,0 +1,138 @@
+"""Joint estimates of size, attitude and orbit by Henderson's (2014) four methods."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from estimator.body.experts import BodyExperts, BodyMethod, Start
+from estimator.body.motion import Motion
+from estimator.filters import sigma_kernels
+from estimator.filters.gates import normalised
+from estimator.filters.particles import effective_count, resample
+from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
+from skymodel.arrays import Array, dot
+from skymodel.targets.model import TargetModel
+
+Solver = Literal["ukf", "gauss-newton", "levenberg-marquardt", "particles"]
+_BATCH_ITERATIONS, _NUDGE = 30, 1e-5
+_FIRST_DAMPING, _DAMPING_FACTOR, _STEP_SCALE = 100.0, 2.0, 0.5
+_LEAST_SINGULAR_VALUE = 1e-3  # of the largest: a side never seen is left where it is
+
+
+class SizeMethod(BodyMethod):
+    """`roughening` is the share of the cloud's spread by which resampled particles are shaken.
+
+    With none, particles are resampled at every step, as in the paper.
+    """
+
+    solver: Solver = "ukf"
+    batch_points: int = Field(60, ge=3)
+    particles: int = Field(4000, ge=10, le=1_000_000)
+    roughening: float = Field(0.3, ge=0, lt=1)
+
+
+@dataclass(frozen=True)
+class JointEstimate:
+    """`sigmas` are of attitude (rad), rate, position and velocity."""
+
+    tai_s: float
+    state: Array
+    sigmas: Array
+    size_m: Array
+    sigma_size_m: Array
+
+
+def estimate_sizes(
+    model: TargetModel,
+    start: Start,
+    motion: Motion,
+    method: SizeMethod,
+    looks: Sequence[Look],
+    rng: np.random.Generator,
+) -> Iterator[JointEstimate]:
+    """The estimate after each look. `start` must give `size_sigmas_m`."""
+    experts = BodyExperts(model, start, motion, method)
+    experts.begin([{}])
+    if method.solver == "particles":
+        yield from _bootstrap(experts, method, looks, rng)
+        return
+    history: list[tuple[Look, Array]] = []
+    for look in looks:
+        evidence, _ = experts.step(look)
+        if method.solver != "ukf" and look.measurement.magnitude is not None and evidence.accepted[0]:
+            history.append((look, experts.filters.means[0].copy()))
+            if len(history) % method.batch_points == 0 or look is looks[-1]:
+                experts.filters.means[0, experts.motion.sizes] = _refined_sizes(experts, history, method.solver)
+        yield _estimate(experts)
+
+
+def _estimate(experts: BodyExperts) -> JointEstimate:
+    sizes_m, sigmas_m = experts.sizes_m
+    sigmas = np.sqrt(np.diag(experts.filters.covariances[0]))[:12]
+    return JointEstimate(experts.tai_s, experts.filters.means[0, :13].copy(), sigmas, sizes_m[0], sigmas_m[0])
+
+
+def _refined_sizes(experts: BodyExperts, history: list[tuple[Look, Array]], solver: Solver) -> Array:
+    """Least squares over the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7)."""
+    sizes = experts.motion.sizes
+    values, damping = experts.filters.means[0, sizes].copy(), _FIRST_DAMPING if solver == "levenberg-marquardt" else 0
+    star = np.vstack([np.zeros(len(values)), _NUDGE * np.eye(len(values))])
+    states = np.array([[state] * len(star) for _, state in history])
+    for _ in range(_BATCH_ITERATIONS):
+        states[..., sizes] = values + star
+        misses = np.array(
+            [
+                experts.motion.magnitude_misses(own[None], experts.bodies, look)[0, :, 0]
+                for own, (look, _) in zip(states, history, strict=True)
+            ]
+        )
+        slopes = (misses[:, 1:] - misses[:, :1]) / _NUDGE
+        curvature = slopes.T @ slopes
+        curvature += damping * np.diag(np.diag(curvature))
+        step = np.linalg.lstsq(curvature, slopes.T @ misses[:, 0], _LEAST_SINGULAR_VALUE)[0]
+        values, damping = values - _STEP_SCALE * np.clip(step, -0.5, 0.5), damping / _DAMPING_FACTOR
+        if damping < 0.1 and np.abs(step).max() < 1e-4:
+            break
+    return np.asarray(values)
+
+
+def _bootstrap(
+    experts: BodyExperts, method: SizeMethod, looks: Sequence[Look], rng: np.random.Generator
+) -> Iterator[JointEstimate]:
+    """The bootstrap particle filter (chapter 9). The cloud's moments are left in the experts' one filter."""
+    motion, filters, size = experts.motion, experts.filters, experts.filters.covariances.shape[1]
+
+    def draws(covariances: Array) -> Array:
+        return np.asarray(rng.normal(size=(1, method.particles, size)) @ sigma_kernels.square_roots(covariances))
+
+    states, log_weights = (
+        sigma_kernels.displace(filters.means, draws(filters.covariances), True),
+        np.zeros(method.particles),
+    )
+    for look in looks:
+        point, noise = look.measurement, motion.noise(size, look.tai_s - experts.tai_s)
+        states, experts.tai_s = motion.move(states, experts.bodies, experts.tai_s, look.tai_s), look.tai_s
+        if noise.any():
+            states[..., 1:] += draws(noise[None])
+        if point.ra_deg is not None and motion.orbit is None:
+            misses = motion.angle_misses(states, look)[0] / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
+            log_weights -= dot(misses, misses) / 2
+        if point.magnitude is not None:
+            sigma = np.hypot(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE, motion.doubt.scatter_magnitude)
+            distances2 = (motion.magnitude_misses(states, experts.bodies, look)[0, :, 0] / sigma) ** 2
+            log_weights += np.logaddexp(-distances2 / 2, -8.0 if method.robust else -np.inf)
+        log_weights = normalised(np.nan_to_num(log_weights, nan=-1e30))
+        weights, origin = np.exp(log_weights), states[:, log_weights.argmax()].copy()
+        offsets = sigma_kernels.differences(states, origin, size)[0]
+        centre = weights @ offsets
+        filters.means = sigma_kernels.displace(origin, centre[None, None], True)[:, 0]
+        filters.covariances = ((offsets - centre).T * weights @ (offsets - centre))[None]
+        yield _estimate(experts)
+        if not method.roughening or effective_count(log_weights) < method.particles / 2:
+            # Drawn toward the centre by as much as they are shaken, so the cloud keeps its size (Liu and West 2001).
+            kept = centre + np.sqrt(1 - method.roughening**2) * (offsets[resample(log_weights, rng)] - centre)
+            states = sigma_kernels.displace(origin, kept + method.roughening * draws(filters.covariances), True)
+            log_weights = np.zeros(method.particles)

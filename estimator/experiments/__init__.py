@@ -1,0 +1,1 @@
+"""Monte Carlo experiments, each a scenario file that reproduces a paper and sets our method beside it."""

@@ -1,0 +1,69 @@
+"""Orbit filters, one for each burn and each ballistic coefficient that a model file declares."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from estimator.filters.banks import Hypothesis, Layer
+from estimator.filters.unscented import Evidence, Rule
+from estimator.looks import Look
+from estimator.orbit.assumptions import Assumptions
+from estimator.orbit.filter import OrbitFilter
+from estimator.orbit.guess import Guess
+from skymodel.dynamics.orbit import BALLISTIC, velocity_normal_binormal_axes
+from skymodel.targets.alternatives import Alternatives
+from skymodel.time.utc import parse_utc
+
+MANOEUVRE, DRAG = "manoeuvre", "ballistic_m2_kg"
+
+
+class DeclaredBurn(NamedTuple):
+    time: str
+    delta_v_m_s: tuple[float, float, float]
+
+
+def declared_layers(alternatives: Alternatives) -> list[Layer]:
+    """Each time's layer begins with no burn at all."""
+    layers = [
+        Layer(
+            f"{MANOEUVRE} at {burns.time}",
+            MANOEUVRE,
+            (None, *(DeclaredBurn(burns.time, change) for change in dict.fromkeys(burns.delta_v_m_s) if any(change))),
+        )
+        for burns in alternatives.manoeuvre
+    ]
+    drags = tuple(dict.fromkeys(alternatives.ballistic_m2_kg))
+    return [*layers, *([Layer(DRAG, DRAG, drags)] if drags else [])]
+
+
+class OrbitExperts:
+    """A burn declared for before the first angle cannot be told from the error of the first guess."""
+
+    def __init__(self, guess: Guess, assumptions: Assumptions, rule: Rule) -> None:
+        self.orbit = OrbitFilter(guess, assumptions, rule)
+
+    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+        self.become(hypotheses, [0] * len(hypotheses))
+
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
+        self.orbit.filters = self.orbit.filters[list(donors)]
+        burns = [cast(DeclaredBurn | None, hypothesis.get(MANOEUVRE)) for hypothesis in hypotheses]
+        self._burns_tai_s = np.array([parse_utc(burn.time) if burn else np.inf for burn in burns])
+        self._changes_km_s = np.array([burn.delta_v_m_s if burn else (0, 0, 0) for burn in burns]) / 1000
+        self._drags_m2_kg = np.array([hypothesis.get(DRAG, np.nan) for hypothesis in hypotheses], float)
+
+    def step(self, look: Look) -> tuple[Evidence, float]:
+        orbit, elapsed_s = self.orbit, look.tai_s - self.orbit.tai_s
+        is_held = np.isfinite(self._drags_m2_kg)
+        orbit.filters.means[is_held, BALLISTIC] = self._drags_m2_kg[is_held]
+        orbit.filters.covariances[is_held, BALLISTIC] = orbit.filters.covariances[is_held, :, BALLISTIC] = 0
+        for tai_s in np.unique(
+            self._burns_tai_s[(orbit.tai_s < self._burns_tai_s) & (self._burns_tai_s <= look.tai_s)]
+        ):
+            orbit.coast(float(tai_s))
+            changes_km_s = self._changes_km_s * (self._burns_tai_s == tai_s)[:, None]
+            orbit.filters.means[:, 3:6] += (changes_km_s[:, None] @ velocity_normal_binormal_axes(orbit.filters.means))[
+                :, 0
+            ]
+        return orbit.update(look), elapsed_s
