@@ -16,7 +16,7 @@ from estimator.filters.method import BankMethod
 from estimator.filters.unscented import Evidence, Filters, Outliers
 from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
 from skymodel.arrays import Array
-from skymodel.targets.bodies import ATTITUDE, Bodies
+from skymodel.targets.bodies import ATTITUDE, STATE_SIZE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.targets.reflectance import Material
 
@@ -29,13 +29,16 @@ _MATERIALS: TypeAdapter[Material] = TypeAdapter(Material)
 class BodyMethod(BankMethod):
     """`size_tolerances` are rival shares by which each side may differ from its hypothesis.
 
-    With `splits`, a first attitude too vague for one Gaussian is shared out among many experts. With `refines`,
-    sizes are sought afresh when no expert fits.
+    With `splits`, a first attitude too vague for one Gaussian is shared out among many experts. With `refits`,
+    the leading experts are now and then fitted to the whole curve. With `refines`, sizes are sought afresh when no expert fits.
     """
 
     attitude_update: Literal["multiplicative", "norm-constrained"] = "multiplicative"
-    size_tolerances: tuple[float, ...] = Field((0.0, 0.02), min_length=1)
+    size_tolerances: tuple[float, ...] = Field((0.0, 0.04), min_length=1)
+    iterations: int = Field(1, ge=1, le=20)
+    caution: float = Field(10.0, ge=1)
     splits: bool = True
+    refits: bool = True
     refines: bool = True
     doubt: Doubt = Doubt()
 
@@ -113,11 +116,20 @@ class BodyExperts:
         if self.method.attitude_update == "norm-constrained":
             sigmas = np.hstack([np.repeat(sigmas[:, :1] / 2, 4, axis=1), sigmas[:, 3:]])
         covariances = sigmas[:, :, None] ** 2 * np.eye(sigmas.shape[1])
-        self.filters, self.tai_s = Filters(means, covariances, self.method.rule, has_quaternion=True), self.start.tai_s
+        self.first_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
+        self.filters, self.tai_s = self.first_filters[list(range(len(means)))], self.start.tai_s
 
     def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
         self._assign(hypotheses)
-        self.filters = self.filters[list(donors)]
+        self.filters, self.first_filters = self.filters[list(donors)], self.first_filters[list(donors)]
+
+    def borrow_motion(self, borrower: int, lender: int) -> None:
+        """The borrower takes the lender's attitude and orbit, and goes back to its first guess of all else."""
+        filters, first = self.filters, self.first_filters
+        filters.means[borrower], filters.covariances[borrower] = first.means[borrower], first.covariances[borrower]
+        filters.means[borrower, :STATE_SIZE] = filters.means[lender, :STATE_SIZE]
+        filters.covariances[borrower, :12, :12] = filters.covariances[lender, :12, :12]
+        filters.failed[borrower] = False
 
     def step(self, look: Look) -> tuple[Evidence, float]:
         point, motion, elapsed_s = look.measurement, self.motion, look.tai_s - self.tai_s

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from estimator.body.batch import can_refit, refit
 from estimator.body.experts import SIZE, TOLERANCE, BodyExperts, BodyMethod, Start, declared_layers
 from estimator.body.motion import Motion
 from estimator.filters.banks import FlatBank, Hierarchy, Layer
@@ -17,6 +18,8 @@ from skymodel.targets.model import TargetModel
 from skymodel.time.utc import format_utc
 
 _REMEMBERED_POINTS = 2000
+_FIRST_REFIT, _LAST_REFIT, _GROWTH_BETWEEN_REFITS = 20, 400, 1.2
+_MOST_REFITTED, _FAR_BEHIND = 150, 30.0
 _CONVERGED_DEG = 5.0
 _GROWTH_BETWEEN_SEARCHES = 1.5
 # Each round of the search: how many of the best sizes go on, how far they may stray, and the scatter allowed.
@@ -61,6 +64,34 @@ class BodyBank:
         given = {layer.trait for layer in self.layers}
         hidden = [layer for layer in self.experts.hidden_layers if method.gate == "mmae" and layer.trait not in given]
         self.bank: FlatBank[Look] | Hierarchy[Look] = method.bank(self.experts, [*self.layers, *hidden])
+        self._looks: list[Look] = []
+        self._refit_due = _FIRST_REFIT if method.refits and method.gate == "mmae" else np.inf
+        self._was_near: Array | bool = True
+
+    def update(self, look: Look) -> None:
+        self.bank.update(look)
+        if self._refit_due > _LAST_REFIT:
+            self._looks.clear()
+            return
+        self._looks.append(look)
+        if len(self._looks) >= self._refit_due and isinstance(self.bank, FlatBank):
+            self._refit_due = len(self._looks) * _GROWTH_BETWEEN_REFITS if can_refit(self.experts) else np.inf
+            if can_refit(self.experts) and len(self.bank.hypotheses) <= _MOST_REFITTED:
+                self._refit(self.bank)
+
+    def _refit(self, bank: FlatBank[Look]) -> None:
+        """From now on an expert is dropped only if two fits running leave it far behind, not on its filter's word."""
+        log_evidences = refit(self.experts, self._looks)
+        is_near = log_evidences > log_evidences.max() - _FAR_BEHIND
+        kept = np.flatnonzero(is_near | self._was_near)
+        # One that fell behind may only be in the wrong valley, so it tries next from the best of its kind.
+        kinds = [tuple(hypothesis[layer.trait] for layer in self.layers) for hypothesis in bank.hypotheses]
+        best_of_kind = {kinds[index]: index for index in np.argsort(log_evidences) if is_near[index]}
+        for index in kept[~is_near[kept]]:
+            self.experts.borrow_motion(index, best_of_kind.get(kinds[index], log_evidences.argmax()))
+        bank.reweigh(log_evidences)
+        bank.keep(kept.tolist())
+        bank.pruned_at, self._was_near = np.inf, is_near[kept]
 
     @property
     def is_explained(self) -> bool:
@@ -109,9 +140,9 @@ class BodyInference:
         return self.refined if self.refined and is_better else self.declared
 
     def update(self, look: Look) -> None:
-        self.declared.bank.update(look)
+        self.declared.update(look)
         if self.refined:
-            self.refined.bank.update(look)
+            self.refined.update(look)
         if len(self._looks) < _REMEMBERED_POINTS:
             self._looks.append(look)
 
@@ -131,9 +162,9 @@ class BodyInference:
             centres = tuple(map(tuple, sizes_m[np.sort(firsts)[:count]].tolist()))
             doubt = experts.method.doubt
             doubt = replace(doubt, scatter_magnitude=float(np.hypot(doubt.scatter_magnitude, scatter_magnitude)))
-            method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": (tolerance,)})
+            method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": (tolerance,), "refits": not scatter_magnitude})
             layers = [Layer(SIZE, SIZE, centres), *others, Layer(TOLERANCE, TOLERANCE, (tolerance, tolerance / 2))]
             bank = BodyBank(experts.model, experts.start, experts.motion, method, layers)
             for look in self._looks:
-                bank.bank.update(look)
+                bank.update(look)
         self.refined = bank

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from estimator.body.batch import can_refit, refit
 from estimator.body.experts import BodyExperts, BodyMethod, Start
 from estimator.body.motion import Motion
 from estimator.filters import sigma_kernels
@@ -19,16 +20,17 @@ from skymodel.targets.model import TargetModel
 Solver = Literal["ukf", "gauss-newton", "levenberg-marquardt", "particles"]
 _BATCH_ITERATIONS, _NUDGE = 30, 1e-5
 _FIRST_DAMPING, _DAMPING_FACTOR, _STEP_SCALE = 100.0, 2.0, 0.5
-_LEAST_SINGULAR_VALUE = 1e-3  # of the largest: a side never seen is left where it is
 
 
 class SizeMethod(BodyMethod):
     """`roughening` is the share of the cloud's spread by which resampled particles are shaken.
 
-    With none, particles are resampled at every step, as in the paper.
+    With none, particles are resampled at every step, as in the paper. `size_slack` widens the first guess of
+    the sizes for the last fit to the whole curve, which trades bias for scatter.
     """
 
     solver: Solver = "ukf"
+    size_slack: float = Field(1.0, ge=1)
     batch_points: int = Field(60, ge=3)
     particles: int = Field(4000, ge=10, le=1_000_000)
     roughening: float = Field(0.3, ge=0, lt=1)
@@ -66,6 +68,10 @@ def estimate_sizes(
             history.append((look, experts.filters.means[0].copy()))
             if len(history) % method.batch_points == 0 or look is looks[-1]:
                 experts.filters.means[0, experts.motion.sizes] = _refined_sizes(experts, history, method.solver)
+        if method.solver == "ukf" and method.refits and look is looks[-1] and can_refit(experts):
+            sizes = np.arange(experts.motion.sizes.start, experts.motion.sizes.stop) - 1
+            experts.first_filters.covariances[0, sizes, sizes] *= method.size_slack**2
+            refit(experts, looks)
         yield _estimate(experts)
 
 
@@ -76,7 +82,13 @@ def _estimate(experts: BodyExperts) -> JointEstimate:
 
 
 def _refined_sizes(experts: BodyExperts, history: list[tuple[Look, Array]], solver: Solver) -> Array:
-    """Least squares over the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7)."""
+    """Least squares over the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7).
+
+    The first guess counts as one more measurement, or a side that is barely seen would run away.
+    """
+    assert experts.start.size_sigmas_m is not None
+    firmness = (experts.nominal_sizes_m[0] / experts.start.size_sigmas_m) ** 2
+    sigmas = np.array([[look.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE] for look, _ in history])
     sizes = experts.motion.sizes
     values, damping = experts.filters.means[0, sizes].copy(), _FIRST_DAMPING if solver == "levenberg-marquardt" else 0
     star = np.vstack([np.zeros(len(values)), _NUDGE * np.eye(len(values))])
@@ -89,10 +101,11 @@ def _refined_sizes(experts: BodyExperts, history: list[tuple[Look, Array]], solv
                 for own, (look, _) in zip(states, history, strict=True)
             ]
         )
+        misses = misses / sigmas
         slopes = (misses[:, 1:] - misses[:, :1]) / _NUDGE
-        curvature = slopes.T @ slopes
+        curvature = slopes.T @ slopes + np.diag(firmness)
         curvature += damping * np.diag(np.diag(curvature))
-        step = np.linalg.lstsq(curvature, slopes.T @ misses[:, 0], _LEAST_SINGULAR_VALUE)[0]
+        step = np.linalg.solve(curvature, slopes.T @ misses[:, 0] + firmness * values)
         values, damping = values - _STEP_SCALE * np.clip(step, -0.5, 0.5), damping / _DAMPING_FACTOR
         if damping < 0.1 and np.abs(step).max() < 1e-4:
             break

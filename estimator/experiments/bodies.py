@@ -104,7 +104,7 @@ def _attitude(flight: AttitudeFlight, method: BodyMethod, rng: np.random.Generat
     flown, errors_deg, distances2 = fly(flight, rng), [], []
     body = BodyBank(flight.told, flown.start, Motion(), method)
     for number, (look, true_state) in enumerate(zip(flown.looks, flown.states, strict=True)):
-        body.bank.update(look)
+        body.update(look)
         distances2.append(body.bank.latest_distances2[body.bank.leader])
         is_late = number >= (1 - _LAST_SHARE) * len(flown.looks) - 1
         if is_late or trace:

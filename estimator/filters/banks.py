@@ -95,7 +95,7 @@ class FlatBank(_Bank[_Datum]):
             traits.setdefault(layer.trait, {}).update(dict.fromkeys(layer.values))
         super().__init__(experts, layers, [dict(zip(traits, row, strict=True)) for row in product(*traits.values())])
         self._gate: Gate = learning.gate(len(self.hypotheses)) if learning else BayesGate(len(self.hypotheses))
-        self._pruned_at = np.inf if learning else pruned_at
+        self.pruned_at = np.inf if learning else pruned_at
 
     @property
     def weights(self) -> Array:
@@ -116,11 +116,16 @@ class FlatBank(_Bank[_Datum]):
 
     def update(self, datum: _Datum) -> None:
         self._gate.update(*self._step(datum))
-        alive = int((self._gate.log_weights > self._gate.log_weights.max() - self._pruned_at).sum())
+        alive = int((self._gate.log_weights > self._gate.log_weights.max() - self.pruned_at).sum())
         if max(alive, self._LEAST_KEPT) < 0.8 * len(self.hypotheses):
-            kept = self.ranking[: max(alive, self._LEAST_KEPT)]
-            self._become([self.hypotheses[index] for index in kept], kept)
-            self._gate.log_weights = normalised(self._gate.log_weights[kept])
+            self.keep(self.ranking[: max(alive, self._LEAST_KEPT)])
+
+    def keep(self, kept: list[int]) -> None:
+        self._become([self.hypotheses[index] for index in kept], kept)
+        self.reweigh(self._gate.log_weights[kept])
+
+    def reweigh(self, log_weights: Array) -> None:
+        self._gate.log_weights = normalised(log_weights)
 
 
 @dataclass(frozen=True)

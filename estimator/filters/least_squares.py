@@ -13,15 +13,22 @@ from skymodel.arrays import Array, dot, rotate
 
 @dataclass(frozen=True)
 class Descent:
-    """Best first. A cost is the sum of squared residuals, and a curvature is J'J."""
+    """One row for each start. A cost is the sum of squared residuals, and a curvature is J'J."""
 
     parameters: Array
     costs: Array
     curvatures: Array
 
+    def best(self, count: int) -> "Descent":
+        order = np.argsort(self.costs)[:count]
+        return Descent(self.parameters[order], self.costs[order], self.curvatures[order])
 
-def descend(residuals: Callable[[Array], Array], starts: Array, nudges: Array, iterations: int) -> Descent:
-    """`residuals` takes parameters of shape (starts, points, size), and gives (starts, points, any)."""
+
+def descend(residuals: Callable[[Array], Array], starts: Array, nudges: Array, iterations: int, tolerance: float = 1e-3) -> Descent:
+    """`residuals` takes parameters of shape (starts, points, size), and gives (starts, points, any).
+
+    It stops once no start expects to gain more than `tolerance`.
+    """
     star = np.vstack([np.zeros(len(nudges)), np.diag(nudges)])
     best, trial, damping = starts.copy(), starts, np.full(len(starts), 1e-6)
     costs, gradients = np.full(len(starts), np.inf), np.zeros(starts.shape)
@@ -40,8 +47,7 @@ def descend(residuals: Callable[[Array], Array], starts: Array, nudges: Array, i
         scales = np.sqrt(np.diagonal(curvatures, axis1=1, axis2=2)) + 1e-150
         damped = curvatures / scales[:, :, None] / scales[:, None] + damping[:, None, None] * np.eye(len(nudges))
         steps = np.linalg.solve(damped, (gradients / scales)[..., None])[..., 0] / scales
-        if (dot(steps, gradients) < 1e-3 + 1e-6 * costs).all():
+        if (dot(steps, gradients) < tolerance * (1 + 1e-3 * costs)).all():
             break
         trial = best - steps
-    order = np.argsort(costs)
-    return Descent(best[order], costs[order], curvatures[order])
+    return Descent(best, costs, curvatures)

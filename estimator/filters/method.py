@@ -29,13 +29,14 @@ class BankMethod(Schema):
     reach: float = Field(math.sqrt(3), gt=0, le=10)
     centre_weight: float = Field(1.0, ge=-1, le=3)
     iterations: int = Field(3, ge=1, le=20)
+    caution: float = Field(1.0, ge=1)
     robust: bool = True
 
     @property
     def rule(self) -> Rule:
         if self.extended:
             return Rule(EXTENDED.reach, linear=True, iterations=self.iterations)
-        return Rule(self.reach, self.centre_weight, iterations=self.iterations)
+        return Rule(self.reach, self.centre_weight, False, self.iterations, self.caution)
 
     def bank(self, experts: Experts[_Datum], layers: Sequence[Layer]) -> FlatBank[_Datum] | Hierarchy[_Datum]:
         learning = Learning(self.learning_rate, self.least_learning_rate, self.learning_decay_per_s)

@@ -22,12 +22,15 @@ class Rule:
 
     A rule that is `linear` leaves out the model's curvature, which with a short reach gives the extended filter.
     More `iterations` linearise the measurement again about each posterior (García-Fernández et al. 2015).
+    The filter takes a measurement's curvature for noise, but it is much the same from one point to the next and does
+    not average out; `caution` counts it that many times over.
     """
 
     reach: float = math.sqrt(3)
     centre_weight: float = 1.0
     linear: bool = False
     iterations: int = 1
+    caution: float = 1.0
 
 
 EXTENDED = Rule(reach=0.01, linear=True)
@@ -99,7 +102,7 @@ class Filters:
         innovations = -misses
         for remaining in range(self.rule.iterations - 1, -1, -1):
             shifts, covariances, distances2, log_likelihoods = kernels.kalman_update(
-                roots, slopes, misses, bends + noise
+                roots, slopes, misses, self.rule.caution * bends + noise
             )
             means = kernels.displace(self.means, shifts, self.has_quaternion)[:, 0]
             is_nonlinear = remaining and (

@@ -44,7 +44,7 @@ def first_orbit(looks: Sequence[Look]) -> tuple[Guess, Trajectory]:
         residuals = partial(_residuals, looks=chosen, epoch_tai_s=epoch_tai_s)
         costs = np.nan_to_num((residuals(candidates[:, None]) ** 2).sum(axis=(1, 2)), nan=np.inf)
         scouted = descend(residuals, candidates[np.argsort(costs)[: _STARTS if number < 3 else 2]], _NUDGES, 6)
-        found = descend(residuals, scouted.parameters[:_SURVIVORS], _NUDGES, 40)
+        found = descend(residuals, scouted.best(_SURVIVORS).parameters, _NUDGES, 40).best(_SURVIVORS)
         if not np.isfinite(found.costs[0]):
             raise PropagationError("no Earth orbit fits these angles; check the site and the times")
         # While one track is all there is, the range is wide open, and the whole region stays in play.
