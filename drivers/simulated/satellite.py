@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from skymodel.arrays import Array, unit
 from skymodel.constants import DAY_S, EARTH_GM_KM3_S2
+from skymodel.dynamics.orbit import velocity_normal_binormal_axes
+from skymodel.dynamics.trajectory import Trajectory
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_of
@@ -15,6 +17,7 @@ from skymodel.targets.facet import Facet
 from skymodel.targets.model import Mode
 from skymodel.targets.pointing import body_from_gcrs
 from skymodel.targets.reflectance import CookTorrance
+from skymodel.time.interval import Interval
 from skymodel.visibility.view import View
 
 
@@ -43,7 +46,7 @@ class Tumble:
 
 @dataclass(frozen=True)
 class SimulatedSatellite:
-    orbit: Propagator
+    orbit: Propagator | Trajectory
     facets: Sequence[Facet]
     attitude: Pointing | Tumble
 
@@ -68,12 +71,29 @@ def true_orbit(elements: ElementSet, rng: np.random.Generator) -> Propagator:
     )
 
 
+def integrated_orbit(
+    orbit: Propagator, span: Interval, rng: np.random.Generator, burn: tuple[float, Array] | None = None
+) -> Trajectory:
+    """From where `orbit` has it at the start, under the tides that SGP4 leaves out, and the push of sunlight.
+
+    `burn` is a time, and a change of velocity in m/s: along the velocity, along r x v, and outward.
+    """
+    state = np.r_[*orbit.state_gcrs(span.start_tai_s), rng.uniform(0.01, 0.04, 2)]
+    path = Trajectory(np.array([span.start_tai_s]), state[None]).reaching(*span)
+    if burn is None:
+        return path
+    state, is_before = path.states_at(burn[0]), path.tai_s < burn[0]
+    state[3:6] += burn[1] @ velocity_normal_binormal_axes(state) / 1000
+    return Trajectory(np.r_[path.tai_s[is_before], burn[0]], np.vstack([path.states[is_before], state])).reaching(*span)
+
+
 def true_facets(facets: Sequence[Facet], rng: np.random.Generator) -> list[Facet]:
     """The surfaces as built: glossy, a little askew, and not quite as bright as drawn."""
     overall = 10 ** (0.4 * rng.normal(0, 0.1))
     return [
         Facet(
-            normal=tuple(unit(np.array(facet.normal) + rng.normal(0, 0.005, 3))),
+            normal=facet.normal if facet.hinge else tuple(unit(np.array(facet.normal) + rng.normal(0, 0.005, 3))),
+            hinge=facet.hinge,
             area_m2=min(facet.area_m2 * overall * rng.normal(1, 0.03), 1e5),
             material=CookTorrance(albedo=facet.material.albedo, specular_fraction=0.05, roughness=0.4)
             if facet.material.law == "lambertian"

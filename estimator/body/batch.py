@@ -52,5 +52,7 @@ def refit(experts: BodyExperts, looks: Sequence[Look]) -> Array:
     found = descend(residuals, np.zeros((len(filters), size)), np.full(size, _NUDGE), _ITERATIONS, tolerance=0.1)
     filters.means = sigma_kernels.displace(filters.means, found.parameters[:, None] @ roots, True)[:, 0]
     filters.covariances = roots.swapaxes(1, 2) @ np.linalg.solve(found.curvatures + 1e-9 * np.eye(size), roots)
-    log_volume = np.log(np.where(is_free, pivots, 1.0) / priors).sum(axis=1) - np.linalg.slogdet(found.curvatures)[1] / 2
+    log_volume = (
+        np.log(np.where(is_free, pivots, 1.0) / priors).sum(axis=1) - np.linalg.slogdet(found.curvatures)[1] / 2
+    )
     return np.asarray(np.where(np.isfinite(found.costs + log_volume), log_volume - found.costs / 2, -1e12))

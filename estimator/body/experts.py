@@ -30,13 +30,14 @@ class BodyMethod(BankMethod):
     """`size_tolerances` are rival shares by which each side may differ from its hypothesis.
 
     With `splits`, a first attitude too vague for one Gaussian is shared out among many experts. With `refits`,
-    the leading experts are now and then fitted to the whole curve. With `refines`, sizes are sought afresh when no expert fits.
+    the leading experts are now and then fitted to the whole curve. With `refines`, sizes are sought afresh
+    when no expert fits.
     """
 
     attitude_update: Literal["multiplicative", "norm-constrained"] = "multiplicative"
     size_tolerances: tuple[float, ...] = Field((0.0, 0.04), min_length=1)
     iterations: int = Field(1, ge=1, le=20)
-    caution: float = Field(10.0, ge=1)
+    caution: float = Field(10.0, ge=0)
     splits: bool = True
     refits: bool = True
     refines: bool = True
@@ -99,7 +100,7 @@ class BodyExperts:
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
         self._assign(hypotheses)
-        sizes, errors = self.motion.sizes, self.motion.error_sigmas_magnitude
+        sizes, errors = self.motion.sizes, self.motion.error_sigmas
         means = np.zeros((len(hypotheses), sizes.stop + len(errors)))
         means[:, : sizes.start] = self.start.state
         starts = [cast(int, hypothesis.get(START, -1)) for hypothesis in hypotheses]

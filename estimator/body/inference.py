@@ -162,7 +162,14 @@ class BodyInference:
             centres = tuple(map(tuple, sizes_m[np.sort(firsts)[:count]].tolist()))
             doubt = experts.method.doubt
             doubt = replace(doubt, scatter_magnitude=float(np.hypot(doubt.scatter_magnitude, scatter_magnitude)))
-            method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": (tolerance,), "refits": not scatter_magnitude})
+            method = experts.method.model_copy(
+                update={
+                    "gate": "mmae",
+                    "doubt": doubt,
+                    "size_tolerances": (tolerance,),
+                    "refits": not scatter_magnitude,
+                }
+            )
             layers = [Layer(SIZE, SIZE, centres), *others, Layer(TOLERANCE, TOLERANCE, (tolerance, tolerance / 2))]
             bank = BodyBank(experts.model, experts.start, experts.motion, method, layers)
             for look in self._looks:

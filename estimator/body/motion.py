@@ -1,7 +1,7 @@
 """How a body's state moves and what it looks like: the model behind the filters over attitude and size.
 
-After a body's own 13 numbers, a state may hold the logarithms of its sizes over the model's, and then two
-errors in magnitude: a constant one and one that wanders.
+After a body's own 13 numbers, a state may hold the logarithms of its sizes over the model's, and then the
+model's errors: a share of gloss, a constant error in magnitude, and one that wanders.
 """
 
 from collections.abc import Mapping
@@ -28,13 +28,14 @@ _ANY_SITE = Site(0, 0)
 
 @dataclass(frozen=True)
 class Doubt:
-    """What the model may have wrong, as standard deviations in magnitudes; and a torque that it leaves out."""
+    """What the model may have wrong, as standard deviations; `spin_rad2_s3` stands for torques that it leaves out."""
 
     offset_magnitude: float = 0.0
     wander_magnitude: float = 0.0
     wander_s: float = 300.0
     scatter_magnitude: float = 0.0
     spin_rad2_s3: float = 0.0
+    gloss: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ class Motion:
         return slice(STATE_SIZE, STATE_SIZE + (0 if self.stretches is None else self.stretches.shape[1]))
 
     @property
-    def error_sigmas_magnitude(self) -> list[float]:
-        sigmas = [self.doubt.offset_magnitude, self.doubt.wander_magnitude]
+    def error_sigmas(self) -> list[float]:
+        sigmas = [self.doubt.gloss, self.doubt.offset_magnitude, self.doubt.wander_magnitude]
         return sigmas if any(sigmas) else []
 
     def move(self, states: Array, bodies: Bodies, start_tai_s: float, end_tai_s: float) -> Array:
@@ -71,7 +72,7 @@ class Motion:
             propagate_bodies(states, bodies, start_tai_s, end_tai_s, self._stretch(states))
         if view:
             states[..., ORBIT] = np.concatenate([view.position_gcrs_km[1], view.velocity_gcrs_km_s[1]])
-        if self.error_sigmas_magnitude:
+        if self.error_sigmas:
             states[..., -1] *= self._wander_kept(end_tai_s - start_tai_s)
         return states
 
@@ -83,9 +84,9 @@ class Motion:
     def noise(self, size: int, elapsed_s: float) -> Array:
         """The process noise, for a covariance of `size` rows."""
         variances = np.zeros(size)
-        after_rate = size - (self.sizes.stop - ORBIT.start) - len(self.error_sigmas_magnitude)
+        after_rate = size - (self.sizes.stop - ORBIT.start) - len(self.error_sigmas)
         variances[after_rate - 3 : after_rate] = self.doubt.spin_rad2_s3 * abs(elapsed_s)
-        if self.error_sigmas_magnitude:
+        if self.error_sigmas:
             variances[-1] = self.doubt.wander_magnitude**2 * (1 - self._wander_kept(elapsed_s) ** 2)
         return np.diag(variances)
 
@@ -93,9 +94,14 @@ class Motion:
         """Predicted less measured, of shape (bodies, points, 1)."""
         assert look.measurement.magnitude is not None
         faintest = 10 ** (0.4 * (SUN_MAGNITUDE - look.measurement.magnitude - _DARKEST_MISS_MAGNITUDE))
-        fluxes = bodies.fluxes(states, look.geometry[SITE], look.geometry[SUN], self._stretch(states))
+        lighting = look.geometry[SITE], look.geometry[SUN], self._stretch(states)
+        fluxes = bodies.fluxes(states, *lighting)
+        if self.doubt.gloss:
+            # Gloss is more often more than the model says than less. It can outshine all else at a wide phase angle.
+            sheen = (self.doubt.gloss / 2 + states[..., -3]) * bodies.glossy.fluxes(states, *lighting)
+            fluxes = np.maximum(fluxes + sheen, fluxes / 2)
         misses = magnitude_of(np.maximum(fluxes, faintest)) - look.measurement.magnitude
-        return np.asarray(misses + states[..., self.sizes.stop :].sum(axis=-1))[..., None]
+        return np.asarray(misses + states[..., self.sizes.stop + 1 :].sum(axis=-1))[..., None]
 
     def angle_misses(self, states: Array, look: Look) -> Array:
         return angle_misses_arcsec(states, look.geometry, ORBIT.start)

@@ -57,7 +57,7 @@ def observability(
     units = {index: (f"attitude_{axis}_deg", np.degrees(1)) for index, axis in enumerate("xyz")}
     units |= {index: (f"rate_{axis}_deg_s", np.degrees(1)) for index, axis in enumerate("xyz", start=3)}
     units |= {12 + n: (f"size_{name}_m", model.shape.size_m[n]) for n, name in enumerate(model.shape.size_names)}
-    units |= {len(priors) - 2: ("brightness_magnitude", 1.0)} if motion.error_sigmas_magnitude else {}
+    units |= {len(priors) - 2: ("brightness_magnitude", 1.0)} if motion.error_sigmas else {}
     asked = [index for index in units if priors[index] > 0]
     nudges = _NUDGE * np.diag(priors)[asked]
     states = sigma_kernels.displace(experts.filters.means, np.vstack([nudges, -nudges])[None], True)

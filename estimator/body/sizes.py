@@ -13,6 +13,7 @@ from estimator.body.motion import Motion
 from estimator.filters import sigma_kernels
 from estimator.filters.gates import normalised
 from estimator.filters.particles import effective_count, resample
+from estimator.filters.unscented import Filters
 from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
 from skymodel.arrays import Array, dot
 from skymodel.targets.model import TargetModel
@@ -61,13 +62,15 @@ def estimate_sizes(
     if method.solver == "particles":
         yield from _bootstrap(experts, method, looks, rng)
         return
-    history: list[tuple[Look, Array]] = []
+    batch: list[tuple[Look, Array]] = []
+    before = experts.filters[[0]]
     for look in looks:
         evidence, _ = experts.step(look)
         if method.solver != "ukf" and look.measurement.magnitude is not None and evidence.accepted[0]:
-            history.append((look, experts.filters.means[0].copy()))
-            if len(history) % method.batch_points == 0 or look is looks[-1]:
-                experts.filters.means[0, experts.motion.sizes] = _refined_sizes(experts, history, method.solver)
+            batch.append((look, experts.filters.means[0].copy()))
+            if len(batch) == method.batch_points or look is looks[-1]:
+                experts.filters.means[0, experts.motion.sizes] = _refined_sizes(experts, before, batch, method.solver)
+                batch, before = [], experts.filters[[0]]
         if method.solver == "ukf" and method.refits and look is looks[-1] and can_refit(experts):
             sizes = np.arange(experts.motion.sizes.start, experts.motion.sizes.stop) - 1
             experts.first_filters.covariances[0, sizes, sizes] *= method.size_slack**2
@@ -81,31 +84,33 @@ def _estimate(experts: BodyExperts) -> JointEstimate:
     return JointEstimate(experts.tai_s, experts.filters.means[0, :13].copy(), sigmas, sizes_m[0], sigmas_m[0])
 
 
-def _refined_sizes(experts: BodyExperts, history: list[tuple[Look, Array]], solver: Solver) -> Array:
+def _refined_sizes(experts: BodyExperts, before: Filters, batch: list[tuple[Look, Array]], solver: Solver) -> Array:
     """Least squares over the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7).
 
-    The first guess counts as one more measurement, or a side that is barely seen would run away.
+    What was known `before` the batch counts as one more measurement, or a side barely seen would run away.
     """
-    assert experts.start.size_sigmas_m is not None
-    firmness = (experts.nominal_sizes_m[0] / experts.start.size_sigmas_m) ** 2
-    sigmas = np.array([[look.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE] for look, _ in history])
-    sizes = experts.motion.sizes
+    sizes, scatter_magnitude = experts.motion.sizes, experts.motion.doubt.scatter_magnitude
+    rows = slice(sizes.start - 1, sizes.stop - 1)
+    firmness = np.linalg.inv(before.covariances[0, rows, rows])
+    sigmas = np.hypot(
+        [[look.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE] for look, _ in batch], scatter_magnitude
+    )
     values, damping = experts.filters.means[0, sizes].copy(), _FIRST_DAMPING if solver == "levenberg-marquardt" else 0
     star = np.vstack([np.zeros(len(values)), _NUDGE * np.eye(len(values))])
-    states = np.array([[state] * len(star) for _, state in history])
+    states = np.array([[state] * len(star) for _, state in batch])
     for _ in range(_BATCH_ITERATIONS):
         states[..., sizes] = values + star
         misses = np.array(
             [
                 experts.motion.magnitude_misses(own[None], experts.bodies, look)[0, :, 0]
-                for own, (look, _) in zip(states, history, strict=True)
+                for own, (look, _) in zip(states, batch, strict=True)
             ]
         )
         misses = misses / sigmas
         slopes = (misses[:, 1:] - misses[:, :1]) / _NUDGE
-        curvature = slopes.T @ slopes + np.diag(firmness)
+        curvature = slopes.T @ slopes + firmness
         curvature += damping * np.diag(np.diag(curvature))
-        step = np.linalg.solve(curvature, slopes.T @ misses[:, 0] + firmness * values)
+        step = np.linalg.solve(curvature, slopes.T @ misses[:, 0] + firmness @ (values - before.means[0, sizes]))
         values, damping = values - _STEP_SCALE * np.clip(step, -0.5, 0.5), damping / _DAMPING_FACTOR
         if damping < 0.1 and np.abs(step).max() < 1e-4:
             break

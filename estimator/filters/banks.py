@@ -148,6 +148,9 @@ class Hierarchy(_Bank[_Datum]):
     """
 
     leader = 0
+    _is_fresh: bool
+    _streak: int
+    _winner: int
 
     def __init__(
         self,

@@ -24,7 +24,9 @@ class Descent:
         return Descent(self.parameters[order], self.costs[order], self.curvatures[order])
 
 
-def descend(residuals: Callable[[Array], Array], starts: Array, nudges: Array, iterations: int, tolerance: float = 1e-3) -> Descent:
+def descend(
+    residuals: Callable[[Array], Array], starts: Array, nudges: Array, iterations: int, tolerance: float = 1e-3
+) -> Descent:
     """`residuals` takes parameters of shape (starts, points, size), and gives (starts, points, any).
 
     It stops once no start expects to gain more than `tolerance`.

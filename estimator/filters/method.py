@@ -29,7 +29,7 @@ class BankMethod(Schema):
     reach: float = Field(math.sqrt(3), gt=0, le=10)
     centre_weight: float = Field(1.0, ge=-1, le=3)
     iterations: int = Field(3, ge=1, le=20)
-    caution: float = Field(1.0, ge=1)
+    caution: float = Field(1.0, ge=0)
     robust: bool = True
 
     @property

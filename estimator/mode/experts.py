@@ -51,6 +51,7 @@ class PointingExperts:
         self._rolls_rad = [np.zeros(1) if mode.roll else open_roll_rad for mode in model.modes]
         mode_of_attitude = np.repeat(np.arange(len(model.modes)), [len(rolls) for rolls in self._rolls_rad])
         self.mode_index = np.tile(mode_of_attitude, len(_DRIFT_SIGMAS_MAGNITUDE))
+        self.rolls_rad = np.tile(np.concatenate(self._rolls_rad), len(_DRIFT_SIGMAS_MAGNITUDE))
         self._albedos = np.array([facet.material.albedo for facet in model.facets])
         strengths_m2 = self._albedos / np.pi * [facet.area_m2 for facet in model.facets]
         self._stray_m2 = _STRAY_LIGHT * float(strengths_m2.sum()) / 4

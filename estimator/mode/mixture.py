@@ -71,6 +71,14 @@ class ModeMixture:
         """The switches on the way to the leading expert."""
         return self._histories[int(self._log_weights.argmax())]
 
+    @property
+    def best_pointing(self) -> tuple[int, float]:
+        """The likeliest of the model's modes, by its place in the model, and the likeliest roll in it."""
+        mode = int(
+            np.argmax([np.logaddexp.reduce(self._log_weights[self._owner == n]) for n in range(len(self._names) - 1)])
+        )
+        return mode, float(self._pointing.rolls_rad[np.where(self._owner == mode, self._log_weights, -np.inf).argmax()])
+
     def _mode_weights(self) -> Array:
         return np.minimum(np.bincount(self._owner, np.exp(self._log_weights)), 1.0)
 

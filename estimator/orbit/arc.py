@@ -6,6 +6,7 @@ the filter's own state comes each site's clock offset.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class Story:
     in_plane: float = 1.0
     across_plane: float = 1.0
     kicks: tuple[Kick, ...] = ()
+
+    def but(self, name: str, level: Any) -> "Story":
+        return replace(self, **{name: level})
 
 
 class Arc:

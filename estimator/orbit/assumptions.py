@@ -30,7 +30,7 @@ class Assumptions:
     def process_noise(self, states: Array, elapsed_s: Array) -> Array:
         """For legs of a fraction of a radian. Low orbits miss tesseral gravity, and high ones the play of sunlight."""
         closeness = EARTH_RADIUS_KM / np.maximum(length(states[..., :3]), EARTH_RADIUS_KM)
-        gain_km2_s2 = self.roughness * (2e-17 + 3e-11 * closeness**10) * np.abs(elapsed_s)
+        gain_km2_s2 = self.roughness * (2e-17 + 1e-11 * closeness**10) * np.abs(elapsed_s)
         noise = np.zeros((*gain_km2_s2.shape, STATE_SIZE, STATE_SIZE))
         for axis in range(3):
             noise[..., axis, axis] = gain_km2_s2 * elapsed_s**2 / 3

@@ -134,3 +134,12 @@ def locate_burn(arc: Arc, story: Story) -> BurnBank:
         arc.add_nodes(finer_tai_s)
         bank = BurnBank(arc, smooth(arc.system(story)))
     return bank
+
+
+def refine_nodes(arc: Arc, story: Story) -> None:
+    """Add nodes where a burn is suspected. A large one fits well only at its very time, and would lose between nodes."""
+    for _ in range(_ZOOMS):
+        bank = BurnBank(arc, smooth(arc.system(story)))
+        if bank.log_odds < 0 or not len(finer_tai_s := bank.finer_nodes_tai_s()):
+            return
+        arc.add_nodes(finer_tai_s)

@@ -48,7 +48,9 @@ class Determination:
         if self.fit is None:
             return None
         last, used = self.fit.last, int(self.fit.arc.is_used.sum())
-        offset_km = self.elements and offset_from_elements_km(Propagator(self.elements), last.tai_s, last.state)
+        offset_km = (
+            offset_from_elements_km(Propagator(self.elements), last.tai_s, last.state) if self.elements else None
+        )
         orbit = last.tai_s, last.state[:6], last.covariance[:6, :6], offset_km, self.fit.rms_arcsec
         return OrbitEstimate(*orbit, used, len(self.looks) - used, manoeuvres=self.fit.burns)
 

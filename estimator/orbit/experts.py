@@ -1,15 +1,17 @@
 """Orbit filters, one for each burn and each ballistic coefficient that a model file declares."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from estimator.filters.banks import Hypothesis, Layer
+from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer, Promotion
+from estimator.filters.gates import Learning
+from estimator.filters.standings import is_small, standings
 from estimator.filters.unscented import Evidence, Rule
 from estimator.looks import Look
 from estimator.orbit.assumptions import Assumptions
-from estimator.orbit.filter import OrbitFilter
+from estimator.orbit.filter import ITERATED, OrbitFilter
 from estimator.orbit.guess import Guess
 from skymodel.dynamics.orbit import BALLISTIC, velocity_normal_binormal_axes
 from skymodel.targets.alternatives import Alternatives
@@ -67,3 +69,24 @@ class OrbitExperts:
                 :, 0
             ]
         return orbit.update(look), elapsed_s
+
+
+class DeclaredOrbits:
+    """The HME over a model's burns and ballistic coefficients, and a flat bank beside it if that is small."""
+
+    def __init__(self, guess: Guess, layers: list[Layer]) -> None:
+        # A burn is in the past by the time it wins, so no expert could start again from the winner and try another.
+        promotion = Promotion(restarts=all(layer.trait != MANOEUVRE for layer in layers))
+        self._hierarchy = Hierarchy(
+            OrbitExperts(guess, Assumptions(), ITERATED), layers, Learning(decay_per_s=0), promotion
+        )
+        self._flat = FlatBank(OrbitExperts(guess, Assumptions(), ITERATED), layers) if is_small(layers) else None
+
+    def update(self, look: Look) -> None:
+        self._hierarchy.update(look)
+        if self._flat:
+            self._flat.update(look)
+
+    @property
+    def layers(self) -> list[dict[str, Any]]:
+        return standings(self._hierarchy, self._flat)

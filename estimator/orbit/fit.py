@@ -10,7 +10,7 @@ from estimator.filters.smoother import LinearSystem, Smoothed, smooth, smoothed_
 from estimator.looks import Look
 from estimator.orbit.arc import EXACT_CLOCK, Arc, Story
 from estimator.orbit.assumptions import SHARED_ERROR, STATE_SIZE, Assumptions
-from estimator.orbit.burns import Burn, BurnBank, locate_burn
+from estimator.orbit.burns import Burn, BurnBank, locate_burn, refine_nodes
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.guess import Guess
 from estimator.orbit.screening import screen
@@ -122,12 +122,11 @@ def _best_story(arc: Arc, runs: list[Array]) -> Story:
     """
     story = Story()
     for _ in range(_MOST_ROUNDS):
+        refine_nodes(arc, replace(story, roughness=1.0))
         near = {(name, level) for name, costs in _COSTS.items() for level in costs if level != getattr(story, name)}
         options = [*_options(arc, story, runs)]
         for name, level in sorted(near):
-            options += _options(
-                arc, replace(story, **{name: level}), runs if name == "roughness" and level == 1 else []
-            )
+            options += _options(arc, story.but(name, level), runs if name == "roughness" and level == 1 else [])
         best = max(options, key=lambda option: np.nan_to_num(option.score, nan=-np.inf))
         if best is options[0]:
             break
@@ -148,7 +147,7 @@ def _options(arc: Arc, story: Story, runs: list[Array]) -> Iterator[_Option]:
     if len(story.kicks) < _MOST_BURNS:
         yield _Option(score + BurnBank(arc, smoothed).log_odds - _BURN_COST, story, burns_again=True)
     if arc.is_used.sum() > 3:
-        yield _Option(score + surprises2.max() / 2 - _WILD_POINT_COST, story, dropped=surprises2.argmax(keepdims=True))
+        yield _Option(score + surprises2.max() / 2 - _WILD_POINT_COST, story, dropped=np.array([surprises2.argmax()]))
     remaining = [run[arc.is_used[run]] for run in runs if 1 < arc.is_used[run].sum() < arc.is_used.sum() / 2]
     for run in sorted(remaining, key=lambda run: -surprises2[run].max())[:_RUNS_TRIED]:
         is_seen = system.is_seen.copy()

@@ -58,7 +58,10 @@ class Guess:
         ballistic_m2_kg = float(np.clip(_BALLISTIC_PER_BSTAR * elements.bstar_per_earth_radius, 0, 1))
         guess = cls.of(tai_s, orbit, scatter + np.outer(phase_error, phase_error), ballistic_m2_kg)
         with suppress(PropagationError):
-            guess.state[:6] += _mismatch(propagator, tai_s, guess.state[MOTION])
+            mismatch = _mismatch(propagator, tai_s, guess.state[MOTION])
+            guess.state[:6] += mismatch
+            # Elements fitted to a single night's angles have taken that night's tides in already.
+            guess.covariance[:6, :6] += np.outer(mismatch, mismatch) / 2
         return guess
 
     def widened(self, in_plane: float, across_plane: float) -> "Guess":

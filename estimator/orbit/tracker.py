@@ -10,6 +10,7 @@ import numpy as np
 from estimator.looks import Look, angle_misses_arcsec
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.burns import Burn
+from estimator.orbit.experts import DeclaredOrbits, declared_layers
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.fit import fit_orbit
 from estimator.orbit.guess import Guess
@@ -18,6 +19,7 @@ from skymodel.constants import DAY_S
 from skymodel.dynamics.orbit import radial_along_cross_axes
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import PropagationError
+from skymodel.targets.alternatives import Alternatives
 from skymodel.time.utc import format_utc
 
 _REMEMBERED_POINTS, _REMEMBERED_S, _REVIEWED_POINTS = 20000, 7 * DAY_S, 600
@@ -70,8 +72,9 @@ def offset_from_elements_km(propagator: Propagator, tai_s: float, state: Array) 
 class OrbitTracker:
     """Feed it angles in time order. It restarts from the elements if nothing explains where the object is."""
 
-    def __init__(self, propagator: Propagator) -> None:
-        self._propagator = propagator
+    def __init__(self, propagator: Propagator, alternatives: Alternatives | None = None) -> None:
+        self._propagator, self._layers = propagator, declared_layers(alternatives) if alternatives else []
+        self.declared: DeclaredOrbits | None = None
         self._filter: OrbitFilter | None = None
         self._looks: deque[Look] = deque(maxlen=_REMEMBERED_POINTS)
         self._burns: tuple[Burn, ...] = ()
@@ -89,6 +92,8 @@ class OrbitTracker:
         assert self._filter
         self._looks.append(look)
         self._unreviewed += 1
+        if self.declared:
+            self.declared.update(look)
         evidence = self._filter.update(look, look.measurement.sigma_arcsec or self._sigma_arcsec)
         if self._filter.filters.failed[0]:
             raise PropagationError("the orbit filter has diverged; use elements closer to the measurements")
@@ -144,9 +149,9 @@ class OrbitTracker:
         )
 
     def _start(self, look: Look, widening: float) -> None:
-        self._filter = OrbitFilter(
-            Guess.from_elements(self._propagator, look.tai_s).widened(widening, widening), Assumptions()
-        )
+        guess = Guess.from_elements(self._propagator, look.tai_s).widened(widening, widening)
+        self._filter = OrbitFilter(guess, Assumptions())
+        self.declared = DeclaredOrbits(guess, self._layers) if self._layers else None
         self._refused_in_a_row, self._roughness = 0, 1.0
         self._looks.clear()
 

@@ -7,7 +7,7 @@ import typer
 
 from observatory.cli.observations import SITES, read_observations
 from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable
-from observatory.cli.output import print_json, print_table
+from observatory.cli.output import print_banks, print_json, print_table
 
 
 def characterize(
@@ -41,3 +41,4 @@ def characterize(
     for row in objects:
         for change in row["changes"]:
             print(f"{row['norad_id']}: changed to {change['to']} at {change['time']}")
+        print_banks(row["banks"])

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, elements, experiment, measure, orbit, running
+from observatory.cli import characterize, elements, experiment, measure, orbit, running, shape
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -27,6 +27,7 @@ for command in (
     measure.measure,
     characterize.characterize,
     orbit.orbit,
+    shape.shape,
     experiment.experiment,
 ):
     app.command()(command)

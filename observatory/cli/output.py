@@ -46,3 +46,16 @@ def write_file(flag: str, path: Path, text: str) -> None:
         path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"{flag} {path}: cannot be written ({error.strerror}); choose another path") from None
+
+
+def print_banks(layers: list[dict[str, Any]]) -> None:
+    for layer in layers:
+        print(f"\n{layer['name']}{'' if layer['explained'] else ': none of these fits'}")
+        rows = [{**choice, "value": _brief(choice["value"])} for choice in layer["choices"]]
+        print_table(rows, {"probability": ".3f", "weight": ".3f", "value": ""}, "")
+
+
+def _brief(value: object) -> object:
+    if isinstance(value, dict):
+        return value.get("name") or " ".join(f"{key}={part}" for key, part in value.items())
+    return "none" if value is None else value

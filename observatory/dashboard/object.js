@@ -34,13 +34,29 @@ export function showObject(object, points) {
   showCurve(object, points.filter((point) => point.magnitude !== null));
 }
 
+function share(name, probability) {
+  const bar = element("div", { className: "bar" }, element("div", { style: `width: ${100 * probability}%` }));
+  return element("div", { className: "mode" }, element("span", {}, name), bar, element("span", {}, percent(probability)));
+}
+
+function choiceName(value) {
+  if (Array.isArray(value)) return value.join(" × ");
+  return value?.name ?? value?.delta_v_m_s?.join(", ") ?? (value?.law ? `${value.law} ${value.albedo}` : `${value ?? "none"}`);
+}
+
 function showModes(object) {
-  const bars = (object?.modes ?? []).map(({ name, probability }) => {
-    const bar = element("div", { className: "bar" }, element("div", { style: `width: ${100 * probability}%` }));
-    return element("div", { className: "mode" }, element("span", {}, name), bar, element("span", {}, percent(probability)));
-  });
+  const bars = (object?.modes ?? []).map(({ name, probability }) => share(name, probability));
+  for (const { name, explained, choices } of object?.banks ?? []) {
+    const ranked = choices.map((choice) => [choiceName(choice.value), choice.probability ?? choice.weight]).sort((a, b) => b[1] - a[1]);
+    bars.push(quiet(`Bank over ${name}${explained ? "" : ": none fits"}`), ...ranked.slice(0, 4).map((pair) => share(...pair)));
+  }
   const why = object?.measurements ? (object.note ?? "Pointing modes need a shape model; send one with the task.") : "None yet.";
   show("modes", ...(bars.length ? bars : [quiet(why)]));
+}
+
+function burnText({ time, sigma_time_s, delta_v_m_s, sigma_delta_v_m_s }) {
+  const when = `${time.slice(0, 16).replace("T", " ")} UTC ± ${Math.ceil(sigma_time_s / 60)} min`;
+  return `Burn of ${delta_v_m_s.toFixed(2)} ± ${sigma_delta_v_m_s.toFixed(2)} m/s at ${when}`;
 }
 
 function showOrbit(object) {
@@ -50,6 +66,7 @@ function showOrbit(object) {
         `${distance(size(orbit.from_elements_km))} from its element set`,
         `Position known to ${distance(size(orbit.sigma_km))}`,
         `${orbit.used} angles fitted to ${orbit.rms_arcsec.toFixed(2)}″` + (orbit.refused ? `, ${orbit.refused} refused` : ""),
+        ...(orbit.manoeuvres ?? []).map(burnText),
       ].map((text) => element("p", {}, text))
     : [quiet("None yet.")];
   const stale = object?.elements?.stale ? [quiet(`Its elements are stale: ${Math.abs(object.elements.age_days).toFixed(0)} days off.`)] : [];

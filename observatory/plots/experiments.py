@@ -25,7 +25,8 @@ def plot_traces(title: str, traces: Mapping[tuple[str, str], Trace], path: Path)
             if panel in trace.curves:
                 _draw_curves(minutes, trace.curves[panel], panel, axes)
             else:
-                _draw_errors(minutes, *np.moveaxis(np.array(trace.errors[panel]), 1, 0), axes)
+                errors, sigmas = np.array(trace.errors[panel]).swapaxes(0, 1)
+                _draw_errors(minutes, errors, sigmas, axes)
             axes.set_title(plain(panel if panel in trace.curves else f"{panel}: error, 3\u03c3"), fontsize="medium")
             axes.set(xlabel="Minutes", ylabel="" if column else plain("\n".join(filter(None, trial))))
     save(figure, path)

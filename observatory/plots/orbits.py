@@ -20,7 +20,7 @@ _MOST_PANELS = 12
 def plot_orbits(found: Sequence[Determination], histories: Sequence[History], path: Path) -> None:
     """Of many objects, those with manoeuvres come first, and then those with the most angles."""
     fitted = sorted((e for e in found if e.fit), key=lambda e: (not (e.fit and e.fit.burns), -len(e.looks)))
-    shown = [*histories, *fitted][:_MOST_PANELS]
+    shown = list[History | Determination]([*histories, *fitted])[:_MOST_PANELS]
     rows, columns = (-(-len(shown) // 2), 2) if len(shown) > 3 else (max(len(shown), 1), 1)
     figure = Figure((12, 3.2 * rows), layout="constrained")
     for number, entry in enumerate(shown, start=1):

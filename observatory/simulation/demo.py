@@ -17,6 +17,7 @@ from observatory.store.measurements import count_by_object
 from observatory.store.objects import describe_objects
 from observatory.store.session import Session
 from observatory.store.tasks import add_task, tasks_in
+from skymodel.arrays import length
 from skymodel.constants import DAY_S
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import Catalog
@@ -73,7 +74,11 @@ class DemoNight:
             attitude = role.truth.attitude
             true_period_s = attitude.period_s if isinstance(attitude, Tumble) else None
             (described,) = describe_objects(session, role.elements.norad_id)
-            objects.append({**described, "true_mode": role.true_mode, "true_period_s": true_period_s})
+            burns = [
+                {"time": format_utc(t, 0), "delta_v_m_s": float(length(dv))} for t, dv in filter(None, [role.true_burn])
+            ]
+            truth = {"true_mode": role.true_mode, "true_period_s": true_period_s, "true_manoeuvres": burns}
+            objects.append({**described, **truth})
         return {
             "start": format_utc(self.span.start_tai_s),
             "end": format_utc(self.span.end_tai_s),

@@ -1,44 +1,53 @@
 """Casts a night: which objects are observed, what each really does, and what the observatory is told."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
 
-from drivers.simulated.satellite import SimulatedSatellite
+from drivers.simulated.satellite import SimulatedSatellite, integrated_orbit, true_orbit
 from observatory.planning.task import Request
 from observatory.planning.windows import Limits, observable_passes
-from observatory.simulation.targets import boxy_satellite, pointing_satellite, steady_satellite, tumbling_satellite
+from observatory.simulation.targets import (
+    boxy_satellite,
+    pointing_satellite,
+    steady_satellite,
+    tumbling_satellite,
+    winged_satellite,
+)
+from skymodel.arrays import Array
 from skymodel.elements.element_set import ElementSet
 from skymodel.targets.model import TargetModel
 from skymodel.time.interval import Interval
 from skymodel.visibility.passes import Pass
 from skymodel.visibility.view import view_from
 
-_MOST_OBJECTS, _MOST_HIGH = 7, 3
+_MOST_OBJECTS, _MOST_HIGH = 8, 4
 _LOW_ROLES = ("modelled", "tumbling", "modelled", "modelled")
-_HIGH_ROLES = ("modelled", "tumbling", "steady")
+_HIGH_ROLES = ("modelled", "tumbling", "steady", "burning")
 _LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0}
-_HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0}
+_HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0, "burning": 50.0}
 _MODELLED_CADENCE_S = 3.5
 _HIGH_VISITS = 6
+_BURNS_M_S = np.array([[0.3, 0.0, 0.0], [-0.3, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, -1.0, 0.0]])
 _CANDIDATES_TRIED = 4000
 
 
 @dataclass(frozen=True)
 class Role:
-    """`truth` and `true_mode` are for the simulated camera and the final score alone."""
+    """`truth`, `true_mode` and `true_burn` are for the simulated camera and the final score alone."""
 
     elements: ElementSet
     model: TargetModel | None
     requests: list[Request]
     truth: SimulatedSatellite
     true_mode: str
+    true_burn: tuple[float, Array] | None = None
 
 
 def cast_night(element_sets: list[ElementSet], span: Interval, limits: Limits, seed: int) -> list[Role]:
-    """Up to seven objects with good passes that do not clash."""
+    """Up to eight objects with good passes that do not clash."""
     stride = len(element_sets) // _CANDIDATES_TRIED + 1
     by_id = {elements.norad_id: elements for elements in element_sets[::stride]}
     reachable = Interval(span.start_tai_s + limits.changeover_s + 1, span.end_tai_s)
@@ -48,7 +57,7 @@ def cast_night(element_sets: list[ElementSet], span: Interval, limits: Limits, s
     high = high[: max(_MOST_HIGH, _MOST_OBJECTS - len(low))]
     low = sorted(low[: _MOST_OBJECTS - len(high)], key=lambda visible: visible.start_tai_s)
     parts = [*zip(low, cycle(_LOW_ROLES)), *zip(high, cycle(_HIGH_ROLES))]
-    return [_role(by_id[visible.norad_id], visible, part, span, limits, seed) for visible, part in parts]
+    return [_flown(_role(by_id[p.norad_id], p, part, span, limits, seed), span, seed) for p, part in parts]
 
 
 def _best_low_passes(passes: list[Pass], limits: Limits) -> list[Pass]:
@@ -91,6 +100,12 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
         model = boxy_satellite(elements, with_modes=True)
         mode = model.modes[rng.integers(len(model.modes))]
         return Role(elements, model, requests, pointing_satellite(elements, model, mode, rng), mode.name)
+    if part == "burning":
+        model, visits_tai_s = winged_satellite(elements), [request.not_before_tai_s or 0 for request in requests]
+        # Between two visits, with two or more on each side.
+        middle_tai_s = float(np.mean(visits_tai_s[len(visits_tai_s) // 2 - 1 :][:2]))
+        burn = (middle_tai_s, rng.choice(_BURNS_M_S)) if len(visits_tai_s) >= 4 else None
+        return Role(elements, model, requests, pointing_satellite(elements, model, model.modes[0], rng), "nadir", burn)
     if part == "steady":
         return Role(elements, None, requests, steady_satellite(elements, rng), "steady")
     seen_tai_s = visible.culmination_tai_s if elements.is_low_orbit else visible.start_tai_s
@@ -98,11 +113,20 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
     return Role(elements, None, requests, tumbling_satellite(elements, rng, seen_along), "rotating")
 
 
+def _flown(role: Role, span: Interval, seed: int) -> Role:
+    """Over a night SGP4 is as good as the truth for a low orbit, and kilometres from it for a high one."""
+    if role.elements.is_low_orbit:
+        return role
+    rng = np.random.default_rng([seed, role.elements.norad_id, 1])
+    orbit = integrated_orbit(true_orbit(role.elements, rng), span, rng, role.true_burn)
+    return replace(role, truth=replace(role.truth, orbit=orbit))
+
+
 def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) -> Iterator[Request]:
-    cadence_s = _MODELLED_CADENCE_S if part == "modelled" else None
+    cadence_s = _MODELLED_CADENCE_S if part in ("modelled", "burning") else None
     if elements.is_low_orbit:
         yield Request(elements.norad_id, 10, *_core(visible), None, _LOW_DURATION_S[part], cadence_s)
-    elif part != "modelled":
+    elif cadence_s is None:
         yield Request(elements.norad_id, 1, None, span.end_tai_s, None, _HIGH_DURATION_S[part])
     else:
         # A high object's mode shows only as the Sun moves round it, so it is visited through the night.

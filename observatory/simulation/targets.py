@@ -30,9 +30,27 @@ def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
     """A box whose faces all differ: foil, radiators, solar cells and an antenna deck."""
     faces = zip(_AXES, (2.4, 2.4, 1.8, 1.8, 3.0, 3.0), (0.7, 0.12, 0.35, 0.5, 0.3, 0.1), strict=True)
     facets = [_facet(normal, area_m2, albedo, elements) for normal, area_m2, albedo in faces]
-    # Fittings at every angle, so that it is never quite black.
-    facets += [_facet(corner, 0.25, 0.3, elements) for corner in product((1.0, -1.0), repeat=3)]
+    facets += _fittings(elements)
     return parse_model({"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box")
+
+
+def winged_satellite(elements: ElementSet) -> TargetModel:
+    """A box with wings, and a bank in which its size has three rivals."""
+    sizes_m = np.sqrt(_area_scale(elements)) * np.array(
+        [[1.0, 1.6, 2.2], [1.5, 1.5, 1.5], [2.4, 1.4, 1.0], [2.4, 0.8, 2.4]]
+    )
+    shape = {
+        "kind": "box-wing",
+        "size_m": sizes_m[0].round(1).tolist(),
+        "material": {"law": "lambertian", "albedo": 0.4},
+        "wing_size_m": (sizes_m[1, :2] * [2, 0.6]).round(1).tolist(),
+        "wing_material": {"law": "lambertian", "albedo": 0.06},
+    }
+    bank = {"size_m": sizes_m.round(1).tolist()}
+    return parse_model(
+        {"name": "box with wings", "shape": shape, "facet": _fittings(elements), "mode": [NADIR, _SUN], "bank": bank},
+        "box with wings",
+    )
 
 
 def rocket_body(elements: ElementSet) -> TargetModel:
@@ -43,10 +61,19 @@ def rocket_body(elements: ElementSet) -> TargetModel:
     return parse_model({"name": "rocket body", "facet": facets}, "rocket body")
 
 
-def _facet(normal: object, area_m2: float, albedo: float, elements: ElementSet) -> dict[str, Any]:
+def _fittings(elements: ElementSet) -> list[dict[str, Any]]:
+    """At every angle, so that an object is never quite black."""
+    return [_facet(corner, 0.25, 0.3, elements) for corner in product((1.0, -1.0), repeat=3)]
+
+
+def _area_scale(elements: ElementSet) -> float:
     """High satellites are built larger, which keeps them within a small telescope's reach."""
-    scale = float(np.clip((13.0 / elements.mean_motion_rev_day) ** 1.1, 0.3, 15))
-    return {"normal": normal, "area_m2": area_m2 * scale, "material": {"law": "lambertian", "albedo": albedo}}
+    return float(np.clip((13.0 / elements.mean_motion_rev_day) ** 1.1, 0.3, 15))
+
+
+def _facet(normal: object, area_m2: float, albedo: float, elements: ElementSet) -> dict[str, Any]:
+    material = {"law": "lambertian", "albedo": albedo}
+    return {"normal": normal, "area_m2": area_m2 * _area_scale(elements), "material": material}
 
 
 def pointing_satellite(

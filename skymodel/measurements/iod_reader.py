@@ -67,8 +67,8 @@ def _measurement(line: str, stations: Stations) -> Measurement | None:
     return Measurement(
         tai_s=tai_s,
         norad_id=parse_norad_id(line[:5].strip()) if is_known else None,
-        ra_deg=seen and seen.ra_deg,
-        dec_deg=seen and seen.dec_deg,
+        ra_deg=seen.ra_deg if seen else None,
+        dec_deg=seen.dec_deg if seen else None,
         sigma_arcsec=sigma_arcsec,
         magnitude=magnitude,
         sigma_magnitude=None if magnitude is None else int(_digits(line[71:73])) / 10 or None,

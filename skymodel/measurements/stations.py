@@ -26,7 +26,7 @@ class Stations:
 
 def read_stations(path: Path | str) -> dict[str, Site]:
     """Lines of a name, perhaps a short code of letters, latitude, east longitude and height in metres."""
-    sites = {}
+    sites: dict[str, Site] = {}
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         words = line.partition("#")[0].split()
         if not words or (not sites and any(word.lower().startswith("lat") for word in words[1:3])):

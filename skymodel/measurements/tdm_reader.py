@@ -101,8 +101,8 @@ def _measurement(
     return Measurement(
         tai_s=tai_s,
         norad_id=parse_norad_id(target) if is_number else None,
-        ra_deg=seen and seen.ra_deg,
-        dec_deg=seen and seen.dec_deg,
+        ra_deg=seen.ra_deg if seen else None,
+        dec_deg=seen.dec_deg if seen else None,
         magnitude=values.get("MAG"),
         band=segment.metadata.get("BAND"),
         site=site,

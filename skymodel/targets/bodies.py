@@ -5,15 +5,15 @@ A body's state is its quaternion, its rate about its own axes (rad/s), and its G
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from skymodel.arrays import Array, kernel
 from skymodel.quaternions import inverse, quaternion, turned
-from skymodel.targets.laws import brdf, surface_of
+from skymodel.targets.laws import ASHIKHMIN_SHIRLEY, brdf, surface_of
 from skymodel.targets.model import TargetModel
 from skymodel.triples import Triple, inner, normalised, plus, times, triple
 from skymodel.visibility.shadow import sunlit_share
@@ -22,6 +22,7 @@ ATTITUDE, RATE, ORBIT, STATE_SIZE = slice(0, 4), slice(4, 7), slice(7, 13), 13
 # Columns of a facet's row.
 NORMAL, AREA, CENTRE, GRAIN, HINGED, DIFFUSE, MIRRORED, SURFACE = 0, 3, 4, 7, 10, 11, 12, 13
 UNSTRETCHED = np.empty((0, 0, 3))
+_SHEEN_EXPONENT = 12.0
 _MASS_KG_PER_M2 = 25.0  # of whole surface, where a model states no mass: usual for satellites and upper stages
 
 
@@ -39,6 +40,14 @@ class Bodies:
 
     def __getitem__(self, chosen: Array | list[int]) -> "Bodies":
         return Bodies(self.facets[chosen], self.spreads_m2[chosen], self.masses_kg[chosen])
+
+    @cached_property
+    def glossy(self) -> "Bodies":
+        """The same bodies with nothing but a broad sheen, as strong head-on as each facet's albedo."""
+        facets = self.facets.copy()
+        facets[..., SURFACE:] = ASHIKHMIN_SHIRLEY, 0, 1, 0, _SHEEN_EXPONENT, _SHEEN_EXPONENT
+        facets[..., SURFACE + 3] = self.facets[..., DIFFUSE]
+        return replace(self, facets=facets)
 
     def fluxes(self, states: Array, site_km: Array, sun_km: Array, stretch: Array = UNSTRETCHED) -> Array:
         """Fractions of the Sun's flux, for states of shape (bodies, points, 13 or more).

@@ -103,7 +103,7 @@ class CookTorrance(_Law):
     law: Literal["cook-torrance"] = "cook-torrance"
     specular_fraction: _Share | None = None
     specular: _Share | None = None
-    fresnel: float | None = Field(None, gt=0, lt=1, description="A microfacet's head-on reflectance.")
+    fresnel: float | None = Field(default=None, gt=0, lt=1, description="A microfacet's head-on reflectance.")
     roughness: _Slope
 
     @model_validator(mode="after")

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from skymodel.arrays import Array, unit
+from skymodel.arrays import Array, length, unit
 from skymodel.files.toml import Schema
 from skymodel.targets.facet import Facet, Vector
 from skymodel.targets.reflectance import Material
@@ -72,7 +72,7 @@ class Shape(Schema):
     def facets(self) -> tuple[Facet, ...]:
         solid, (x, y, z) = _solid(self.kind, self.vertices), self.stretches @ self.size_m
         facets = [
-            Facet(normal=tuple(area), area_m2=np.linalg.norm(area), centre_m=tuple(centre), material=self.material)
+            Facet(normal=tuple(area), area_m2=float(length(area)), centre_m=tuple(centre), material=self.material)
             for area, centre in zip(solid.areas * [y * z, x * z, x * y], solid.centres * [x, y, z], strict=True)
         ]
         if self.wing_size_m:

@@ -1,0 +1,82 @@
+"""A modelled object's size, material and attitude as its magnitudes stream in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from estimator.body.experts import declared_layers
+from estimator.body.footing import Footing, real_method
+from estimator.body.inference import AttitudeEstimate, BodyBank, BodyInference
+from estimator.filters.banks import FlatBank, Hierarchy
+from estimator.filters.standings import is_small, standings
+from estimator.looks import Look
+from skymodel.arrays import Array
+from skymodel.targets.model import TargetModel
+
+
+@dataclass(frozen=True)
+class ShapeEstimate:
+    """`fit` is `explained`, `refined` (only sizes outside the bank fit) or `unexplained` (nothing does)."""
+
+    fit: str
+    footing: Footing
+    first_tai_s: float
+    used: int
+    size_m: Array
+    sigma_size_m: Array
+    attitude: AttitudeEstimate
+    is_attitude_lost: bool
+
+    def to_json(self) -> dict[str, Any]:
+        is_known = self.fit != "unexplained"
+        return {
+            "fit": self.fit,
+            "attitude_from": self.footing.name,
+            "used": self.used,
+            "size_m": self.size_m.tolist() if is_known else None,
+            "sigma_size_m": self.sigma_size_m.tolist() if is_known else None,
+            "attitude": self.attitude.to_json() if is_known else None,
+            "attitude_lost": self.is_attitude_lost,
+        }
+
+
+class ShapeTracker:
+    """Runs the HME and, if the combinations are few enough, a flat bank beside it for their probabilities."""
+
+    def __init__(self, model: TargetModel, footing: Footing) -> None:
+        self.footing, method = footing, real_method(model, footing)
+        layered = method.model_copy(update={"gate": "hme"})
+        is_flat = is_small(declared_layers(model))
+        self._inference = BodyInference(model, footing.start, footing.motion, method if is_flat else layered)
+        self._layered = BodyBank(model, footing.start, footing.motion, layered) if is_flat else None
+        self._used, self._is_lost, self._first_tai_s = 0, False, np.inf
+
+    def update(self, look: Look) -> None:
+        body = self._inference.best
+        gap_s = look.tai_s - body.experts.tai_s
+        sigma_rate_rad_s = float(np.sqrt(body.experts.filters.covariances[body.bank.leader].diagonal()[3:6].max()))
+        self._is_lost = self._is_lost or not self.footing.can_bridge(gap_s, sigma_rate_rad_s)
+        if self._is_lost or (self._used and 0 < gap_s < self.footing.least_gap_s):
+            return
+        self._used, self._first_tai_s = self._used + 1, min(self._first_tai_s, look.tai_s)
+        self._inference.update(look)
+        if self._layered:
+            self._layered.update(look)
+
+    def review(self, thorough: bool = True) -> None:
+        self._inference.review(thorough)
+
+    @property
+    def layers(self) -> list[dict[str, Any]]:
+        flat, hierarchy = self._inference.declared.bank, (self._layered or self._inference.declared).bank
+        assert isinstance(hierarchy, Hierarchy)
+        return standings(hierarchy, flat if isinstance(flat, FlatBank) else None)
+
+    @property
+    def estimate(self) -> ShapeEstimate:
+        best = self._inference.best
+        fit = "unexplained" if not best.is_explained else "explained" if best is self._inference.declared else "refined"
+        return ShapeEstimate(
+            fit, self.footing, self._first_tai_s, self._used, *best.sizes_m, best.attitude, self._is_lost
+        )
