@@ -16,7 +16,7 @@ from estimator.filters.method import BankMethod
 from estimator.filters.unscented import Evidence, Filters, Outliers
 from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
 from skymodel.arrays import Array
-from skymodel.targets.bodies import ATTITUDE, STATE_SIZE, Bodies
+from skymodel.targets.bodies import ATTITUDE, ORBIT, STATE_SIZE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.targets.reflectance import Material
 
@@ -120,9 +120,14 @@ class BodyExperts:
         self.first_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
         self.filters, self.tai_s = self.first_filters[list(range(len(means)))], self.start.tai_s
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
         self._assign(hypotheses)
         self.filters, self.first_filters = self.filters[list(donors)], self.first_filters[list(donors)]
+        if humbled:
+            # The orbit rests on the angles, which no hypothesis bends.
+            turning = self.filters.covariances.shape[1] - self.filters.means.shape[1] + ORBIT.start
+            self.filters.covariances[:, :turning] = self.first_filters.covariances[:, :turning]
+            self.filters.covariances[:, :, :turning] = self.first_filters.covariances[:, :, :turning]
 
     def borrow_motion(self, borrower: int, lender: int) -> None:
         """The borrower takes the lender's attitude and orbit, and goes back to its first guess of all else."""

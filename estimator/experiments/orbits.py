@@ -120,7 +120,7 @@ def _consistency(flight: Flight, method: OrbitMethod, rng: np.random.Generator, 
     orbit, nees, nis = OrbitFilter(guess, method.assumptions, method.rule), [], []
     for look, true_state in zip(flown.looks, flown.states, strict=True):
         nis.append(orbit.update(look).distances2[0])
-        state, covariance = orbit.filters.means[0], orbit.filters.covariances[0]
+        state, covariance = orbit.filters.means[0], orbit.covariance_gcrs
         error = state[:6] - true_state[ORBIT]
         nees.append(error @ np.linalg.solve(covariance[:6, :6], error))
         if trace:

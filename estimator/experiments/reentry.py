@@ -55,12 +55,13 @@ def _radar(states: Array) -> Array:
 class _Experts:
     def __init__(self, setup: Reentry, first: Array, method: BankMethod) -> None:
         self._setup = setup
-        self.filters = Filters(first[None], np.diag(np.repeat(setup.prior_variances, 3))[None], method.rule)
+        self._first = Filters(first[None], np.diag(np.repeat(setup.prior_variances, 3))[None], method.rule)
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+        self.filters = self._first
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
         self._drags_m2_kg = np.array([[h.get(_DRAG, self._setup.bank_m2_kg[0])] for h in hypotheses], float)
         self.filters = self.filters[list(donors)]
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 from scipy.stats import chi2
@@ -18,6 +18,7 @@ Hypothesis = Mapping[str, Hashable]
 _Datum_contra = TypeVar("_Datum_contra", contravariant=True)
 _Datum = TypeVar("_Datum")
 
+Restart = Literal["replay", "state", "nothing"]
 NOMINAL = "nominal"
 _FIT_POINTS, _LEAST_FIT_POINTS = 40, 10
 _WILD_DISTANCE2, _FALSE_MISFITS = 9.0, 1e-5
@@ -28,8 +29,8 @@ class Experts(Protocol[_Datum_contra]):
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None: ...
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
-        """Each new expert carries on from the state of an old one."""
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
+        """Each new expert carries on from the state of an old one; if `humbled`, with the first covariance."""
 
     def step(self, datum: _Datum_contra) -> tuple[Evidence, float]:
         """Returns the evidence, and the seconds since the step before."""
@@ -69,8 +70,8 @@ class _Bank(Generic[_Datum]):
         self._width = evidence.innovations.shape[1]
         return evidence.log_likelihoods, elapsed_s
 
-    def _become(self, hypotheses: list[Hypothesis], donors: list[int]) -> None:
-        self._experts.become(hypotheses, donors)
+    def _become(self, hypotheses: list[Hypothesis], donors: list[int], humbled: bool = False) -> None:
+        self._experts.become(hypotheses, donors, humbled)
         self.hypotheses = hypotheses
         self._distances2 = deque((row[donors] for row in self._distances2), _FIT_POINTS)
 
@@ -132,12 +133,13 @@ class FlatBank(_Bank[_Datum]):
 class Promotion:
     """A layer wins once its weight has stood above `weight` for `steps` steps running (section 3.5.4).
 
-    With `restarts`, every expert then carries on from the winner's state, and the gates begin afresh.
+    Then the gates begin afresh, and every expert carries on from the winner's `state`, with its first covariance.
+    That state was bent to fit a wrong hypothesis, so it is safer to `replay` all the data. Or `nothing` changes.
     """
 
     weight: float = 0.95
     steps: int = 4
-    restarts: bool = True
+    restart: Restart = "replay"
 
 
 class Hierarchy(_Bank[_Datum]):
@@ -148,6 +150,7 @@ class Hierarchy(_Bank[_Datum]):
     """
 
     leader = 0
+    _MOST_REPLAYED, _MOST_REPLAYS = 2000, 30
     _is_fresh: bool
     _streak: int
     _winner: int
@@ -165,6 +168,8 @@ class Hierarchy(_Bank[_Datum]):
         ends = np.cumsum([1, *(len(layer.values) for layer in layers)]).tolist()
         self._spans = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
         self.chosen: Hypothesis = {}
+        self._data: list[_Datum] = []
+        self._replays = 0
         self._reset()
 
     @property
@@ -176,6 +181,24 @@ class Hierarchy(_Bank[_Datum]):
         return np.asarray(np.exp(self._gates[1 + self.layers.index(layer)].log_weights))
 
     def update(self, datum: _Datum) -> None:
+        can_replay = self._promotion.restart == "replay" and len(self._data) < self._MOST_REPLAYED
+        self._data += [datum] * can_replay
+        self._weigh(datum)
+        if self._streak < self._promotion.steps or self.hypotheses[self._winner] == self.chosen:
+            return
+        self.chosen = self.hypotheses[self._winner]
+        if can_replay and self._replays < self._MOST_REPLAYS:
+            self.hypotheses, self._replays = _around(self.chosen, self.layers), self._replays + 1
+            self._experts.begin(self.hypotheses)
+            self._reset()
+            for earlier in self._data:
+                self._weigh(earlier)
+            self._streak = 0
+        elif self._promotion.restart != "nothing":
+            self._become(_around(self.chosen, self.layers), [self._winner] * len(self.hypotheses), humbled=True)
+            self._reset()
+
+    def _weigh(self, datum: _Datum) -> None:
         log_likelihoods, elapsed_s = self._step(datum)
         by_layer = []
         for gate, span in zip(self._gates, self._spans, strict=True):
@@ -192,11 +215,6 @@ class Hierarchy(_Bank[_Datum]):
         is_clear = np.exp(self._top.log_weights[best]) > self._promotion.weight
         self._streak = (self._streak if winner == self._winner else 0) + 1 if is_clear else 0
         self._winner = winner
-        if self._streak >= self._promotion.steps and self.hypotheses[winner] != self.chosen:
-            self.chosen = self.hypotheses[winner]
-            if self._promotion.restarts:
-                self._become(_around(self.chosen, self.layers), [winner] * len(self.hypotheses))
-                self._reset()
 
     def _reset(self) -> None:
         self._gates = [self._learning.gate(span.stop - span.start) for span in self._spans]

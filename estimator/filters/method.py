@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 
 from pydantic import Field
 
-from estimator.filters.banks import Experts, FlatBank, Hierarchy, Layer, Promotion
+from estimator.filters.banks import Experts, FlatBank, Hierarchy, Layer, Promotion, Restart
 from estimator.filters.gates import Learning
 from estimator.filters.unscented import EXTENDED, Rule
 from skymodel.files.toml import Schema
@@ -24,7 +24,7 @@ class BankMethod(Schema):
     learning_decay_per_s: float = Field(1 / 3600, ge=0)
     winning_weight: float = Field(0.95, ge=0, lt=1)
     winning_steps: int = Field(4, ge=1)
-    winner_restarts: bool = True
+    restart: Restart = "replay"
     extended: bool = False
     reach: float = Field(math.sqrt(3), gt=0, le=10)
     centre_weight: float = Field(1.0, ge=-1, le=3)
@@ -42,7 +42,7 @@ class BankMethod(Schema):
         learning = Learning(self.learning_rate, self.least_learning_rate, self.learning_decay_per_s)
         if self.gate in ("mmae", "mixture"):
             return FlatBank(experts, layers, learning if self.gate == "mixture" else None, self.pruned_at)
-        promotion = Promotion(self.winning_weight, self.winning_steps, self.winner_restarts)
+        promotion = Promotion(self.winning_weight, self.winning_steps, self.restart)
         return Hierarchy(experts, layers, learning, promotion, original=self.gate == "original-hme")
 
     @property

@@ -137,7 +137,7 @@ def locate_burn(arc: Arc, story: Story) -> BurnBank:
 
 
 def refine_nodes(arc: Arc, story: Story) -> None:
-    """Add nodes where a burn is suspected. A large one fits well only at its very time, and would lose between nodes."""
+    """Add nodes where a burn is suspected. A large one fits only at its very time, and would lose between nodes."""
     for _ in range(_ZOOMS):
         bank = BurnBank(arc, smooth(arc.system(story)))
         if bank.log_odds < 0 or not len(finer_tai_s := bank.finer_nodes_tai_s()):

@@ -8,6 +8,7 @@ import numpy as np
 
 from estimator.looks import SITE, Look, looks_of
 from estimator.orbit.assumptions import Assumptions
+from estimator.orbit.clocks import FREE_CLOCK_SIGMA_S, SiteClock, site_clocks
 from estimator.orbit.first_orbit import first_orbit
 from estimator.orbit.fit import Clock, OrbitFit, fit_orbit
 from estimator.orbit.guess import Guess
@@ -25,8 +26,6 @@ from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
 from skymodel.visibility.view import view_from
 
-_CLOCK_SIGMA_S = 1.0
-_CLOCK_SIGMAS_TO_APPLY = 4.0
 _DETERMINED_SHARE = 0.005  # of the range
 _FAR_FROM_ELEMENTS_DEG = 10.0
 _FORESIGHT_S = 31 * DAY_S
@@ -51,7 +50,7 @@ class Determination:
         offset_km = (
             offset_from_elements_km(Propagator(self.elements), last.tai_s, last.state) if self.elements else None
         )
-        orbit = last.tai_s, last.state[:6], last.covariance[:6, :6], offset_km, self.fit.rms_arcsec
+        orbit = last.tai_s, last.state[:6], self.fit.covariance_at(last.tai_s), offset_km, self.fit.rms_arcsec
         return OrbitEstimate(*orbit, used, len(self.looks) - used, manoeuvres=self.fit.burns)
 
     @property
@@ -115,22 +114,6 @@ class Determination:
         return document
 
 
-@dataclass(frozen=True)
-class SiteClock:
-    """`offset_s` is the site's times less the true ones. It is applied only if it is beyond doubt."""
-
-    site: Site
-    offset_s: float
-    sigma_s: float
-
-    @property
-    def is_applied(self) -> bool:
-        return abs(self.offset_s) > _CLOCK_SIGMAS_TO_APPLY * self.sigma_s
-
-    def to_json(self) -> dict[str, Any]:
-        return {"site": str(self.site), "offset_s": self.offset_s, "sigma_s": self.sigma_s, "applied": self.is_applied}
-
-
 def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[list[Determination], list[SiteClock]]:
     """Every point needs angles and a site. One that names no object belongs with its track."""
     groups: dict[tuple[int | None, str | None], dict[str, Measurement]] = {}
@@ -143,10 +126,17 @@ def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[l
         found.append(Determination(norad_id, track, looks, elements, None))
     # The clocks are free at first, or a wrong one would pass for burns and rough forces.
     sites = {look.measurement.site for entry in found for look in entry.looks}
-    free = {site: (0.0, _CLOCK_SIGMA_S) for site in sites if site}
+    free = {site: (0.0, FREE_CLOCK_SIGMA_S) for site in sites if site}
     found = [_fitted(entry, free) for entry in found]
-    clocks = _combined_clocks(found)
-    applied = {clock.site: (clock.offset_s, clock.sigma_s) for clock in clocks if clock.is_applied}
+    clocks = site_clocks(
+        [(entry.fit, entry.elements is not None) for entry in found if entry.fit and not _noted(entry).note]
+    )
+    offsets_s = {clock.site: clock.offset_s for clock in clocks if clock.is_applied and not clock.against}
+    applied = {
+        clock.site: (clock.offset_s + (offsets_s.get(clock.against, 0) if clock.against else 0), clock.sigma_s)
+        for clock in clocks
+        if clock.is_applied or clock.against in offsets_s
+    }
     return [_refitted(entry, applied) for entry in found], clocks
 
 
@@ -199,17 +189,3 @@ def _noted(entry: Determination) -> Determination:
     if not entry.is_determined:
         notes.append("the range is barely known, and the orbit is taken to be nearly round; observe it again")
     return replace(entry, note="; ".join(filter(None, notes)) or None)
-
-
-def _combined_clocks(found: list[Determination]) -> list[SiteClock]:
-    """Each object adds what it knows beyond the prior that they all share."""
-    told: dict[Site, list[Clock]] = {}
-    for entry in found:
-        for site, clock in (entry.fit.clocks if entry.fit and not _noted(entry).note else {}).items():
-            told.setdefault(site, []).append(clock)
-    clocks = []
-    for site, estimates in told.items():
-        offsets_s, sigmas_s = np.array(estimates).T
-        precision = np.maximum(sigmas_s**-2 - _CLOCK_SIGMA_S**-2, 0).sum() + _CLOCK_SIGMA_S**-2
-        clocks.append(SiteClock(site, float((offsets_s / sigmas_s**2).sum() / precision), float(precision**-0.5)))
-    return clocks

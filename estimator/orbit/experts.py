@@ -1,6 +1,7 @@
 """Orbit filters, one for each burn and each ballistic coefficient that a model file declares."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -43,12 +44,13 @@ class OrbitExperts:
     """A burn declared for before the first angle cannot be told from the error of the first guess."""
 
     def __init__(self, guess: Guess, assumptions: Assumptions, rule: Rule) -> None:
-        self.orbit = OrbitFilter(guess, assumptions, rule)
+        self._first = partial(OrbitFilter, guess, assumptions, rule)
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+        self.orbit = self._first()
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int]) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
         self.orbit.filters = self.orbit.filters[list(donors)]
         burns = [cast(DeclaredBurn | None, hypothesis.get(MANOEUVRE)) for hypothesis in hypotheses]
         self._burns_tai_s = np.array([parse_utc(burn.time) if burn else np.inf for burn in burns])
@@ -75,8 +77,8 @@ class DeclaredOrbits:
     """The HME over a model's burns and ballistic coefficients, and a flat bank beside it if that is small."""
 
     def __init__(self, guess: Guess, layers: list[Layer]) -> None:
-        # A burn is in the past by the time it wins, so no expert could start again from the winner and try another.
-        promotion = Promotion(restarts=all(layer.trait != MANOEUVRE for layer in layers))
+        # With one trait there is nothing for the other layers to take over from the winner.
+        promotion = Promotion(restart="replay" if len({layer.trait for layer in layers}) > 1 else "nothing")
         self._hierarchy = Hierarchy(
             OrbitExperts(guess, Assumptions(), ITERATED), layers, Learning(decay_per_s=0), promotion
         )

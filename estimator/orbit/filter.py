@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.filters.unscented import Evidence, Filters, Outliers, Rule
 from estimator.looks import DEFAULT_SIGMA_ARCSEC, Look, angle_misses_arcsec, sky_rates_arcsec_s
-from estimator.orbit.assumptions import SHARED_ERROR, Assumptions, leg_s, shared_error_kept
+from estimator.orbit.assumptions import SHARED_ERROR, Assumptions, leg_s, shared_error_kept, true_covariance
 from estimator.orbit.guess import Guess
 from skymodel.arrays import Array
 from skymodel.dynamics.orbit import propagate_states
@@ -22,6 +22,11 @@ class OrbitFilter:
         self.filters = Filters(guess.state[None].copy(), guess.covariance[None].copy(), rule)
         self.tai_s, self._assumptions = guess.tai_s, assumptions
         self._site: Site | None = None
+
+    @property
+    def covariance_gcrs(self) -> Array:
+        """Of the first filter's position and velocity."""
+        return true_covariance(self.filters.means[0], self.filters.covariances[0])
 
     def coast(self, tai_s: float) -> None:
         """Process noise enters in short legs, so that the orbit's own dynamics carry it on."""

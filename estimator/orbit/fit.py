@@ -68,17 +68,17 @@ class OrbitFit:
             guess = Guess(self.arc.tai_s[node], state, self._covariances[node, :STATE_SIZE, :STATE_SIZE])
         orbit = OrbitFilter(guess, self.assumptions)
         orbit.coast(tai_s)
-        return np.asarray(orbit.filters.covariances[0, :6, :6])
+        return orbit.covariance_gcrs
 
     @cached_property
     def _covariances(self) -> Array:
         return smoothed_covariances(self._system, self._smoothed)
 
-    @property
-    def clocks(self) -> dict[Site, Clock]:
-        sigmas_s = np.sqrt(np.diag(self._smoothed.filtered_covariances[-1]))[STATE_SIZE:]
-        found = zip(self.arc.sites, self._smoothed.means[-1, STATE_SIZE:].tolist(), sigmas_s.tolist(), strict=True)
-        return {site: (offset_s, sigma_s) for site, offset_s, sigma_s in found if site}
+    def clock(self, site: Site, against: Site | None = None) -> Clock:
+        """The site's offset from true time, or from the clock of another site."""
+        weights = np.array([(own == site) - (own == against) for own in self.arc.sites], float)
+        variance_s2 = weights @ self._smoothed.filtered_covariances[-1, STATE_SIZE:, STATE_SIZE:] @ weights
+        return float(weights @ self._smoothed.means[-1, STATE_SIZE:]), float(np.sqrt(variance_s2))
 
 
 def fit_orbit(

@@ -49,13 +49,14 @@ def screen(looks: Sequence[Look], misses_arcsec: Array) -> tuple[Array, list[Arr
             sigmas_arcsec[alike], kinks[alike] = sigmas_arcsec[alike] * factor, kinks[alike] / factor
     runs = []
     for track in tracks:
-        # Cloud or a faint spell makes one track noisier than the rest.
-        if len(own := kinks[track[1:-1]]) > _PRIOR_POINTS:
-            tame = own[own < 4 * np.median(own)]
-            factor = float(np.sqrt(((tame**2).sum() / 2 + _PRIOR_POINTS) / (len(tame) + _PRIOR_POINTS)))
-            sigmas_arcsec[track] *= factor if factor > _UNDERSTATED or np.isnan(stated[track]).all() else 1
         pieces = np.split(track, _jumps(tai_s[track], misses_arcsec[track], sigmas_arcsec[track]))
         runs += [piece for piece in pieces if len(piece) > 1 or len(pieces) == 1]
+    # Cloud or a faint spell makes one run noisier than the rest.
+    for run in runs:
+        if len(own := kinks[run[1:-1]]) > _PRIOR_POINTS:
+            tame = own[own <= 4 * np.median(own)]
+            factor = float(np.sqrt(((tame**2).sum() / 2 + _PRIOR_POINTS) / (len(tame) + _PRIOR_POINTS)))
+            sigmas_arcsec[run] *= factor if factor > _UNDERSTATED or np.isnan(stated[run]).all() else 1
     return sigmas_arcsec, runs
 
 
@@ -70,7 +71,7 @@ def _jumps(tai_s: Array, misses_arcsec: Array, sigmas_arcsec: Array) -> Array:
         np.hypot(sigmas_arcsec[1:], sigmas_arcsec[:-1]) * np.maximum(elapsed_s / np.median(elapsed_s), 1)[:, 0]
     )
     sizes = length(steps_arcsec - rates_arcsec_s * elapsed_s) / spreads_arcsec
-    return np.flatnonzero(sizes > _JUMP_SIGMAS * max(1, np.median(sizes))) + 1
+    return np.flatnonzero(sizes > _JUMP_SIGMAS * max(1, np.quantile(sizes, 0.25))) + 1
 
 
 def _kinks(tai_s: Array, misses_arcsec: Array, sigmas_arcsec: Array) -> Array:

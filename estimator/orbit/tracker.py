@@ -139,7 +139,7 @@ class OrbitTracker:
         return OrbitEstimate(
             self._filter.tai_s,
             state,
-            self._filter.filters.covariances[0, :6, :6].copy(),
+            self._filter.covariance_gcrs,
             offset_from_elements_km(self._propagator, self._filter.tai_s, state),
             float(np.sqrt(self._residual_sum_arcsec2 / self._used)) if self._used else None,
             self._used,

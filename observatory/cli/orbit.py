@@ -69,7 +69,8 @@ def orbit(
     _print(objects)
     for clock in clocks:
         verdict = "allowed for" if clock.is_applied else "taken as right"
-        print(f"\nThe clock at {clock.site} is ahead by {clock.offset_s:+.3f} +- {clock.sigma_s:.3f} s: {verdict}.")
+        ahead = f"ahead of {clock.against or 'the elements'} by {clock.offset_s:+.3f} +- {clock.sigma_s:.3f} s"
+        print(f"\nThe clock at {clock.site} is {ahead}: {verdict}.")
 
 
 def _export(found: list["Determination"], ahead_s: float, oem: Path | None, tle: Path | None, omm: Path | None) -> None:

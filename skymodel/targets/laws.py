@@ -48,11 +48,11 @@ def brdf(surface: Surface, cos_incidence: float, cos_emission: float, cos_phase:
         lobe = (third + 2) / (2 * math.pi) * _power(alignment, third)
     elif law == HE:
         lobe = _fresnel(third, cos_half) * _diffraction(first, second, cos_incidence, cos_emission, cos_phase)
-    else:  # Eq 6.7
+    else:  # Eq 6.7, with the 4 that it lacks: without it a lobe reflects four times what the other laws' fits do
         unmasked = min(1.0, 2 * cos_tilt * min(cos_incidence, cos_emission) / cos_half)
-        lobe = math.exp(-tan2_tilt / second**2) / (math.pi * second**2 * cos_tilt**4) * unmasked / both
+        lobe = math.exp(-tan2_tilt / second**2) / (4 * math.pi * second**2 * cos_tilt**4) * unmasked / both
         if law == COOK_TORRANCE_SCHLICK:
-            lobe *= _schlick(first, cos_half) / 4
+            lobe *= _schlick(first, cos_half)
         else:
             lobe *= _fresnel((1 + math.sqrt(first)) / (1 - math.sqrt(first)), cos_half)
     return diffuse + weight * lobe

@@ -58,7 +58,7 @@ class Lambertian(_Law):
     law: Literal["lambertian"] = "lambertian"
 
     def brdf(self, cos_incidence: Array, cos_emission: Array, cos_phase: Array, along2: Array | float = 0.5) -> Array:
-        return np.full_like(cos_incidence, self.albedo / np.pi)
+        return np.full(np.broadcast(cos_incidence, cos_emission, cos_phase).shape, self.albedo / np.pi)
 
 
 class Ward(_Law):

@@ -5,7 +5,7 @@ import pytest
 
 from estimator import Assessor
 from observatory.simulation.targets import boxy_satellite, pointing_satellite, tumbling_satellite
-from skymodel import InputError, Measurement, view_from
+from skymodel import Measurement, view_from
 from skymodel.targets.model import Mode
 from tests.orbits import LOW, SITE, best_pass
 
@@ -79,13 +79,15 @@ def test_a_change_of_mode_is_followed_and_dated():
     assert verdict.changes[0].tai_s == pytest.approx(after[45].tai_s, abs=30)
 
 
-def test_streaming_gives_what_the_whole_file_does_and_late_points_are_refused():
+def test_streaming_gives_what_the_whole_file_does_even_if_points_come_late():
     points, live = curve_in(MODEL.modes[2], 0), Assessor(LOW, MODEL)
     for point in points:
         live.add([point])
     assert live.assess().probabilities == pytest.approx(assessed(points).probabilities, rel=1e-6)
-    with pytest.raises(InputError, match="older"):
-        live.add(points[:1])
+    late = Assessor(LOW, MODEL)
+    late.add(points[20:])
+    late.add(points[:20])
+    assert late.assess().to_json() == assessed(points).to_json()
 
 
 def test_saturated_points_are_left_out():

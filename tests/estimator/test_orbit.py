@@ -2,109 +2,227 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 from drivers.simulated.satellite import true_orbit
-from estimator.filters.unscented import Gaussian, correct, predict
-from estimator.orbit.filter import OrbitFilter
-from skymodel import Measurement, Site, View, read_catalog, read_measurements, view_from
-from skymodel.arrays import length, unit
+from estimator import Assessor
+from estimator.looks import looks_of
+from estimator.orbit.determination import determine_orbits
+from estimator.orbit.element_history import burns_in_history
+from estimator.orbit.screening import tracks_of
+from estimator.orbit.tracker import OrbitTracker
+from skymodel import Catalog, Site, format_utc, parse_utc, read_catalog, read_measurements
+from skymodel.arrays import length
+from skymodel.elements.fitting import fit_elements
+from skymodel.elements.propagation import Propagator
+from skymodel.measurements.stations import Stations
 from skymodel.sky.directions import Direction
-from tests.forces import plain_derivative
-from tests.orbits import EPOCH_TAI_S, GEO, LOW, SITE, best_pass
+from skymodel.targets.model import parse_model
+from skymodel.time.interval import Interval
+from tests.angles import NIGHT_TAI_S, flown, observed, pass_times
+from tests.orbits import EPOCH_TAI_S, GEO, LOW, MOLNIYA, SITE, VERY_LOW, best_pass
+
+BURN_TAI_S = EPOCH_TAI_S + 7200 + 3.4 * 5400
+FACET = {"normal": "+x", "area_m2": 1, "material": "black-plastic"}
 
 
-def observed(truth, rng, sigma_arcsec=1.0):
-    points = []
-    for moment, vector in zip(truth.tai_s, truth.astrometric_direction, strict=True):
-        seen = Direction.of(Direction.of(vector).deproject(rng.normal(0, sigma_arcsec, 2)))
-        points.append(
-            Measurement(tai_s=moment, ra_deg=seen.ra_deg, dec_deg=seen.dec_deg, sigma_arcsec=sigma_arcsec, site=SITE)
-        )
-    return points
+def tracked(elements, points):
+    tracker = OrbitTracker(Propagator(elements))
+    return tracker, [tracker.update(look) for look in looks_of(points)]
 
 
-def true_view(elements, tai_s, rng):
-    """Low, the truth is SGP4. High, SGP4 omits kilometres of daily tide, so it is integrated, with sunlight's push."""
-    view = view_from(SITE, true_orbit(elements, rng), tai_s)
-    if elements.is_low_orbit:
-        return view
-    push_km_s2 = np.concatenate([np.zeros(3), -rng.uniform(0.5e-10, 2e-10) * unit(view.sun_gcrs_km[0])])
-    start, elapsed_s = np.concatenate([view.position_gcrs_km[0], view.velocity_gcrs_km_s[0]]), tai_s - EPOCH_TAI_S
-    path = solve_ivp(
-        lambda t, y: plain_derivative(t, y) + push_km_s2, elapsed_s[[0, -1]], start, "DOP853", elapsed_s, rtol=1e-10
-    )
-    return View(SITE, tai_s, path.y[:3].T, path.y[3:].T)
+def determined(points, *element_sets):
+    (found,), _ = determine_orbits(points, Catalog(element_sets))
+    return found
 
 
-def test_on_a_linear_model_the_unscented_filter_is_the_kalman_filter():
-    rng = np.random.default_rng(0)
-    root, moves, sees = rng.normal(size=(4, 4)), rng.normal(size=(4, 4)), rng.normal(size=(2, 4))
-    start = Gaussian(rng.normal(size=4), root @ root.T)
-    result = correct(predict(start, lambda x: x @ moves.T, np.eye(4)), lambda x: x @ sees.T, np.ones(2), np.eye(2))
-    mean, covariance = moves @ start.mean, moves @ start.covariance @ moves.T + np.eye(4)
-    gain = covariance @ sees.T @ np.linalg.inv(sees @ covariance @ sees.T + np.eye(2))
-    assert result.posterior.mean == pytest.approx(mean + gain @ (1 - sees @ mean))
-    assert result.posterior.covariance == pytest.approx(covariance - gain @ sees @ covariance)
+def squared_error(estimate, truth):
+    error_km = estimate.state_gcrs[:3] - truth.state_gcrs(estimate.tai_s)[0]
+    return error_km @ np.linalg.solve(estimate.covariance_gcrs[:3, :3], error_km)
 
 
-def test_a_covariance_that_has_lost_definiteness_leaves_the_filter_finite():
-    broken = Gaussian(np.zeros(2), np.array([[1.0, 1.0001], [1.0001, 1.0]]))
-    assert np.isfinite(correct(broken, lambda x: x[:, :1], np.ones(1), np.eye(1)).posterior.covariance).all()
-
-
-@pytest.mark.parametrize(
-    ("elements", "offsets_s"), [(LOW, np.linspace(-120, 120, 40)), (GEO, np.linspace(0, 30000, 40))]
-)
-def test_it_beats_the_elements_and_its_errors_are_honest(elements, offsets_s):
-    visible, rng = best_pass(elements), np.random.default_rng(1)
-    tai_s = (visible.culmination_tai_s if elements is LOW else visible.start_tai_s) + offsets_s
-    before_km, after_km, distances2, innovations2 = [], [], [], []
+def test_on_an_orbit_from_sgp4_the_filter_beats_the_elements_and_its_errors_are_honest():
+    rng, tai_s = np.random.default_rng(1), best_pass(LOW).culmination_tai_s + np.linspace(-120, 120, 40)
+    gains, distances2, innovations2 = [], [], []
     for _ in range(15):
-        truth, orbit = true_view(elements, tai_s, rng), OrbitFilter(elements)
-        innovations2 += [orbit.update(point).distance2 for point in observed(truth, rng)]
-        true_km = truth.position_gcrs_km[-1]
-        error_km = orbit.estimate.state_gcrs[:3] - true_km
-        before_km.append(length(view_from(SITE, elements, tai_s[-1]).position_gcrs_km - true_km))
-        after_km.append(length(error_km))
-        distances2.append(error_km @ np.linalg.solve(orbit.estimate.covariance_gcrs[:3, :3], error_km))
-    assert np.median(after_km) < np.median(before_km) / 4
+        truth = true_orbit(LOW, rng)
+        tracker, own = tracked(LOW, observed(truth, tai_s, rng, shared_arcsec=0.5))
+        true_km = truth.state_gcrs(tai_s[-1])[0]
+        gains.append(
+            length(Propagator(LOW).state_gcrs(tai_s[-1])[0] - true_km)
+            / length(tracker.estimate.state_gcrs[:3] - true_km)
+        )
+        distances2.append(squared_error(tracker.estimate, truth))
+        innovations2 += own
+    assert np.median(gains) > 4
     assert 1.3 < np.mean(innovations2) < 2.6
     assert 1.2 < np.mean(distances2) < 5
 
 
 def test_a_wild_point_is_refused_and_a_lost_object_is_found_again():
     tai_s, rng = best_pass(LOW).culmination_tai_s + np.arange(40.0), np.random.default_rng(2)
-    points, orbit = observed(view_from(SITE, LOW, tai_s), rng), OrbitFilter(LOW)
-    for point in [*points[:10], replace(points[10], dec_deg=points[10].dec_deg + 0.05), *points[11:20]]:
-        orbit.update(point)
-    assert (orbit.estimate.used, orbit.estimate.refused, orbit.estimate.restarts) == (19, 1, 0)
-    for point in observed(view_from(SITE, replace(LOW, mean_anomaly_deg=10.05), tai_s[20:]), rng):
-        orbit.update(point)
-    assert orbit.estimate.restarts == 1
-    assert orbit.estimate.from_elements_km[1] == pytest.approx(6.6, abs=1.5)
+    points = observed(LOW, tai_s[:20], rng)
+    tracker, _ = tracked(LOW, [*points[:10], replace(points[10], dec_deg=points[10].dec_deg + 0.05), *points[11:]])
+    assert (tracker.estimate.used, tracker.estimate.refused, tracker.estimate.restarts) == (19, 1, 0)
+    for look in looks_of(observed(replace(LOW, mean_anomaly_deg=10.05), tai_s[20:], rng)):
+        tracker.update(look)
+    assert (tracker.estimate.restarts, tracker.estimate.manoeuvres) == (1, ())
+    assert tracker.estimate.from_elements_km[1] == pytest.approx(6.6, abs=1.5)
 
 
-def test_on_real_angles_earlier_tracks_predict_the_last_far_better_than_the_elements(real_data):
-    folder, site = real_data / "angles" / "geo-night", Site(48.5635505, 22.453751, 231.13)
-    catalog, points = (
-        read_catalog(folder / "celestrak_geo_2025-09-10.3le"),
-        read_measurements(folder / "derenivka-2025-09-12.csv").measurements,
+@pytest.mark.parametrize("change_m_s", [(0.3, 0, 0), (0, -1, 0), (0, 0, 2), (4, 3, 0)])
+def test_a_burn_between_tracks_is_dated_and_sized_live_and_no_point_is_lost(change_m_s):
+    rng = np.random.default_rng(3)
+    truth, assessor = flown(GEO, rng, (BURN_TAI_S, np.array(change_m_s))), Assessor(GEO)
+    for point in observed(truth, NIGHT_TAI_S, rng, 0.3):
+        assessor.add([point])
+        assessor.assess(thorough=False)
+    orbit = assessor.assess().orbit
+    (burn,) = orbit.manoeuvres
+    assert abs(burn.tai_s - BURN_TAI_S) < 3.5 * burn.sigma_s < 5400
+    assert (np.abs(burn.change_m_s - change_m_s) < 3.5 * burn.sigma_change_m_s).all()
+    assert (orbit.used, orbit.restarts, squared_error(orbit, truth) < 16) == (42, 0, True)
+
+
+def test_a_low_objects_burn_is_found_from_passes_days_apart():
+    rng, span = np.random.default_rng(4), Interval(EPOCH_TAI_S, EPOCH_TAI_S + 3 * 86400)
+    truth = flown(LOW, rng, (EPOCH_TAI_S + 1.3 * 86400, np.array([0.2, 0, 0])), days=3)
+    (burn,) = determined(observed(truth, pass_times(LOW, span=span), rng, norad_id=LOW.norad_id), LOW).fit.burns
+    assert (burn.change_m_s[0], burn.tai_s) == (
+        pytest.approx(0.2, abs=0.02),
+        pytest.approx(EPOCH_TAI_S + 1.3 * 86400, abs=1500),
     )
-    misses_arcsec = []
+
+
+@pytest.mark.parametrize("elements", [GEO, LOW, VERY_LOW])
+def test_forces_that_the_model_lacks_are_not_taken_for_burns(elements):
+    """SGP4 departs from real motion by kilometres in a high orbit, and has other air in a low one."""
+    rng, tai_s = np.random.default_rng(5), NIGHT_TAI_S if elements is GEO else pass_times(elements)
+    for _ in range(4):
+        found = determined(observed(true_orbit(elements, rng), tai_s, rng, norad_id=elements.norad_id), elements)
+        assert (found.fit.burns, found.fit.arc.is_used.all(), found.fit.rms_arcsec < 1.3) == ((), True, True)
+
+
+def test_a_track_of_another_object_and_a_wild_point_are_left_out_and_are_no_burns():
+    rng = np.random.default_rng(6)
+    points = observed(flown(GEO, rng), NIGHT_TAI_S, rng, 0.5, norad_id=GEO.norad_id)
+    points[18:24] = observed(replace(GEO, mean_anomaly_deg=38.05), NIGHT_TAI_S[18:24], rng, 0.5, norad_id=GEO.norad_id)
+    points[32] = replace(points[32], dec_deg=points[32].dec_deg + 0.004)
+    fit = determined(points, GEO).fit
+    assert (np.flatnonzero(~fit.arc.is_used).tolist(), fit.burns) == ([18, 19, 20, 21, 22, 23, 32], ())
+
+
+def test_two_sites_a_late_delivery_and_days_of_silence_change_nothing_but_the_errors():
+    rng, far = np.random.default_rng(7), Site(-30.2, -70.8, 2200)
+    truth = flown(GEO, rng, days=5)
+    home, away = observed(truth, NIGHT_TAI_S[:12], rng), observed(truth, NIGHT_TAI_S[:12] + 5, rng, site=far)
+    alone, in_order, late = Assessor(GEO), Assessor(GEO), Assessor(GEO)
+    for assessor, batches in ((alone, [home]), (in_order, [home + away]), (late, [home, away])):
+        for batch in batches:
+            assessor.add(batch)
+    assert late.assess().to_json() == in_order.assess().to_json()
+    assert late.assess().orbit.sigma_km[0] < alone.assess().orbit.sigma_km[0] / 2
+    late.add(observed(truth, NIGHT_TAI_S[:6] + 4 * 86400, rng))
+    orbit = late.assess().orbit
+    assert (orbit.used, orbit.manoeuvres, squared_error(orbit, truth) < 14) == (30, (), True)
+
+
+@pytest.mark.parametrize(("late_s", "count", "is_applied"), [(0.0, 4, False), (2.0, 4, True), (2.0, 1, False)])
+def test_a_wrong_clock_is_measured_and_allowed_for_once_several_objects_agree(late_s, count, is_applied):
+    rng, points, sets = (
+        np.random.default_rng(8),
+        [],
+        [replace(LOW, norad_id=n + 1, mean_anomaly_deg=9.0 * n) for n in range(count)],
+    )
+    for elements in sets:
+        points += observed(
+            true_orbit(elements, rng), pass_times(elements)[:10], rng, norad_id=elements.norad_id, late_s=late_s
+        )
+    found, (clock,) = determine_orbits(points, Catalog(sets))
+    assert abs(clock.offset_s - late_s) < 3 * clock.sigma_s < 1.2
+    assert (clock.is_applied, found[-1].fit.burns) == (is_applied, ())
+    seen, last = found[-1].prediction(SITE, points[-1].tai_s), points[-1]
+    assert 3600 * Direction(seen["ra_deg"], seen["dec_deg"]).separation_deg(Direction(last.ra_deg, last.dec_deg)) < 5
+
+
+def test_one_sites_clock_is_checked_against_anothers_to_a_millisecond_or_two():
+    rng, near, tai_s = np.random.default_rng(8), Site(33.8, -104.0, 1500), pass_times(LOW)[:10]
+    truth = true_orbit(LOW, rng)
+    points = observed(truth, tai_s, rng) + observed(truth, tai_s[1:] - 2, rng, site=near, late_s=0.04)
+    (found,), (clock,) = determine_orbits(points, Catalog())
+    assert (clock.site, clock.against, clock.is_applied, found.fit.rms_arcsec < 1.3) == (near, SITE, True, True)
+    assert abs(clock.offset_s - 0.04) < 3 * clock.sigma_s < 0.006
+
+
+@pytest.mark.parametrize("elements", [GEO, LOW, MOLNIYA])
+def test_an_unknown_object_gets_an_orbit_from_its_angles_alone(elements):
+    rng = np.random.default_rng(9)
+    truth, tai_s = flown(elements, rng), pass_times(LOW)[:20] if elements is LOW else NIGHT_TAI_S[:24]
+    points = observed(truth, tai_s, rng)
+    found = determined(points)
+    assert found.is_determined
+    assert (found.fit.burns, squared_error(found.estimate, truth) < 16) == ((), True)
+    assert "the range is barely known" in determined(points[:4]).note
+    assert "takes three angles" in determined(points[:2]).note
+
+
+def test_declared_burns_and_ballistic_coefficients_are_weighed():
+    rng, times = np.random.default_rng(10), [format_utc(BURN_TAI_S + shift_s) for shift_s in (-5400, 0)]
+    burns = [{"time": time, "delta_v_m_s": [[0, 0.2, 0], [0, 0.5, 0], [0.5, 0, 0]]} for time in times]
+    assessor = Assessor(GEO, parse_model({"facet": [FACET], "bank": {"manoeuvre": burns}}, "m"))
+    assessor.add(observed(flown(GEO, rng, (BURN_TAI_S, np.array([0, 0.5, 0]))), NIGHT_TAI_S, rng, 0.3))
+    early, right = assessor.assess().banks
+    assert (early["chosen"], right["chosen"], right["weight"] > 0.9) == (None, 2, True)
+    truth, span = flown(VERY_LOW, rng, days=3), Interval(EPOCH_TAI_S, EPOCH_TAI_S + 3 * 86400)
+    bank = {"ballistic_m2_kg": (truth.states[0, 7] * np.array([0.3, 1, 3])).tolist()}
+    assessor = Assessor(VERY_LOW, parse_model({"facet": [FACET], "bank": bank}, "m"))
+    assessor.add(observed(truth, pass_times(VERY_LOW, span=span)[::3], rng))
+    light, right, heavy = (choice["probability"] for choice in assessor.assess().banks[0]["choices"])
+    assert right > 2 * light > 100 * heavy
+
+
+def test_on_real_angles_earlier_tracks_predict_the_last_to_three_and_a_half_arcseconds(real_data):
+    folder, site = real_data / "angles" / "geo-night", Site(48.5635505, 22.453751, 231.13)
+    catalog = read_catalog(folder / "celestrak_geo_2025-09-10.3le")
+    points, misses_arcsec = read_measurements(folder / "derenivka-2025-09-12.csv", Stations(site)).measurements, []
     for norad_id in {point.norad_id for point in points} & set(catalog.norad_ids):
-        own = [replace(point, site=site) for point in points if point.norad_id == norad_id]
-        if len(breaks := np.flatnonzero(np.diff([point.tai_s for point in own]) > 600)):
-            last, orbit = own[-1], OrbitFilter(elements := catalog.nearest(norad_id, own[0].tai_s))
-            for point in own[: breaks[-1] + 1]:
-                orbit.update(point)
-            views = (
-                view_from(site, elements, last.tai_s),
-                View(site, last.tai_s, *np.split(orbit.predicted(last.tai_s).mean, 2)),
-            )
-            misses_arcsec.append(
-                [length(Direction(last.ra_deg, last.dec_deg).project_arcsec(v.astrometric_direction)) for v in views]
-            )
-    by_elements, by_filter = np.median(misses_arcsec, axis=0)
-    assert len(misses_arcsec) >= 12
-    assert by_filter < 6 < 50 < by_elements
+        own = [point for point in points if point.norad_id == norad_id]
+        if first := tracks_of(looks_of(own))[-1][0]:
+            found = determined(own[:first], *catalog.history(norad_id))
+            seen = ((found.prediction(site, point.tai_s), point) for point in own[first:])
+            apart_deg = [
+                Direction(p["ra_deg"], p["dec_deg"]).separation_deg(Direction(q.ra_deg, q.dec_deg)) for p, q in seen
+            ]
+            misses_arcsec.append(3600 * np.sqrt(np.mean(np.square(apart_deg))))
+    assert len(misses_arcsec) >= 13
+    assert np.median(misses_arcsec) <= 3.5
+
+
+def test_real_angles_alone_give_the_orbit_that_the_catalogue_has(real_data):
+    """GPS BIIR-8 from ten minutes at one telescope, and a rocket's tank from two passes timed by an amateur."""
+    gps = read_measurements(next((real_data / "angles").glob("*.tdm")), Stations(Site(32.90306, -105.52956, 2225)))
+    tank = read_measurements(real_data / "angles" / "iod" / "23908_20200316.txt", Stations(Site(52.8344, 6.3785, 10)))
+    for file, axis_km, inclination_deg in ((gps, 26560, 55.5), (tank, 7470, 63.4)):
+        ellipse = determined(file.measurements).to_json()["osculating"]
+        assert ellipse["semi_major_axis_km"] == pytest.approx(axis_km, rel=0.02)
+        assert ellipse["inclination_deg"] == pytest.approx(inclination_deg, abs=1)
+
+
+def test_the_operators_manoeuvres_are_found_in_ten_years_of_real_elements(real_data):
+    folder = real_data / "elements" / "history"
+    true_tai_s = [
+        parse_utc(line.split('"')[1].replace(" CST", "+08:00"))
+        for line in (folder / "manFY2F.txt.fy").read_text().splitlines()
+    ]
+    found_tai_s = [burn.tai_s for burn in burns_in_history(read_catalog(folder / "Fengyun-2F.tle").history(38049))]
+    matched = (np.abs(np.subtract.outer(true_tai_s, found_tai_s)).min(axis=1) < 2 * 86400).sum()
+    assert 2 * matched / (len(true_tai_s) + len(found_tai_s)) >= 0.85
+
+
+def test_in_a_low_objects_history_a_reboost_is_found_and_a_bad_set_is_not():
+    rng, burn_tai_s = np.random.default_rng(11), EPOCH_TAI_S + 4.2 * 86400
+    truth = flown(VERY_LOW, rng, (burn_tai_s, np.array([0.8, 0, 0])), days=9)
+    epochs_tai_s = [t for t in EPOCH_TAI_S + np.arange(16) * 43200.0 if not t < burn_tai_s < t + 86400]
+    history = [fit_elements(truth, replace(VERY_LOW, epoch_tai_s=t), 86400)[0] for t in epochs_tai_s]
+    history[3] = replace(history[3], mean_motion_rev_day=history[3].mean_motion_rev_day + 0.01)
+    (burn,) = burns_in_history(history)
+    assert (burn.tai_s, burn.size_m_s) == (pytest.approx(burn_tai_s, abs=20000), pytest.approx(0.8, abs=0.2))

@@ -21,8 +21,14 @@ def demo(*arguments):
 def test_the_built_in_night_names_every_true_mode():
     score = demo("--seed", "20260211")
     assert [entry["mode"] for entry in score["objects"]] == [entry["true_mode"] for entry in score["objects"]]
-    assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (7, 12, 0)
+    assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (8, 18, 0)
     assert score["measurements"] == pytest.approx(score["frames"], rel=0.03)
+    for entry in score["objects"]:
+        for burn, true in zip(entry["orbit"]["manoeuvres"], entry["true_manoeuvres"], strict=True):
+            assert abs(parse_utc(burn["time"]) - parse_utc(true["time"])) < 1800
+            assert burn["delta_v_m_s"] == pytest.approx(true["delta_v_m_s"], rel=0.2)
+            assert (entry["shape"]["fit"], len(entry["banks"][0]["choices"])) == ("explained", 4)
+    assert sum(len(entry["true_manoeuvres"]) for entry in score["objects"]) == 1
     for tumbler in (entry for entry in score["objects"] if entry["true_period_s"]):
         assert tumbler["period_s"] == pytest.approx(tumbler["true_period_s"], rel=0.03)
 
@@ -51,6 +57,6 @@ def test_a_night_from_a_real_catalogue_keeps_its_data_and_is_not_overwritten(rea
 def test_any_site_gets_a_full_cast(site, real_data):
     built_in = prepare_night(site, None, None, None, 0).roles
     kinds = {(role.elements.is_low_orbit, role.true_mode == "rotating") for role in built_in}
-    assert (len(built_in), len(kinds)) == (7, 4)
+    assert (len(built_in), len(kinds)) == (8, 4)
     catalog = read_catalog(real_data / "elements" / "celestrak_visual_2026-02-11.3le")
     assert len(prepare_night(site, catalog, parse_utc("2026-02-11T09:30:00Z"), None, 0).roles) >= 5

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skymodel import Catalog, InputError, Measurement, Site, parse_utc, read_measurements
+from skymodel.measurements.files import parse_measurements
 from skymodel.measurements.iod import write_iod
-from skymodel.measurements.table import parse_measurements
 from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 from tests.orbits import LOW, SITE
 
