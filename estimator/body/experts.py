@@ -22,6 +22,7 @@ from skymodel.targets.reflectance import Material
 
 SIZE, MATERIAL, LAW, TOLERANCE, START = "size_m", "material", "law", "tolerance", "start"
 _GLINTS, _WILD_ANGLES = Outliers(share=0.01, scale=1.0), Outliers(share=0.01, scale=100.0)
+_STRAYED_SIGMAS = 4.5
 _WIDEST_START_RAD, _MOST_STARTS = 0.2, 512
 _MATERIALS: TypeAdapter[Material] = TypeAdapter(Material)
 
@@ -160,6 +161,14 @@ class BodyExperts:
             )
             evidence = replace(seen, log_likelihoods=seen.log_likelihoods + evidence.log_likelihoods)
         return evidence, elapsed_s
+
+    @property
+    def keeps_to_size(self) -> Array:
+        """Whether each expert's sides are still within reach of its hypothesis."""
+        rows = np.arange(self.motion.sizes.start, self.motion.sizes.stop)
+        extra = self.filters.means.shape[1] - self.filters.covariances.shape[1]
+        variances = self.first_filters.covariances[:, rows - extra, rows - extra]
+        return np.asarray((self.filters.means[:, rows] ** 2 <= _STRAYED_SIGMAS**2 * variances + 1e-12).all(axis=1))
 
     @property
     def nominal_sizes_m(self) -> Array:

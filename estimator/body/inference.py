@@ -1,6 +1,6 @@
 """A bank over a body's hypotheses, with a test of whether any of them fits, and a search for sizes if none does."""
 
-from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from estimator.body.batch import can_refit, refit
-from estimator.body.experts import SIZE, TOLERANCE, BodyExperts, BodyMethod, Start, declared_layers
+from estimator.body.experts import SIZE, BodyExperts, BodyMethod, Start, declared_layers
 from estimator.body.motion import Motion
 from estimator.filters.banks import FlatBank, Hierarchy, Layer
 from estimator.looks import Look
@@ -19,11 +19,11 @@ from skymodel.time.utc import format_utc
 
 _REMEMBERED_POINTS = 2000
 _FIRST_REFIT, _LAST_REFIT, _GROWTH_BETWEEN_REFITS = 20, 400, 1.2
-_MOST_REFITTED, _FAR_BEHIND = 150, 30.0
+_MOST_REFITTED, _MOST_REPLAYED, _FAR_BEHIND = 150, 12, 30.0
 _CONVERGED_DEG = 5.0
 _GROWTH_BETWEEN_SEARCHES = 1.5
 # Each round of the search: how many of the best sizes go on, how far they may stray, and the scatter allowed.
-_ROUNDS = ((6, 0.7, 0.05), (3, 0.3, 0.015), (2, 0.1, 0.004), (1, 0.05, 0.0))
+_ROUNDS = ((30, (0.7, 0.2), 0.05), (4, (0.3, 0.1), 0.015), (2, (0.1,), 0.004), (1, (0.05,), 0.0))
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,15 @@ class BodyBank:
             if can_refit(self.experts) and len(self.bank.hypotheses) <= _MOST_REFITTED:
                 self._refit(self.bank)
 
+    def replay(self, looks: Sequence[Look]) -> None:
+        """Take in a whole curve, and fit the survivors to it once, at the end."""
+        for look in looks:
+            self.bank.update(look)
+        self._looks, self._refit_due = list(looks), np.inf
+        if isinstance(self.bank, FlatBank) and can_refit(self.experts):
+            self.bank.keep(self.bank.ranking[:_MOST_REPLAYED])
+            self._refit(self.bank)
+
     def _refit(self, bank: FlatBank[Look]) -> None:
         """From now on an expert is dropped only if two fits running leave it far behind, not on its filter's word."""
         log_evidences = refit(self.experts, self._looks)
@@ -95,7 +104,7 @@ class BodyBank:
 
     @property
     def is_explained(self) -> bool:
-        return bool(self.bank.fits.any())
+        return bool((self.bank.fits & self.experts.keeps_to_size).any())
 
     @property
     def weights(self) -> Array:
@@ -131,12 +140,12 @@ class BodyInference:
     def __init__(self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod) -> None:
         self.declared = BodyBank(model, start, motion, method)
         self.refined: BodyBank | None = None
-        self._looks: deque[Look] = deque()
+        self._looks: list[Look] = []
         self._searched_count = 0
 
     @property
     def best(self) -> BodyBank:
-        is_better = self.refined and self.refined.is_explained and not self.declared.is_explained
+        is_better = self.refined and not self.declared.is_explained
         return self.refined if self.refined and is_better else self.declared
 
     def update(self, look: Look) -> None:
@@ -153,25 +162,16 @@ class BodyInference:
         is_whole = bool(self._looks) and self._looks[-1].tai_s == experts.tai_s
         if not (experts.method.refines and experts.model.shape and is_due and is_whole) or self.best.is_explained:
             return
-        self._searched_count, bank = len(self._looks), self.declared
-        others = [layer for layer in self.declared.layers if layer.trait != SIZE]
-        for count, tolerance, scatter_magnitude in _ROUNDS:
-            ranking = bank.bank.ranking if isinstance(bank.bank, FlatBank) else [0]
-            sizes_m = np.clip(bank.experts.sizes_m[0][ranking], 1e-3, 300)
+        self._searched_count, others = len(self._looks), [layer for layer in self.declared.layers if layer.trait != SIZE]
+        declared_m = [size_m for layer in self.declared.layers if layer.trait == SIZE for size_m in layer.values]
+        sizes_m = np.vstack([experts.sizes_m[0][self.declared.bank.leader], np.array([experts.model.shape.size_m, *declared_m])])
+        for count, tolerances, scatter_magnitude in _ROUNDS:
             _, firsts = np.unique(np.log(sizes_m).round(1), axis=0, return_index=True)
-            centres = tuple(map(tuple, sizes_m[np.sort(firsts)[:count]].tolist()))
+            centres = tuple(map(tuple, np.clip(sizes_m[np.sort(firsts)[:count]], 1e-3, 300).tolist()))
             doubt = experts.method.doubt
             doubt = replace(doubt, scatter_magnitude=float(np.hypot(doubt.scatter_magnitude, scatter_magnitude)))
-            method = experts.method.model_copy(
-                update={
-                    "gate": "mmae",
-                    "doubt": doubt,
-                    "size_tolerances": (tolerance,),
-                    "refits": not scatter_magnitude,
-                }
-            )
-            layers = [Layer(SIZE, SIZE, centres), *others, Layer(TOLERANCE, TOLERANCE, (tolerance, tolerance / 2))]
-            bank = BodyBank(experts.model, experts.start, experts.motion, method, layers)
-            for look in self._looks:
-                bank.update(look)
-        self.refined = bank
+            method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": tolerances})
+            self.refined = BodyBank(experts.model, experts.start, experts.motion, method, [Layer(SIZE, SIZE, centres), *others])
+            self.refined.replay(self._looks)
+            assert isinstance(self.refined.bank, FlatBank)
+            sizes_m = self.refined.experts.sizes_m[0][self.refined.bank.ranking]
