@@ -10,11 +10,25 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile with Numba, cached on disk and with the GIL released."""
+def _compiled(function: _Function, **options: object) -> _Function:
     import numba
 
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})(function))
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with Numba, cached on disk and with the GIL released."""
+    return _compiled(function, fastmath={"contract"})
+
+
+def vector_kernel(function: _Function) -> _Function:
+    """A kernel that meets no NaN and may reorder its sums, which lets its loops use vector instructions."""
+    return _compiled(function, fastmath=True)
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """A part of a vector kernel, since a loop that calls anything is not vectorised."""
+    return _compiled(function, fastmath=True, forceinline=True)
 
 
 def dot(first: Array, second: Array) -> Array:

@@ -39,9 +39,7 @@ def scintillation_sigma(aperture_m: float, elevation_deg: float, height_m: float
     return float(min(at_zenith * airmass(elevation_deg) ** 1.75, 0.5))
 
 
-def signal_to_noise(
-    signal_e: ArrayLike, pixels: float, background_e_px: float, read_noise_e: float, background_pixels: float
-) -> Array:
-    """The CCD equation, with the error of a background measured on `background_pixels` (Coder 2016, Eq 30)."""
-    floor_e2 = pixels * (1 + pixels / background_pixels) * (background_e_px + read_noise_e**2)
-    return np.asarray(signal_e / np.sqrt(np.add(signal_e, floor_e2)))
+def noise_floor_e2(pixels: float, background_e_px: float, read_noise_e: float, background_pixels: float) -> float:
+    """What the CCD equation adds to a source's own shot noise, with the error of a background measured on
+    `background_pixels` (Coder 2016, Eq 30)."""
+    return pixels * (1 + pixels / background_pixels) * (background_e_px + read_noise_e**2)

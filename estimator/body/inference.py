@@ -162,16 +162,23 @@ class BodyInference:
         is_whole = bool(self._looks) and self._looks[-1].tai_s == experts.tai_s
         if not (experts.method.refines and experts.model.shape and is_due and is_whole) or self.best.is_explained:
             return
-        self._searched_count, others = len(self._looks), [layer for layer in self.declared.layers if layer.trait != SIZE]
+        self._searched_count, others = (
+            len(self._looks),
+            [layer for layer in self.declared.layers if layer.trait != SIZE],
+        )
         declared_m = [size_m for layer in self.declared.layers if layer.trait == SIZE for size_m in layer.values]
-        sizes_m = np.vstack([experts.sizes_m[0][self.declared.bank.leader], np.array([experts.model.shape.size_m, *declared_m])])
+        sizes_m = np.vstack(
+            [experts.sizes_m[0][self.declared.bank.leader], np.array([experts.model.shape.size_m, *declared_m])]
+        )
         for count, tolerances, scatter_magnitude in _ROUNDS:
             _, firsts = np.unique(np.log(sizes_m).round(1), axis=0, return_index=True)
             centres = tuple(map(tuple, np.clip(sizes_m[np.sort(firsts)[:count]], 1e-3, 300).tolist()))
             doubt = experts.method.doubt
             doubt = replace(doubt, scatter_magnitude=float(np.hypot(doubt.scatter_magnitude, scatter_magnitude)))
             method = experts.method.model_copy(update={"gate": "mmae", "doubt": doubt, "size_tolerances": tolerances})
-            self.refined = BodyBank(experts.model, experts.start, experts.motion, method, [Layer(SIZE, SIZE, centres), *others])
+            self.refined = BodyBank(
+                experts.model, experts.start, experts.motion, method, [Layer(SIZE, SIZE, centres), *others]
+            )
             self.refined.replay(self._looks)
             assert isinstance(self.refined.bank, FlatBank)
             sizes_m = self.refined.experts.sizes_m[0][self.refined.bank.ranking]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 from scipy.spatial.transform import Rotation
 
@@ -19,7 +20,7 @@ from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.files.toml import Schema
 from skymodel.measurements.record import Measurement
-from skymodel.radiometry import signal_to_noise
+from skymodel.radiometry import noise_floor_e2
 from skymodel.sky.directions import Direction
 from skymodel.targets.alternatives import Quaternion, UtcText
 from skymodel.targets.bodies import ATTITUDE, ORBIT, RATE, Bodies
@@ -67,10 +68,16 @@ class Camera(Schema):
     pixels: Positive
     background_pixels: Positive
 
+    @property
+    def floor_e2(self) -> float:
+        return noise_floor_e2(self.pixels, self.background_e_px, self.read_noise_e, self.background_pixels)
+
+    def signal_e(self, magnitude: ArrayLike) -> Array:
+        return np.asarray(self.electrons_at_magnitude_20 * 10 ** (0.4 * np.subtract(20, magnitude)))
+
     def sigma_magnitude(self, magnitude: float) -> float:
-        signal_e = self.electrons_at_magnitude_20 * 10 ** (0.4 * (20 - magnitude))
-        ratio = signal_to_noise(signal_e, self.pixels, self.background_e_px, self.read_noise_e, self.background_pixels)
-        return float(2.5 * np.log10(1 + 1 / ratio))
+        signal_e = self.signal_e(magnitude)
+        return float(2.5 * np.log10(1 + np.sqrt(signal_e + self.floor_e2) / signal_e))
 
 
 class Errors(Schema):

@@ -23,6 +23,12 @@ _KINDS = {
     "manoeuvre": "orbits.MANOEUVRE_KIND",
     "orbit": "orbits.CONSISTENCY",
     "reentry": "reentry.REENTRY",
+    "agile": "pointing.AGILE",
+    "subject": "pointing.SUBJECT",
+    "modes": "modes.MODES",
+    "inertia": "inertia.BANK",
+    "rates": "inertia.RATES",
+    "wahba": "wahba.WAHBA",
 }
 _Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 

@@ -12,16 +12,21 @@ def effective_count(log_weights: Array) -> float:
 
 def resample(log_weights: Array, rng: np.random.Generator) -> Array:
     """The parent of each new particle, by systematic resampling (Henderson 2014, section 9.1.3)."""
-    return _systematic(np.exp(log_weights - log_weights.max()), rng.random())
+    return systematic(np.exp(log_weights - log_weights.max()), rng.random(), len(log_weights))
 
 
 @kernel
-def _systematic(weights: Array, first: float) -> Array:
-    parents, spacing = np.empty(len(weights), np.int32), weights.sum() / len(weights)
-    parent, reached = 0, float(weights[0])
-    for child in range(len(weights)):
-        while reached < (child + first) * spacing and parent < len(weights) - 1:
-            parent += 1
-            reached += weights[parent]
-        parents[child] = parent
-    return parents
+def systematic(weights: Array, first: float, count: int) -> Array:
+    """Each parent marks where its children end, and a running sum fills them in: no branch is left to mispredict."""
+    total = 0.0
+    for parent in range(len(weights)):
+        total += weights[parent]
+    parents, reached, per_weight = np.zeros(count + 1, np.int32), 1 - first, count / total
+    for parent in range(len(weights) - 1):
+        reached += weights[parent] * per_weight
+        parents[min(np.uint64(reached), np.uint64(count))] += 1
+    running = np.int32(0)
+    for child in range(count):
+        running += parents[child]
+        parents[child] = running
+    return parents[:count]

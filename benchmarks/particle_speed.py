@@ -1,0 +1,77 @@
+"""The particle filter against vectorised NumPy doing the same sums, in one run; its scaling; and its memory."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import resource
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from benchmarks.numpy_particles import NumpyFilter
+from estimator.attitude.filter import AttitudeFilter, ParticleMethod
+from estimator.experiments.passes import observe
+from estimator.experiments.scenario import read_scenario, scenario_path
+
+# What the NumPy filter does: no tempering, no shaking, and resampling at every step.
+PLAIN = {
+    "offset_magnitude": 0,
+    "stray_light": 0,
+    "scatter_magnitude": 0,
+    "least_survivors": 0,
+    "shake_deg": 0,
+    "resampled_below": 1,
+}
+
+
+def light_curve(cadence_s, count):
+    setup = read_scenario(scenario_path("agile-attitude")).setups[""]
+    setup, rng = (
+        setup.model_copy(update={"cadence_s": cadence_s, "duration_s": count * cadence_s}),
+        np.random.default_rng(0),
+    )
+    return setup.model, observe(setup, setup.view, setup.attitudes(setup.model.modes[0], setup.view, rng), rng).points
+
+
+def steps(filters, points):
+    """For each filter, the median seconds of a step and the log-evidence. They take turns."""
+    seconds, evidence = np.zeros((len(points), len(filters))), np.zeros(len(filters))
+    for row, point in enumerate(points):
+        for column, own in enumerate(filters):
+            start = time.perf_counter()
+            evidence[column] += own.update(point)
+            seconds[row, column] = time.perf_counter() - start
+    return np.median(seconds[2:], axis=0), evidence
+
+
+def pair(model, count):
+    method = ParticleMethod(particles=count, **PLAIN)
+    quaternions = np.random.default_rng(1).normal(size=(count, 4))
+    return AttitudeFilter(model, method), NumpyFilter(
+        model, method, quaternions / np.linalg.norm(quaternions, axis=1)[:, None]
+    )
+
+
+def main():
+    model, points = light_curve(0.04, 100)
+    for count in (10_000, 100_000, 1_000_000):
+        (step_s,), _ = steps([AttitudeFilter(model, ParticleMethod(particles=count, **PLAIN))], points[:30])
+        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(
+            f"{count:9} particles: {1000 * step_s:6.2f} ms a step, {1e9 * step_s / count:.0f} ns each; {peak_mb:.0f} MB"
+        )
+    (ours_s, peer_s), evidence = steps(pair(model, 100_000), points[:40])
+    print(
+        f"100,000 particles on one core: {1000 * ours_s:.2f} ms; NumPy {1000 * peer_s:.1f} ms, {peer_s / ours_s:.1f} "
+        f"times as long; log-evidence {evidence[0]:.2f} and {evidence[1]:.2f}"
+    )
+    with ThreadPoolExecutor(1) as pool:
+        method = ParticleMethod(particles=100_000, resampled_below=1)
+        (step_s,), _ = steps([AttitudeFilter(model, method, pool=pool)], points)
+    print(f"the full filter on two cores: {1000 * step_s:.2f} ms a step, or {1 / step_s:.0f} Hz")
+
+
+if __name__ == "__main__":
+    main()

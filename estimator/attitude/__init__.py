@@ -1,0 +1,1 @@
+"""Free attitude from a light curve, by particle filters."""

@@ -1,0 +1,103 @@
+"""A weighted sample of attitudes, and the distinct solutions in it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from skymodel.arrays import Array
+from skymodel.time.utc import format_utc
+
+CLUSTER_RADIUS_DEG = 30.0
+_MOST_CLUSTERS, _REPORTED_WEIGHT, _SEEDS = 48, 0.99, 512
+_NEIGHBOURS = 10
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The particles within `CLUSTER_RADIUS_DEG` of `quaternion`; `spread_deg` is their rms distance from it."""
+
+    weight: float
+    quaternion: Array
+    spread_deg: float
+    rate_rad_s: Array
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "weight": self.weight,
+            "quaternion": self.quaternion.tolist(),
+            "spread_deg": self.spread_deg,
+            "rate_deg_s": np.degrees(self.rate_rad_s).tolist(),
+        }
+
+
+def apart_deg(first: Array, second: Array) -> Array:
+    """Between every one of the first quaternions and every one of the second."""
+    return np.asarray(np.degrees(2 * np.arccos(np.minimum(np.abs(first @ second.T), 1))))
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Equally likely particles. Each one's rate, about the body's axes, is uncertain by `rate_variances` more.
+
+    `prior_rate_variances` are what the rates' variances would be had there been no light curve.
+    """
+
+    tai_s: float
+    quaternions: Array
+    rates_rad_s: Array
+    rate_variances: Array
+    prior_rate_variances: Array
+
+    @cached_property
+    def clusters(self) -> list[Cluster]:
+        """Heaviest first, taken from the densest place left until nearly all the weight is accounted for."""
+        free, clusters, nearness = (
+            np.arange(len(self.quaternions)),
+            list[Cluster](),
+            np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2),
+        )
+        seeds = self.quaternions[:: len(free) // _SEEDS + 1].astype(np.float32)
+        is_near = (np.abs(seeds @ self.quaternions.T.astype(np.float32)) > nearness).astype(np.float32)
+        counts = is_near.sum(axis=1)
+        while (
+            len(free) > (1 - _REPORTED_WEIGHT) * len(self.quaternions)
+            and len(clusters) < _MOST_CLUSTERS
+            and counts.max()
+        ):
+            centre, members = seeds[counts.argmax()], free[is_near[counts.argmax(), free] > 0]
+            own = self.quaternions[members]
+            centre = np.sign(own @ centre) @ own
+            centre /= np.linalg.norm(centre)
+            spread_deg = float(np.sqrt(np.mean(apart_deg(own, centre) ** 2)))
+            clusters.append(
+                Cluster(
+                    len(members) / len(self.quaternions), centre, spread_deg, self.rates_rad_s[members].mean(axis=0)
+                )
+            )
+            free, counts = np.setdiff1d(free, members, assume_unique=True), counts - is_near[:, members].sum(axis=1)
+        return clusters
+
+    def credibility(self, quaternion: Array) -> float:
+        """The least probability that a region of highest density must hold to take in `quaternion`.
+
+        Density is judged by the distance to the tenth nearest of the other half of the particles.
+        """
+        tested, others = np.vstack([self.quaternions[::2], quaternion]), self.quaternions[1::2]
+        nearness = np.partition(np.abs(tested @ others.T), -_NEIGHBOURS, axis=1)[:, -_NEIGHBOURS]
+        return float(np.mean(nearness[:-1] > nearness[-1]))
+
+    def boresights(self, axis: Array) -> tuple[Array, Array]:
+        """Where a body axis points in GCRS, and how fast that moves (rad/s)."""
+        turns = Rotation.from_quat(self.quaternions)
+        return turns.apply(axis), turns.apply(np.cross(self.rates_rad_s, axis))
+
+    def to_json(self, most: int) -> dict[str, Any]:
+        shown = self.clusters[:most]
+        return {
+            "time": format_utc(self.tai_s),
+            "clusters": [cluster.to_json() for cluster in shown],
+            "other_weight": max(1 - sum(cluster.weight for cluster in shown), 0.0),
+        }

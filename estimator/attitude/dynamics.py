@@ -1,0 +1,67 @@
+"""How an agile body's attitude wanders, about each of its axes (Coder 2016, sections 5.2 and 5.3).
+
+Each step's turn is taken about the body's own axes, and is then linear in rate and acceleration. So one Kalman
+covariance serves every particle, and is worked out here once for each step.
+"""
+
+from functools import lru_cache
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.linalg import expm
+
+from skymodel.arrays import Array
+from skymodel.files.toml import Schema
+
+_Size = Annotated[float, Field(ge=0, le=1e4)]
+_PerAxis = _Size | tuple[_Size, _Size, _Size]
+
+
+class Agility(Schema):
+    """Under `singer`, the angular acceleration has a deviation of `acceleration_deg_s2` and lasts `memory_s`.
+
+    Under `white`, the baseline, each step's rate is drawn afresh with a deviation of `rate_deg_s`, which is
+    otherwise that of the first rate.
+    """
+
+    law: Literal["singer", "white"] = "singer"
+    rate_deg_s: _PerAxis = 0.5
+    acceleration_deg_s2: _PerAxis = 0.01
+    memory_s: float = Field(default=30.0, gt=0)
+
+    @property
+    def first_covariances(self) -> Array:
+        """Of rate and acceleration, for each axis."""
+        sigmas = np.radians([np.broadcast_to(self.rate_deg_s, 3), np.broadcast_to(self.acceleration_deg_s2, 3)])
+        return np.asarray(sigmas.T[:, :, None] ** 2 * np.eye(2))
+
+    def unobserved(self, covariances: Array, elapsed_s: float) -> Array:
+        """The covariance of turn, rate and acceleration after a step, for each axis."""
+        transition, unit_noise = _singer(round(elapsed_s, 6), self.memory_s)
+        variances = self.first_covariances[:, 1:, 1:]
+        return np.asarray(transition[:, 1:] @ covariances @ transition[:, 1:].T + variances * unit_noise)
+
+    def step(self, covariances: Array, elapsed_s: float) -> tuple[Array, Array]:
+        """The rows that `particle_kernels.advance` takes, and the covariances once the turns are drawn."""
+        steps = np.zeros((3, 9), np.float32)
+        if self.law == "white":
+            steps[:, 3] = np.sqrt(covariances[:, 0, 0]) * elapsed_s
+            return steps, covariances
+        transition, joint = _singer(round(elapsed_s, 6), self.memory_s)[0], self.unobserved(covariances, elapsed_s)
+        turn_sigmas_rad = np.sqrt(np.maximum(joint[:, 0, 0], 1e-60))
+        gains = joint[:, 1:, 0] / turn_sigmas_rad[:, None]
+        steps[:, [0, 1, 4, 5, 7]] = transition[[0, 0, 1, 1, 2], [1, 2, 1, 2, 2]]
+        steps[:, 3], steps[:, [6, 8]] = turn_sigmas_rad, gains
+        return steps, joint[:, 1:, 1:] - gains[:, :, None] * gains[:, None, :]
+
+
+@lru_cache(maxsize=256)
+def _singer(elapsed_s: float, memory_s: float) -> tuple[Array, Array]:
+    """The transition, and the noise for an acceleration of unit variance (Singer 1970), by Van Loan's method."""
+    if elapsed_s > 4 * memory_s:  # the method's growing exponential would swamp the rest
+        half, noise = _singer(elapsed_s / 2, memory_s)
+        return half @ half, half @ noise @ half.T + noise
+    rates = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / memory_s]])
+    both = expm(elapsed_s * np.block([[-rates, np.diag([0, 0, 2 / memory_s])], [np.zeros((3, 3)), rates.T]]))
+    return both[3:, 3:].T, both[3:, 3:].T @ both[:3, 3:]
