@@ -1,35 +1,38 @@
 """Everything that is inferred about one object, from a stream of its measurements."""
 
 from collections import deque
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from itertools import compress, groupby
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from estimator.attitude.cloud import Cloud
+from estimator.attitude.course import attitude_history
+from estimator.attitude.follower import Effort, FreeAttitude
 from estimator.body.follower import Pointing, ShapeFollower
 from estimator.body.tracker import ShapeEstimate
-from estimator.looks import DEFAULT_SIGMA_MAGNITUDE, looks_of
-from estimator.mode.mixture import ModeChange, ModeMixture
+from estimator.curve.colours import Colours
+from estimator.curve.departures import Departure
+from estimator.curve.phase import PhaseCurve
+from estimator.curve.photometry import Photometry, photometry_of
+from estimator.curve.record import CurveRecord
+from estimator.looks import looks_of
+from estimator.mode.mixture import CONFIDENT, ModeChange, ModeMixture, Moment
 from estimator.orbit.tracker import OrbitEstimate, OrbitTracker
 from estimator.spin.period import Period
-from estimator.spin.rotation import Rotation, assess_rotation
-from skymodel.earth.site import Site
+from skymodel.dynamics.aem import Attitudes
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import InputError
 from skymodel.measurements.record import Measurement
-from skymodel.targets.brightness import magnitude_at_1000_km
 from skymodel.targets.model import TargetModel
 from skymodel.time.utc import format_utc
-from skymodel.visibility.view import view_from
 
-CONFIDENT = 0.9
 _MIN_POINTS_FOR_A_MODE = 10
-_CURVE_POINTS = 20000
+_REMEMBERED_POINTS = 20000
 _BATCH = 64
-_UNRELIABLE_BRIGHTNESS = frozenset({"saturated"})
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Assessment:
     shape: ShapeEstimate | None = None
     shape_note: str | None = None
     banks: list[dict[str, Any]] = field(default_factory=list)
+    attitude: dict[str, Any] | None = None
+    mode_measures: dict[str, dict[str, Any]] = field(default_factory=dict)
+    phase_curve: PhaseCurve | None = None
+    departures: tuple[Departure, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         ranked = sorted(self.probabilities.items(), key=lambda item: -item[1])
@@ -55,11 +62,16 @@ class Assessment:
             "time": None if self.tai_s is None else format_utc(self.tai_s),
             "measurements": self.measurements,
             "mode": self.mode,
-            "modes": [{"name": name, "probability": probability} for name, probability in ranked],
+            "modes": [{"name": name, "probability": p, **self.mode_measures.get(name, {})} for name, p in ranked],
             "period_s": self.period and self.period.period_s,
             "sigma_period_s": self.period and self.period.sigma_s,
             "amplitude_magnitude": self.period and self.period.amplitude_magnitude,
-            "changes": [{"time": format_utc(change.tai_s), "to": change.to} for change in self.changes],
+            "changes": [change.to_json() for change in self.changes],
+            "rival_periods": [asdict(rival) for rival in self.period.rivals] if self.period else [],
+            "standard_magnitude": self.phase_curve and self.phase_curve.standard_magnitude,
+            "phase_curve": self.phase_curve and asdict(self.phase_curve),
+            "departures": [departure.to_json() for departure in self.departures],
+            "attitude": self.attitude,
             "orbit": self.orbit and self.orbit.to_json(),
             "shape": self.shape and self.shape.to_json(),
             "shape_note": self.shape_note,
@@ -74,14 +86,19 @@ class Assessor:
     """
 
     def __init__(
-        self, elements: ElementSet | None = None, model: TargetModel | None = None, others: Iterable[ElementSet] = ()
+        self,
+        elements: ElementSet | None = None,
+        model: TargetModel | None = None,
+        others: Iterable[ElementSet] = (),
+        effort: Effort | None = None,
     ) -> None:
         if model and model.modes and elements is None:
             raise InputError("pointing modes depend on the orbit; give the object's element set too")
         self._norad_id, self._model = elements.norad_id if elements else None, model
         self._propagator = Propagator(elements) if elements else None
         self._others = {other.norad_id: Propagator(other) for other in others}
-        self._history: deque[Measurement] = deque(maxlen=_CURVE_POINTS)
+        self._history: deque[Measurement] = deque(maxlen=_REMEMBERED_POINTS)
+        self._effort, self._is_high = effort or Effort(), bool(elements and not elements.is_low_orbit)
         self._count = 0
         self.latest_tai_s: float | None = None
         self._begin()
@@ -89,11 +106,10 @@ class Assessor:
     def _begin(self) -> None:
         model, orbit = self._model, self._propagator
         self._orbit = OrbitTracker(orbit, model.bank if model else None) if orbit else None
-        self._mixture = ModeMixture(model, self._others) if model and model.modes else None
+        self._mixture = ModeMixture(model, self._others, has_rival=True) if model and model.modes else None
+        self._free = FreeAttitude(model, orbit, self._others, self._effort) if model and orbit else None
         self._shape = ShapeFollower(model, orbit, self._others) if model and model.shape and orbit else None
-        self._curve: deque[tuple[float, float, float]] = deque(maxlen=_CURVE_POINTS)
-        self._curve_count = self._searched_count = 0
-        self._rotation = Rotation("undetermined")
+        self._curve, self._colours = CurveRecord(), Colours()
 
     def add(self, measurements: Iterable[Measurement]) -> None:
         """In any order. One that comes late makes the estimators go through the last 20,000 again."""
@@ -103,10 +119,11 @@ class Assessor:
             ordered = sorted([*self._history, *ordered], key=lambda measurement: measurement.tai_s)
             self._history.clear()
             self._begin()
-        for site, run in groupby(ordered, key=lambda measurement: measurement.site):
+        for _, run in groupby(ordered, key=lambda measurement: measurement.site):
             batch = list(run)
             for first in range(0, len(batch), _BATCH):
-                self._add_brightness(site, batch[first : first + _BATCH])
+                if photometry := photometry_of(batch[first : first + _BATCH], self._propagator, self._colours):
+                    self._add_brightness(photometry)
         if self._orbit:
             for look in looks_of([point for point in ordered if point.site and point.ra_deg is not None]):
                 self._orbit.update(look)
@@ -118,58 +135,73 @@ class Assessor:
 
     def assess(self, thorough: bool = True) -> Assessment:
         """Unless `thorough`, the searches for periods, burns and sizes wait until the data have grown."""
-        new_points = self._curve_count - self._searched_count
-        if new_points > (0 if thorough else min(len(self._curve), 1000) // 10):
-            self._rotation, self._searched_count = (assess_rotation(*np.array(self._curve).T), self._curve_count)
+        self._curve.review(thorough, self._colours.band)
         if self._orbit:
             self._orbit.review(thorough)
         if self._shape:
             self._shape.review(self._pointing(), thorough)
         mode, body = self._verdict(), self._shape.tracker if self._shape else None
+        attitude, measures = self._free.describe() if self._free else (None, {})
+        for name, is_hidden in zip(measures, self._mixture.hidden.tolist() if self._mixture else (), strict=False):
+            measures[name]["hidden"] = is_hidden
         return Assessment(
             self._norad_id,
             self.latest_tai_s,
             self._count,
             mode,
             self._mixture.probabilities if self._mixture else {},
-            self._rotation.period,
-            self._mixture.changes if self._mixture and mode not in ("rotating", "undetermined") else (),
+            self._curve.rotation.period,
+            self._mixture.changes if self._mixture and mode != "rotating" else (),
             self._orbit.estimate if self._orbit else None,
             body.estimate if body else None,
             self._shape.note if self._shape else None,
             [layer for bank in (body, self._orbit.declared if self._orbit else None) if bank for layer in bank.layers],
+            attitude,
+            measures,
+            self._curve.phase_curve,
+            tuple(self._curve.departures),
         )
+
+    @property
+    def moments(self) -> Sequence[Moment]:
+        """The modes' probabilities after each point, in the model's order and with `unexplained` last."""
+        return self._mixture.moments if self._mixture else ()
+
+    @property
+    def clouds(self) -> Sequence[Cloud]:
+        """The particles at the latest times, as many as the `effort` keeps."""
+        return self._free.clouds if self._free else ()
+
+    def attitudes(self) -> list[Attitudes]:
+        """At the times of the `clouds`."""
+        return attitude_history(self.clouds, self._mixture, self._propagator, self._others) if self._propagator else []
 
     def _pointing(self) -> Pointing | None:
         """The likeliest mode even if none fits, since the fault may be the model's size."""
-        if not (self._model and self._mixture) or self._rotation.state == "rotating":
+        if not (self._model and self._mixture) or self._curve.rotation.state == "rotating":
             return None
         (mode, roll_rad), changes = self._mixture.best_pointing, self._mixture.changes
         is_switch = changes and changes[-1].to == self._model.modes[mode].name
-        return Pointing(self._model.modes[mode], roll_rad, changes[-1].tai_s if is_switch else -np.inf)
+        # Rounded, since the banks start again whenever the roll differs.
+        return Pointing(
+            self._model.modes[mode], round(roll_rad * 50) / 50, changes[-1].settled_tai_s if is_switch else -np.inf
+        )
 
     def _verdict(self) -> str:
-        if self._mixture is None or self._rotation.state == "rotating":
-            return self._rotation.state
+        if self._mixture is None or self._curve.rotation.state == "rotating":
+            return self._curve.rotation.state
         name, probability = max(self._mixture.probabilities.items(), key=lambda item: item[1])
         is_sure = probability >= CONFIDENT and self._mixture.count >= _MIN_POINTS_FOR_A_MODE
         return name if is_sure else "undetermined"
 
-    def _add_brightness(self, site: Site | None, batch: list[Measurement]) -> None:
-        usable = [m for m in batch if m.magnitude is not None and _UNRELIABLE_BRIGHTNESS.isdisjoint(m.flags)]
-        points = np.array(
-            [(m.tai_s, m.magnitude, m.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE) for m in usable]
-        ).reshape(-1, 3)
-        if site and self._propagator and len(points):
-            # In the penumbra the air dims and reddens the sunlight beyond what a model can follow.
-            is_lit = view_from(site, self._propagator, points[:, 0]).sunlit_fraction > 0.999
-            points = points[is_lit]
-            view = view_from(site, self._propagator, points[:, 0])
-            if self._mixture and len(points):
-                self._mixture.update(view, points[:, 1], points[:, 2])
-            if self._shape:
-                for look in looks_of(list(compress(usable, is_lit))):
-                    self._shape.update(look)
-            points[:, 1] = magnitude_at_1000_km(points[:, 1], view.range_km)
-        self._curve.extend(map(tuple, points.tolist()))
-        self._curve_count += len(points)
+    def _add_brightness(self, new: Photometry) -> None:
+        if new.view and self._free:
+            rival = self._free.update(new.view, new.magnitudes, new.sigmas, new.is_limit)
+            if self._mixture:
+                self._mixture.update(new.view, new.magnitudes, new.sigmas, new.is_limit, rival)
+        if new.view and self._shape:
+            pairs = zip(new.points, new.magnitudes.tolist(), strict=True)
+            for look in looks_of([replace(point, magnitude=value) for point, value in pairs if not point.is_limit]):
+                self._shape.update(look)
+        magnitudes, phase_angles_deg = new.reduced(self._is_high)
+        self._curve.extend(*(part[~new.is_limit] for part in (new.tai_s, magnitudes, new.sigmas, phase_angles_deg)))

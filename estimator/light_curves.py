@@ -1,12 +1,15 @@
 """Whole light curves, as from files, assessed object by object."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from estimator.assessment import Assessment, Assessor
+from estimator.attitude.follower import Effort
+from estimator.mode.mixture import Moment
 from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError, PropagationError
 from skymodel.measurements.record import Measurement
 from skymodel.targets.model import TargetModel
@@ -17,22 +20,32 @@ class LightCurve:
     name: str | None
     points: list[Measurement]
     assessment: Assessment
+    elements: ElementSet | None
+    assessor: Assessor
+
+    @property
+    def moments(self) -> Sequence[Moment]:
+        return self.assessor.moments
 
     def to_json(self) -> dict[str, Any]:
         return {**self.assessment.to_json(), "name": self.name, "track": self.points[0].track}
 
 
-def assess_light_curves(points: Iterable[Measurement], catalog: Catalog, model: TargetModel | None) -> list[LightCurve]:
+def assess_light_curves(
+    points: Iterable[Measurement], catalog: Catalog, model: TargetModel | None, effort: Effort | None = None
+) -> list[LightCurve]:
     """Points with no object are grouped by track, or belong to the catalogue's object if it has only one."""
     only_id = catalog.norad_ids[0] if len(catalog) == 1 else None
     groups: dict[tuple[int | None, str | None], dict[str, Measurement]] = {}
     for point in sorted(points, key=lambda point: point.tai_s):
         norad_id = only_id if point.norad_id is None and point.track is None else point.norad_id
         groups.setdefault((norad_id, point.track if norad_id is None else None), {})[point.id] = point
-    return [_assess(norad_id, list(group.values()), catalog, model) for (norad_id, _), group in groups.items()]
+    return [_assess(norad_id, list(group.values()), catalog, model, effort) for (norad_id, _), group in groups.items()]
 
 
-def _assess(norad_id: int | None, points: list[Measurement], catalog: Catalog, model: TargetModel | None) -> LightCurve:
+def _assess(
+    norad_id: int | None, points: list[Measurement], catalog: Catalog, model: TargetModel | None, effort: Effort | None
+) -> LightCurve:
     tai_s = points[len(points) // 2].tai_s
     elements = catalog.nearest(norad_id, tai_s) if norad_id is not None and norad_id in catalog else None
     if model and model.modes and (elements is None or any(point.site is None for point in points)):
@@ -40,7 +53,7 @@ def _assess(norad_id: int | None, points: list[Measurement], catalog: Catalog, m
             "a model's pointing modes need the object's elements and the site; give --catalog, --object and --site"
         )
     assessor = Assessor(
-        elements, model, [catalog.nearest(other, tai_s) for other in model.other_objects] if model else []
+        elements, model, [catalog.nearest(other, tai_s) for other in model.other_objects] if model else [], effort
     )
     try:
         assessor.add(points)
@@ -50,4 +63,4 @@ def _assess(norad_id: int | None, points: list[Measurement], catalog: Catalog, m
         logging.getLogger(__name__).warning("The light curve is not corrected for range: %s", error)
         assessor = Assessor()
         assessor.add(points)
-    return LightCurve(elements.name if elements else None, points, assessor.assess())
+    return LightCurve(elements.name if elements else None, points, assessor.assess(), elements, assessor)

@@ -15,7 +15,7 @@ from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_of
 from skymodel.targets.facet import Facet
 from skymodel.targets.model import Mode
-from skymodel.targets.pointing import body_from_gcrs
+from skymodel.targets.pointing import body_from_gcrs, slewed
 from skymodel.targets.reflectance import CookTorrance
 from skymodel.time.interval import Interval
 from skymodel.visibility.view import View
@@ -29,6 +29,20 @@ class Pointing:
 
     def body_from_gcrs(self, view: View) -> Array:
         return np.asarray(body_from_gcrs(self.mode, view, self.others, np.array([self.roll_rad]))[0])
+
+
+@dataclass(frozen=True)
+class Switching:
+    """It leaves one mode at `tai_s`, and slews to another."""
+
+    before: Pointing
+    after: Pointing
+    tai_s: float
+    slew_s: float = 15.0
+
+    def body_from_gcrs(self, view: View) -> Array:
+        progress = (view.tai_s - self.tai_s) / self.slew_s
+        return slewed(self.before.body_from_gcrs(view), self.after.body_from_gcrs(view), progress)
 
 
 @dataclass(frozen=True)
@@ -48,7 +62,7 @@ class Tumble:
 class SimulatedSatellite:
     orbit: Propagator | Trajectory
     facets: Sequence[Facet]
-    attitude: Pointing | Tumble
+    attitude: Pointing | Switching | Tumble
 
     def magnitudes(self, view: View) -> Array:
         return magnitude_of(Lighting(self.facets, self.attitude.body_from_gcrs(view), view).fluxes().sum(axis=-1))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from skymodel.arrays import Array
+from skymodel.arrays import Array, rotate
 from skymodel.time.utc import format_utc
 
 CLUSTER_RADIUS_DEG = 30.0
@@ -89,10 +89,15 @@ class Cloud:
         nearness = np.partition(np.abs(tested @ others.T), -_NEIGHBOURS, axis=1)[:, -_NEIGHBOURS]
         return float(np.mean(nearness[:-1] > nearness[-1]))
 
+    @property
+    def matrices(self) -> Array:
+        """From the body to GCRS."""
+        return np.asarray(Rotation.from_quat(self.quaternions).as_matrix())
+
     def boresights(self, axis: Array) -> tuple[Array, Array]:
         """Where a body axis points in GCRS, and how fast that moves (rad/s)."""
-        turns = Rotation.from_quat(self.quaternions)
-        return turns.apply(axis), turns.apply(np.cross(self.rates_rad_s, axis))
+        matrices = self.matrices
+        return matrices @ axis, rotate(matrices, np.cross(self.rates_rad_s, axis))
 
     def to_json(self, most: int) -> dict[str, Any]:
         shown = self.clusters[:most]

@@ -5,20 +5,16 @@ covariance serves every particle, and is worked out here once for each step.
 """
 
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field
 from scipy.linalg import expm
 
 from skymodel.arrays import Array
-from skymodel.files.toml import Schema
-
-_Size = Annotated[float, Field(ge=0, le=1e4)]
-_PerAxis = _Size | tuple[_Size, _Size, _Size]
+from skymodel.targets.doubts import Briskness
 
 
-class Agility(Schema):
+class Agility(Briskness):
     """Under `singer`, the angular acceleration has a deviation of `acceleration_deg_s2` and lasts `memory_s`.
 
     Under `white`, the baseline, each step's rate is drawn afresh with a deviation of `rate_deg_s`, which is
@@ -26,9 +22,6 @@ class Agility(Schema):
     """
 
     law: Literal["singer", "white"] = "singer"
-    rate_deg_s: _PerAxis = 0.5
-    acceleration_deg_s2: _PerAxis = 0.01
-    memory_s: float = Field(default=30.0, gt=0)
 
     @property
     def first_covariances(self) -> Array:

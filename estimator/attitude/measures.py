@@ -64,7 +64,7 @@ class Match:
 def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_rad_s: float) -> Match:
     """For a mode in which the body's `axis` points along `toward`, a unit vector that changes by `motion_rad_s`."""
     angle_rad = angle_between_rad(Rotation.from_quat(cloud.clusters[0].quaternion).apply(axis), toward)
-    turns, across = Rotation.from_quat(cloud.quaternions).as_matrix(), Direction.of(toward).axes[:2]
+    turns, across = cloud.matrices, Direction.of(toward).axes[:2]
     slopes = across @ turns @ np.cross(np.eye(3), axis).T
     errors_rad_s = cloud.boresights(axis)[1] @ across.T - across @ motion_rad_s
     within, prior = (

@@ -140,7 +140,7 @@ def weigh(blocks: Array, facets: Array, lighting: Array, noise: Array, log_likel
 
 @vector_kernel
 def weight_sums(blocks: Array, log_likelihoods: Array, power: f4, shift: f4, weights: Array) -> tuple[float, float]:
-    """Writes the weights with the likelihoods raised to `power`, over e to the `shift`. Sums them, and their squares."""
+    """Writes the weights with the likelihoods raised to `power`, over e to the `shift`; sums them and their squares."""
     total = squares = 0.0
     for number in range(len(blocks)):
         block, own, out, part, part2 = blocks[number], log_likelihoods[number], weights[number], f4(0), f4(0)

@@ -151,7 +151,7 @@ class BodyExperts:
             outliers = _WILD_ANGLES if self.method.robust else None
             by_angles = self.filters.correct(lambda states: motion.angle_misses(states, look), noise, outliers)
             evidence = replace(evidence, log_likelihoods=by_angles.log_likelihoods)
-        if point.magnitude is not None:
+        if point.magnitude is not None and not point.is_limit:
             noise = np.array(
                 [[(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE) ** 2 + motion.doubt.scatter_magnitude**2]]
             )

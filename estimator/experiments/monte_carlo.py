@@ -19,6 +19,7 @@ _STATISTICS: dict[str, Callable[[Array], Any]] = {
     "mean": np.mean,
     "chi-square": np.mean,
     "rms": lambda values: np.sqrt((values**2).sum() / len(values)),
+    "pooled": lambda values: values[:, 0].sum() / max(values[:, 1].sum(), 1),
     "norm-of-mean": lambda values: np.linalg.norm(values.mean(axis=0)),
 }
 

@@ -70,7 +70,10 @@ class Mismatch(Schema):
 
 
 class PassSetup(Schema):
-    """`scintillation` is the relative deviation of the air's transmission, which adds to the `camera`'s noise."""
+    """`scintillation` is the relative deviation of the air's transmission, which adds to the `camera`'s noise.
+
+    The object turns away from its mode at `drift_deg_s`, about an axis across the one that it points.
+    """
 
     start: UtcText
     duration_s: Positive
@@ -83,6 +86,7 @@ class PassSetup(Schema):
     sigma_magnitude: Positive = 0.05
     camera: Camera | None = None
     scintillation: Size = 0.0
+    drift_deg_s: Size = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -108,7 +112,11 @@ class PassSetup(Schema):
     def attitudes(self, mode: Mode, view: View, rng: np.random.Generator) -> Array:
         """Matrices from GCRS to the body. A roll that the mode leaves open is drawn."""
         roll_rad = rng.uniform(0, 2 * np.pi, 1)
-        return np.asarray(body_from_gcrs(mode, view, self.subjects, 0 * roll_rad if mode.roll else roll_rad)[0])
+        held = body_from_gcrs(mode, view, self.subjects, 0 * roll_rad if mode.roll else roll_rad)[0]
+        drift_deg_s = self.drift_deg_s * unit(np.cross(mode.point.axis, rng.normal(size=3)))
+        return np.asarray(
+            Rotation.from_rotvec(np.outer(view.tai_s - view.tai_s[0], drift_deg_s), True).as_matrix() @ held
+        )
 
 
 @dataclass(frozen=True)
@@ -129,10 +137,7 @@ class Curve:
 def observe(setup: PassSetup, view: View, attitudes: Array, rng: np.random.Generator) -> Curve:
     true = magnitude_of(Lighting(setup.mismatch.facets(setup.model, rng), attitudes, view).fluxes().sum(axis=-1))
     is_seen = true < _FAINTEST_MAGNITUDE
-    true, view = (
-        true[is_seen],
-        View(view.site, view.tai_s[is_seen], view.position_gcrs_km[is_seen], view.velocity_gcrs_km_s[is_seen]),
-    )
+    true, view = true[is_seen], view[is_seen]
     variances = np.tile([0, 0, (setup.sigma_magnitude / MAGNITUDES_PER_E_FOLD) ** 2], (len(true), 1))
     if camera := setup.camera:
         signal_e = camera.signal_e(true)

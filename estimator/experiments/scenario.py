@@ -36,12 +36,13 @@ _Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isi
 class Figure(Schema):
     """A statistic of one measure over the runs. Of several methods the best counts, and of several cases the worst.
 
-    `chi-square` is a mean whose target is the 99.9 % interval for `degrees` of freedom in each run.
+    `chi-square` is a mean whose target is the 99.9 % interval for `degrees` of freedom in each run. `pooled` is
+    for a measure that is a count and a total.
     """
 
     name: str
     measure: str
-    statistic: Literal["median", "mean", "rms", "norm-of-mean", "chi-square"] = "mean"
+    statistic: Literal["median", "mean", "rms", "norm-of-mean", "pooled", "chi-square"] = "mean"
     case: _Names = Field(("",), min_length=1)
     method: _Names = Field(("ravenwatch",), min_length=1)
     published: float | str | None = None

@@ -64,11 +64,11 @@ class _Bank(Generic[_Datum]):
     def latest_distances2(self) -> Array:
         return self._distances2[-1]
 
-    def _step(self, datum: _Datum) -> tuple[Array, float]:
+    def _step(self, datum: _Datum) -> tuple[Evidence, float]:
         evidence, elapsed_s = self._experts.step(datum)
         self._distances2.append(evidence.distances2)
         self._width = evidence.innovations.shape[1]
-        return evidence.log_likelihoods, elapsed_s
+        return evidence, elapsed_s
 
     def _become(self, hypotheses: list[Hypothesis], donors: list[int], humbled: bool = False) -> None:
         self._experts.become(hypotheses, donors, humbled)
@@ -116,7 +116,8 @@ class FlatBank(_Bank[_Datum]):
         return np.bincount(held, self.weights, len(layer.values) + 1)[:-1]
 
     def update(self, datum: _Datum) -> None:
-        self._gate.update(*self._step(datum))
+        evidence, elapsed_s = self._step(datum)
+        self._gate.update(evidence.log_likelihoods, elapsed_s)
         alive = int((self._gate.log_weights > self._gate.log_weights.max() - self.pruned_at).sum())
         if max(alive, self._LEAST_KEPT) < 0.8 * len(self.hypotheses):
             self.keep(self.ranking[: max(alive, self._LEAST_KEPT)])
@@ -199,10 +200,10 @@ class Hierarchy(_Bank[_Datum]):
             self._reset()
 
     def _weigh(self, datum: _Datum) -> None:
-        log_likelihoods, elapsed_s = self._step(datum)
+        evidence, elapsed_s = self._step(datum)
         by_layer = []
         for gate, span in zip(self._gates, self._spans, strict=True):
-            own = log_likelihoods[span]
+            own = evidence.log_likelihoods[span]
             by_layer.append(
                 np.logaddexp.reduce(own + gate.log_weights) if self._is_original else own[gate.log_weights.argmax()]
             )

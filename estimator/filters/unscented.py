@@ -59,6 +59,17 @@ class Evidence:
     distances2: Array
     innovations: Array
     accepted: Array
+    slopes: Array | None = None
+    noises: Array | None = None
+
+    @property
+    def whitened(self) -> Array:
+        """The innovations in axes where they should be independent, with unit variance."""
+        if self.slopes is None or self.noises is None:
+            return np.zeros(self.innovations.shape)
+        roots = kernels.square_roots(self.noises + self.slopes.swapaxes(1, 2) @ self.slopes)
+        inverses = kernels.solve_upper(roots, np.tile(np.eye(roots.shape[1]), (len(roots), 1, 1)))
+        return np.asarray((self.innovations[:, None] @ inverses)[:, 0])
 
 
 @dataclass
@@ -101,9 +112,8 @@ class Filters:
         misses, slopes, bends = self._linearise(miss(self._points(self.means, roots)))
         innovations = -misses
         for remaining in range(self.rule.iterations - 1, -1, -1):
-            shifts, covariances, distances2, log_likelihoods = kernels.kalman_update(
-                roots, slopes, misses, self.rule.caution * bends + noise
-            )
+            noises = self.rule.caution * bends + noise
+            shifts, covariances, distances2, log_likelihoods = kernels.kalman_update(roots, slopes, misses, noises)
             means = kernels.displace(self.means, shifts, self.has_quaternion)[:, 0]
             is_nonlinear = remaining and (
                 self.rule.linear or (bends.trace(axis1=1, axis2=2) > _NEGLIGIBLE_BEND * noise.trace()).any()
@@ -125,7 +135,16 @@ class Filters:
             accepted &= log_likelihoods > as_wild
             log_likelihoods = np.logaddexp(log_likelihoods + math.log1p(-outliers.share), as_wild)
         self._adopt(means, covariances, accepted)
-        return Evidence(log_likelihoods, distances2, innovations, accepted)
+        return Evidence(log_likelihoods, distances2, innovations, accepted, slopes, noises)
+
+    def blended(self, weights: Array) -> "Filters":
+        """One filter with the mean and covariance of the weighted mixture."""
+        heaviest = self.means[[int(weights.argmax())]]
+        errors = self.errors_from(heaviest)
+        shift = weights @ errors
+        covariance = np.tensordot(weights, self.covariances, 1) + (errors - shift).T * weights @ (errors - shift)
+        means = kernels.displace(heaviest, shift[None, None], self.has_quaternion)[:, 0]
+        return Filters(means, covariance[None], self.rule, self.has_quaternion)
 
     def errors_from(self, states: Array) -> Array:
         """Each mean less a state, in the covariance's terms."""

@@ -1,1 +1,1 @@
-"""Attitude and inertia from gyros, magnetometers and other histories of a body's rates."""
+"""Inertia from a history of body rates."""

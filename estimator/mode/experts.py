@@ -7,27 +7,30 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from estimator.filters.kalman_bank import KalmanBank
-from skymodel.arrays import Array
+from estimator.mode.point import Point
+from skymodel.arrays import Array, dot
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_of
+from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import TargetModel
 from skymodel.targets.pointing import body_from_gcrs
 from skymodel.visibility.view import View
 
+Knowledge = tuple[Array, Array]
 _ROLLS = 90
-_OFFSET_SIGMA_MAGNITUDE = 0.75
-_FACET_SIGMA = 0.05
 _FACETS_WITH_OWN_ERROR = 8
-_TILT_SIGMA_RAD = 0.01
+_NUDGE_RAD = 0.01
+_LIMB_COSINE, _TYPICAL_COSINE, _LIMB_SIGMA = 0.4, 0.7, 0.35
 _GLOSS_EXPONENTS = (5.0, 15.0, 60.0)
-_GLOSS_MEAN, _GLOSS_SIGMA = 0.01, 0.04
-_STRAY_LIGHT = 2e-3  # of a face-on view: real objects have edges and fittings, and are never black
 # What is still wrong changes as the object turns relative to the Sun and the site, and slowly anyway.
-_DRIFT_SIGMAS_MAGNITUDE = np.array([0.025, 0.12])
 _DRIFT_ANGLE_RAD = 0.7
 _DRIFT_TIME_S = 6 * 3600.0
 _DRIFTING_STATES = slice(1, 5)  # the drift itself and the three tilts
+_OF_THE_ATTITUDE = slice(1, 6)
+_TRUSTED_SHARE, _MOST_TRUSTED = 0.01, 200
+_NEW_FACES_SHARE = 0.1  # of the overall doubt: another mode shows other surfaces
+_ROLL, _LIMB = 5, 6  # each as far as it lies between two experts' own
 
 
 @dataclass(frozen=True)
@@ -39,64 +42,104 @@ class Prediction:
 
 
 class PointingExperts:
-    """An expert for each mode, each roll if the mode leaves that open, and each level of trust in the model.
+    """An expert for each mode, each roll if the mode leaves that open, and each kind of fault in the model's law.
 
     An expert's state is what the model may have wrong: its overall brightness, a wandering error, a small
-    tilt, some gloss, and the strength of each facet. Its likelihood is therefore marginal over all of them.
+    tilt, some gloss, its darkening at grazing light, and the strength of each facet. Its likelihood is therefore
+    marginal over all of them.
     """
 
-    def __init__(self, model: TargetModel, others: Mapping[int, Propagator]) -> None:
-        self._model, self._others = model, others
+    def __init__(self, model: TargetModel, others: Mapping[int, Propagator], doubts: Doubts) -> None:
+        self._model, self._others, self._doubts = model, others, doubts
         open_roll_rad = np.linspace(0, 2 * np.pi, _ROLLS, endpoint=False)
         self._rolls_rad = [np.zeros(1) if mode.roll else open_roll_rad for mode in model.modes]
         mode_of_attitude = np.repeat(np.arange(len(model.modes)), [len(rolls) for rolls in self._rolls_rad])
-        self.mode_index = np.tile(mode_of_attitude, len(_DRIFT_SIGMAS_MAGNITUDE))
-        self.rolls_rad = np.tile(np.concatenate(self._rolls_rad), len(_DRIFT_SIGMAS_MAGNITUDE))
+        first_drift, *other_drifts = doubts.drift_magnitude
+        limbs = sorted({-doubts.limb, 0.0, doubts.limb})
+        self._limbs, drifts = np.array([*((limb, first_drift) for limb in limbs), *((0, d) for d in other_drifts)]).T
+        self.mode_index = np.repeat(mode_of_attitude, len(drifts))
+        self._first_rolls_rad = np.repeat(np.concatenate(self._rolls_rad), len(drifts))
+        self._roll_axes = np.array([np.multiply(mode.point.axis, not mode.roll) for mode in model.modes])[
+            mode_of_attitude
+        ]
         self._albedos = np.array([facet.material.albedo for facet in model.facets])
         strengths_m2 = self._albedos / np.pi * [facet.area_m2 for facet in model.facets]
-        self._stray_m2 = _STRAY_LIGHT * float(strengths_m2.sum()) / 4
+        self._stray_m2 = doubts.stray_light * float(strengths_m2.sum()) / 4
         self._strongest = np.argsort(-strengths_m2)[:_FACETS_WITH_OWN_ERROR]
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
-        self._prior_variances = np.ones((len(self.mode_index), 5 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
-        self._prior_variances[:, 1] = np.repeat(_DRIFT_SIGMAS_MAGNITUDE, len(mode_of_attitude)) ** 2
+        self._prior_variances = np.ones((len(self.mode_index), 7 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
+        self._prior_variances[:, 1] = np.tile(drifts, len(mode_of_attitude)) ** 2
         self._bank = KalmanBank(self._prior_variances)
+        self._limb_states = np.tile(self._limbs / (_LIMB_SIGMA * (doubts.limb or 1)), len(mode_of_attitude))
+        self.first_knowledge = self.knowledge(np.arange(len(self._limbs)) == self._limbs.tolist().index(0))
+
+    def rolls_rad(self, experts: Array) -> Array:
+        return np.asarray(self._first_rolls_rad[experts] + np.pi / _ROLLS * self._bank.means[experts, _ROLL])
 
     def predict(self, view: View) -> Prediction:
-        modes = zip(self._model.modes, self._rolls_rad, strict=True)
+        doubts, modes = self._doubts, zip(self._model.modes, self._rolls_rad, strict=True)
         attitudes = np.concatenate([body_from_gcrs(mode, view, self._others, rolls_rad) for mode, rolls_rad in modes])
         lighting = Lighting(self._model.facets, attitudes, view)
-        fluxes, glosses = lighting.fluxes(), self._glosses(lighting)
-        background = _GLOSS_MEAN * glosses.sum(axis=-1) + self._stray_m2 / (view.range_km * 1000) ** 2
-        total = fluxes.sum(axis=-1) + background
-        tilts = Rotation.from_rotvec(_TILT_SIGMA_RAD * np.vstack([np.eye(3), -np.eye(3)])).as_matrix()
-        changes = np.array([Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - fluxes for tilt in tilts])
-        by_tilt = np.moveaxis(changes[:3] - changes[3:], 0, -1).sum(axis=-2) / 2
-        # A facet may be askew by itself, which matters most where it is edge-on to the Sun or the site.
-        by_facet = np.hypot(_FACET_SIGMA * fluxes, np.abs(changes).max(axis=0))[..., self._strongest]
-        shares = np.concatenate([by_tilt, _GLOSS_SIGMA * glosses, by_facet], axis=-1)
-        slopes = [
-            np.broadcast_to([_OFFSET_SIGMA_MAGNITUDE, 1.0], (*total.shape, 2)),
-            -MAGNITUDES_PER_E_FOLD * shares / total[..., None],
-        ]
-        by_attitude = (magnitude_of(total), np.concatenate(slopes, axis=-1))
-        return Prediction(
-            *(np.concatenate([part] * len(_DRIFT_SIGMAS_MAGNITUDE)).swapaxes(0, 1) for part in by_attitude)
+        plain, glosses = lighting.fluxes(), doubts.gloss * self._glosses(lighting)
+        tilts = Rotation.from_rotvec(_NUDGE_RAD * np.vstack([np.eye(3), -np.eye(3)])).as_matrix()
+        changes = np.array([Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - plain for tilt in tilts])
+        per_rad, askew = (changes[:3] - changes[3:]) / (2 * _NUDGE_RAD), np.abs(changes).max(axis=0) / _NUDGE_RAD
+        background = glosses.sum(axis=-1) / 4 + self._stray_m2 / (view.range_km * 1000) ** 2 + 1e-30
+        darkening, tilt_rad = _log_darkening(lighting), np.radians(doubts.tilt_deg)
+        magnitudes = np.empty((len(view.tai_s), len(attitudes), len(self._limbs)))
+        slopes = np.empty((*magnitudes.shape, self._prior_variances.shape[1]))
+        for level, limb in enumerate(self._limbs):
+            factors = np.exp(limb * darkening)
+            fluxes, by_turn = plain * factors, np.einsum("katf,atf->atk", per_rad, factors)
+            total = fluxes.sum(axis=-1) + background
+            shares = [
+                tilt_rad * by_turn,
+                np.pi / _ROLLS * dot(by_turn, self._roll_axes[:, None])[..., None],
+                _LIMB_SIGMA * doubts.limb * dot(fluxes, darkening)[..., None],
+                glosses,
+                # A facet may be askew by itself, which matters most where it is edge-on to the Sun or the site.
+                np.hypot(doubts.facet * fluxes, tilt_rad * askew * factors)[..., self._strongest],
+            ]
+            magnitudes[:, :, level] = magnitude_of(total).T
+            slopes[:, :, level, 2:] = (
+                np.concatenate(shares, -1) * (-MAGNITUDES_PER_E_FOLD / total[..., None])
+            ).swapaxes(0, 1)
+        slopes[..., :2] = doubts.offset_magnitude, 1.0
+        return Prediction(magnitudes.reshape(len(magnitudes), -1), slopes.reshape(len(slopes), -1, slopes.shape[-1]))
+
+    def expected(self, predicted: Prediction, index: int, experts: Array) -> Array:
+        """The magnitudes that some experts expect, given what they have learned."""
+        return np.asarray(
+            predicted.magnitudes[index, experts] + dot(predicted.slopes[index, experts], self._bank.means[experts])
         )
 
-    def step(
-        self, predicted: Prediction, index: int, magnitude: float, sigma: float, elapsed_s: float, turn_rad: float
-    ) -> Array:
-        """Each expert's log-likelihood of `magnitude`, at the prediction's time number `index`."""
+    def step(self, predicted: Prediction, index: int, point: Point) -> Array:
+        """Each expert's log-likelihood of the point, which is at the prediction's time number `index`."""
         kept = np.ones(self._prior_variances.shape[1])
-        kept[_DRIFTING_STATES] = np.exp(-turn_rad / _DRIFT_ANGLE_RAD - elapsed_s / _DRIFT_TIME_S)
+        kept[_DRIFTING_STATES] = np.exp(-point.turn_rad / _DRIFT_ANGLE_RAD - point.elapsed_s / _DRIFT_TIME_S)
         self._bank.fade(kept, (1 - kept**2) * self._prior_variances)
-        residuals = magnitude - predicted.magnitudes[index]
-        return self._bank.correct(predicted.slopes[index], residuals, sigma**2)
+        residuals = point.magnitude - predicted.magnitudes[index]
+        return self._bank.correct(
+            predicted.slopes[index], residuals, np.full(len(residuals), point.variance), point.is_limit
+        )
 
-    def inherit(self, heirs: Array, donor: int) -> None:
-        """An object that changes mode keeps its surfaces, so the new mode starts from what is known of them."""
-        self._bank.means[heirs] = self._bank.means[donor]
-        self._bank.covariances[heirs] = self._bank.covariances[donor]
+    def knowledge(self, weights: Array) -> Knowledge:
+        """An object that changes mode keeps its surfaces, so a new mode starts from what the experts know of them."""
+        heavy = np.flatnonzero(weights > _TRUSTED_SHARE * weights.max())
+        heavy = heavy[:: len(heavy) // _MOST_TRUSTED + 1]
+        shares, means = weights[heavy] / weights[heavy].sum(), self._bank.means[heavy]
+        means[:, _LIMB] += self._limb_states[heavy]
+        mean = shares @ means
+        covariance = np.tensordot(shares, self._bank.covariances[heavy], 1) + (means - mean).T * shares @ (means - mean)
+        mean[_OF_THE_ATTITUDE] = covariance[_OF_THE_ATTITUDE] = covariance[:, _OF_THE_ATTITUDE] = 0
+        covariance[0, 0] += _NEW_FACES_SHARE**2
+        return mean, covariance
+
+    def restart(self, heirs: Array, knowledge: Knowledge) -> None:
+        self._bank.means[heirs], self._bank.covariances[heirs] = knowledge
+        self._bank.means[heirs, _LIMB] -= self._limb_states[heirs]
+        fresh = np.r_[_OF_THE_ATTITUDE]
+        self._bank.covariances[heirs[:, None], fresh, fresh] = self._prior_variances[heirs, _OF_THE_ATTITUDE]
 
     def _glosses(self, lighting: Lighting) -> Array:
         """The flux if every facet were wholly glossy, for a few widths of Ashikhmin and Shirley's (2000) lobe."""
@@ -108,3 +151,9 @@ class PointingExperts:
         return np.stack(
             [lighting.fluxes((n + 1) * cos_tilt**n * common).sum(axis=-1) for n in _GLOSS_EXPONENTS], axis=-1
         )
+
+
+def _log_darkening(lighting: Lighting) -> Array:
+    """A coated surface is darker than Lambert's when lit or seen at a slant, by about this; a dusty one is brighter."""
+    cosines = np.maximum([lighting.cos_incidence, lighting.cos_emission], 0.03)
+    return np.asarray(np.log((1 + _LIMB_COSINE / _TYPICAL_COSINE) / (1 + _LIMB_COSINE / cosines)).sum(axis=0))

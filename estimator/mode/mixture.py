@@ -1,99 +1,183 @@
 """A mixture of experts over a model's pointing modes."""
 
+from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimator.filters.switching import MarkovChain
 from estimator.mode.experts import PointingExperts
+from estimator.mode.point import Point
 from estimator.mode.shapeless import ShapelessExperts
 from skymodel.arrays import Array, angle_between_rad
 from skymodel.elements.propagation import Propagator
-from skymodel.targets.model import TargetModel
+from skymodel.targets.doubts import Doubts
+from skymodel.targets.model import SkyPosition, TargetModel
+from skymodel.targets.pointing import is_hidden
+from skymodel.time.utc import format_utc
 from skymodel.visibility.view import View
 
 UNEXPLAINED = "unexplained"
+CONFIDENT = 0.9
 _UNEXPLAINED_PRIOR = 0.2
 _SWITCHES_PER_S = 1e-7
-_ERROR_FLOOR_MAGNITUDE = 0.02
+_KNOWN_EVERY_S, _KNOWN_AFTER_S = 5.0, 20.0
+_SLEW_PRIOR, _SLEW_S = 0.5, 10.0
+_RULED_OUT = -100.0
+# A telescope may hold its attitude while the Earth passes before its target, so that is only made unlikely.
+_OCCULTED_ODDS = 0.05
+_LONGEST_SLEW_S, _SHORTEST_STAY_S, _OPENING_S = 120.0, 45.0, 20.0
+# The first points count for little, or one that is a glint would be taken for the overall brightness.
+_FIRST_SIGMAS_MAGNITUDE = (1.5, 0.8, 0.4, 0.2)
+_MOMENTS, _BATCH = 20000, 64
 
 
 @dataclass(frozen=True)
 class ModeChange:
+    """It left the mode `left` between the measurements at `not_before_tai_s` and `tai_s`, and by `settled_tai_s`
+    was in the mode `to`."""
+
     tai_s: float
     to: str
+    left: str
+    not_before_tai_s: float
+    settled_tai_s: float
+
+    def to_json(self) -> dict[str, Any]:
+        times = {"time": self.tai_s, "not_before": self.not_before_tai_s, "settled": self.settled_tai_s}
+        return {**{key: format_utc(tai_s) for key, tai_s in times.items()}, "to": self.to, "from": self.left}
+
+
+class Moment(NamedTuple):
+    """The probabilities after a point, and for each of the model's modes its best expert's forecast and roll."""
+
+    tai_s: float
+    probabilities: Array
+    expected_magnitudes: Array
+    rolls_rad: Array
 
 
 class ModeMixture:
     """Weighs the experts by how well each predicted the magnitudes so far.
 
-    The gate is Bayes' rule on logarithmic weights (LaPointe 2016, section 3.2, without the underflow). A
-    trickle of weight flows to every expert as time passes, so that none is ever locked out.
+    The shapeless experts stand for `unexplained`, and with them the free attitude, if it `has_rival`.
     """
 
-    def __init__(self, model: TargetModel, others: Mapping[int, Propagator] | None = None) -> None:
-        self._names = [*(mode.name for mode in model.modes), UNEXPLAINED]
-        self._pointing, self._shapeless = PointingExperts(model, others or {}), ShapelessExperts()
-        self._owner = np.concatenate([self._pointing.mode_index, [len(model.modes)] * len(self._shapeless)])
+    def __init__(
+        self,
+        model: TargetModel,
+        others: Mapping[int, Propagator] | None = None,
+        has_rival: bool = False,
+    ) -> None:
+        self.names, self.modes = [*(mode.name for mode in model.modes), UNEXPLAINED], model.modes
+        self._others, self._doubts = others or {}, model.doubts or Doubts()
+        self._pointing, self._shapeless = PointingExperts(model, self._others, self._doubts), ShapelessExperts()
+        self._owner = np.r_[self._pointing.mode_index, [len(model.modes)] * (len(self._shapeless) + has_rival)]
+        self._starts = np.searchsorted(self._owner, np.arange(len(self.names)))
         priors = np.array([(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR])
-        self._log_priors = np.log(priors / np.bincount(self._owner))[self._owner]
-        self._log_weights = self._log_priors.copy()
-        self._histories: list[tuple[ModeChange, ...]] = [()] * len(self._owner)
+        is_slew = np.r_[np.zeros(self._starts[-1], bool), self._shapeless.IS_SLEW, np.zeros(int(has_rival), bool)]
+        priors = np.where(
+            is_slew, _SLEW_PRIOR / is_slew.sum(), (priors / np.bincount(self._owner, ~is_slew))[self._owner]
+        )
+        rates_per_s = np.where(is_slew, 1 / _SLEW_S, _SWITCHES_PER_S)
+        self._chain = MarkovChain(np.log(priors / priors.sum()), self._owner, rates_per_s)
+        self._is_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
         self._last: tuple[float, Array] | None = None
-        self.count = 0
+        self.hidden = np.zeros(len(model.modes), bool)
+        self.moments: deque[Moment] = deque(maxlen=_MOMENTS)
+        self._known = deque([(-np.inf, self._pointing.first_knowledge)])
+        self._first_tai_s, self.count = np.inf, 0
 
-    def update(self, view: View, magnitudes: Array, sigmas: Array) -> None:
-        """Take in magnitudes from one site, in time order."""
+    def update(
+        self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array | None = None, rival: Array | None = None
+    ) -> None:
+        """Take in magnitudes from one site, in time order. `rival` is the free attitude's log-likelihood of each."""
+        for first in range(0, len(magnitudes), _BATCH):
+            part = slice(first, first + _BATCH)
+            limits = np.zeros(len(magnitudes[part]), bool) if is_limit is None else is_limit[part]
+            self._update(view[part], magnitudes[part], sigmas[part], limits, None if rival is None else rival[part])
+
+    def _update(self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array, rival: Array | None) -> None:
         predicted, range_km = self._pointing.predict(view), view.range_km
+        self._first_tai_s = min(self._first_tai_s, float(view.tai_s[0]))
         geometry = np.stack([view.offset_gcrs_km, view.position_gcrs_km], axis=1)
-        for index, tai_s in enumerate(view.tai_s):
-            last_tai_s, last_geometry = self._last or (tai_s, geometry[index])
-            elapsed_s = float(tai_s - last_tai_s)
-            turn_rad = float(angle_between_rad(geometry[index], last_geometry).max())
-            self._last = tai_s, geometry[index]
-            if elapsed_s > 0:
-                self._allow_switch(float(tai_s), elapsed_s)
-            sigma = float(np.hypot(sigmas[index], _ERROR_FLOOR_MAGNITUDE))
-            point = (float(magnitudes[index]), sigma, elapsed_s, turn_rad)
-            likelihoods = np.concatenate(
-                [self._pointing.step(predicted, index, *point), self._shapeless.step(float(range_km[index]), *point)]
+        hidden = np.transpose([is_hidden(mode.point.at, view, self._others) for mode in self.modes])
+        before = np.concatenate([geometry[:1] if self._last is None else self._last[1][None], geometry[:-1]])
+        turns_rad = angle_between_rad(geometry, before).max(axis=1)
+        for index, tai_s in enumerate(view.tai_s.tolist()):
+            last_tai_s, self._last = self._last[0] if self._last else tai_s, (tai_s, geometry[index])
+            self._allow_switch(last_tai_s, tai_s)
+            caution = sum(_FIRST_SIGMAS_MAGNITUDE[self.count : self.count + 1])
+            point = Point(
+                float(magnitudes[index]),
+                float(sigmas[index] ** 2 + self._doubts.scatter_magnitude**2 + caution**2),
+                bool(is_limit[index]),
+                tai_s - last_tai_s,
+                float(turns_rad[index]),
             )
-            self._log_weights += np.where(np.isfinite(likelihoods), likelihoods, -50.0)
-            self._log_weights -= np.logaddexp.reduce(self._log_weights)
-        self.count += len(magnitudes)
+            best = self._best_experts()
+            expected = self._pointing.expected(predicted, index, best)
+            shapeless = self._shapeless.step(float(range_km[index]), point)
+            free = [] if rival is None else shapeless[:1] if caution else rival[index : index + 1]
+            likelihoods = np.r_[
+                self._pointing.step(predicted, index, point) + self._veil(hidden[index]), shapeless, free
+            ]
+            self._chain.weigh(np.where(np.isfinite(likelihoods), likelihoods, _RULED_OUT))
+            self.moments.append(Moment(tai_s, self._mode_weights(), expected, self._pointing.rolls_rad(best)))
+            self.count += 1
 
     @property
     def probabilities(self) -> dict[str, float]:
-        return dict(zip(self._names, self._mode_weights().tolist(), strict=True))
+        return dict(zip(self.names, self._mode_weights().tolist(), strict=True))
 
     @property
     def changes(self) -> tuple[ModeChange, ...]:
-        """The switches on the way to the leading expert."""
-        return self._histories[int(self._log_weights.argmax())]
+        """The switches on the way to the leading expert. A brief spell between two modes is the slew between them.
+
+        The last is left out until it is sure, and leads to `undetermined` until the new mode is.
+        """
+        changes: list[ModeChange] = []
+        for switch in self._chain.switches:
+            to, left = self.names[switch.entered], self.names[switch.left]
+            change = ModeChange(switch.time_s, to, left, switch.not_before_s, switch.time_s)
+            brief_s = _LONGEST_SLEW_S if left == UNEXPLAINED else _SHORTEST_STAY_S
+            if changes and change.tai_s - changes[-1].settled_tai_s < brief_s:
+                change = replace(changes.pop(), to=to, settled_tai_s=switch.time_s)
+            if change.to != change.left and change.tai_s > self._first_tai_s + _OPENING_S:
+                changes.append(change)
+        if changes and self._chain.chance_of_switch(changes[-1].tai_s - _SHORTEST_STAY_S) < CONFIDENT:
+            changes.pop()
+        elif changes and self._mode_weights().max() < CONFIDENT:
+            changes[-1] = replace(changes[-1], to="undetermined")
+        return tuple(changes)
 
     @property
     def best_pointing(self) -> tuple[int, float]:
         """The likeliest of the model's modes, by its place in the model, and the likeliest roll in it."""
-        mode = int(
-            np.argmax([np.logaddexp.reduce(self._log_weights[self._owner == n]) for n in range(len(self._names) - 1)])
-        )
-        return mode, float(self._pointing.rolls_rad[np.where(self._owner == mode, self._log_weights, -np.inf).argmax()])
+        mode = int(np.logaddexp.reduceat(self._chain.log_weights, self._starts)[:-1].argmax())
+        return mode, float(self._pointing.rolls_rad(self._best_experts())[mode])
+
+    def _best_experts(self) -> Array:
+        parts = np.split(self._chain.log_weights, self._starts[1:])[:-1]
+        return np.asarray(self._starts[:-1] + [part.argmax() for part in parts])
 
     def _mode_weights(self) -> Array:
-        return np.minimum(np.bincount(self._owner, np.exp(self._log_weights)), 1.0)
+        return np.minimum(np.bincount(self._owner, np.exp(self._chain.log_weights)), 1.0)
 
-    def _allow_switch(self, tai_s: float, elapsed_s: float) -> None:
-        """An expert that owes most of its weight to the trickle takes over the leader's past."""
-        chance = min(-np.expm1(-_SWITCHES_PER_S * elapsed_s), 0.5)
-        staying, arriving = np.log1p(-chance) + self._log_weights, np.log(chance) + self._log_priors
-        leader = int(self._log_weights.argmax())
-        heirs = np.flatnonzero(arriving > staying)
-        self._log_weights = np.logaddexp(staying, arriving)
-        past = self._histories[leader]
-        for owner in np.unique(self._owner[heirs]):
-            history = past if owner == self._owner[leader] else (*past, ModeChange(tai_s, self._names[owner]))
-            for heir in heirs[self._owner[heirs] == owner]:
-                self._histories[heir] = history
+    def _veil(self, hidden: Array) -> Array:
+        penalties = np.where(self._is_sky, np.log(_OCCULTED_ODDS) * (hidden & ~self.hidden), _RULED_OUT * hidden)
+        self.hidden = hidden
+        return np.asarray(penalties[self._pointing.mode_index])
+
+    def _allow_switch(self, last_tai_s: float, tai_s: float) -> None:
         pointing_count = len(self._pointing.mode_index)
-        if leader < pointing_count:
-            self._pointing.inherit(heirs[heirs < pointing_count], leader)
+        weights, known = np.exp(self._chain.log_weights[:pointing_count]), self._known
+        if weights.sum() > 0.5 and last_tai_s >= known[-1][0] + _KNOWN_EVERY_S:
+            known.append((last_tai_s, self._pointing.knowledge(weights)))
+        # The latest may have been bent by the start of a slew, before that showed.
+        while len(known) > 1 and known[1][0] <= known[-1][0] - _KNOWN_AFTER_S:
+            known.popleft()
+        heirs = self._chain.pass_time(last_tai_s, tai_s)
+        self._pointing.restart(heirs[heirs < pointing_count], known[0][1])

@@ -14,11 +14,25 @@ MIN_POINTS = 20
 _MIN_CYCLES = 3.0
 _PEAKS_TRIED = 3
 _LARGEST_MULTIPLE = 6
+_FASTEST_PER_FRAME, _FAST_PEAK_GAIN = 1.9, 1.1
 _FALSE_ALARM = 1e-6
 _MIN_EXPLAINED = 0.5
 _FEW_CYCLES_SHARE = 0.4
 # A longer period must cut the prediction error to this share: an evolving shape gives any multiple a little.
 _LONGER_PERIOD_GAIN = 0.75
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another period: `half`, `double` or `triple` the one found, or an `alias` of it by the cadence.
+
+    `misfit` is its error in predicting the curve, over that of the one found.
+    """
+
+    period_s: float
+    kind: str
+    misfit: float
+    ruled_out: bool
 
 
 @dataclass(frozen=True)
@@ -28,6 +42,7 @@ class Period:
     period_s: float
     sigma_s: float
     amplitude_magnitude: float
+    rivals: tuple[Rival, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,24 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
         is_double = best is not None and abs(candidate.period_s / best.period_s - 2) < 0.05
         if is_better and (is_double or (candidate.series.cycles >= _MIN_CYCLES and _repeats(candidate))):
             best = candidate
-    return Period(best.period_s, _sigma_s(best), float(high - low)) if best else None
+    return Period(best.period_s, _sigma_s(best), float(high - low), _rivals(best, elapsed_s)) if best else None
+
+
+def _rivals(best: _Candidate, elapsed_s: Array) -> tuple[Rival, ...]:
+    """A multiple can always draw the same curve, so only a shorter period or an alias can be ruled out."""
+    rivals = []
+    for kind, factor in (("half", 0.5), ("double", 2), ("triple", 3)):
+        if factor * best.period_s < elapsed_s[-1]:
+            misfit = best.series.best_harmonics(factor * best.period_s)[1] / best.prediction_error
+            rivals.append(Rival(factor * best.period_s, kind, misfit, factor < 1 and misfit * _LONGER_PERIOD_GAIN > 1))
+    steps_s = np.diff(elapsed_s)
+    frames_hz = float(np.rint(steps_s / np.median(steps_s)).sum() / elapsed_s[-1])
+    own = best.series.fit(best.period_s, best.harmonics).squares
+    for alias_hz in (abs(frames_hz - 1 / best.period_s), frames_hz + 1 / best.period_s):
+        if alias_hz * elapsed_s[-1] > 1:
+            misfit = best.series.fit(1 / alias_hz, best.harmonics).squares / max(own, 1e-300)
+            rivals.append(Rival(1 / alias_hz, "alias", misfit, misfit * _LONGER_PERIOD_GAIN > 1))
+    return tuple(rivals)
 
 
 def _trial_periods_s(elapsed_s: Array, wiggles: Array) -> list[float]:
@@ -81,12 +113,16 @@ def _trial_periods_s(elapsed_s: Array, wiggles: Array) -> list[float]:
 def _peaks_hz(elapsed_s: Array, wiggles: Array) -> Array:
     """The strongest frequencies, from a Fourier transform of the points laid on a fine regular grid."""
     span_s, cadence_s = elapsed_s[-1], float(np.median(np.diff(elapsed_s)))
-    slot_s = max(cadence_s / 8, span_s / 2**18)
+    slot_s = max(cadence_s / 16, span_s / 2**18)
     slots = np.rint(elapsed_s / slot_s).astype(int)
     size = 2 ** int(np.ceil(np.log2(8 * (slots[-1] + 1))))
     power = np.abs(np.fft.rfft(np.bincount(slots, wiggles - wiggles.mean()), size)) ** 2
     frequencies_hz = np.fft.rfftfreq(size, slot_s)
     usable = (frequencies_hz >= _MIN_CYCLES / span_s) & (frequencies_hz <= 0.5 / cadence_s)
+    # Uneven times tell a period shorter than two frames from its aliases; even ones give all the same power.
+    is_fast = (frequencies_hz > 0.5 / cadence_s) & (frequencies_hz <= _FASTEST_PER_FRAME / cadence_s)
+    if power[is_fast].max(initial=0) > _FAST_PEAK_GAIN * power[frequencies_hz <= 0.5 / cadence_s].max():
+        usable |= is_fast
     peaks_hz: list[float] = []
     tops = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & usable[1:-1])
     for top in tops[np.argsort(-power[tops])]:

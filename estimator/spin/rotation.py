@@ -1,5 +1,6 @@
 """Steady or rotating, for an object with no shape model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,23 +24,35 @@ class Rotation:
 
 
 def assess_rotation(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
-    """Judge by the latest few unbroken arcs, newest first. `tai_s` must be sorted."""
+    """Judge by the latest few unbroken arcs. `tai_s` must be sorted."""
     tai_s, first = np.unique(tai_s, return_index=True)
-    magnitudes, sigmas = magnitudes[first], sigmas[first]
+    magnitudes, sigmas, arcs = magnitudes[first], sigmas[first], unbroken_arcs(tai_s)[-_ARCS_TRIED:]
+    return latest_rotation([(np.ptp(tai_s[arc]), judge_arc(tai_s[arc], magnitudes[arc], sigmas[arc])) for arc in arcs])
+
+
+def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
+    tai_s, magnitudes, sigmas = tai_s[-_MAX_POINTS:], magnitudes[-_MAX_POINTS:], sigmas[-_MAX_POINTS:]
+    if period := find_period(tai_s, magnitudes):
+        return Rotation("rotating", period)
+    return Rotation("steady" if _is_steady(tai_s, magnitudes, sigmas) else "undetermined")
+
+
+def latest_rotation(arcs: Sequence[tuple[float, Rotation]]) -> Rotation:
+    """From each arc's length in seconds and its own verdict, oldest first."""
     steady_span_s = 0.0
-    for arc in _arcs(tai_s)[::-1][:_ARCS_TRIED]:
-        arc = arc[-_MAX_POINTS:]
-        if period := find_period(tai_s[arc], magnitudes[arc]):
+    for span_s, rotation in arcs[::-1][:_ARCS_TRIED]:
+        if rotation.period:
             # A later arc overrules it only if it was long enough to have shown this period.
-            return Rotation("steady") if steady_span_s > period.period_s else Rotation("rotating", period)
-        if _is_steady(tai_s[arc], magnitudes[arc], sigmas[arc]):
-            steady_span_s = max(steady_span_s, float(np.ptp(tai_s[arc])))
-        elif np.ptp(tai_s[arc]) >= _STEADY_SPAN_S and not steady_span_s:
+            return Rotation("steady") if steady_span_s > rotation.period.period_s else rotation
+        if rotation.state == "steady":
+            steady_span_s = max(steady_span_s, span_s)
+        elif span_s >= _STEADY_SPAN_S and not steady_span_s:
             steady_span_s = -np.inf
     return Rotation("steady" if steady_span_s > 0 else "undetermined")
 
 
-def _arcs(tai_s: Array) -> list[Array]:
+def unbroken_arcs(tai_s: Array) -> list[Array]:
+    """The indices of each that has points enough."""
     if len(tai_s) < MIN_POINTS:
         return []
     steps_s = np.diff(tai_s)

@@ -1,13 +1,22 @@
 """`characterize`."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from observatory.cli.attitudes import AEM, write_aem
 from observatory.cli.observations import SITES, read_observations
 from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable
-from observatory.cli.output import print_banks, print_json, print_table
+from observatory.cli.output import print_banks, print_json, print_table, write_file
+from skymodel.errors import InputError
+
+if TYPE_CHECKING:
+    from estimator.light_curves import LightCurve
+
+_KEPT_CLOUDS, _TWO_THREADS_FROM = 7200, 50_000
+_MEASURES = {"angle_deg": ".1f", "dissimilarity_deg": ".1f", "mahalanobis_rank": "d", "momentum_p": ".2f", "hidden": ""}
 
 
 def characterize(
@@ -17,16 +26,29 @@ def characterize(
     site: Annotated[str | None, SITE] = None,
     sites: Annotated[Path | None, SITES] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model, for pointing modes.")] = None,
+    particles: Annotated[int, typer.Option(min=128, max=4_000_000, help="For a model's free attitude.")] = 50_000,
+    aem: Annotated[Path | None, AEM] = None,
+    rates: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the particles' rates, for `inertia`.")
+    ] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Say what a light curve shows: steady or rotating, the period, and with a model, the pointing mode."""
+    from estimator.attitude.follower import Effort
     from estimator.light_curves import assess_light_curves
     from skymodel.targets.model import read_model
 
-    check_writable("--plot", plot)
+    for flag, path in (("--plot", plot), ("--aem", aem), ("--rates", rates)):
+        check_writable(flag, path)
+    if (aem or rates) and not model:
+        raise InputError("--aem and --rates: an attitude needs a shape; give --model")
     given = read_observations(files, catalogs, object_id, site, sites, "magnitudes")
-    curves = assess_light_curves(given.points, given.catalog, read_model(model) if model else None)
+    with ThreadPoolExecutor(1) as pool:
+        effort = Effort(particles, _KEPT_CLOUDS, pool if particles >= _TWO_THREADS_FROM else None)
+        curves = assess_light_curves(given.points, given.catalog, read_model(model) if model else None, effort)
+    if aem or rates:
+        _export(curves, aem, rates)
     if plot:
         from observatory.plots.light_curves import plot_light_curves
 
@@ -35,10 +57,40 @@ def characterize(
     if as_json:
         print_json({"objects": objects})
         return
-    rows = [{**row, "modes": [f"{mode['name']}={mode['probability']:.3f}" for mode in row["modes"]]} for row in objects]
     formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "period_s": ".3f", "sigma_period_s": ".3f"}
-    print_table(rows, {**formats, "modes": ""} if model else formats, "")
+    print_table(objects, {**formats, "standard_magnitude": ".2f"}, "")
     for row in objects:
-        for change in row["changes"]:
-            print(f"{row['norad_id']}: changed to {change['to']} at {change['time']}")
-        print_banks(row["banks"])
+        _print_details(row)
+
+
+def _print_details(row: dict[str, Any]) -> None:
+    label = row["norad_id"] or row["track"] or "It"
+    if rivals := [f"{own['period_s']:.3f} s ({own['kind']})" for own in row["rival_periods"] if not own["ruled_out"]]:
+        print(f"{label}: periods not ruled out: {', '.join(rivals)}")
+    for change in row["changes"]:
+        print(f"{label}: changed to {change['to']} at {change['time']}")
+    for departure in row["departures"]:
+        print(f"{label}: from {departure['time']}: {departure['text']}")
+    if row["modes"]:
+        print()
+        modes = [{**dict.fromkeys(_MEASURES), **mode} for mode in row["modes"]]
+        print_table(modes, {"name": "", "probability": ".3f", **_MEASURES}, "")
+    if row["attitude"] and row["attitude"]["clusters"]:
+        heaviest = row["attitude"]["clusters"][0]
+        print(f"\nWith no mode assumed, the likeliest attitude has a probability of {heaviest['weight']:.2f}.")
+    print_banks(row["banks"])
+
+
+def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) -> None:
+    from estimator.attitude.course import heaviest_path, unbroken
+    from skymodel.measurements.telemetry import write_rates
+
+    if len(curves) != 1:
+        raise InputError("--aem and --rates: each describes one object; choose it with --object")
+    if not (assessor := curves[0].assessor).clouds:
+        raise InputError("--aem and --rates: an attitude needs sunlit points, elements and the site; check those")
+    if aem:
+        write_aem(aem, curves[0].elements, assessor.attitudes())
+    if rates:
+        path = heaviest_path(unbroken(assessor.clouds)[-1])
+        write_file("--rates", rates, write_rates(path.tai_s, path.rates_rad_s, path.sigma_rates_rad_s))

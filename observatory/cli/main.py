@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, elements, experiment, measure, orbit, running, shape
+from observatory.cli import characterize, elements, experiment, inertia, measure, orbit, running, shape
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -28,6 +28,7 @@ for command in (
     characterize.characterize,
     orbit.orbit,
     shape.shape,
+    inertia.inertia,
     experiment.experiment,
 ):
     app.command()(command)

@@ -5,7 +5,7 @@ from typing import Any
 
 from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
-from drivers.simulated.satellite import Tumble
+from drivers.simulated.satellite import Switching, Tumble
 from observatory.config import Config, SimulationConfig, SiteConfig
 from observatory.planning.windows import Limits
 from observatory.service import Observatory
@@ -72,12 +72,22 @@ class DemoNight:
         objects = []
         for role in self.roles:
             attitude = role.truth.attitude
-            true_period_s = attitude.period_s if isinstance(attitude, Tumble) else None
+            true_period_s = attitude.period_s if isinstance(attitude, Tumble) and not role.model else None
+            changes = (
+                [{"time": format_utc(attitude.tai_s, 0), "to": role.true_mode}]
+                if isinstance(attitude, Switching)
+                else []
+            )
             (described,) = describe_objects(session, role.elements.norad_id)
             burns = [
                 {"time": format_utc(t, 0), "delta_v_m_s": float(length(dv))} for t, dv in filter(None, [role.true_burn])
             ]
-            truth = {"true_mode": role.true_mode, "true_period_s": true_period_s, "true_manoeuvres": burns}
+            truth = {
+                "true_mode": role.true_mode,
+                "true_period_s": true_period_s,
+                "true_manoeuvres": burns,
+                "true_changes": changes,
+            }
             objects.append({**described, **truth})
         return {
             "start": format_utc(self.span.start_tai_s),

@@ -11,9 +11,12 @@ from observatory.planning.task import Request
 from observatory.planning.windows import Limits, observable_passes
 from observatory.simulation.targets import (
     boxy_satellite,
+    drifting_satellite,
     pointing_satellite,
     steady_satellite,
+    switching_satellite,
     tumbling_satellite,
+    watchful_satellite,
     winged_satellite,
 )
 from skymodel.arrays import Array
@@ -24,9 +27,9 @@ from skymodel.visibility.passes import Pass
 from skymodel.visibility.view import view_from
 
 _MOST_OBJECTS, _MOST_HIGH = 8, 4
-_LOW_ROLES = ("modelled", "tumbling", "modelled", "modelled")
+_LOW_ROLES = ("switching", "tumbling", "modelled", "drifting")
 _HIGH_ROLES = ("modelled", "tumbling", "steady", "burning")
-_LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0}
+_LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0, "switching": 240.0, "drifting": 150.0}
 _HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0, "burning": 50.0}
 _MODELLED_CADENCE_S = 3.5
 _HIGH_VISITS = 6
@@ -100,6 +103,10 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
         model = boxy_satellite(elements, with_modes=True)
         mode = model.modes[rng.integers(len(model.modes))]
         return Role(elements, model, requests, pointing_satellite(elements, model, mode, rng), mode.name)
+    if part == "switching":
+        model, core = watchful_satellite(elements, limits.site), _core(visible)
+        truth = switching_satellite(elements, model, core.start_tai_s + 0.35 * core.duration_s, rng)
+        return Role(elements, model, requests, truth, model.modes[-1].name)
     if part == "burning":
         model, visits_tai_s = winged_satellite(elements), [request.not_before_tai_s or 0 for request in requests]
         # Between two visits, with two or more on each side.
@@ -110,6 +117,9 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
         return Role(elements, None, requests, steady_satellite(elements, rng), "steady")
     seen_tai_s = visible.culmination_tai_s if elements.is_low_orbit else visible.start_tai_s
     seen_along = view_from(limits.site, elements, seen_tai_s).astrometric_direction
+    if part == "drifting":
+        model = boxy_satellite(elements, with_modes=True)
+        return Role(elements, model, requests, drifting_satellite(elements, model, seen_along, rng), "unexplained")
     return Role(elements, None, requests, tumbling_satellite(elements, rng, seen_along), "rotating")
 
 
@@ -123,7 +133,7 @@ def _flown(role: Role, span: Interval, seed: int) -> Role:
 
 
 def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) -> Iterator[Request]:
-    cadence_s = _MODELLED_CADENCE_S if part in ("modelled", "burning") else None
+    cadence_s = _MODELLED_CADENCE_S if part not in ("tumbling", "steady") else None
     if elements.is_low_orbit:
         yield Request(elements.norad_id, 10, *_core(visible), None, _LOW_DURATION_S[part], cadence_s)
     elif cadence_s is None:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.simulated.satellite import Pointing, SimulatedSatellite, Tumble, true_facets, true_orbit
+from drivers.simulated.satellite import Pointing, SimulatedSatellite, Switching, Tumble, true_facets, true_orbit
 from skymodel.arrays import Array, unit
+from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.model import Mode, TargetModel, parse_model
@@ -32,6 +33,13 @@ def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
     facets = [_facet(normal, area_m2, albedo, elements) for normal, area_m2, albedo in faces]
     facets += _fittings(elements)
     return parse_model({"name": "box", "facet": facets, "mode": [NADIR, _SUN, _STAR] if with_modes else []}, "box")
+
+
+def watchful_satellite(elements: ElementSet, site: Site) -> TargetModel:
+    """The box, which may also turn to watch the observatory."""
+    place = {"lat_deg": site.latitude_deg, "lon_deg": site.longitude_deg}
+    watching = {**NADIR, "name": "ground-site", "point": {"axis": "+z", "at": place}}
+    return parse_model({**boxy_satellite(elements, False).to_document(), "mode": [NADIR, _SUN, watching]}, "box")
 
 
 def winged_satellite(elements: ElementSet) -> TargetModel:
@@ -95,6 +103,22 @@ def tumbling_satellite(
     period_s = rng.uniform(14, 26) if elements.is_low_orbit else rng.uniform(70, 110)
     facets = true_facets(rocket_body(elements).facets, rng)
     return SimulatedSatellite(true_orbit(elements, rng), facets, Tumble(unit(axis), period_s))
+
+
+def switching_satellite(
+    elements: ElementSet, model: TargetModel, tai_s: float, rng: np.random.Generator
+) -> SimulatedSatellite:
+    """From the model's first mode to its last."""
+    attitude = Switching(Pointing(model.modes[0]), Pointing(model.modes[-1]), tai_s)
+    return SimulatedSatellite(true_orbit(elements, rng), true_facets(model.facets, rng), attitude)
+
+
+def drifting_satellite(
+    elements: ElementSet, model: TargetModel, seen_along: Array, rng: np.random.Generator
+) -> SimulatedSatellite:
+    """Out of control, and turning too slowly to show a period in one pass."""
+    attitude = Tumble(unit(np.cross(seen_along, rng.normal(size=3))), rng.uniform(170, 210))
+    return SimulatedSatellite(true_orbit(elements, rng), true_facets(model.facets, rng), attitude)
 
 
 def steady_satellite(elements: ElementSet, rng: np.random.Generator) -> SimulatedSatellite:

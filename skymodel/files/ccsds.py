@@ -29,9 +29,11 @@ def add_block(parent: ElementTree.Element, tag: str, pairs: Pairs) -> ElementTre
     return block
 
 
-def xml_message(kind: str, created_tai_s: float) -> tuple[ElementTree.Element, ElementTree.Element]:
-    """The root of a version 2 message with its header, and its empty body."""
-    root = ElementTree.Element(kind, id=f"CCSDS_{kind.upper()}_VERS", version="2.0")
+def xml_message(
+    kind: str, created_tai_s: float, version: str = "2.0"
+) -> tuple[ElementTree.Element, ElementTree.Element]:
+    """The root of a message with its header, and its empty body."""
+    root = ElementTree.Element(kind, id=f"CCSDS_{kind.upper()}_VERS", version=version)
     add_block(root, "header", header(created_tai_s))
     return root, ElementTree.SubElement(root, "body")
 

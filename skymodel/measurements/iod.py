@@ -38,7 +38,7 @@ def _line(point: Measurement, catalog: Catalog, station: str) -> str:
     sigma_arcmin = math.hypot(point.sigma_arcsec or 5.0, _ROUNDING_ARCSEC) / 60
     time = re.sub(r"\D", "", format_utc(point.tai_s))
     line = f"{number} {piece:<9} {station} G {time} {_packed(_TIME_SIGMA_S)} 25 {angles} {_packed(sigma_arcmin)} S"
-    if point.magnitude is not None:
+    if point.magnitude is not None and not point.is_limit:
         line += f"{round(point.magnitude * 10):+04d} {min(math.ceil((point.sigma_magnitude or 0.5) * 10), 99):02d}"
     return line
 

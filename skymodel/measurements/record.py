@@ -16,6 +16,8 @@ _RANGES = {
     "magnitude": (-30.0, 40.0),
     "sigma_magnitude": (1e-6, 30.0),
 }
+_GEOMETRY = {"range_km": (1.0, 1e7), "phase_angle_deg": (0.0, 180.0)}
+UPPER_LIMIT = "upper-limit"
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -23,7 +25,8 @@ class Measurement:
     """A position, a brightness or both, at mid-exposure.
 
     Angles are topocentric and read off the ICRS star field; `sigma_arcsec` is for each axis. The magnitude
-    is above the atmosphere, at the true range. `x` and `y` count pixels from 0.
+    is above the atmosphere, at the true range. `x` and `y` count pixels from 0. The range and phase angle are as a
+    file gave them, and serve only where there are no elements.
     """
 
     tai_s: float
@@ -40,14 +43,21 @@ class Measurement:
     x: float | None = None
     y: float | None = None
     flags: tuple[str, ...] = ()
+    range_km: float | None = None
+    phase_angle_deg: float | None = None
 
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
             raise InputError("ra_deg and dec_deg go together; give both or neither")
-        for name, (low, high) in _RANGES.items():
+        for name, (low, high) in (_RANGES | _GEOMETRY).items():
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} is {value:g}; it must be from {low:g} to {high:g}")
+
+    @property
+    def is_limit(self) -> bool:
+        """Whether the object was looked for and not seen, so that it was fainter than `magnitude`."""
+        return UPPER_LIMIT in self.flags
 
     @property
     def id(self) -> str:

@@ -10,15 +10,16 @@ from skymodel.elements.norad_id import parse_norad_id
 from skymodel.elements.tle import parse_tle
 from skymodel.errors import InputError
 from skymodel.files.table import column_key, find_table, parse_number
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import UPPER_LIMIT, Measurement
 from skymodel.measurements.stations import Stations
 from skymodel.time.scales import tai_from_utc_jd, tai_from_utc_mjd
 from skymodel.time.utc import parse_utc
 
 _BAND_COLUMNS = {f"mag{band.lower()}": band for band in "BVRIG"} | {f"{b.lower()}mag": b for b in "BVRIG"}
 # Earlier headings win when a table has several.
+TIME_HEADINGS = ("time", "timeutc", "utc", "ut", "datetime", "timestamp", "dateobs", "epoch", "jd", "jdutc", "mjd")
 _HEADINGS = {
-    "time": ("time", "timeutc", "utc", "ut", "datetime", "timestamp", "dateobs", "epoch", "jd", "jdutc", "mjd"),
+    "time": TIME_HEADINGS,
     "date": ("date",),
     "norad_id": ("noradid", "norad", "noradcatid", "satno"),
     "ra_deg": ("radeg", "ra"),
@@ -30,8 +31,13 @@ _HEADINGS = {
     "site": ("site",),
     "flags": ("flags",),
     "track": ("track",),
+    "range_km": ("rangekm",),
+    "phase_angle_deg": ("phaseangledeg", "phaseangle"),
+    "penumbra": ("penumbra",),
 }
-_NUMBERS = ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude")
+# Elsewhere these two words may mean other things, or be in other units.
+_MMT_HEADINGS = {"range_km": "distance", "phase_angle_deg": "phase"}
+_NUMBERS = ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "range_km", "phase_angle_deg")
 _MEASURED = {"magnitude", "ra_deg", "dec_deg"}
 _JD_RANGE, _MJD_RANGE = (2436000, 2520000), (36000, 120000)
 _NO_MAGNITUDE = 90  # photometry programs write 99 or -99 where they measured nothing
@@ -97,6 +103,7 @@ def measurement_from_fields(fields: Mapping[str, object]) -> Measurement:
 
 def _columns(keys: list[str]) -> dict[str, str]:
     found = {field: next((key for key in known if key in keys), None) for field, known in _HEADINGS.items()}
+    found |= _MMT_HEADINGS if {"stdmag", *_MMT_HEADINGS.values()} <= set(keys) else {}
     return {field: key for field, key in found.items() if key}
 
 
@@ -119,12 +126,17 @@ def _header_defaults(comments: Iterable[str], catalog: Catalog) -> Measurement:
 
 
 def _measurement(cells: Mapping[str, str], defaults: Measurement) -> Measurement:
+    flags = cells.get("flags", "").split()
+    if cells.get("magnitude", "").startswith(">"):
+        cells, flags = {**cells, "magnitude": cells["magnitude"][1:]}, [*flags, UPPER_LIMIT]
+    if cells.get("penumbra", "0").lower() not in ("0", "0.0", "0,0", "false", "no"):
+        flags.append("penumbra")
     numbers = {field: parse_number(cells[field], field) for field in _NUMBERS if field in cells}
     if abs(numbers.get("magnitude", 0)) >= _NO_MAGNITUDE:
         del numbers["magnitude"]
         numbers.pop("sigma_magnitude", None)
     return Measurement(
-        tai_s=_time_tai_s(cells),
+        tai_s=time_tai_s(cells),
         norad_id=parse_norad_id(cells["norad_id"]) if "norad_id" in cells else defaults.norad_id,
         ra_deg=numbers.get("ra_deg"),
         dec_deg=numbers.get("dec_deg"),
@@ -135,11 +147,14 @@ def _measurement(cells: Mapping[str, str], defaults: Measurement) -> Measurement
         band=cells.get("band", defaults.band),
         site=Site.parse(cells["site"]) if "," in cells.get("site", "") else defaults.site,
         track=cells.get("track"),
-        flags=tuple(cells.get("flags", "").split()),
+        flags=tuple(dict.fromkeys(flags)),
+        range_km=numbers.get("range_km") or None,
+        phase_angle_deg=abs(numbers["phase_angle_deg"]) if "phase_angle_deg" in numbers else None,
     )
 
 
-def _time_tai_s(cells: Mapping[str, str]) -> float:
+def time_tai_s(cells: Mapping[str, str]) -> float:
+    """From the cells `time` and `date`, either of which may be missing."""
     text = cells.get("time") or cells.get("date")
     if text is None:
         raise InputError("the time is missing")

@@ -75,5 +75,5 @@ def _observations(point: Measurement) -> Iterator[tuple[str, str, str]]:
     if point.ra_deg is not None:
         yield "ANGLE_1", ccsds_epoch(point.tai_s), f"{round(point.ra_deg, 7) % 360:.7f}"
         yield "ANGLE_2", ccsds_epoch(point.tai_s), f"{point.dec_deg:.7f}"
-    if point.magnitude is not None:
+    if point.magnitude is not None and not point.is_limit:
         yield "MAG", ccsds_epoch(point.tai_s), f"{point.magnitude:.3f}"

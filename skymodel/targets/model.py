@@ -12,6 +12,7 @@ from skymodel.errors import InputError
 from skymodel.files.text import read_text
 from skymodel.files.toml import Schema, parse_toml, validate
 from skymodel.targets.alternatives import Alternatives, FirstAttitude
+from skymodel.targets.doubts import Briskness, Doubts
 from skymodel.targets.facet import BodyAxis, Facet
 from skymodel.targets.shapes import MOST_FACETS, Shape
 from skymodel.targets.wavefront import read_convex_vertices
@@ -97,6 +98,8 @@ class TargetModel(Schema):
     mass_kg: float | None = Field(None, ge=1e-3, le=1e6)
     attitude: FirstAttitude | None = None
     bank: Alternatives | None = None
+    doubts: Doubts | None = None
+    agility: Briskness | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

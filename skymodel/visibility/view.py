@@ -26,6 +26,9 @@ class View:
     position_gcrs_km: Array
     velocity_gcrs_km_s: Array
 
+    def __getitem__(self, times: slice | Array) -> "View":
+        return View(self.site, self.tai_s[times], self.position_gcrs_km[times], self.velocity_gcrs_km_s[times])
+
     @cached_property
     def offset_gcrs_km(self) -> Array:
         """Object minus site, at the same instant."""

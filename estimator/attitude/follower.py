@@ -1,0 +1,77 @@
+"""The free attitude of a modelled object as its magnitudes stream in, and how it matches each pointing mode."""
+
+from collections import deque
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from estimator.attitude.cloud import Cloud
+from estimator.attitude.dynamics import Agility
+from estimator.attitude.filter import AttitudeFilter, ParticleMethod, brightness_points, variances_of
+from estimator.attitude.measures import Payload, match, stillness_p
+from skymodel.arrays import Array, angle_between_rad
+from skymodel.earth.site import Site
+from skymodel.elements.propagation import Propagator
+from skymodel.targets.model import TargetModel
+from skymodel.targets.pointing import reference_direction
+from skymodel.visibility.view import View, view_from
+
+_KEPT_PARTICLES, _LEAST_SPACING_S = 256, 0.95
+_DISSIMILARITY_CLOUDS, _DISSIMILARITY_S = 30, 600.0
+_SHOWN_CLUSTERS = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How many particles to run, on which `pool`, and how many of their clouds to keep, at most one a second."""
+
+    particles: int = 8192
+    kept_clouds: int = _DISSIMILARITY_CLOUDS
+    pool: Executor | None = None
+
+
+class FreeAttitude:
+    def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], effort: Effort) -> None:
+        self._modes, self._orbit, self._others = model.modes, orbit, others
+        agility = Agility(**model.agility.model_dump()) if model.agility else Agility()
+        doubts = model.doubts.model_dump(include=set(ParticleMethod.model_fields)) if model.doubts else {}
+        method = ParticleMethod(particles=effort.particles, agility=agility, **doubts)
+        self._filter, self._site = AttitudeFilter(model, method, pool=effort.pool), Site(0, 0)
+        self.clouds: deque[Cloud] = deque(maxlen=effort.kept_clouds)
+
+    def update(self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array) -> Array:
+        """Returns the log-likelihood of each point."""
+        log_likelihoods, self._site = [], view.site
+        for point in brightness_points(view, magnitudes, variances_of(sigmas, is_limit), is_limit):
+            log_likelihoods.append(self._filter.update(point))
+            if not self.clouds or point.tai_s >= self.clouds[-1].tai_s + _LEAST_SPACING_S:
+                self.clouds.append(self._filter.cloud(_KEPT_PARTICLES))
+        return np.array(log_likelihoods)
+
+    def describe(self) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
+        """The clusters; and by the name of each mode, Coder's measures."""
+        if not self.clouds:
+            return None, {}
+        cloud = self._filter.cloud()
+        summary = {**cloud.to_json(_SHOWN_CLUSTERS), "particles": len(self._filter), "still_p": stillness_p(cloud)}
+        recent = [
+            own for own in list(self.clouds)[-_DISSIMILARITY_CLOUDS:] if own.tai_s > cloud.tai_s - _DISSIMILARITY_S
+        ]
+        times_tai_s = [*(own.tai_s for own in recent), cloud.tai_s - 0.5, cloud.tai_s + 0.5, cloud.tai_s]
+        view, measures = view_from(self._site, self._orbit, times_tai_s), {}
+        boresights = {
+            axis: np.array([own.matrices @ axis for own in recent])
+            for axis in {mode.point.axis for mode in self._modes}
+        }
+        for mode in self._modes:
+            *earlier, before, after, toward = reference_direction(mode.point.at, view, self._others)
+            matched = match(cloud, np.array(mode.point.axis), toward, after - before, Payload().tracking_limit_rad_s)
+            apart_rad = angle_between_rad(boresights[mode.point.axis], np.array(earlier)[:, None]).mean()
+            measures[mode.name] = {**asdict(matched), "dissimilarity_deg": float(np.degrees(apart_rad))}
+        distances = sorted(own["mahalanobis"] for own in measures.values() if own["mahalanobis"] is not None)
+        for own in measures.values():
+            own["mahalanobis_rank"] = None if own["mahalanobis"] is None else 1 + distances.index(own["mahalanobis"])
+        return summary, measures

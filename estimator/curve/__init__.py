@@ -1,0 +1,1 @@
+"""What a light curve says over many passes, with no shape model."""

@@ -1,0 +1,25 @@
+"""The `--aem` option."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from observatory.cli.output import write_file
+
+if TYPE_CHECKING:
+    from skymodel import ElementSet
+    from skymodel.dynamics.aem import Attitudes
+
+AEM = typer.Option(metavar="FILE", help="Write the attitude as a CCSDS AEM; as XML if the name ends in .xml.")
+
+
+def write_aem(path: Path, elements: "ElementSet | None", segments: Sequence["Attitudes"]) -> None:
+    from drivers.clock.system import SystemClock
+    from skymodel.dynamics.aem import write_aem_kvn, write_aem_xml
+
+    name = (elements.name or str(elements.norad_id)) if elements else "UNKNOWN"
+    identifier = (elements.international_designator or str(elements.norad_id)) if elements else "UNKNOWN"
+    write = write_aem_xml if path.suffix.lower() == ".xml" else write_aem_kvn
+    write_file("--aem", path, write(name, identifier, segments, SystemClock().now_tai_s()))

@@ -1,0 +1,18 @@
+"""The Earth's magnetic field, as a tilted dipole at its centre."""
+
+import numpy as np
+
+from skymodel.arrays import Array, dot, length, rotate_back
+from skymodel.earth.frames import itrs_from_gcrs
+
+# IGRF-14's g11, h11 and g10 for 2025, and its reference radius.
+DIPOLE_ITRS_NT = np.array([-1410.3, 4545.5, -29350.0])
+_RADIUS_KM = 6371.2
+DIPOLE_ERROR_SHARE = 0.1  # on each axis, in a low orbit
+
+
+def dipole_field_nt(position_gcrs_km: Array, tai_s: Array, dipole_itrs_nt: Array = DIPOLE_ITRS_NT) -> Array:
+    """In GCRS."""
+    dipole_nt, radius_km = rotate_back(itrs_from_gcrs(tai_s), dipole_itrs_nt), length(position_gcrs_km)[..., None]
+    up = position_gcrs_km / radius_km
+    return np.asarray((_RADIUS_KM / radius_km) ** 3 * (3 * dot(dipole_nt, up)[..., None] * up - dipole_nt))
