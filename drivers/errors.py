@@ -5,3 +5,11 @@ from skymodel.errors import RavenwatchError
 
 class DeviceError(RavenwatchError):
     """A device refused a command or failed to carry it out."""
+
+
+class DeviceUnreachable(DeviceError):
+    """The link to a device is down. It may come back."""
+
+
+class DeviceTimeout(DeviceUnreachable):
+    """A device did not answer, or did not finish, in the time allowed."""

@@ -3,10 +3,24 @@
 from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, HttpUrl, model_validator
 
+from observatory.device_config import (
+    Accessory,
+    Address,
+    Azimuth,
+    CameraConfig,
+    DeviceConfig,
+    Elevation,
+    FilterWheelConfig,
+    FocuserConfig,
+    GpsConfig,
+    MountConfig,
+    RoofConfig,
+    WeatherConfig,
+)
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.files.text import read_text
@@ -44,6 +58,8 @@ class ObservingConfig(Schema):
     reopen_after_s: float = Field(default=600.0, ge=0)
     star_trail_px: float = Field(default=16.0, gt=0)
     max_exposure_s: float = Field(default=8.0, gt=0)
+    horizon_deg: tuple[tuple[Azimuth, Elevation], ...] = ()
+    sidereal_frame: bool = False
 
 
 class TelescopeConfig(Schema):
@@ -51,8 +67,27 @@ class TelescopeConfig(Schema):
     focal_length_mm: float = Field(default=400.0, ge=20, le=1e5)
 
 
-class DeviceConfig(Schema):
-    driver: Literal["simulated"] = "simulated"
+class SafetyConfig(Schema):
+    sun_keep_out_deg: float = Field(default=20.0, ge=1, le=60)
+    silence_s: float = Field(default=15.0, ge=2, le=600)
+    close_within_s: float = Field(default=300.0, ge=1)
+    min_free_gb: float = Field(default=0.25, ge=0)
+    max_clock_offset_s: float = Field(default=1.0, gt=0)
+    time_server: Address | None = None
+    webhook: HttpUrl | None = None
+
+
+class CalibrationConfig(Schema):
+    pointing_fields: int = Field(default=0, ge=0, le=100)
+    darks: int = Field(default=0, ge=0, le=100)
+    flats: int = Field(default=0, ge=0, le=100)
+    every_days: float = Field(default=7.0, gt=0)
+
+    @model_validator(mode="after")
+    def _flats_have_darks(self) -> Self:
+        if self.flats and not self.darks:
+            raise ValueError("flats can be used only with darks; set darks as well")
+        return self
 
 
 class PipelineConfig(Schema):
@@ -79,16 +114,40 @@ class Config(Schema):
     service: ServiceConfig = ServiceConfig()
     observing: ObservingConfig = ObservingConfig()
     telescope: TelescopeConfig = TelescopeConfig()
-    mount: DeviceConfig = DeviceConfig()
-    camera: DeviceConfig = DeviceConfig()
-    roof: DeviceConfig = DeviceConfig()
-    weather: DeviceConfig = DeviceConfig()
+    mount: MountConfig = MountConfig()
+    camera: CameraConfig = CameraConfig()
+    roof: RoofConfig = RoofConfig()
+    weather: WeatherConfig = WeatherConfig()
+    safety_monitor: Accessory = Accessory()
+    focuser: FocuserConfig = FocuserConfig()
+    filter_wheel: FilterWheelConfig = FilterWheelConfig()
+    gps: GpsConfig = GpsConfig()
+    safety: SafetyConfig = SafetyConfig()
+    calibration: CalibrationConfig = CalibrationConfig()
     pipeline: PipelineConfig = PipelineConfig()
     simulation: SimulationConfig = SimulationConfig()
 
     @property
     def location(self) -> Site:
         return Site(self.site.latitude_deg, self.site.longitude_deg, self.site.height_m)
+
+    @property
+    def device_tables(self) -> dict[str, DeviceConfig]:
+        return {name: table for name, table in self if isinstance(table, DeviceConfig)}
+
+    @property
+    def has_real_devices(self) -> bool:
+        return any(table.is_real for table in self.device_tables.values())
+
+    @model_validator(mode="after")
+    def _real_devices_meet_the_real_world(self) -> Self:
+        if self.has_real_devices and (self.simulation.start is not None or self.simulation.speed != 1):
+            raise ValueError("real devices keep real time; remove start and speed from [simulation]")
+        if self.roof.is_real and self.weather.driver == "simulated" and not self.safety_monitor.is_real:
+            raise ValueError(
+                'simulated weather would open the real roof in rain; give [weather] a real driver, or "none"'
+            )
+        return self
 
 
 def read_config(path: Path) -> Config:

@@ -16,11 +16,12 @@ from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
 from observatory.api.app import listen_on_loopback, serving
 from observatory.config import Config
+from observatory.locating import located
 from observatory.service import Observatory
 from observatory.simulation.demo import DemoNight
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
-from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.database import DATABASE_NAME, Database, DiskError
 from observatory.store.elements import add_element_sets
 from observatory.store.session import Session
 from skymodel.elements.element_set import ElementSet
@@ -35,10 +36,15 @@ def run_observatory(
 ) -> None:
     with closing(Database(config.service.data_dir)) as database, listen_on_loopback(port) as listener:
         clock = _clock_for(config, database)
-        database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
+        with _logging_by(clock):
+            config = clock.run(located(config, clock))
+            try:
+                database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
+            except DiskError as error:  # the roof may be open, so it must start all the same
+                _log.error("The element files were not stored: %s", error)
         observatory, sky = simulated_observatory(config, database, clock)
         on_listening(_address(listener))
-        _run(observatory, listener, lambda: populate(observatory, sky))
+        _run(observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)]))
 
 
 def run_demo(

@@ -17,3 +17,14 @@ async def race(*contenders: Coroutine[Any, Any, Any]) -> int:
         await asyncio.gather(*running, return_exceptions=True)
     running[winner].result()
     return winner
+
+
+async def all_of(*members: Coroutine[Any, Any, Any]) -> None:
+    """Return when every one has. The first to fail cancels the others, and its exception is raised."""
+    running = [asyncio.create_task(member) for member in members]
+    try:
+        await asyncio.gather(*running)
+    finally:
+        for task in running:
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,60 +11,105 @@ from drivers.clock.protocol import Clock
 from drivers.protocols import Devices
 from observatory.bus import Bus
 from observatory.config import Config
+from observatory.control.alarms import Alarms
 from observatory.control.archive import Archive
+from observatory.control.chores.calibration_frames import Darks, Flats, Shelf
+from observatory.control.chores.focus import Autofocus
+from observatory.control.chores.pointing_run import PointingRun
+from observatory.control.chores.roster import Roster
+from observatory.control.equipment import Equipment
+from observatory.control.imaging import Imaging
+from observatory.control.nights import Nights
+from observatory.control.pointing import Pointing
 from observatory.control.safety import Safety
-from observatory.control.sequencer import Sequencer
+from observatory.control.sequencer import PARK_SUBJECT, Sequencer
+from observatory.control.shelter import Shelter
+from observatory.control.telescope import Telescope
 from observatory.control.tracking import Tracking
 from observatory.planning.planner import Planner
 from observatory.planning.windows import Limits
 from observatory.processing.estimation import Estimation
-from observatory.processing.pipeline_settings import pipeline_settings
+from observatory.processing.pipeline_settings import pipeline_settings, with_frames_from
 from observatory.processing.reducer import Reducer
 from observatory.processing.watcher import FolderWatcher
 from observatory.race import race
-from observatory.store.database import Database
+from observatory.status import device_status
+from observatory.store.database import Database, DiskError
 from observatory.store.frames import count_frames
+from observatory.store.state import recall
 from observatory.store.store import Store
 from pipeline.frames.timing import Timing
+from pipeline.settings import Settings
+from skymodel.errors import InputError
 from skymodel.time.utc import format_utc
 from skymodel.visibility.darkness import sun_elevation_deg
+
+_RESTART_S = 10.0
+_LAST_TRIES = 3
+_COOLING_SUN_DEG = 5.0
+_Service = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Observatory:
     def __init__(self, config: Config, database: Database, clock: Clock, devices: Devices) -> None:
         self.config, self.clock, self.devices, self.site = config, clock, devices, config.location
-        self.bus = Bus()
-        self.store = Store(database, clock, self.bus)
-        self.safety = Safety(clock, self.store, devices.weather, self.site, config.observing)
-        limits = Limits(self.site, config.observing, devices.mount.limits)
-        self.planner = Planner(clock, self.store, self.bus, limits, self.safety.ready_tai_s)
-        archive = Archive(database.data_dir, self.site, config.telescope, devices.camera.sensor)
-        tracking = Tracking(clock, self.store, devices, archive, config.observing)
-        self.sequencer = Sequencer(tracking, self.bus, self.planner, self.safety)
+        self.bus = bus = Bus()
+        self.store = store = Store(database, clock, bus)
+        self.alarms = Alarms(clock, store, str(config.safety.webhook or ""))
+        self.equipment = equipment = Equipment(config, clock, devices)
+        equipment.wants_cooling = Nights(clock, self.site, _COOLING_SUN_DEG).is_dark
+        park_deg = database.read(lambda session: recall(session, PARK_SUBJECT)).get("park_deg")
+        telescope = Telescope(config, clock, equipment.mount, park_deg and tuple(park_deg))
+        self.safety = Safety(config, clock, store, equipment, telescope, self.alarms)
+        self.planner = Planner(
+            clock, store, bus, lambda: Limits(self.site, config.observing, telescope.limits), self.safety.ready_tai_s
+        )
+        imaging, pointing = Imaging(config, equipment), Pointing(store, bus, telescope)
+        archive = Archive(database.data_dir, self.site, config.telescope, imaging)
+        self.tracking = Tracking(clock, store, bus, telescope, imaging, pointing, archive, config.observing)
         watched = pipeline_settings(config.pipeline, self.site)
         # The observatory's own headers are right as they stand, and a blind solve would hold up the queue.
-        own = replace(watched, scale_arcsec_px=None, timing=Timing(), blind=False)
-        self._reducer = Reducer(clock, self.store, self.bus, own, watched)
-        self.estimation = Estimation(clock, self.store, self.bus)
-        self._watcher = FolderWatcher(clock, self.store, config.pipeline.watch) if config.pipeline.watch else None
+        self.settings = replace(watched, scale_arcsec_px=None, timing=Timing(), blind=False)
+        self.roster = self._roster()
+        shelter = Shelter(config, clock, equipment, telescope, self.alarms)
+        self.sequencer = Sequencer(
+            self.tracking, equipment, shelter, self.planner, self.safety, self.alarms, self.roster
+        )
+        self._reducer = Reducer(clock, store, bus, self._calibrated_settings, watched)
+        self.estimation = Estimation(clock, store, bus)
+        self._watcher = FolderWatcher(clock, store, config.pipeline.watch) if config.pipeline.watch else None
         self.stopping = asyncio.Event()
 
     async def run(self, *companions: Coroutine[Any, Any, Any]) -> None:
         """Until `stopping` is set, a companion ends or a service fails. Whichever it is, it parks and closes."""
-        services = [self.safety.run, self.planner.run, self.sequencer.run, self._reducer.run, self.estimation.run]
+        services: list[_Service] = [self.equipment.run, self.safety.run, self.alarms.run, self.planner.run]
+        services += [self.tracking.pointing.run, self._reducer.run, self.estimation.run]
         services += [self._watcher.run] if self._watcher else []
+        # They outlive the sequencer: closing needs the links kept up, and must not wait for a frame to be reduced.
+        running = [asyncio.create_task(self._through_disk_faults(service)) for service in services]
         try:
-            await race(self.stopping.wait(), *companions, *(run() for run in services))
+            first_failure = asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            await race(self.stopping.wait(), *companions, self.sequencer.run(), first_failure)
+            for task in running:
+                if task.done():
+                    task.result()
         finally:
             self.stopping.set()
-            if self.sequencer.state != "closed":
-                logging.getLogger(__name__).info("Parking and closing")
-            await self.sequencer.shut()
+            try:
+                if self.sequencer.state != "closed":
+                    logging.getLogger(__name__).info("Parking and closing")
+                with suppress(DiskError):
+                    await self.sequencer.shut(_LAST_TRIES)
+            finally:
+                for task in running:
+                    task.cancel()
+                await asyncio.gather(*running, return_exceptions=True)
+                await self.alarms.flush()
+                await self.equipment.release()
 
     async def status(self) -> dict[str, Any]:
-        now_tai_s, night, reading = self.clock.now_tai_s(), self.safety.night, self.safety.reading
-        mount = await self.devices.mount.status()
-        azimuth_deg, elevation_deg = self.site.azimuth_elevation_deg(mount.direction.vector, now_tai_s)
+        """From what the devices last said, so that it answers whatever state they are in."""
+        now_tai_s, night, telescope = self.clock.now_tai_s(), self.safety.night, self.tracking.telescope
         return {
             "time": format_utc(now_tai_s),
             "site": self.config.site.model_dump(),
@@ -74,25 +120,41 @@ class Observatory:
                 "sun_elevation_deg": float(sun_elevation_deg(self.site, now_tai_s)),
             },
             "safety": self.safety.to_json(),
-            "devices": {
-                "mount": {
-                    "driver": self.config.mount.driver,
-                    "state": mount.state,
-                    "ra_deg": mount.direction.ra_deg,
-                    "dec_deg": mount.direction.dec_deg,
-                    "azimuth_deg": float(azimuth_deg),
-                    "elevation_deg": float(elevation_deg),
-                },
-                "camera": {"driver": self.config.camera.driver, "name": self.devices.camera.sensor.name},
-                "roof": {"driver": self.config.roof.driver, "state": await self.devices.roof.state()},
-                "weather": {
-                    "driver": self.config.weather.driver,
-                    "time": reading and format_utc(reading.tai_s),
-                    "hazard": reading and reading.hazard,
-                },
-            },
+            "alarms": list(self.alarms.standing.values()),
+            "devices": device_status(self.config, self.equipment),
+            "pointing": self.tracking.pointing.model.to_json(telescope.axes),
             "backlog": {
                 "frames": await self.store.browse(lambda session: count_frames(session, only_pending=True)),
                 "objects": self.estimation.backlog,
             },
         }
+
+    async def _through_disk_faults(self, service: _Service) -> None:
+        """Every service catches up from the store as it starts, so one that could not write simply starts again."""
+        while True:
+            with suppress(DiskError):
+                return await service()
+            await self.clock.sleep(_RESTART_S)
+
+    def _roster(self) -> Roster:
+        config, rig, roster = self.config, self.tracking, Roster(self.clock, self.store, self.alarms, [])
+        nights = Nights(self.clock, self.site, config.observing.max_sun_elevation_deg)
+        if config.calibration.darks:
+            roster.chores.append(Darks(config, rig))
+        if config.calibration.flats:
+            roster.chores.append(flats := Flats(config, rig))
+            self.safety.wants_twilight = lambda: roster.is_due(flats)
+        if self.equipment.focuser:
+            roster.chores.append(Autofocus(config.focuser, rig, self.equipment.focuser, nights))
+        if config.calibration.pointing_fields:
+            roster.chores.append(PointingRun(config.calibration.pointing_fields, rig, self.settings, nights))
+        return roster
+
+    def _calibrated_settings(self) -> Settings:
+        """With the observatory's own newest calibration frames, once it has darks; until then, the owner's."""
+        darks, flats = (Shelf(self.config, self.store.database.data_dir, kind).newest() for kind in ("darks", "flats"))
+        try:
+            return with_frames_from(self.settings, [darks, *([flats] if flats else [])]) if darks else self.settings
+        except InputError as error:
+            logging.getLogger(__name__).warning("The observatory's own calibration frames are not used: %s", error)
+            return self.settings

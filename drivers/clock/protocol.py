@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Executor
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol, TypeVar
 
 Result = TypeVar("Result")
@@ -11,6 +12,9 @@ class Clock(Protocol):
     def now_tai_s(self) -> float: ...
 
     async def sleep(self, duration_s: float) -> None: ...
+
+    def timeout(self, duration_s: float) -> AbstractAsyncContextManager[object]:
+        """As `asyncio.timeout`, in this clock's time."""
 
     async def offload(
         self, work: Callable[[], Result], *, executor: Executor | None = None, nominal_s: float = 0.0

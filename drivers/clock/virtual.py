@@ -6,8 +6,9 @@ import itertools
 import math
 import selectors
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Executor
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +44,21 @@ class VirtualClock:
 
     async def sleep(self, duration_s: float) -> None:
         await self._alarm(duration_s, None)
+
+    @asynccontextmanager
+    async def timeout(self, duration_s: float) -> AsyncIterator[None]:
+        async with asyncio.timeout(None) as limit:
+
+            def expire(_: object) -> None:
+                limit.reschedule(0)
+
+            wake = self._alarm(duration_s, None)
+            wake.add_done_callback(expire)
+            try:
+                yield
+            finally:
+                wake.remove_done_callback(expire)
+                wake.cancel()
 
     async def offload(
         self, work: Callable[[], Result], *, executor: Executor | None = None, nominal_s: float = 0.0

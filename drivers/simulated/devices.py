@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from drivers.clock.protocol import Clock
-from drivers.protocols import Devices
+from drivers.protocols import Devices, MountLimits
+from drivers.simulated.accessories import SimulatedFilterWheel, SimulatedFocuser, SimulatedGps
 from drivers.simulated.camera import SimulatedCamera
 from drivers.simulated.imager import Imager
-from drivers.simulated.mount import SimulatedMount
+from drivers.simulated.mount import DEFAULT_LIMITS, SimulatedMount
 from drivers.simulated.roof import SimulatedRoof
 from drivers.simulated.sky import SimulatedSky
 from drivers.simulated.weather import SimulatedWeather
@@ -23,8 +24,13 @@ def simulated_devices(
     *,
     pointing_error_arcmin: float = 3.0,
     rain: Sequence[Interval] = (),
+    limits: MountLimits = DEFAULT_LIMITS,
+    has_focuser: bool = False,
 ) -> Devices:
-    mount_rng, weather_rng, camera_rng = np.random.default_rng(seed).spawn(3)
-    mount = SimulatedMount(clock, sky.site, mount_rng, pointing_error_arcmin)
+    """Without a focuser, the camera is in focus for good."""
+    mount_rng, weather_rng, camera_rng, focuser_rng = np.random.default_rng(seed).spawn(4)
+    mount = SimulatedMount(clock, sky.site, mount_rng, pointing_error_arcmin, limits)
     roof, weather = SimulatedRoof(clock), SimulatedWeather(clock, weather_rng, rain)
-    return Devices(mount, SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng), roof, weather)
+    focuser = SimulatedFocuser(clock, focuser_rng) if has_focuser else None
+    camera = SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng, focuser)
+    return Devices(mount, camera, roof, weather, weather, focuser, SimulatedFilterWheel(clock), SimulatedGps(sky.site))

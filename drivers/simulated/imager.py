@@ -37,6 +37,7 @@ class Imager:
     corner_distortion_px: float = 0.3
     read_noise_e: float = 4.0
     bias_adu: float = 500.0
+    corner_vignetting: float = 0.0
 
     @property
     def scale_arcsec_px(self) -> float:
@@ -69,6 +70,13 @@ class Imager:
         _deposit(image, points, amounts * (1 - _HALO_SHARE), sigma_px)
         _deposit(image, points, amounts * _HALO_SHARE, sigma_px * _HALO_WIDTH)
         return image
+
+    def vignetted(self, image: Array) -> Array:
+        if not self.corner_vignetting:
+            return image
+        y_px, x_px = (np.arange(size) - (size - 1) / 2 for size in image.shape)
+        radius2_px2 = y_px[:, None] ** 2 + x_px**2
+        return np.asarray(image * (1 - self.corner_vignetting * radius2_px2 / radius2_px2.max()))
 
     def read_out(self, expected_electrons: Array, rng: np.random.Generator) -> Array:
         """Shot noise, read noise, gain, bias and the converter's ceiling."""

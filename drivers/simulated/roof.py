@@ -1,13 +1,23 @@
-"""A simulated clamshell roof."""
+"""A simulated roll-off roof."""
 
 from drivers.clock.protocol import Clock
+from drivers.errors import DeviceError
 from drivers.protocols import RoofState
+from drivers.simulated.device import SimulatedDevice
 
 
-class SimulatedRoof:
+class SimulatedRoof(SimulatedDevice):
+    can_rotate = False
+
     def __init__(self, clock: Clock, travel_s: float = 5.0) -> None:
         self._clock, self._travel_s = clock, travel_s
-        self.position: RoofState = "closed"
+        self._moving: RoofState = "closing"
+        self._bound_for: RoofState = "closed"
+        self._arrival_tai_s = 0.0
+
+    @property
+    def position(self) -> RoofState:
+        return self._bound_for if self._clock.now_tai_s() >= self._arrival_tai_s else self._moving
 
     async def state(self) -> RoofState:
         return self.position
@@ -18,12 +28,13 @@ class SimulatedRoof:
     async def close(self) -> None:
         await self._move("closing", "closed")
 
+    async def face(self, azimuth_deg: float) -> None:
+        raise DeviceError("the roof does not rotate")
+
     async def _move(self, moving: RoofState, arrived: RoofState) -> None:
-        if self.position == arrived:
-            return
-        self.position, reached = moving, False
-        try:
-            await self._clock.sleep(self._travel_s)
-            reached = True
-        finally:
-            self.position = arrived if reached else "ajar"
+        now_tai_s = self._clock.now_tai_s()
+        if self._bound_for != arrived:
+            way_back_s = self._travel_s - max(self._arrival_tai_s - now_tai_s, 0)
+            self._moving, self._bound_for, self._arrival_tai_s = moving, arrived, now_tai_s + way_back_s
+        if self._arrival_tai_s > now_tai_s:
+            await self._clock.sleep(self._arrival_tai_s - now_tai_s)

@@ -34,6 +34,7 @@ class Shot:
     duration_s: float
     dimming_magnitude: float = 0.0
     seeing_factor: float = 1.0
+    defocus_px: float = 0.0
 
 
 @dataclass
@@ -65,13 +66,14 @@ class SimulatedSky:
         electrons = electrons_per_s(at_ground, imager.aperture_m, imager.efficiency) * shot.duration_s
         electrons *= rng.lognormal(0, twinkle, (len(electrons), 1)) / len(shot.tai_s)
         seeing_arcsec = self.seeing_arcsec * shot.seeing_factor * float(airmass(elevation_deg)) ** 0.6
-        image = imager.light(imager.pixels_of(all_vectors, shot.boresights), electrons, seeing_arcsec)
+        blur_arcsec = float(np.hypot(seeing_arcsec, shot.defocus_px * imager.scale_arcsec_px))
+        image = imager.light(imager.pixels_of(all_vectors, shot.boresights), electrons, blur_arcsec)
 
         sun_deg = float(sun_elevation_deg(self.site, tai_s))
         sky_magnitude = sky_magnitude_arcsec2(self.dark_magnitude_arcsec2, sun_deg, elevation_deg)
         sky_per_arcsec2_s = electrons_per_s(sky_magnitude, imager.aperture_m, imager.efficiency)
         image += sky_per_arcsec2_s * imager.scale_arcsec_px**2 * shot.duration_s
-        return image
+        return imager.vignetted(image)
 
     def _satellites_near(self, centre: Direction, radius_deg: float, tai_s: float) -> list[SimulatedSatellite]:
         rotation, site_km = gcrs_from_teme(tai_s), self.site.position_gcrs_km(tai_s)

@@ -1,4 +1,4 @@
-"""Simulated weather: a thin, varying haze, and rain when it is told."""
+"""Simulated weather: a thin, varying haze, and rain or cloud when it is told."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from drivers.clock.protocol import Clock
 from drivers.protocols import WeatherReading
+from drivers.simulated.device import SimulatedDevice
 from skymodel.time.interval import Interval
 
 _HAZE_MAGNITUDE = 0.08
@@ -13,10 +14,11 @@ _RAIN_CLOUD_MAGNITUDE = 12.0
 _WAVE_PERIODS_S = np.array([170.0, 1130.0, 5900.0])
 
 
-class SimulatedWeather:
+class SimulatedWeather(SimulatedDevice):
     def __init__(self, clock: Clock, rng: np.random.Generator, rain: Sequence[Interval] = ()) -> None:
         self._clock = clock
         self.rain = list(rain)
+        self.cloud: list[Interval] = []  # it hides the stars, and the station does not see it
         self._phases_rad = rng.uniform(0, 2 * np.pi, (2, len(_WAVE_PERIODS_S)))
 
     async def read(self) -> WeatherReading:
@@ -24,7 +26,8 @@ class SimulatedWeather:
         return WeatherReading(tai_s, "rain", 1.0) if self._is_raining(tai_s) else WeatherReading(tai_s, None, 0.0)
 
     def dimming_magnitude(self, tai_s: float) -> float:
-        return _RAIN_CLOUD_MAGNITUDE if self._is_raining(tai_s) else _HAZE_MAGNITUDE * (1 + self._wave(0, tai_s))
+        is_overcast = self._is_raining(tai_s) or any(bank.holds(tai_s) for bank in self.cloud)
+        return _RAIN_CLOUD_MAGNITUDE if is_overcast else _HAZE_MAGNITUDE * (1 + self._wave(0, tai_s))
 
     def seeing_factor(self, tai_s: float) -> float:
         return 1 + 0.3 * self._wave(1, tai_s)

@@ -12,10 +12,11 @@ from fastapi import FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
-from observatory.api import live, objects, tasks
-from observatory.api.errors import add_error_handlers
+from observatory.api import live, objects, stop, tasks
+from observatory.api.errors import add_error_handlers, error_response
 from observatory.api.guard import LoopbackGuard
 from observatory.service import Observatory
+from observatory.store.database import DiskError
 from skymodel.errors import InputError
 
 _PREFIX = "/api/v1"
@@ -34,7 +35,8 @@ def create_app(observatory: Observatory) -> FastAPI:
     app.state.observatory = observatory
     app.add_middleware(LoopbackGuard)
     add_error_handlers(app)
-    for module in (live, tasks, objects):
+    app.add_exception_handler(DiskError, lambda _, error: error_response(507, str(error)))
+    for module in (live, stop, tasks, objects):
         app.include_router(module.router, prefix=_PREFIX)
     plotly_js = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
     app.add_api_route("/", lambda: FileResponse(_DASHBOARD / "index.html"), include_in_schema=False)

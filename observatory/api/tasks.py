@@ -1,6 +1,7 @@
 """Tasks and the schedule."""
 
 import json
+from contextlib import suppress
 from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Path, Response
@@ -10,6 +11,7 @@ from observatory.api.errors import FieldError
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running
 from observatory.config import Time
 from observatory.planning.task import DEFAULT_DURATION_S, DEFAULT_PRIORITY, UNSTARTED, Request, Task, TaskState
+from observatory.store.database import DiskError
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.session import Session
 from observatory.store.tasks import add_task, move_task, task_by_id, tasks_in, tasks_since
@@ -52,7 +54,8 @@ async def submit_task(submission: Submission, observatory: Running, response: Re
         return add_task(session, request)
 
     task = await observatory.store.write(store)
-    await observatory.planner.replan()
+    with suppress(DiskError):  # it is stored, and will be planned once the disk has room
+        await observatory.planner.replan()
     response.headers["Location"] = f"/api/v1/tasks/{task.id}"
     return await get_task(task.id, observatory)
 

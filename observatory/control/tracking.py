@@ -1,81 +1,226 @@
-"""One observation: slew ahead of the object, then follow it, frame after frame."""
+"""One observation: slew ahead of the object, then follow it or let it pass, frame after frame."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from drivers.clock.protocol import Clock
-from drivers.protocols import Devices
+from drivers.errors import DeviceError
+from drivers.protocols import Exposure
+from observatory.bus import Bus, Subscription
 from observatory.config import ObservingConfig
 from observatory.control.archive import Archive
+from observatory.control.exposure import ExposureControl
+from observatory.control.guidance import Guidance
+from observatory.control.imaging import Imaging
+from observatory.control.pointing import Pointing, Pose, solved_centre
+from observatory.control.steering import Steering
+from observatory.control.telescope import Telescope
 from observatory.planning.night_plan import Slot
 from observatory.store.store import Store
-from skymodel.elements.propagation import Propagator
-from skymodel.radiometry import plate_scale_arcsec_px
+from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
-from skymodel.visibility.view import view_from
 
-_SHORTEST_EXPOSURE_S = 0.01
 _DEFAULT_CADENCE_S = 1.5
-_CATCH_UP_S = 0.1
+_RUN_UP_S, _LINE_UP_S = 2.0, 1.0
 # An even cadence cannot tell a spin from its aliases, so each pause is lengthened by a different amount.
 _DITHER_SHARE, _GOLDEN_RATIO = 0.2, 0.6180339887
+_MISSES_BEFORE_ACTING, _FRAMES_PER_LOOK = 3, 2
+_STRIDE_SHARE, _CROSSING_SHARE = 0.75, 0.6  # of the field's shorter side
+_STREAK_TRAILS = 2.0
 
 
 @dataclass(frozen=True)
 class Tracking:
     clock: Clock
     store: Store
-    devices: Devices
+    bus: Bus
+    telescope: Telescope
+    imaging: Imaging
+    pointing: Pointing
     archive: Archive
     observing: ObservingConfig
 
     async def observe(self, slot: Slot) -> None:
-        mount, request, propagator = self.devices.mount, slot.task.request, Propagator(slot.elements)
-        due_tai_s = max(slot.span.start_tai_s, self.clock.now_tai_s() + mount.limits.slew_s(180.0))
-        await mount.slew(self._predict(propagator, due_tai_s, 1.0)[0])
-        await self.clock.sleep(due_tai_s - 2 * _CATCH_UP_S - self.clock.now_tai_s())
-        for number in count():
-            start_tai_s = max(due_tai_s, self.clock.now_tai_s() + _CATCH_UP_S)
-            exposure_s = request.exposure_s or self._exposure_s(self._predict(propagator, start_tai_s, 1.0)[1])
-            if number and start_tai_s + exposure_s > slot.span.end_tai_s:
-                break
-            await self._take_frame(slot, start_tai_s, exposure_s, *self._predict(propagator, start_tai_s, exposure_s))
-            cadence_s = max(
-                request.cadence_s or _DEFAULT_CADENCE_S, exposure_s + self.devices.camera.sensor.readout_s + _CATCH_UP_S
+        with self.bus.subscribe("frame") as news:
+            track = _Track(self, slot, news)
+            await (
+                track.wait_ahead() if slot.waits_ahead or self.telescope.limits.tracking == "wait" else track.follow()
             )
+
+
+@dataclass(frozen=True)
+class _Taken:
+    pose: Pose
+    share: float
+
+
+class _Track:
+    def __init__(self, rig: Tracking, slot: Slot, news: Subscription) -> None:
+        self._rig, self._slot, self._news = rig, slot, news
+        self._clock, self._telescope, self._request = rig.clock, rig.telescope, slot.task.request
+        axes = rig.telescope.axes
+        model = rig.pointing.model.fit(axes)
+        self._guidance = Guidance(rig.telescope.site, slot.elements, axes, model, slot.span.start_tai_s)
+        self._exposure = ExposureControl(rig.observing)
+        self._cadence_s = self._request.cadence_s or _DEFAULT_CADENCE_S
+        self._awaited: dict[str, _Taken] = {}
+        self._frames = self._misses = self._frames_at_look = 0
+        self._search: Iterator[bool] | None = None
+
+    async def follow(self) -> None:
+        steering, due_tai_s = await self._intercept(self._slot.span.start_tai_s)
+        settle_s = 2 * self._telescope.limits.latency_s
+        for number in count():
+            start_tai_s = max(due_tai_s, self._clock.now_tai_s() + steering.catch_up_s + settle_s)
+            if number and start_tai_s + self._exposure_s(start_tai_s) > self._slot.span.end_tai_s:
+                break
+            if (pause_s := start_tai_s - settle_s - _LINE_UP_S - self._clock.now_tai_s()) > 0:
+                await steering.pace_during(self._clock.sleep(pause_s))
+            self._learn()
+            while (on_aim_tai_s := await steering.converge(start_tai_s - settle_s)) is None:
+                steering, start_tai_s = await self._intercept(self._clock.now_tai_s())
+            start_tai_s = on_aim_tai_s + settle_s
+            await self._take(steering, start_tai_s, self._exposure_s(start_tai_s))
+            cadence_s = max(self._cadence_s, self._clock.now_tai_s() - start_tai_s + steering.catch_up_s + settle_s)
             due_tai_s = start_tai_s + cadence_s * (1 + _DITHER_SHARE * (number**2 * _GOLDEN_RATIO % 1))
-        await mount.follow(SkyRate())
+        if self._rig.observing.sidereal_frame:
+            await self._end_on_stars(steering)
 
-    async def _take_frame(
-        self, slot: Slot, start_tai_s: float, exposure_s: float, direction: Direction, rate: SkyRate
-    ) -> None:
-        mount = self.devices.mount
-        # The pause before a frame is spent getting to where the object will be when the shutter opens.
-        lead_s = max(start_tai_s - self.clock.now_tai_s(), _CATCH_UP_S)
-        await mount.follow(self._limited((await mount.status()).direction.rate_toward(direction, lead_s)))
-        await self.clock.sleep(start_tai_s - self.clock.now_tai_s())
-        rate = self._limited(rate)
-        await mount.follow(rate)
-        pointing = Direction.of((await mount.status()).direction.moved(rate, exposure_s / 2))
-        exposure = await self.devices.camera.expose(exposure_s)
-        await self.store.write(lambda session: self.archive.save(session, slot.task, exposure, pointing, rate))
+    async def wait_ahead(self) -> None:
+        """Stand among the stars where the object is about to pass, and take it as a streak for as long as it stays."""
+        due_tai_s, end_tai_s, period_s = *self._slot.span, self._cadence_s
+        while True:
+            self._learn()
+            start_tai_s = self._reachable_tai_s(due_tai_s)
+            exposure_s = self._exposure_s(start_tai_s, _STREAK_TRAILS)
+            if self._frames and start_tai_s + exposure_s > end_tai_s:
+                return
+            period_s = max(period_s, exposure_s)
+            crossing_s = _CROSSING_SHARE * self._rig.imaging.field_arcsec / self._speed_arcsec_s(start_tai_s)
+            frames = max(int((min(crossing_s, end_tai_s - start_tai_s) - exposure_s) / period_s) + 1, 1)
+            middle_tai_s = start_tai_s + ((frames - 1) * period_s + exposure_s) / 2
+            await self._slew_to(middle_tai_s, is_following=False)
+            steering, due_tai_s = Steering(self._clock, self._telescope, self._guidance.aim), start_tai_s
+            for _ in range(frames):
+                due_tai_s = max(due_tai_s, self._clock.now_tai_s())
+                if due_tai_s + exposure_s / 2 > middle_tai_s + max(crossing_s, exposure_s) / 2:
+                    break
+                await self._take(steering, due_tai_s, exposure_s, is_following=False)
+                period_s = max(self._cadence_s, self._clock.now_tai_s() - due_tai_s)
+                due_tai_s += period_s
 
-    def _predict(self, propagator: Propagator, tai_s: float, over_s: float) -> tuple[Direction, SkyRate]:
-        now, then = map(
-            Direction.of, view_from(self.archive.site, propagator, [tai_s, tai_s + over_s]).astrometric_direction
+    async def _intercept(self, earliest_tai_s: float) -> tuple[Steering, float]:
+        """Wait on the track, and set off as the object comes by. Also when the first frame can begin."""
+        meeting_tai_s = self._reachable_tai_s(earliest_tai_s - _RUN_UP_S)
+        await self._slew_to(meeting_tai_s, is_following=True)
+        await self._clock.sleep(meeting_tai_s - self._telescope.limits.latency_s - self._clock.now_tai_s())
+        steering = Steering(self._clock, self._telescope, self._guidance.aim)
+        await steering.keep_pace()
+        return steering, meeting_tai_s + _RUN_UP_S
+
+    def _reachable_tai_s(self, earliest_tai_s: float) -> float:
+        now_tai_s = self._clock.now_tai_s()
+        tai_s = max(earliest_tai_s, now_tai_s)
+        for _ in range(3):
+            there = Direction.of(self._guidance.target(np.array(tai_s)))
+            tai_s = max(earliest_tai_s, now_tai_s + 1.1 * self._telescope.slew_s(there) + 0.3)
+        return tai_s
+
+    async def _slew_to(self, tai_s: float, is_following: bool) -> None:
+        if not self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
+            raise DeviceError("the mount did not get there in time; check mount.slew_rate_deg_s")
+        guidance, telescope = self._guidance, self._telescope
+        guidance.side = telescope.axes.side(telescope.local(Direction.of(guidance.target(np.array(tai_s)))))
+        await telescope.slew(guidance.aim(np.array([tai_s]), is_following)[0])
+        guidance.side = telescope.side
+
+    async def _end_on_stars(self, steering: Steering) -> None:
+        """Round stars give the best plate and zero point, and the object's streak is measured against them."""
+        exposure_s = self._exposure_s(self._clock.now_tai_s(), _STREAK_TRAILS)
+        await steering.follow_stars()
+        await self._take(steering, self._clock.now_tai_s() + 3 * self._telescope.limits.latency_s, exposure_s, False)
+
+    async def _take(self, steering: Steering, start_tai_s: float, exposure_s: float, is_following: bool = True) -> None:
+        rig = self._rig
+
+        async def expose() -> Exposure:
+            await self._clock.sleep(start_tai_s - rig.imaging.latency_s - self._clock.now_tai_s())
+            return await rig.imaging.expose(exposure_s)
+
+        exposure = await (steering.pace_during(expose()) if is_following else expose())
+        middle_tai_s, half_s = exposure.start_tai_s + exposure.duration_s / 2, exposure.duration_s / 2
+        # A report from after the exposure knows how much of the last correction the mount really made.
+        stall = await _fault_of(steering)
+        middle, end = steering.believed(middle_tai_s), steering.believed(middle_tai_s + half_s)
+        pose = Pose(middle_tai_s, middle, middle.rate_toward(end, half_s), self._telescope.side)
+        name = rig.archive.name(self._slot.task, exposure)
+        self._awaited[name], self._frames = _Taken(pose, self._exposure.share), self._frames + 1
+        rig.pointing.expect(name, pose)
+        shown = replace(pose, direction=self._corrected(pose))
+        saving = rig.store.write(lambda session: rig.archive.save(session, self._slot.task, exposure, shown))
+        await (steering.pace_during(saving) if is_following and not stall else saving)
+        if stall:
+            raise stall
+
+    def _corrected(self, pose: Pose) -> Direction:
+        """The best guess at the field's centre, which is where a plate solution begins its search."""
+        tai_s = np.array([pose.tai_s])
+        (aim,) = self._guidance.aim(tai_s, pose.rate != SkyRate())
+        return Direction.of(pose.direction.vector + self._guidance.target(tai_s)[0] - aim.vector)
+
+    def _speed_arcsec_s(self, tai_s: float) -> float:
+        now, then = map(Direction.of, self._guidance.target(np.array([tai_s, tai_s + 1])))
+        return max(now.rate_toward(then, 1.0).speed_arcsec_s, 1e-3)
+
+    def _exposure_s(self, tai_s: float, trails: float = 1.0) -> float:
+        speed_px_s = self._speed_arcsec_s(tai_s) / self._rig.imaging.scale_arcsec_px
+        return self._request.exposure_s or self._exposure.duration_s(speed_px_s / trails)
+
+    def _learn(self) -> None:
+        for event in self._news.take():
+            taken, centre = self._awaited.pop(event.data["frame"], None), solved_centre(event.data)
+            if taken and centre:
+                self._learn_from(taken, centre, event.data)
+        if self._guidance.is_locked:
+            self._search = None
+        if self._search is None and self._misses >= _MISSES_BEFORE_ACTING:
+            self._misses, self._frames_at_look = 0, -_FRAMES_PER_LOOK
+            stride_rad = _STRIDE_SHARE * self._rig.imaging.field_arcsec / ARCSEC_PER_RAD
+            is_lost = not self._guidance.is_locked
+            self._search = self._guidance.search(self._clock.now_tai_s(), stride_rad) if is_lost else iter(())
+        # It steps on without waiting for each look to be measured; whichever frame shows the object ends it.
+        if self._search and self._frames - self._frames_at_look >= _FRAMES_PER_LOOK:
+            self._frames_at_look = self._frames
+            if not next(self._search, False):
+                self._search, self._misses = None, 0
+                self._exposure.missed()
+
+    def _learn_from(self, taken: _Taken, centre: Direction, report: dict[str, Any]) -> None:
+        pose = taken.pose
+        ahead = Direction.of(pose.direction.moved(pose.rate, 1e-2))
+        sample = self._rig.pointing.sample(pose, centre)
+        self._guidance.saw_field(
+            pose.tai_s, sample, (self._telescope.local(ahead, pose.tai_s) - sample.believed) / 1e-2
         )
-        return now, now.rate_toward(then, over_s)
+        is_it = [d for d in report["detections"] if d["norad_id"] == self._request.norad_id]
+        found = next((d for d in is_it if "leaves-frame" not in d["flags"]), None)
+        if found is None:
+            self._misses += "cloud" not in report["flags"]
+            return
+        self._misses = 0
+        self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
+        trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
+        self._exposure.saw(taken.share, found["snr"], "saturated" in found["flags"], trail_px / report["fwhm_px"])
 
-    def _exposure_s(self, rate: SkyRate) -> float:
-        """Long enough that the stars are plainly trails and the target plainly is not."""
-        scale_arcsec_px = plate_scale_arcsec_px(self.archive.sensor.pixel_um, self.archive.telescope.focal_length_mm)
-        trailing_s = self.observing.star_trail_px * scale_arcsec_px / max(rate.speed_arcsec_s, 1e-6)
-        return round(float(np.clip(trailing_s, _SHORTEST_EXPOSURE_S, self.observing.max_exposure_s)), 3)
 
-    def _limited(self, rate: SkyRate) -> SkyRate:
-        share = min(
-            1.0, 0.999 * 3600 * self.devices.mount.limits.max_tracking_rate_deg_s / max(rate.speed_arcsec_s, 1e-6)
-        )
-        return SkyRate(share * rate.east_arcsec_s, share * rate.north_arcsec_s)
+async def _fault_of(steering: Steering) -> DeviceError | None:
+    """Held back until the frame in hand is saved."""
+    try:
+        await steering.listen()
+    except DeviceError as error:
+        return error
+    return None

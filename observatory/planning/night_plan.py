@@ -2,10 +2,11 @@
 
 from bisect import insort
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from observatory.planning.task import INTERRUPTED, UNPLANNED, Task
 from observatory.planning.windows import (
+    SHORTEST_S,
     Limits,
     Window,
     observable_passes,
@@ -18,7 +19,6 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 
-_SHORTEST_S = 20.0
 _GOOD_SHARE = 0.7
 _LONG_WINDOW_S = 1800.0
 
@@ -28,6 +28,7 @@ class Slot:
     task: Task
     elements: ElementSet
     span: Interval
+    waits_ahead: bool = False
 
     @property
     def warning(self) -> str | None:
@@ -68,7 +69,7 @@ def plan_night(tasks: Sequence[Task], catalog: Catalog, horizon: Interval, limit
             plan.waiting[task.id] = "there is no element set for this object; POST one to /api/v1/catalog"
         elif span is None:
             plan.waiting[task.id] = f"it may not start before {format_utc(request.not_before_tai_s or 0, 0)}"
-        elif own := list(_within(windows[request.norad_id], span, min(request.duration_s, _SHORTEST_S))):
+        elif own := list(_within(windows[request.norad_id], span, min(request.duration_s, SHORTEST_S))):
             choices.append((task, own))
         else:
             plan.waiting[task.id] = refused.get(request.norad_id) or why_unobservable(
@@ -80,9 +81,9 @@ def plan_night(tasks: Sequence[Task], catalog: Catalog, horizon: Interval, limit
         key=lambda choice: (-choice[0].request.priority, sum(w.span.duration_s for w in choice[1]), choice[0].id)
     )
     for task, own in choices:
-        if span := _place(task.request.duration_s, own, booked, limits.changeover_s):
-            insort(booked, span)
-            plan.slots.append(Slot(task, elements[task.request.norad_id], span))
+        if placed := _place(task.request.duration_s, own, booked, limits.changeover_s):
+            insort(booked, placed.span)
+            plan.slots.append(Slot(task, elements[task.request.norad_id], placed.span, placed.waits_ahead))
         else:
             plan.waiting[task.id] = "its passes are taken by tasks of higher priority or with fewer chances"
     plan.slots.sort(key=lambda slot: slot.span)
@@ -92,13 +93,13 @@ def plan_night(tasks: Sequence[Task], catalog: Catalog, horizon: Interval, limit
 def _within(windows: list[Window], span: Interval, shortest_s: float) -> Iterator[Window]:
     for window in windows:
         if (shared := window.span.overlap(span)) and shared.duration_s >= shortest_s:
-            yield Window(shared, window.culmination_tai_s)
+            yield replace(window, span=shared)
 
 
-def _place(duration_s: float, windows: list[Window], booked: list[Interval], changeover_s: float) -> Interval | None:
+def _place(duration_s: float, windows: list[Window], booked: list[Interval], changeover_s: float) -> Window | None:
     """The earliest gap that gives most of what is asked or of the pass; failing that, the longest gap."""
     gaps = [(gap, window) for window in windows for gap in _free_parts(window.span, booked, changeover_s)]
-    usable = [(gap, window) for gap, window in gaps if gap.duration_s >= min(duration_s, _SHORTEST_S)]
+    usable = [(gap, window) for gap, window in gaps if gap.duration_s >= min(duration_s, SHORTEST_S)]
     if not usable:
         return None
     for gap, window in usable:
@@ -113,7 +114,7 @@ def _place(duration_s: float, windows: list[Window], booked: list[Interval], cha
         gap.start_tai_s if window.span.duration_s > _LONG_WINDOW_S else window.culmination_tai_s - length_s / 2
     )
     start_tai_s = min(max(ideal_tai_s, gap.start_tai_s), gap.end_tai_s - length_s)
-    return Interval(start_tai_s, start_tai_s + length_s)
+    return replace(window, span=Interval(start_tai_s, start_tai_s + length_s))
 
 
 def _free_parts(span: Interval, booked: list[Interval], changeover_s: float) -> Iterator[Interval]:

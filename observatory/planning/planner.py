@@ -21,14 +21,20 @@ _REFRESH_S = 1800.0
 
 
 class Planner:
-    def __init__(self, clock: Clock, store: Store, bus: Bus, limits: Limits, ready_tai_s: Callable[[], float]) -> None:
-        """`ready_tai_s` gives the earliest time at which the weather could allow observing."""
+    def __init__(
+        self, clock: Clock, store: Store, bus: Bus, limits: Callable[[], Limits], ready_tai_s: Callable[[], float]
+    ) -> None:
+        """`limits` change once the mount has said what it can do. `ready_tai_s` is the soonest that it may be safe."""
         self._clock, self._store, self._bus, self._ready_tai_s = clock, store, bus, ready_tai_s
-        self.limits = limits
+        self._limits = limits
         self.slots: list[Slot] = []
         self.changed = asyncio.Event()
         self._planned_tai_s = clock.now_tai_s()
         self._one_at_a_time = asyncio.Lock()
+
+    @property
+    def limits(self) -> Limits:
+        return self._limits()
 
     async def run(self) -> None:
         with self._bus.subscribe("catalog", "safety", "task") as news:

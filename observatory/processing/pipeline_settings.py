@@ -1,6 +1,7 @@
 """The pipeline's settings from the `[pipeline]` table, or from `measure`'s options of the same names."""
 
 import logging
+from pathlib import Path
 
 from observatory.config import PipelineConfig
 from pipeline.batch import Skipped, frame_paths, read_infos, with_masters
@@ -22,14 +23,15 @@ def pipeline_settings(config: PipelineConfig, site: Site | None) -> Settings:
         timing=Timing(config.time_mark, config.latency_s),
         extinction_magnitude=config.extinction_magnitude,
     )
-    if config.calibration is None:
-        return settings
+    return settings if config.calibration is None else with_frames_from(settings, [config.calibration])
+
+
+def with_frames_from(settings: Settings, folders: list[Path]) -> Settings:
+    """`settings`, with masters from the calibration frames in these folders."""
     skipped: list[Skipped] = []
-    infos = read_infos(frame_paths([config.calibration]), settings, skipped)
+    infos = read_infos(frame_paths(folders), settings, skipped)
     if all(info.kind == "light" for info in infos):
-        raise InputError(
-            f"{config.calibration}: no frame there has an IMAGETYP of bias, dark or flat; check the folder"
-        )
+        raise InputError(f"{folders[0]}: no frame there has an IMAGETYP of bias, dark or flat; check the folder")
     settings = with_masters(settings, infos, skipped)
     for frame in skipped:
         logging.getLogger(__name__).warning("Calibration frame %s is left out: %s", frame.frame, frame.reason)

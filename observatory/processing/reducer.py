@@ -1,5 +1,6 @@
 """Works through the frames that wait on disk, and stores what it measures in them."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -22,17 +23,21 @@ from skymodel.elements.catalog import Catalog
 from skymodel.measurements.record import Measurement
 
 _NOMINAL_S = 1.2
+_DETECTION_FIELDS = ("x", "y", "norad_id", "track", "magnitude", "flags", "ra_deg", "dec_deg", "sigma_arcsec", "snr")
 
 
 class Reducer:
     """The observatory's own frames and another program's are separate series, each with its own settings."""
 
-    def __init__(self, clock: Clock, store: Store, bus: Bus, own: Settings, watched: Settings) -> None:
-        self._clock, self._store, self._bus = clock, store, bus
-        self._own, self._watched = (_Series(own, store.database.data_dir), _Series(watched, store.database.data_dir))
+    def __init__(self, clock: Clock, store: Store, bus: Bus, own: Callable[[], Settings], watched: Settings) -> None:
+        """`own` is called again whenever new calibration frames have been taken."""
+        self._clock, self._store, self._bus, self._own, self._watched = clock, store, bus, own, watched
 
     async def run(self) -> None:
+        data_dir = self._store.database.data_dir
+        own, watched = None, _Series(self._watched, data_dir)
         with (
+            self._bus.subscribe("calibration") as calibration_news,
             self._bus.subscribe("catalog") as catalog_news,
             self._bus.subscribe("exposure", "task") as news,
             ThreadPoolExecutor(1, "reduce") as executor,
@@ -49,7 +54,9 @@ class Reducer:
                     catalog = await self._clock.offload(
                         lambda: self._store.database.read(newest_catalog), executor=executor
                     )
-                series = self._watched if frame.task_id is None else self._own
+                if calibration_news.take() or own is None:
+                    own = _Series(await self._clock.offload(self._own, executor=executor), data_dir)
+                series = watched if frame.task_id is None else own
                 outcome = await self._clock.offload(
                     partial(series.reduce, frame, catalog), executor=executor, nominal_s=_NOMINAL_S
                 )
@@ -84,7 +91,7 @@ class _Series:
             if (measurement := sighting.to_measurement())
         ]
         in_this_frame = [
-            {name: getattr(sighting, name) for name in ("x", "y", "norad_id", "track", "magnitude", "flags")}
+            {name: getattr(sighting, name) for name in _DETECTION_FIELDS}
             for sighting in sightings
             if sighting.frame == report.frame
         ]

@@ -1,5 +1,6 @@
 """The SQLite file in a data folder: locking it, migrating it, and running transactions on it."""
 
+import shutil
 import sqlite3
 from collections.abc import Callable
 from pathlib import Path
@@ -9,14 +10,19 @@ from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import URL, create_engine, event
-from sqlalchemy.exc import DatabaseError
+from sqlalchemy.exc import DatabaseError, OperationalError
 
 from observatory.bus import Event
 from observatory.store.session import Session
-from skymodel.errors import InputError
+from skymodel.errors import InputError, RavenwatchError
 
 Result = TypeVar("Result")
 DATABASE_NAME = "ravenwatch.sqlite"
+_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+
+
+class DiskError(RavenwatchError):
+    """The data folder cannot be written, as when its disk is full."""
 
 
 class Database:
@@ -30,8 +36,10 @@ class Database:
         event.listen(self.engine, "connect", _configure)
         try:
             self.write(_migrate, 0.0)
-        except (CommandError, DatabaseError) as error:
+        except (CommandError, DatabaseError, DiskError) as error:
             self.close()
+            if isinstance(error, DiskError):
+                raise
             if isinstance(error, CommandError):
                 raise InputError(f"{path}: written by a newer Ravenwatch; upgrade to open it") from None
             raise InputError(f"{path}: cannot be opened ({error.orig}); restore it or move it away") from None
@@ -43,11 +51,22 @@ class Database:
 
     def write(self, change: Callable[[Session], Result], now_tai_s: float) -> tuple[Result, list[Event]]:
         """All of `change` is on disk when this returns, or none of it."""
-        with self.engine.begin() as connection:
-            # Taking the write lock first means that a transaction waits for it instead of failing midway.
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-            session = Session(connection, now_tai_s)
-            return change(session), session.announced
+        try:
+            with self.engine.begin() as connection:
+                # Taking the write lock first means that a transaction waits for it instead of failing midway.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+                session = Session(connection, now_tai_s)
+                return change(session), session.announced
+        except (OperationalError, OSError) as error:
+            cause = error.orig if isinstance(error, OperationalError) else error.strerror or error
+            if isinstance(cause, sqlite3.Error) and cause.sqlite_errorcode & 0xFF not in _DISK_FAULTS:
+                raise
+            raise DiskError(
+                f"{self.data_dir}: cannot be written ({cause}); free some space, or check the disk"
+            ) from None
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.data_dir).free
 
     def close(self) -> None:
         self.engine.dispose()

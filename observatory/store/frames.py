@@ -59,6 +59,10 @@ def untasked_paths(session: Session) -> set[str]:
     return set(session.connection.scalars(select(frames.c.path).where(frames.c.task_id.is_(None))))
 
 
+def paths_under(session: Session, folder: str) -> set[str]:
+    return set(session.connection.scalars(select(frames.c.path).where(frames.c.path.between(folder, f"{folder}~"))))
+
+
 def count_frames(session: Session, only_pending: bool = False) -> int:
     query = select(func.count()).select_from(frames)
     return session.connection.execute(query.where(frames.c.state == "pending") if only_pending else query).scalar_one()

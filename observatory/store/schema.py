@@ -105,3 +105,10 @@ events = Table(
     Column("topic", String(64), nullable=False),
     Column("data", JSON, nullable=False),
 )
+
+state = Table(
+    "state",
+    metadata,
+    Column("subject", String(64), primary_key=True),
+    Column("document", JSON, nullable=False),
+)

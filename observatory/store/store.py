@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from drivers.clock.protocol import Clock
 from observatory.bus import Bus
-from observatory.store.database import Database, Result
+from observatory.store.database import Database, DiskError, Result
 from observatory.store.session import Session
 
 
@@ -16,6 +16,7 @@ class Store:
     def __init__(self, database: Database, clock: Clock, bus: Bus) -> None:
         self.database, self._clock, self._bus = database, clock, bus
         self._executor = ThreadPoolExecutor(1, "store")
+        self.fault: str | None = None  # why the last write failed, if it did
 
     async def read(self, query: Callable[[Session], Result]) -> Result:
         now_tai_s = self._clock.now_tai_s()
@@ -23,7 +24,9 @@ class Store:
 
     async def write(self, change: Callable[[Session], Result]) -> Result:
         # Shielded: a commit goes through even if the caller is cancelled, so its news must too.
-        return await asyncio.shield(self._write(change, self._clock.now_tai_s()))
+        writing = asyncio.ensure_future(self._write(change, self._clock.now_tai_s()))
+        writing.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return await asyncio.shield(writing)
 
     async def browse(self, query: Callable[[Session], Result]) -> Result:
         """A read for a client, on a thread of its own, so that it never holds up the telescope."""
@@ -33,9 +36,14 @@ class Store:
         self._executor.shutdown()
 
     async def _write(self, change: Callable[[Session], Result], now_tai_s: float) -> Result:
-        result, events = await self._clock.offload(
-            lambda: self.database.write(change, now_tai_s), executor=self._executor
-        )
+        try:
+            result, events = await self._clock.offload(
+                lambda: self.database.write(change, now_tai_s), executor=self._executor
+            )
+        except DiskError as error:
+            self.fault = str(error)
+            raise
+        self.fault = None if events else self.fault  # a transaction that changes nothing proves nothing
         for event in events:
             self._bus.publish(event)
         return result

@@ -12,6 +12,7 @@ from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.earth.frames import gcrs_from_teme
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator, Swarm
 from skymodel.errors import PropagationError
 from skymodel.sky.directions import Direction
@@ -20,7 +21,8 @@ from skymodel.visibility.view import view_from
 _SWARM_LIFE_S = 6 * 3600.0
 _SHORTLIST_LIFE_S = 20.0
 _SHORTLIST_DEG = 4.0
-_GATE_DISTANCE2 = 25.0
+GATE_SIGMAS = 5.0
+_GATE_DISTANCE2 = GATE_SIGMAS**2
 _UNKNOWN_COST = 60.0
 _TARGET_BONUS = 12.0
 _SAME_TRACK_BONUS = 20.0
@@ -95,6 +97,12 @@ class Identifier:
         return [swarm.propagators[row] for row in np.flatnonzero(cosines > np.cos(np.radians(radius_deg)))]
 
 
+def element_sigmas_km(elements: ElementSet, tai_s: float) -> tuple[float, float]:
+    """How far along and across its track an object may be from where its elements put it."""
+    age_days = min(abs(elements.age_days(tai_s)), 30.0)
+    return (2 + 3 * age_days, 1 + 0.2 * age_days) if elements.is_low_orbit else (12 + 5 * age_days, 5 + age_days)
+
+
 def _predict(propagator: Propagator, centre: Direction, site: Site, tai_s: float) -> _Prediction | None:
     try:
         view = view_from(site, propagator, [tai_s, tai_s + 0.1])
@@ -102,10 +110,7 @@ def _predict(propagator: Propagator, centre: Direction, site: Site, tai_s: float
         return None
     now_arcsec, next_arcsec = centre.project_arcsec(view.astrometric_direction) @ [1, 1j]
     elements, range_km = propagator.elements, float(view.range_km[0])
-    age_days = min(abs(elements.age_days(tai_s)), 30.0)
-    along_km, across_km = (
-        (2 + 3 * age_days, 1 + 0.2 * age_days) if elements.is_low_orbit else (12 + 5 * age_days, 5 + age_days)
-    )
+    along_km, across_km = element_sigmas_km(elements, tai_s)
     velocity = view.velocity_gcrs_km_s[0] / length(view.velocity_gcrs_km_s[0])
     heading = complex(*dot(centre.axes[:2], velocity))
     return _Prediction(

@@ -52,9 +52,10 @@ def test_a_slew_takes_the_time_that_its_limits_demand_and_can_be_stopped():
         parking = asyncio.create_task(mount.park())
         await clock.sleep(2)
         parking.cancel()
+        await mount.stop()
         await clock.sleep(60)
         status = await mount.status()
-        assert (status.state, 5 < status.direction.separation_deg(HIGH) < angle_deg - 5) == ("tracking", True)
+        assert (status.state, 5 < status.direction.separation_deg(HIGH) < angle_deg - 5) == ("stopped", True)
 
     run(scenario)
 

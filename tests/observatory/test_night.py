@@ -67,8 +67,8 @@ def test_a_low_pass_is_measured_from_pixels_to_within_its_stated_errors(tmp_path
         ]
         assert np.median(misses_arcsec) < 1.5
         assert 0.4 < np.mean(np.abs(scores) < 1) < 0.95
-        # The target stays put in the frame, so the mount is following it.
-        assert np.ptp([point.x for point in points]) + np.ptp([point.y for point in points]) < 25
+        # The target is brought to the middle of the frame, and stays there.
+        assert max(np.hypot(point.x - 359.5, point.y - 269.5) for point in points[3:]) < 1
         assert (await night.store.read(all_estimates))[LOW.norad_id]["orbit"]["used"] > 20
 
     run_night(tmp_path, culmination_tai_s - 90, scenario)
@@ -169,7 +169,7 @@ def test_an_object_that_is_not_there_fails_its_task_with_a_limit(tmp_path):
 def test_a_camera_fault_fails_its_task_and_the_night_goes_on(tmp_path):
     async def scenario(night):
         camera = night.observatory.devices.camera
-        camera.expose = lambda _: failing()
+        camera.expose = lambda *_: failing()
         assert "no answer" in (await night.until_state(await night.submit(SHORT), "failed")).reason
         del camera.expose
         await night.until_state(await night.submit(SHORT), "done")

@@ -1,0 +1,1 @@
+"""Devices over ASCOM Alpaca."""

@@ -1,0 +1,54 @@
+"""An Alpaca dome, which is also how a roll-off roof appears."""
+
+from drivers.alpaca.link import AlpacaDevice
+from drivers.axes import wrapped_deg
+from drivers.errors import DeviceError
+from drivers.protocols import RoofState
+
+_STATES: dict[int, RoofState] = {0: "open", 1: "closed", 2: "opening", 3: "closing"}
+_FAILED = 4
+_FAULT_CLEARS_S = 2.0
+_FACING_DEG = 10.0
+
+
+class AlpacaRoof(AlpacaDevice):
+    can_rotate = False
+
+    async def connect(self) -> None:
+        await super().connect()
+        if not await self._link.get("cansetshutter", bool):
+            raise DeviceError(f"{self._link.name} cannot open or close its shutter, so it cannot run unattended")
+        self.can_rotate = await self._link.get("cansetazimuth", bool)
+
+    async def state(self) -> RoofState:
+        return _STATES.get(await self._link.get("shutterstatus", int), "ajar")
+
+    async def open(self) -> None:
+        await self._move("openshutter", "opening", "open")
+
+    async def close(self) -> None:
+        await self._move("closeshutter", "closing", "closed")
+
+    async def face(self, azimuth_deg: float) -> None:
+        if await self._link.optional("slaved", bool):
+            return  # its own driver is following the mount, and would refuse
+        await self._link.put("slewtoazimuth", Azimuth=round(azimuth_deg, 3) % 360)
+        await self._link.while_true("slewing")
+        if abs(wrapped_deg(await self._link.get("azimuth", float) - azimuth_deg)) > _FACING_DEG:
+            raise DeviceError(f"{self._link.name} stopped short of azimuth {azimuth_deg:.0f}")
+
+    async def _move(self, command: str, moving: RoofState, arrived: RoofState) -> None:
+        # On a roof that is worked by one button, a second command would stop it.
+        if (state := await self.state()) not in (moving, arrived):
+            if state in ("opening", "closing"):
+                await self._link.offer("abortslew")
+            await self._link.put(command)
+        sent_tai_s = self._clock.now_tai_s()
+
+        async def has_arrived() -> bool:
+            status = await self._link.get("shutterstatus", int)
+            if status == _FAILED and self._clock.now_tai_s() - sent_tai_s > _FAULT_CLEARS_S:
+                raise DeviceError(f"{self._link.name} reports a shutter error while {moving}")
+            return _STATES.get(status) == arrived
+
+        await self._link.until(has_arrived)

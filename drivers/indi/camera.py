@@ -1,0 +1,140 @@
+"""An INDI camera."""
+
+import io
+import warnings
+import zlib
+from dataclasses import replace
+
+import numpy as np
+from astropy.io import fits
+
+from drivers.errors import DeviceError
+from drivers.indi.link import IndiDevice, IndiLink
+from drivers.protocols import UNKNOWN_SENSOR, Exposure, Readout, Sensor
+from drivers.readout import binned_window_px
+from skymodel.arrays import Array
+from skymodel.errors import InputError
+from skymodel.time.utc import parse_utc
+
+_EXPOSURE, _IMAGE, _TEMPERATURE = "CCD_EXPOSURE", "CCD1", "CCD_TEMPERATURE"
+
+
+class IndiCamera(IndiDevice):
+    def __init__(self, link: IndiLink, stamps_frames: bool = False) -> None:
+        """With `stamps_frames`, a frame's time is its DATE-OBS, and otherwise that of the command."""
+        super().__init__(link)
+        link.wants_images = True
+        self._stamps_frames = stamps_frames
+        self.sensor = self._whole = UNKNOWN_SENSOR
+        self._is_exposing = False
+
+    async def connect(self) -> None:
+        link = self._link
+        await link.connect()
+        link.require(_EXPOSURE)
+        self._whole = Sensor(
+            name=link.members("DRIVER_INFO").get("DRIVER_NAME", "") if link.has("DRIVER_INFO") else "",
+            width_px=round(link.number("CCD_INFO", "CCD_MAX_X")),
+            height_px=round(link.number("CCD_INFO", "CCD_MAX_Y")),
+            pixel_um=round(link.number("CCD_INFO", "CCD_PIXEL_SIZE"), 4),
+            gain_e_adu=0.0,
+            saturation_adu=2 ** round(link.number("CCD_INFO", "CCD_BITSPERPIXEL")) - 1,
+            can_cool=link.is_writable(_TEMPERATURE),
+        )
+        if not (self._whole.width_px and self._whole.pixel_um):
+            raise DeviceError(f"{link.name} does not know its sensor; fill in CCD_INFO in an INDI client and save it")
+        if self.sensor is UNKNOWN_SENSOR:
+            self.sensor = self._whole
+
+    async def configure(self, readout: Readout) -> None:
+        link, whole, binning = self._link, self._whole, readout.binning
+        most = round(link.bounds("CCD_BINNING", "HOR_BIN")[1]) if link.has("CCD_BINNING") else 1
+        window_px = binned_window_px(readout, whole.width_px, whole.height_px, most)
+        await self._clear()
+        await link.ensure("UPLOAD_MODE", "UPLOAD_CLIENT")
+        await link.ensure("CCD_TRANSFER_FORMAT", "FORMAT_FITS")
+        await link.ensure("CCD_FAST_TOGGLE", "INDI_DISABLED")
+        if link.has("CCD_BINNING"):
+            await link.send("CCD_BINNING", {"HOR_BIN": binning, "VER_BIN": binning})
+        if link.is_writable("CCD_FRAME") or readout.subframe_px:
+            sides = zip(("X", "Y", "WIDTH", "HEIGHT"), window_px, strict=True)
+            await link.send("CCD_FRAME", {name: binned_px * binning for name, binned_px in sides})
+        await self._set_level("Gain", readout.gain)
+        await self._set_level("Offset", readout.offset)
+        pattern = link.members("CCD_CFA").get("CFA_TYPE") if binning == 1 and link.has("CCD_CFA") else None
+        self.sensor = replace(
+            whole,
+            width_px=window_px[2],
+            height_px=window_px[3],
+            pixel_um=whole.pixel_um * binning,
+            bayer_pattern=pattern or None,
+        )
+
+    async def cool(self, to_c: float | None) -> None:
+        if to_c is None:
+            await self._link.ensure("CCD_COOLER", "COOLER_OFF")
+        else:
+            await self._link.ensure("CCD_COOLER", "COOLER_ON")
+            await self._link.send(_TEMPERATURE, {"CCD_TEMPERATURE_VALUE": to_c})
+
+    async def temperature_c(self) -> float | None:
+        # The answer to a ping would queue behind an image on its way.
+        if not self._is_exposing:
+            await self._link.ping()
+        return self._link.number(_TEMPERATURE, "CCD_TEMPERATURE_VALUE") if self._link.has(_TEMPERATURE) else None
+
+    async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
+        link = self._link
+        duration_s = max(duration_s, link.bounds(_EXPOSURE, "CCD_EXPOSURE_VALUE")[0])
+        await self._clear()
+        await link.ensure("CCD_FRAME_TYPE", "FRAME_DARK" if is_dark else "FRAME_LIGHT")
+        link.take_blob(_IMAGE)
+        start_tai_s, self._is_exposing = self._clock.now_tai_s(), True
+        try:
+            await link.post(_EXPOSURE, {"CCD_EXPOSURE_VALUE": duration_s})
+            while (blob := link.take_blob(_IMAGE)) is None:
+                link.require_sound(_EXPOSURE)
+                await link.news()
+        finally:
+            self._is_exposing = False
+        pixels, stamp = await self._clock.offload(lambda: decode_blob(*blob))
+        if self._stamps_frames:
+            try:
+                start_tai_s = parse_utc(stamp)
+            except InputError:
+                raise DeviceError(f"{link.name} does not stamp its frames; unset camera.stamps_frames") from None
+        return Exposure(pixels, start_tai_s, duration_s)
+
+    async def _clear(self) -> None:
+        """An exposure that was abandoned, by this run or the last, may still be going."""
+        link = self._link
+        if link.state(_EXPOSURE) == "Busy":
+            await link.ping()  # the word that the last one ended comes after its image
+        if link.state(_EXPOSURE) == "Busy" and link.has("CCD_ABORT_EXPOSURE"):
+            await link.switch("CCD_ABORT_EXPOSURE", "ABORT")
+
+    async def _set_level(self, name: str, value: float | None) -> None:
+        """Some drivers give gain and offset a property each, and others list them among their controls."""
+        if value is None:
+            return None
+        for vector, member in ((f"CCD_{name.upper()}", name.upper()), ("CCD_CONTROLS", name)):
+            if self._link.has(vector, member):
+                low, high = self._link.bounds(vector, member)
+                if not low <= value <= high:
+                    raise DeviceError(f"camera.{name.lower()} must be from {low:g} to {high:g} on {self._link.name}")
+                return await self._link.send(vector, {member: value})
+        raise DeviceError(f"{self._link.name} has no {name.lower()} to set; leave camera.{name.lower()} out")
+
+
+def decode_blob(content: bytes, suffix: str) -> tuple[Array, str]:
+    """The pixels and DATE-OBS of `.fits`, `.fits.z` (zlib) or `.fits.fz`. A colour image's planes are averaged."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with fits.open(io.BytesIO(zlib.decompress(content) if suffix.endswith(".z") else content)) as units:
+                image = next(unit for unit in units if unit.is_image and len(unit.shape) >= 2)
+                pixels = image.data.mean(axis=0, dtype=np.float32) if image.data.ndim == 3 else np.array(image.data)
+                return pixels, str(image.header.get("DATE-OBS", ""))
+    except Exception as error:
+        # astropy and its decompressors raise many unrelated types for a damaged file.
+        raise DeviceError(f"the camera sent a {suffix} image that cannot be read as FITS ({error!r:.80})") from None

@@ -1,0 +1,28 @@
+"""An INDI filter wheel. Its slots count from 1."""
+
+from drivers.indi.link import IndiDevice
+from drivers.readout import filter_index
+
+_SLOT, _VALUE = "FILTER_SLOT", "FILTER_SLOT_VALUE"
+
+
+class IndiFilterWheel(IndiDevice):
+    names: tuple[str, ...] = ()
+
+    async def connect(self) -> None:
+        await self._link.connect()
+        self._link.require(_SLOT)
+        self.names = tuple(self._link.members("FILTER_NAME").values())
+
+    async def current(self) -> str | None:
+        await self._link.ping()
+        return dict(enumerate(self.names, 1)).get(self._slot())
+
+    async def select(self, name: str) -> None:
+        slot = filter_index(self.names, name) + 1
+        if self._slot() != slot:
+            await self._link.post(_SLOT, {_VALUE: slot})
+            await self._link.until(lambda: self._slot() == slot, _SLOT)
+
+    def _slot(self) -> int:
+        return 0 if self._link.state(_SLOT) == "Busy" else round(self._link.number(_SLOT, _VALUE))

@@ -1,0 +1,58 @@
+"""An INDI dome. One with no shutter is a roll-off roof, which closes by parking."""
+
+from drivers.errors import DeviceError
+from drivers.indi.link import IndiDevice
+from drivers.protocols import RoofState
+
+_SHUTTER, _PARK, _AZIMUTH = "DOME_SHUTTER", "DOME_PARK", "ABS_DOME_POSITION"
+
+
+class IndiRoof(IndiDevice):
+    can_rotate = False
+    _vector, _to_open, _to_close = _SHUTTER, "SHUTTER_OPEN", "SHUTTER_CLOSE"
+
+    async def connect(self) -> None:
+        link = self._link
+        await link.connect()
+        link.require(_SHUTTER, _PARK)
+        self.can_rotate = link.has(_AZIMUTH)
+        if not link.has(_SHUTTER):
+            if self.can_rotate:
+                raise DeviceError(f"{link.name} turns but cannot close its shutter, so it cannot run unattended")
+            self._vector, self._to_open, self._to_close = _PARK, "UNPARK", "PARK"
+
+    async def state(self) -> RoofState:
+        await self._link.ping()
+        return self._state()
+
+    async def open(self) -> None:
+        link = self._link
+        await link.ping()
+        if self._vector == _SHUTTER and link.is_on(_PARK, "PARK"):
+            await link.switch(_PARK, "UNPARK")
+            await link.finished(_PARK)
+        await self._move(self._to_open, "opening", "open")
+
+    async def close(self) -> None:
+        await self._move(self._to_close, "closing", "closed")
+
+    async def face(self, azimuth_deg: float) -> None:
+        if not self._link.is_on("DOME_AUTOSYNC", "DOME_AUTOSYNC_ENABLE"):  # else its driver is following the mount
+            await self._link.send(_AZIMUTH, {"DOME_ABSOLUTE_POSITION": azimuth_deg % 360})
+            await self._link.finished(_AZIMUTH)
+
+    def _state(self) -> RoofState:
+        link, state = self._link, self._link.state(self._vector)
+        if state != "Alert" and link.is_on(self._vector, self._to_close):
+            return "closing" if state == "Busy" else "closed"
+        if state != "Alert" and link.is_on(self._vector, self._to_open):
+            return "opening" if state == "Busy" else "open"
+        return "ajar"
+
+    async def _move(self, member: str, moving: RoofState, arrived: RoofState) -> None:
+        link = self._link
+        if (state := await self.state()) not in (moving, arrived):
+            if state in ("opening", "closing") and self._vector == _PARK and link.has("DOME_ABORT_MOTION"):
+                await link.switch("DOME_ABORT_MOTION", "ABORT")  # a roof on the move takes no other command
+            await link.switch(self._vector, member)
+        await link.until(lambda: self._state() == arrived, self._vector)

@@ -1,0 +1,23 @@
+"""Checks on camera and filter settings that are the same for every driver."""
+
+from collections.abc import Sequence
+
+from drivers.errors import DeviceError
+from drivers.protocols import Readout
+
+
+def binned_window_px(readout: Readout, width_px: int, height_px: int, max_binning: int) -> tuple[int, int, int, int]:
+    """x, y, width and height in binned pixels, on a sensor of this full size."""
+    x, y, width, height = readout.subframe_px or (0, 0, width_px, height_px)
+    if readout.binning > max_binning:
+        raise DeviceError(f"the camera bins by {max_binning} at most, not {readout.binning}; lower camera.binning")
+    if x + width > width_px or y + height > height_px:
+        raise DeviceError(f"camera.subframe_px reaches beyond the sensor's {width_px} x {height_px} pixels")
+    return x // readout.binning, y // readout.binning, width // readout.binning, height // readout.binning
+
+
+def filter_index(names: Sequence[str], name: str) -> int:
+    folded = [known.casefold() for known in names]
+    if name.casefold() not in folded:
+        raise DeviceError(f"the filter wheel has no filter {name!r}; it has {', '.join(names)}")
+    return folded.index(name.casefold())

@@ -1,0 +1,28 @@
+"""The operator's stop."""
+
+from typing import Any
+
+from fastapi import APIRouter
+from pydantic import Field
+
+from observatory.api.parameters import Running
+from skymodel.files.toml import Schema
+
+router = APIRouter(tags=["safety"])
+
+
+class Stop(Schema):
+    reason: str = Field("", max_length=200, pattern=r"^[^\x00-\x1f]*$")
+
+
+@router.post("/stop")
+async def stop(observatory: Running, body: Stop | None = None) -> dict[str, Any]:
+    """Park and close, and then move nothing until `resume`, even after a restart."""
+    await observatory.safety.set_stop(body.reason if body else "")
+    return observatory.safety.to_json()
+
+
+@router.post("/resume")
+async def resume(observatory: Running) -> dict[str, Any]:
+    await observatory.safety.set_stop(None)
+    return observatory.safety.to_json()

@@ -1,0 +1,1 @@
+"""What the observatory does for itself between tasks."""

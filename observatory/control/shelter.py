@@ -1,0 +1,123 @@
+"""The roof and the telescope together: which may move when, and not giving up until both are safe."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from itertools import count
+
+from drivers.axes import azimuth_elevation_deg, wrapped_deg
+from drivers.clock.protocol import Clock
+from drivers.errors import DeviceError
+from observatory.config import Config
+from observatory.control.alarms import Alarms
+from observatory.control.equipment import Equipment
+from observatory.control.telescope import Telescope
+from observatory.race import all_of
+
+_RETRY_S = 5.0
+_CHECK_S = 2.0
+_SLIT_SLACK_DEG = 3.0
+
+
+class Shelter:
+    def __init__(
+        self, config: Config, clock: Clock, equipment: Equipment, telescope: Telescope, alarms: Alarms
+    ) -> None:
+        self._config, self._clock, self._telescope, self._alarms = config, clock, telescope, alarms
+        self._roof = equipment.roof
+        self._parking = asyncio.Lock()
+        self._doubts_park = False
+
+    @property
+    def can_hit_telescope(self) -> bool:
+        """Unless the owner says, every roof can but a dome that turns."""
+        said = self._config.roof.can_hit_telescope
+        return self._roof is not None and (not self._roof.device.can_rotate if said is None else said)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._roof is not None and self._roof.reading == "closed"
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether something else has opened the roof or unparked the mount."""
+        mount = self._telescope.watch.reading
+        return (self._roof is not None and not self.is_closed) or mount is None or mount.state != "parked"
+
+    async def open(self) -> None:
+        if self._config.mount.send_site_and_time:
+            await self._telescope.mount.send_site_and_time()
+        if self._roof:
+            if self.can_hit_telescope:
+                self._telescope.require_parked(await self._telescope.watch.read())
+            await self._roof.device.open()
+            await self._roof.read()
+
+    async def stay_open(self) -> None:
+        """Keep a dome's slit before the telescope. It is an error if the roof closes by itself, as in a shower."""
+        facing_deg = None
+        while self._roof:
+            if self._roof.reading != "open":
+                raise DeviceError(f"the roof is {self._roof.reading}, though it was opened")
+            status = self._telescope.watch.reading
+            toward = self._telescope.bound_for or (status.direction if status and self._telescope.is_on_sky else None)
+            if self._roof.device.can_rotate and toward:
+                azimuth_deg = float(azimuth_elevation_deg(self._telescope.local(toward))[0])
+                if facing_deg is None or abs(wrapped_deg(azimuth_deg - facing_deg)) > _SLIT_SLACK_DEG:
+                    await self._roof.device.face(facing_deg := azimuth_deg)
+                    continue
+            await self._clock.sleep(_CHECK_S / 4 if self._roof.device.can_rotate else self._roof.period_s)
+        await asyncio.Event().wait()
+
+    async def shut(self, on_busy: Callable[[], None], tries: int | None = None) -> None:
+        """Return once parked and closed. Each is tried for ever, or `tries` times, whatever becomes of the other."""
+        faults: list[str] = []
+
+        async def insist(name: str, failure: str, attempt: Callable[[Callable[[], None]], Awaitable[None]]) -> None:
+            for tried in count(1):
+                try:
+                    await attempt(on_busy)
+                    self._alarms.set(name, None)
+                    return
+                except DeviceError as error:
+                    on_busy()
+                    self._alarms.set(name, f"{failure}: {error}")
+                    if tried == tries:
+                        faults.append(f"{failure}: {error}")
+                        return
+                await self._clock.sleep(_RETRY_S if tries is None else _CHECK_S)
+
+        await all_of(
+            insist("park", "the mount cannot be parked", self.park),
+            insist("close", "the roof cannot be closed", self._close),
+        )
+        if faults:
+            raise DeviceError("; ".join(faults))
+
+    async def park(self, on_busy: Callable[[], None] = lambda: None) -> None:
+        telescope = self._telescope
+        async with self._parking:
+            status = await telescope.watch.read()
+            if status.state != "parked":
+                on_busy()
+                await telescope.stop()
+            if self._roof and self._roof.reading is None and self.can_hit_telescope:
+                await self._roof.read()
+            is_at_park = telescope.is_at_park(status)
+            if status.state == "parked" and (is_at_park is not False or (self.is_closed and not self._doubts_park)):
+                self._doubts_park = False
+                return
+            if self.can_hit_telescope and self.is_closed and not is_at_park:
+                raise DeviceError("it could strike the closed roof on the way; park it by hand")
+            on_busy()
+            self._doubts_park = True
+            await telescope.park(self.is_closed)
+            self._doubts_park = False
+
+    async def _close(self, on_busy: Callable[[], None]) -> None:
+        if self._roof is None or await self._roof.read() == "closed":
+            return
+        on_busy()
+        if self.can_hit_telescope:
+            await self.park(on_busy)
+        await self._roof.device.close()
+        await self._roof.read()

@@ -1,0 +1,74 @@
+"""Slews that keep away from the Sun.
+
+A mount turns its axes as it pleases, so a slew may pass anywhere in the box of angles between its ends. A route
+is a chain of slews whose boxes are all clear.
+"""
+
+from functools import cache
+from itertools import pairwise, product
+
+import numpy as np
+
+from drivers.axes import Axes, wrapped_deg
+from drivers.errors import DeviceError
+from skymodel.arrays import Array, angle_between_rad
+
+_GRID_DEG = 1.5
+_MARGIN_DEG = 2.0  # for the grid, the pointing error, and the Sun's own motion
+_SIDESTEPS_DEG = (0, 30, -30, 60, -60)
+_SHORT_WAY_DEG = 90.0  # any further, and a cable wrap or a limit may send it round the other way
+_GERMAN_REACH_DEG = 85.0
+_Angles = tuple[float, float]
+
+
+def route_past_sun(
+    axes: Axes, start: Array, side: int, end: Array, sun: Array, keep_out_deg: float, min_elevation_deg: float
+) -> list[Array]:
+    """The places to call at between `start` and `end`, all as local vectors; none if the way is clear.
+
+    A telescope that is too near the Sun already is taken away without coming any nearer.
+    """
+    if np.degrees(angle_between_rad(end, sun)) < keep_out_deg:
+        raise DeviceError(f"the mount would point within {keep_out_deg:g} degrees of the Sun, so it is not moved")
+    nearest_deg = float(np.degrees(angle_between_rad(np.array([start, end]), sun)).min())
+    most_cosine = np.cos(np.radians(min(keep_out_deg + _MARGIN_DEG, nearest_deg - 0.1)).clip(0))
+
+    @cache
+    def is_clear(here: _Angles, there: _Angles) -> bool:
+        return bool((axes.local(_box_deg(axes, here, there)) @ sun).max() <= most_cosine)
+
+    @cache
+    def can_call_at(angles: _Angles) -> bool:
+        is_in_reach = axes.geometry != "german" or abs(angles[0]) <= _GERMAN_REACH_DEG
+        return is_in_reach and axes.local(np.array(angles))[2] > np.sin(np.radians(min_elevation_deg + 1))
+
+    first, last = (tuple(axes.angles_deg(*place).tolist()) for place in ((start, side), (end, axes.side(end))))
+    if is_clear(first, last):
+        return []
+    for calls in _detours(axes, first, last):
+        if all(map(can_call_at, calls)) and all(is_clear(*hop) for hop in pairwise([first, *calls, last])):
+            return [axes.local(np.array(angles)) for angles in calls]
+    raise DeviceError(f"there is no way there that keeps {keep_out_deg:g} degrees from the Sun")
+
+
+def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
+    """One axis at a time: aside if need be, up or down to a clear band, along it, and back. Shortest first."""
+    bands_deg = range(-55, 240 if axes.geometry == "german" else 90, 10)
+    detours = []
+    for out_deg, band_deg, in_deg in product(_SIDESTEPS_DEG, bands_deg, _SIDESTEPS_DEG):
+        leaving_deg, arriving_deg = first[0] + out_deg, last[0] + in_deg
+        calls = [(leaving_deg, first[1]), (leaving_deg, band_deg), (arriving_deg, band_deg), (arriving_deg, last[1])]
+        length_deg = abs(out_deg) + abs(in_deg) + abs(band_deg - first[1]) + abs(band_deg - last[1])
+        detours.append((length_deg, [call for call in calls if call not in (first, last)]))
+    return [calls for _, calls in sorted(detours)]
+
+
+def _box_deg(axes: Axes, here: _Angles, there: _Angles) -> Array:
+    is_german = axes.geometry == "german"
+    turn_deg = there[0] - here[0] if is_german else float(wrapped_deg(there[0] - here[0]))
+    primaries_deg = (here[0], here[0] + turn_deg)
+    # At the pole, a direction does not tell where the primary axis is.
+    if min(abs(here[1] - 90), abs(there[1] - 90)) < 2 or (not is_german and abs(turn_deg) > _SHORT_WAY_DEG):
+        primaries_deg = (min(-90, *primaries_deg), max(90, *primaries_deg)) if is_german else (-180, 180)
+    edges = [np.linspace(a, b, int(abs(b - a) / _GRID_DEG) + 2) for a, b in (primaries_deg, (here[1], there[1]))]
+    return np.stack(np.meshgrid(*edges), axis=-1)

@@ -1,0 +1,117 @@
+"""The drivers that `observatory.toml` asks for. Nothing is contacted until `connect`."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import TypeVar
+
+from drivers.alpaca.camera import AlpacaCamera
+from drivers.alpaca.filter_wheel import AlpacaFilterWheel
+from drivers.alpaca.focuser import AlpacaFocuser
+from drivers.alpaca.gps import AlpacaGps
+from drivers.alpaca.link import AlpacaLink
+from drivers.alpaca.mount import AlpacaMount
+from drivers.alpaca.roof import AlpacaRoof
+from drivers.alpaca.weather import AlpacaSafetyMonitor, AlpacaWeather
+from drivers.clock.protocol import Clock
+from drivers.clock.system import SystemClock
+from drivers.clock.time_server import TimeServer
+from drivers.indi.camera import IndiCamera
+from drivers.indi.filter_wheel import IndiFilterWheel
+from drivers.indi.focuser import IndiFocuser
+from drivers.indi.gps import IndiGps
+from drivers.indi.link import IndiLink
+from drivers.indi.mount import IndiMount
+from drivers.indi.roof import IndiRoof
+from drivers.indi.weather import IndiWeather
+from drivers.mount_frame import MountSettings
+from drivers.protocols import Devices, MountLimits
+from drivers.simulated.camera import SimulatedCamera
+from drivers.simulated.devices import simulated_devices
+from drivers.simulated.imager import Imager
+from drivers.simulated.mount import DEFAULT_LIMITS
+from drivers.simulated.sky import SimulatedSky
+from observatory.config import Config
+from observatory.device_config import DeviceConfig, MountConfig, split_address
+from skymodel.time.interval import Interval
+
+_Device = TypeVar("_Device")
+_NTP_PORT, _NTP_TIMEOUT_S = 123, 3.0
+_AMATEUR_LIMITS = MountLimits(
+    slew_rate_deg_s=3.0,
+    acceleration_deg_s2=2.0,
+    settle_s=1.0,
+    max_tracking_rate_deg_s=1.0,
+    min_elevation_deg=5.0,
+    latency_s=0.1,
+)
+
+
+def build_devices(config: Config, clock: Clock, sky: SimulatedSky) -> Devices:
+    """Real and simulated ones may be mixed. Only a simulated camera looks at `sky`."""
+
+    def chosen(
+        table: DeviceConfig,
+        simulated: _Device,
+        indi: Callable[[IndiLink], _Device],
+        alpaca: Callable[[AlpacaLink], _Device],
+        alpaca_kind: str,
+    ) -> _Device:
+        if not table.is_real:
+            return simulated
+        host, port = table.host_and_port
+        if table.driver == "indi":
+            return indi(IndiLink(clock, host, port, str(table.device), table.timeout_s))
+        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        return alpaca(AlpacaLink(clock, address, alpaca_kind, int(table.device or 0), table.timeout_s))
+
+    def optional(
+        name: str, indi: Callable[[IndiLink], _Device], alpaca: Callable[[AlpacaLink], _Device], alpaca_kind: str
+    ) -> _Device | None:
+        table = config.device_tables[name]
+        return None if table.driver == "none" else chosen(table, getattr(simulated, name), indi, alpaca, alpaca_kind)
+
+    limits, table, stamps = _mount_limits(config.mount), config.mount, config.camera.stamps_frames
+    settings = MountSettings(config.location, limits, table.tracking, table.coordinates, table.does_refraction)
+    simulated = simulated_devices(
+        clock,
+        sky,
+        Imager(aperture_m=config.telescope.aperture_m, focal_length_mm=config.telescope.focal_length_mm),
+        config.simulation.seed,
+        pointing_error_arcmin=config.simulation.pointing_error_arcmin,
+        rain=[Interval(*shower) for shower in config.simulation.rain],
+        limits=limits,
+        has_focuser=config.focuser.driver == "simulated",
+    )
+    devices = Devices(
+        chosen(
+            table, simulated.mount, lambda i: IndiMount(i, settings), lambda a: AlpacaMount(a, settings), "telescope"
+        ),
+        chosen(
+            config.camera,
+            simulated.camera,
+            lambda link: IndiCamera(link, stamps),
+            lambda link: AlpacaCamera(link, stamps),
+            "camera",
+        ),
+        optional("roof", IndiRoof, AlpacaRoof, "dome"),
+        optional("weather", IndiWeather, lambda a: AlpacaWeather(a, config.weather.limits), "observingconditions"),
+        optional("safety_monitor", IndiWeather, AlpacaSafetyMonitor, "safetymonitor"),
+        optional("focuser", IndiFocuser, AlpacaFocuser, "focuser"),
+        optional("filter_wheel", IndiFilterWheel, AlpacaFilterWheel, "filterwheel"),
+        optional("gps", IndiGps, AlpacaGps, "telescope"),
+        _time_server(config, clock),
+    )
+    if isinstance(devices.camera, SimulatedCamera):
+        devices.camera.mount, devices.camera.roof = devices.mount, devices.roof
+    return devices
+
+
+def _mount_limits(table: MountConfig) -> MountLimits:
+    given = {field.name: value for field in fields(MountLimits) if (value := getattr(table, field.name)) is not None}
+    return replace(_AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS, **given)
+
+
+def _time_server(config: Config, clock: Clock) -> TimeServer | None:
+    if config.safety.time_server is None or not isinstance(clock, SystemClock):
+        return None
+    return TimeServer(clock, *split_address(config.safety.time_server, _NTP_PORT), _NTP_TIMEOUT_S)

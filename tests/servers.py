@@ -1,0 +1,158 @@
+"""Real INDI and Alpaca servers with their simulators, on loopback, at a site where it is midnight now."""
+
+import os
+import shutil
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from importlib.metadata import distribution
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+import yaml
+
+from drivers.clock.system import SystemClock
+from skymodel import Site
+from skymodel.sky.directions import Direction, ra_dec_deg
+from skymodel.sky.stars import bundled_stars
+
+FIELD_DEG = (305.0, 62.0)
+INDI_NAMES = {
+    "mount": "Telescope Simulator",
+    "camera": "CCD Simulator",
+    "roof": "Dome Simulator",
+    "weather": "Weather Simulator",
+    "focuser": "Focuser Simulator",
+    "filter_wheel": "Filter Simulator",
+    "gps": "GPS Simulator",
+}
+_PROGRAMS = {"mount": "telescope", "camera": "ccd", "roof": "dome", "focuser": "focus", "filter_wheel": "wheel"}
+QUICK_MOUNT = {"slew_rate_deg_s": 100, "acceleration_deg_s2": 1000, "settle_s": 0.2, "does_refraction": True}
+
+
+def midnight_site():
+    return Site(48.0, round((180 - time.time() % 86400 / 240) % 360 - 180, 2) or 0.01, 300.0)
+
+
+def field_now(site):
+    return Direction.of(site.toward_gcrs(*FIELD_DEG, SystemClock().now_tai_s()))
+
+
+def _stars(site):
+    stars = bundled_stars().around(field_now(site), 10.0)
+    return np.column_stack([*ra_dec_deg(stars.vectors), stars.magnitudes]).tolist()
+
+
+@dataclass
+class Server:
+    site: Site
+    port: int
+    process: subprocess.Popen
+    tables: dict
+
+    def config(self, **changes):
+        return {name: self.tables.get(name, {}) | changes.get(name, {}) for name in self.tables | changes}
+
+
+class IndiServer(Server):
+    """It is read and set through INDI's own command-line tools."""
+
+    def get(self, name):
+        command = ["indi_getprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "20", "-1", name]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
+
+    def set(self, *assignments):
+        for assignment in assignments:
+            subprocess.run(["indi_setprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "20", assignment], check=True)
+
+
+@contextmanager
+def _running(command, folder, **options):
+    with (
+        (folder / "server.log").open("w") as log,
+        subprocess.Popen(command, stderr=log, cwd=folder, start_new_session=True, **{"stdout": log, **options}) as own,
+    ):
+        try:
+            yield own
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(own.pid, signal.SIGKILL)
+
+
+@contextmanager
+def indi_server(folder, site, kinds=tuple(INDI_NAMES)):
+    """The mount starts near `FIELD_DEG` and parks there too, as its slews take real time."""
+    namespace = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+    if not all(map(shutil.which, ("indiserver", "unshare", "ip"))) or subprocess.run([*namespace, "true"]).returncode:
+        pytest.skip("needs Debian's indi-bin and iproute2, and leave to make a network namespace")
+    # The camera draws the stars that a program called gsc lists.
+    rows = (f"{n:010d} {a:.6f} {d:+.6f} 0.2 {m:.2f} 0.40 0 0 0000 F; 1.0 0\n" for n, (a, d, m) in enumerate(_stars(site)))
+    (folder / "stars").write_text("".join(rows))
+    (folder / "gsc").write_text(f"#!/bin/sh\nexec awk -v dec=\"$3\" '($3 - dec) ^ 2 < 4' '{folder}/stars'\n")
+    (folder / "gsc").chmod(0o755)
+    programs = [f"indi_simulator_{_PROGRAMS.get(kind, kind)}" for kind in kinds]
+    environment = {**os.environ, "HOME": str(folder), "PATH": f"{folder}:{os.environ['PATH']}"}
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port, handle = listener.getsockname()[1], listener.fileno()
+        command = [*namespace, sys.executable, Path(__file__).with_name("indi_host.py"), str(handle), *programs]
+        with _running(command, folder, env=environment, pass_fds=[handle], stdout=subprocess.PIPE) as process:
+            listener.close()
+            assert process.stdout.readline() == b"ready\n", (folder / "server.log").read_text()
+            tables = {kind: {"driver": "indi", "address": f"127.0.0.1:{port}", "device": INDI_NAMES[kind]} for kind in kinds}
+            tables |= {"site": asdict(site), "telescope": {"focal_length_mm": 160}}
+            server = IndiServer(site, port, process, tables)
+            _prepare_indi(server, kinds)
+            yield server
+
+
+def _prepare_indi(server, kinds):
+    if "mount" in kinds:
+        site, field = server.site, field_now(server.site)
+        server.tables["mount"] |= QUICK_MOUNT
+        settings = [
+            "CONNECTION.CONNECT=On",
+            f"GEOGRAPHIC_COORD.LAT;LONG;ELEV={site.latitude_deg};{site.longitude_deg % 360};{site.height_m}",
+            "ON_COORD_SET.SYNC=On",
+            f"EQUATORIAL_EOD_COORD.RA;DEC={field.ra_deg / 15};{field.dec_deg - 4}",
+            "TELESCOPE_PARK_POSITION.PARK_HA;PARK_DEC=2.8;51",
+        ]
+        server.set(*(f"Telescope Simulator.{setting}" for setting in settings))
+    if "camera" in kinds:
+        settings = ["CONNECTION.CONNECT=On", "SCOPE_INFO.FOCAL_LENGTH;APERTURE=160;50", "SIM_FOCUSING.SIM_SEEING=18"]
+        server.set(*(f"CCD Simulator.{setting}" for setting in settings))
+
+
+@contextmanager
+def alpaca_server(folder, site):
+    with closing(sqlite3.connect(folder / "stars.sqlite")) as stars, stars:
+        stars.execute("CREATE TABLE gaia_sources (ra, dec, phot_g_mean_mag, pmra DEFAULT 0, pmdec DEFAULT 0)")
+        stars.executemany("INSERT INTO gaia_sources (ra, dec, phot_g_mean_mag) VALUES (?, ?, ?)", _stars(site))
+    template = distribution("alpaca-simulators").locate_file("alpaca_simulators/config/template.yaml")
+    settings = yaml.safe_load(template.read_text()) | {"tap_source": str(folder / "stars.sqlite")}
+    place = {"sitelatitude": site.latitude_deg, "sitelongitude": site.longitude_deg, "siteelevation": site.height_m}
+    settings["devices"]["telescope"][0] |= {**place, "focallength": 0.2, "aperturediameter": 0.05, "slew_rate": 200.0}
+    settings["devices"]["camera"][0] |= {"cameraxsize": 800, "cameraysize": 600, "numx": 800, "numy": 600}
+    (folder / "alpaca.yaml").write_text(yaml.safe_dump(settings))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    program = Path(sys.executable).with_name("alpaca-simulators")
+    with _running([program, "--host", "127.0.0.1", "--port", str(port), "--config", folder / "alpaca.yaml"], folder) as own:
+        while not _answers(f"http://127.0.0.1:{port}/api/v1/camera/0/name"):
+            assert own.poll() is None, (folder / "server.log").read_text()
+            time.sleep(0.1)
+        tables = {kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}"} for kind in (*INDI_NAMES, "safety_monitor")}
+        tables["mount"] |= QUICK_MOUNT
+        yield Server(site, port, own, tables | {"site": asdict(site), "telescope": {"focal_length_mm": 200}})
+
+
+def _answers(url):
+    with suppress(httpx.TransportError):
+        return httpx.get(url, trust_env=False).is_success
+    return False
