@@ -38,7 +38,7 @@ def refraction_deg(elevation_deg: float, height_m: float) -> float:
     """Saemundsson's (1986) formula in a standard atmosphere, for an airless elevation. It is zero overhead."""
     above_deg = max(elevation_deg, -1.0)
     at_sea_level_arcmin = 1.02 / math.tan(math.radians(above_deg + 10.3 / (above_deg + 5.11))) + 0.0019279
-    return at_sea_level_arcmin / 60 * (1 - 2.2558e-5 * height_m) ** 4.2559
+    return at_sea_level_arcmin / 60 * math.pow(1 - 2.2558e-5 * height_m, 4.2559)
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,10 @@ def _checked_address(address: str) -> str:
 
 
 Address = Annotated[str, AfterValidator(_checked_address)]
-Azimuth, Elevation = Annotated[float, Field(ge=0, le=360)], Annotated[float, Field(ge=-90, le=90)]
-_Corner, _Side = Annotated[int, Field(ge=0)], Annotated[int, Field(ge=32)]
+Azimuth = Annotated[float, Field(ge=0, le=360)]
+Elevation = Annotated[float, Field(ge=-90, le=90)]
+_Corner = Annotated[int, Field(ge=0)]
+_Side = Annotated[int, Field(ge=32)]
 
 
 class DeviceConfig(Schema):

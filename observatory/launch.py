@@ -35,7 +35,7 @@ def run_observatory(
     config: Config, element_sets: Sequence[ElementSet], port: int, on_listening: Callable[[str], None]
 ) -> None:
     with closing(Database(config.service.data_dir)) as database, listen_on_loopback(port) as listener:
-        clock = _clock_for(config, database)
+        clock = clock_for(config, database)
         with _logging_by(clock):
             config = clock.run(located(config, clock))
             try:
@@ -44,7 +44,9 @@ def run_observatory(
                 _log.error("The element files were not stored: %s", error)
         observatory, sky = simulated_observatory(config, database, clock)
         on_listening(_address(listener))
-        _run(observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)]))
+        run_until_signalled(
+            observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)])
+        )
 
 
 def run_demo(
@@ -76,10 +78,10 @@ def run_demo(
 
         if listener:
             on_listening(_address(listener))
-        _run(observatory, listener, play, lambda: populate(observatory, sky, frozenset(sky.satellites)))
+        run_until_signalled(observatory, listener, play, lambda: populate(observatory, sky, frozenset(sky.satellites)))
 
 
-def _run(
+def run_until_signalled(
     observatory: Observatory, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
 ) -> None:
     clock = observatory.clock
@@ -105,12 +107,12 @@ def _run(
         clock.run(main())
 
 
-def _clock_for(config: Config, database: Database) -> Clock:
+def clock_for(config: Config, database: Database | None) -> Clock:
     """A simulated clock resumes where it stopped, so that time never runs backward in the store."""
     simulation = config.simulation
     if simulation.start is None and simulation.speed == 1:
         return SystemClock()
-    last = database.read(Session.last_event)
+    last = database.read(Session.last_event) if database else None
     return VirtualClock(
         max(simulation.start or SystemClock().now_tai_s(), last.tai_s if last else 0.0), simulation.speed
     )

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import TypeVar
+from functools import partial
+from typing import Any
 
 from drivers.alpaca.camera import AlpacaCamera
 from drivers.alpaca.filter_wheel import AlpacaFilterWheel
@@ -31,10 +32,9 @@ from drivers.simulated.imager import Imager
 from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config
-from observatory.device_config import DeviceConfig, MountConfig, split_address
+from observatory.device_config import MountConfig, split_address
 from skymodel.time.interval import Interval
 
-_Device = TypeVar("_Device")
 _NTP_PORT, _NTP_TIMEOUT_S = 123, 3.0
 _AMATEUR_LIMITS = MountLimits(
     slew_rate_deg_s=3.0,
@@ -49,29 +49,18 @@ _AMATEUR_LIMITS = MountLimits(
 def build_devices(config: Config, clock: Clock, sky: SimulatedSky) -> Devices:
     """Real and simulated ones may be mixed. Only a simulated camera looks at `sky`."""
 
-    def chosen(
-        table: DeviceConfig,
-        simulated: _Device,
-        indi: Callable[[IndiLink], _Device],
-        alpaca: Callable[[AlpacaLink], _Device],
-        alpaca_kind: str,
-    ) -> _Device:
+    def device(name: str, indi: Callable[[IndiLink], Any], alpaca: Callable[[AlpacaLink], Any], kind: str) -> Any:
+        table = config.device_tables[name]
         if not table.is_real:
-            return simulated
+            return getattr(simulated, name) if table.driver == "simulated" else None
         host, port = table.host_and_port
         if table.driver == "indi":
             return indi(IndiLink(clock, host, port, str(table.device), table.timeout_s))
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-        return alpaca(AlpacaLink(clock, address, alpaca_kind, int(table.device or 0), table.timeout_s))
+        return alpaca(AlpacaLink(clock, address, kind, int(table.device or 0), table.timeout_s))
 
-    def optional(
-        name: str, indi: Callable[[IndiLink], _Device], alpaca: Callable[[AlpacaLink], _Device], alpaca_kind: str
-    ) -> _Device | None:
-        table = config.device_tables[name]
-        return None if table.driver == "none" else chosen(table, getattr(simulated, name), indi, alpaca, alpaca_kind)
-
-    limits, table, stamps = _mount_limits(config.mount), config.mount, config.camera.stamps_frames
-    settings = MountSettings(config.location, limits, table.tracking, table.coordinates, table.does_refraction)
+    limits, mount, stamps = _mount_limits(config.mount), config.mount, config.camera.stamps_frames
+    settings = MountSettings(config.location, limits, mount.tracking, mount.coordinates, mount.does_refraction)
     simulated = simulated_devices(
         clock,
         sky,
@@ -83,22 +72,14 @@ def build_devices(config: Config, clock: Clock, sky: SimulatedSky) -> Devices:
         has_focuser=config.focuser.driver == "simulated",
     )
     devices = Devices(
-        chosen(
-            table, simulated.mount, lambda i: IndiMount(i, settings), lambda a: AlpacaMount(a, settings), "telescope"
-        ),
-        chosen(
-            config.camera,
-            simulated.camera,
-            lambda link: IndiCamera(link, stamps),
-            lambda link: AlpacaCamera(link, stamps),
-            "camera",
-        ),
-        optional("roof", IndiRoof, AlpacaRoof, "dome"),
-        optional("weather", IndiWeather, lambda a: AlpacaWeather(a, config.weather.limits), "observingconditions"),
-        optional("safety_monitor", IndiWeather, AlpacaSafetyMonitor, "safetymonitor"),
-        optional("focuser", IndiFocuser, AlpacaFocuser, "focuser"),
-        optional("filter_wheel", IndiFilterWheel, AlpacaFilterWheel, "filterwheel"),
-        optional("gps", IndiGps, AlpacaGps, "telescope"),
+        device("mount", partial(IndiMount, settings=settings), partial(AlpacaMount, settings=settings), "telescope"),
+        device("camera", lambda link: IndiCamera(link, stamps), lambda link: AlpacaCamera(link, stamps), "camera"),
+        device("roof", IndiRoof, AlpacaRoof, "dome"),
+        device("weather", IndiWeather, partial(AlpacaWeather, limits=config.weather.limits), "observingconditions"),
+        device("safety_monitor", IndiWeather, AlpacaSafetyMonitor, "safetymonitor"),
+        device("focuser", IndiFocuser, AlpacaFocuser, "focuser"),
+        device("filter_wheel", IndiFilterWheel, AlpacaFilterWheel, "filterwheel"),
+        device("gps", IndiGps, AlpacaGps, "telescope"),
         _time_server(config, clock),
     )
     if isinstance(devices.camera, SimulatedCamera):

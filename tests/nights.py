@@ -61,6 +61,13 @@ def run_night(data_dir, start_tai_s, scenario, prepare=lambda night: None, is_po
     return night
 
 
+def write_config(folder, tables):
+    """JSON's numbers, strings and lists are TOML's too."""
+    lines = (f"{name}.{key} = {json.dumps(value)}\n" for name, table in tables.items() for key, value in table.items())
+    (folder / "observatory.toml").write_text("".join(lines))
+    return folder / "observatory.toml"
+
+
 @contextmanager
 def server(folder, speed=30, port=0):
     """`init`, then `serve` with only the clock changed. Yields the process and a client for its API."""

@@ -62,15 +62,22 @@ class Server:
 
 
 class IndiServer(Server):
-    """It is read and set through INDI's own command-line tools."""
+    """It is read and set without the drivers under test."""
 
     def get(self, name):
         command = ["indi_getprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "20", "-1", name]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
 
-    def set(self, *assignments):
-        for assignment in assignments:
-            subprocess.run(["indi_setprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "20", assignment], check=True)
+    def set(self, device, **vectors):
+        """In raw XML: indi_setprop hangs up so soon that a busy server may never read it."""
+        with socket.create_connection(("127.0.0.1", self.port), timeout=60) as own:
+            for vector, members in vectors.items():
+                kind = "Switch" if "On" in members.values() else "Number"
+                body = "".join(f'<one{kind} name="{name}">{value}</one{kind}>' for name, value in members.items())
+                own.sendall(f'<new{kind}Vector device="{device}" name="{vector}">{body}</new{kind}Vector>'.encode())
+            own.sendall(f'<getProperties version="1.7" device="{device}" name="DRIVER_INFO"/>'.encode())
+            with own.makefile("rb") as answers:
+                assert any(b"DRIVER_INFO" in line for line in answers)
 
 
 @contextmanager
@@ -93,7 +100,9 @@ def indi_server(folder, site, kinds=tuple(INDI_NAMES)):
     if not all(map(shutil.which, ("indiserver", "unshare", "ip"))) or subprocess.run([*namespace, "true"]).returncode:
         pytest.skip("needs Debian's indi-bin and iproute2, and leave to make a network namespace")
     # The camera draws the stars that a program called gsc lists.
-    rows = (f"{n:010d} {a:.6f} {d:+.6f} 0.2 {m:.2f} 0.40 0 0 0000 F; 1.0 0\n" for n, (a, d, m) in enumerate(_stars(site)))
+    rows = (
+        f"{n:010d} {a:.6f} {d:+.6f} 0.2 {m:.2f} 0.40 0 0 0000 F; 1.0 0\n" for n, (a, d, m) in enumerate(_stars(site))
+    )
     (folder / "stars").write_text("".join(rows))
     (folder / "gsc").write_text(f"#!/bin/sh\nexec awk -v dec=\"$3\" '($3 - dec) ^ 2 < 4' '{folder}/stars'\n")
     (folder / "gsc").chmod(0o755)
@@ -105,7 +114,9 @@ def indi_server(folder, site, kinds=tuple(INDI_NAMES)):
         with _running(command, folder, env=environment, pass_fds=[handle], stdout=subprocess.PIPE) as process:
             listener.close()
             assert process.stdout.readline() == b"ready\n", (folder / "server.log").read_text()
-            tables = {kind: {"driver": "indi", "address": f"127.0.0.1:{port}", "device": INDI_NAMES[kind]} for kind in kinds}
+            tables = {
+                kind: {"driver": "indi", "address": f"127.0.0.1:{port}", "device": INDI_NAMES[kind]} for kind in kinds
+            }
             tables |= {"site": asdict(site), "telescope": {"focal_length_mm": 160}}
             server = IndiServer(site, port, process, tables)
             _prepare_indi(server, kinds)
@@ -116,17 +127,26 @@ def _prepare_indi(server, kinds):
     if "mount" in kinds:
         site, field = server.site, field_now(server.site)
         server.tables["mount"] |= QUICK_MOUNT
-        settings = [
-            "CONNECTION.CONNECT=On",
-            f"GEOGRAPHIC_COORD.LAT;LONG;ELEV={site.latitude_deg};{site.longitude_deg % 360};{site.height_m}",
-            "ON_COORD_SET.SYNC=On",
-            f"EQUATORIAL_EOD_COORD.RA;DEC={field.ra_deg / 15};{field.dec_deg - 4}",
-            "TELESCOPE_PARK_POSITION.PARK_HA;PARK_DEC=2.8;51",
-        ]
-        server.set(*(f"Telescope Simulator.{setting}" for setting in settings))
+        server.get("Telescope Simulator.CONNECTION.CONNECT")
+        server.set(
+            "Telescope Simulator",
+            CONNECTION={"CONNECT": "On"},
+            GEOGRAPHIC_COORD={"LAT": site.latitude_deg, "LONG": site.longitude_deg % 360, "ELEV": site.height_m},
+            ON_COORD_SET={"SYNC": "On"},
+            EQUATORIAL_EOD_COORD={"RA": field.ra_deg / 15, "DEC": field.dec_deg - 4},
+            TELESCOPE_PARK_POSITION={"PARK_HA": 2.8, "PARK_DEC": 51},
+        )
     if "camera" in kinds:
-        settings = ["CONNECTION.CONNECT=On", "SCOPE_INFO.FOCAL_LENGTH;APERTURE=160;50", "SIM_FOCUSING.SIM_SEEING=18"]
-        server.set(*(f"CCD Simulator.{setting}" for setting in settings))
+        server.get("CCD Simulator.CONNECTION.CONNECT")
+        server.set(
+            "CCD Simulator",
+            CONNECTION={"CONNECT": "On"},
+            SCOPE_INFO={"FOCAL_LENGTH": 160, "APERTURE": 50},
+            SIM_FOCUSING={"SIM_FOCUS_POSITION": 36700, "SIM_FOCUS_MAX": 100000, "SIM_SEEING": 14},
+        )
+        # The camera takes up that seeing only when the focuser moves.
+        server.get("Focuser Simulator.CONNECTION.CONNECT")
+        server.set("Focuser Simulator", CONNECTION={"CONNECT": "On"}, ABS_FOCUS_POSITION={"FOCUS_ABSOLUTE_POSITION": 49900})
 
 
 @contextmanager
@@ -139,15 +159,20 @@ def alpaca_server(folder, site):
     place = {"sitelatitude": site.latitude_deg, "sitelongitude": site.longitude_deg, "siteelevation": site.height_m}
     settings["devices"]["telescope"][0] |= {**place, "focallength": 0.2, "aperturediameter": 0.05, "slew_rate": 200.0}
     settings["devices"]["camera"][0] |= {"cameraxsize": 800, "cameraysize": 600, "numx": 800, "numy": 600}
+    settings["devices"]["focuser"][0]["position"] = 10400  # in focus, its stars are a tenth of a pixel wide
     (folder / "alpaca.yaml").write_text(yaml.safe_dump(settings))
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     program = Path(sys.executable).with_name("alpaca-simulators")
-    with _running([program, "--host", "127.0.0.1", "--port", str(port), "--config", folder / "alpaca.yaml"], folder) as own:
+    with _running(
+        [program, "--host", "127.0.0.1", "--port", str(port), "--config", folder / "alpaca.yaml"], folder
+    ) as own:
         while not _answers(f"http://127.0.0.1:{port}/api/v1/camera/0/name"):
             assert own.poll() is None, (folder / "server.log").read_text()
             time.sleep(0.1)
-        tables = {kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}"} for kind in (*INDI_NAMES, "safety_monitor")}
+        tables = {
+            kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}"} for kind in (*INDI_NAMES, "safety_monitor")
+        }
         tables["mount"] |= QUICK_MOUNT
         yield Server(site, port, own, tables | {"site": asdict(site), "telescope": {"focal_length_mm": 200}})
 

@@ -11,7 +11,7 @@ from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
 
 _CONNECTION = "CONNECTION"
-_CONNECTING_S = 25.0
+_CONNECTING_S, _LISTING_S = 25.0, 1.5
 
 # It logs every attempt to connect; what matters is raised as an error here.
 logging.getLogger("indipyclient").setLevel(logging.CRITICAL)
@@ -196,10 +196,18 @@ class IndiLink:
         except DeviceTimeout:
             if not client.connected:
                 raise
-            await client.send_getProperties("")
-            await self.clock.sleep(1.0)
-            offered = ", ".join(f'"{name}"' for name in sorted(client)) or "nothing"
-            raise DeviceUnreachable(f"{self.name} is not there; the server offers {offered}") from None
+            raise DeviceUnreachable(f"{self.name} is not there; the server offers {await self._on_offer()}") from None
+
+    async def _on_offer(self) -> str:
+        """On another connection: the server tells one that has asked for a device of no others."""
+        client = _Client(self._host, self._port, "", lambda _: None)
+        running = asyncio.create_task(client.asyncrun())
+        try:
+            await self.clock.sleep(_LISTING_S)
+            return ", ".join(f'"{name}"' for name in sorted(client)) or "nothing"
+        finally:
+            running.cancel()
+            await asyncio.wait([running])
 
     async def _within(self, limit_s: float, is_done: Callable[[], bool]) -> None:
         try:

@@ -20,7 +20,7 @@ class SimulatedFocuser(SimulatedDevice):
     def __init__(self, clock: Clock, rng: np.random.Generator) -> None:
         self._clock = clock
         self._position = self._drawtube = self.max_position // 2
-        self.best_position = self._position + round(rng.choice([-1, 1]) * rng.uniform(150, 500))
+        self.best_position: int = self._position + round(rng.choice([-1, 1]) * rng.uniform(150, 500))
         self.temperature_c = 10.0
 
     @property

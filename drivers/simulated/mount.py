@@ -124,7 +124,7 @@ class SimulatedMount(SimulatedDevice):
             believed[numbers == number] = self._legs[number].path(tai_s[numbers == number])
         to_local = local_from_gcrs(self._site, tai_s[len(tai_s) // 2])
         local = believed @ to_local.T @ self.misalignment_local.T
-        return unit(local - self._sag_rad * np.array([0, 0, 1])) @ to_local  # type: ignore[no-any-return]
+        return unit(local - self._sag_rad * np.array([0, 0, 1])) @ to_local
 
     def _leg_at(self, tai_s: float) -> _Leg:
         # Most rates are replaced within seconds, long before they could reach a limit switch.

@@ -1,6 +1,7 @@
-"""`init`, `serve` and `demo`."""
+"""`init`, `doctor`, `serve` and `demo`."""
 
 import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +21,33 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(), as_jso
     if as_json:
         print_json({"config": str(path)})
     else:
-        print(f"Wrote {path}. Set your site in it, then run `ravenwatch serve` in that folder.")
+        print(f"Wrote {path}. Set your site in it, then run `ravenwatch doctor` and `ravenwatch serve` in that folder.")
+
+
+def doctor(
+    config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
+    move: Annotated[
+        bool, typer.Option("--move", help="If it is safe, also open, slew, solve a frame, track, park and close.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Try the devices, clock, disk and catalogues, and say how to fix each fault. It exits 1 if there is one."""
+    from observatory.config import read_config
+    from observatory.doctor.examination import examine
+
+    findings = examine(read_config(config), move)
+    is_fit = all(finding.result != "fault" for finding in findings)
+    if as_json:
+        print_json({"ok": is_fit, "checks": [asdict(finding) for finding in findings]})
+    else:
+        rows = [
+            {"result": result, "check": check, "detail": detail}
+            for own in findings
+            for result, check, detail in [(own.result, own.check, own.detail), ("", "", own.fix and f"-> {own.fix}")]
+            if detail
+        ]
+        print_table(rows, {"result": "", "check": "", "detail": ""}, "")
+    raise typer.Exit(0 if is_fit else 1)
 
 
 def serve(
@@ -95,4 +122,4 @@ def _print_score(score: dict[str, Any]) -> None:
     )
 
 
-COMMANDS = (demo, init, serve)
+COMMANDS = (demo, init, doctor, serve)

@@ -84,6 +84,14 @@ class Equipment:
         self.gps = self._if_any("gps", devices.gps, self._poll_gps, _GPS_POLL_S)
         self.time_server = self._if_any("time_server", devices.time_server, lambda own: own.fix(), _NTP_POLL_S)
 
+    @property
+    def roof_can_hit_telescope(self) -> bool:
+        """Unless the owner says, every roof can but a dome that turns, or a simulated one over a real mount."""
+        roof, mount = self._config.roof, self._config.mount
+        if self.roof is None or roof.can_hit_telescope is not None:
+            return bool(self.roof and roof.can_hit_telescope)
+        return not self.roof.device.can_rotate and (roof.is_real or not mount.is_real)
+
     async def run(self) -> None:
         await all_of(*(watch.run() for watch in self.watches))
 

@@ -49,15 +49,16 @@ class Safety:
         self._weather_hold_tai_s = self._fault_hold_tai_s = -math.inf
 
         before = store.database.read(lambda session: recall(session, _SUBJECT))
-        self.stop_reason: str | None = before.get("stop")
+        self.stop_reason = store.database.read(recalled_stop)
         self._last_run_tai_s = parse_utc(before["time"]) if before.get("time") and config.has_real_devices else 0.0
         if before.get("bad_weather"):
             self._weather_hold_tai_s = self._started_tai_s + config.observing.reopen_after_s
         elif before.get("hold_until"):
             longest_tai_s = self._started_tai_s + config.observing.reopen_after_s
             self._weather_hold_tai_s = min(parse_utc(before["hold_until"]), longest_tai_s)
-        for watch in (*self._stations, equipment.mount):
-            watch.on_reading = self._look_at_once
+        equipment.mount.on_reading = self._look_at_once
+        for station in self._stations:
+            station.on_reading = self._look_at_once
 
     def ready_tai_s(self) -> float:
         """The earliest time at which it could be safe, daylight apart."""
@@ -203,6 +204,11 @@ class Safety:
                 # Trying again is also how a disk is found to have recovered.
                 self._changed.set()
                 await self._clock.sleep(_RETRY_S)
+
+
+def recalled_stop(session: Session) -> str | None:
+    """The reason for an operator's stop that is in force."""
+    return recall(session, _SUBJECT).get("stop")
 
 
 def _no_report(watch: Watch[Any, Any]) -> str:

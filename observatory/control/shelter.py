@@ -23,15 +23,9 @@ class Shelter:
         self, config: Config, clock: Clock, equipment: Equipment, telescope: Telescope, alarms: Alarms
     ) -> None:
         self._config, self._clock, self._telescope, self._alarms = config, clock, telescope, alarms
-        self._roof = equipment.roof
+        self._equipment, self._roof = equipment, equipment.roof
         self._parking = asyncio.Lock()
         self._doubts_park = False
-
-    @property
-    def can_hit_telescope(self) -> bool:
-        """Unless the owner says, every roof can but a dome that turns."""
-        said = self._config.roof.can_hit_telescope
-        return self._roof is not None and (not self._roof.device.can_rotate if said is None else said)
 
     @property
     def is_closed(self) -> bool:
@@ -47,7 +41,7 @@ class Shelter:
         if self._config.mount.send_site_and_time:
             await self._telescope.mount.send_site_and_time()
         if self._roof:
-            if self.can_hit_telescope:
+            if self._equipment.roof_can_hit_telescope:
                 self._telescope.require_parked(await self._telescope.watch.read())
             await self._roof.device.open()
             await self._roof.read()
@@ -100,13 +94,13 @@ class Shelter:
             if status.state != "parked":
                 on_busy()
                 await telescope.stop()
-            if self._roof and self._roof.reading is None and self.can_hit_telescope:
+            if self._roof and self._roof.reading is None and self._equipment.roof_can_hit_telescope:
                 await self._roof.read()
             is_at_park = telescope.is_at_park(status)
             if status.state == "parked" and (is_at_park is not False or (self.is_closed and not self._doubts_park)):
                 self._doubts_park = False
                 return
-            if self.can_hit_telescope and self.is_closed and not is_at_park:
+            if self._equipment.roof_can_hit_telescope and self.is_closed and not is_at_park:
                 raise DeviceError("it could strike the closed roof on the way; park it by hand")
             on_busy()
             self._doubts_park = True
@@ -117,7 +111,7 @@ class Shelter:
         if self._roof is None or await self._roof.read() == "closed":
             return
         on_busy()
-        if self.can_hit_telescope:
+        if self._equipment.roof_can_hit_telescope:
             await self.park(on_busy)
         await self._roof.device.close()
         await self._roof.read()

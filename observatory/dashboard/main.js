@@ -4,7 +4,7 @@ import { byId, element, nameOf } from "./dom.js";
 import { showFrame, showSchedule, showStatus } from "./night.js";
 import { showObject, showObjects } from "./object.js";
 
-const TOPICS = ["task", "night", "safety", "frame", "measurement", "estimate", "catalog"];
+const TOPICS = ["task", "night", "safety", "alarm", "frame", "measurement", "estimate", "catalog"];
 const SHORTEST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 1500;
 
@@ -65,6 +65,9 @@ function listen() {
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 byId("follow").addEventListener("change", news);
+for (const route of ["stop", "resume"]) {
+  byId(route).addEventListener("click", () => fetch(`/api/v1/${route}`, { method: "POST" }).then(news, news));
+}
 
 for (let objects = []; ; ) {
   // A browser gives up on a stream for good if a reconnection is answered with an error.

@@ -2,26 +2,32 @@
 
 import { byId, element, nameOf, quiet, show, svgElement, table, timeOfDay } from "./dom.js";
 
-export function showStatus({ time, night, safety, devices, backlog }, objects) {
+export function showStatus({ time, night, safety, alarms, devices, backlog }, objects) {
   const target = objects.find((object) => object.norad_id === night.norad_id) ?? night;
   const activities = {
     observing: `Observing ${nameOf(target)}`,
     idle: "Open, waiting for the next task",
     closed: `Closed: ${safety.reasons.join(", ") || "about to open"}`,
     opening: "Opening",
+    calibrating: "Focusing and calibrating",
     closing: "Parking and closing",
   };
   show("activity", activities[night.state]);
   show("clock", `${time.slice(0, 10)} ${timeOfDay(time)} UTC`);
+  const stateChip = (name, { state, fault }) => (fault || !state ? [`${name} not answering`, "bad"] : [`${name} ${state}`]);
+  const simulated = Object.keys(devices).filter((name) => devices[name].driver === "simulated");
+  const isAllSimulated = Object.values(devices).every(({ driver }) => ["simulated", "none"].includes(driver));
   const chips = [
-    night.fault && [`Fault: ${night.fault}`, "bad"],
     devices.weather.hazard ? [`Weather: ${devices.weather.hazard}`, "bad"] : safety.safe && ["Safe", "good"],
-    [`Roof ${devices.roof.state}`],
-    [`Mount ${devices.mount.state}`],
+    devices.roof.driver !== "none" && stateChip("Roof", devices.roof),
+    stateChip("Mount", devices.mount),
     backlog.frames > 2 && [`${backlog.frames} frames waiting`],
-    devices.mount.driver === "simulated" && ["Simulated devices"],
+    simulated.length && [isAllSimulated ? "Simulated devices" : `Simulated: ${simulated.join(", ")}`],
   ];
   show("chips", ...chips.filter(Boolean).map(([text, className = ""]) => element("li", { className }, text)));
+  show("alarms", ...alarms.map(({ since, message }) => element("li", {}, `Alarm since ${timeOfDay(since)} UTC: ${message}`)));
+  byId("stop").hidden = safety.stopped;
+  byId("resume").hidden = !safety.stopped;
 }
 
 export function showSchedule({ dusk, dawn, scheduled, waiting }, objectButton) {

@@ -21,6 +21,10 @@ DATABASE_NAME = "ravenwatch.sqlite"
 _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
 
+class FolderInUse(InputError):
+    """Another process has the data folder open."""
+
+
 class DiskError(RavenwatchError):
     """The data folder cannot be written, as when its disk is full."""
 
@@ -96,5 +100,5 @@ def _lock(data_dir: Path) -> sqlite3.Connection:
         lock.execute("BEGIN EXCLUSIVE")
     except sqlite3.Error:
         lock.close()
-        raise InputError(f"{data_dir}: in use by another Ravenwatch; stop that one or choose another folder") from None
+        raise FolderInUse(f"{data_dir}: in use by another Ravenwatch; stop that one or choose another folder") from None
     return lock

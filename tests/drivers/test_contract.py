@@ -63,8 +63,7 @@ class Rig:
         if self.kind == "simulated":
             self.devices.weather.rain.append(Interval(0, np.inf))
         elif self.kind == "indi":
-            settings = ("WEATHER_CONTROL.Precip=5", "WEATHER_REFRESH.REFRESH=On")
-            await asyncio.to_thread(self.server.set, *(f"Weather Simulator.{setting}" for setting in settings))
+            self.server.set("Weather Simulator", WEATHER_CONTROL={"Precip": 5}, WEATHER_REFRESH={"REFRESH": "On"})
         else:
             other = ObservingConditions(f"127.0.0.1:{self.server.port}", 0)
             with other.rqs:
@@ -98,7 +97,10 @@ async def the_mount_slews_follows_stops_and_parks(rig):
     assert (await mount.status()).state == "stopped"
     sidereal_arcsec_s = 15.04 * np.cos(np.radians(field.dec_deg))
     assert await rig.measured_rate(mount) == pytest.approx([sidereal_arcsec_s, 0], abs=2)
-    await asyncio.wait([parking := asyncio.create_task(mount.park()), asyncio.create_task(rig.clock.sleep(0.1))], return_when=asyncio.FIRST_COMPLETED)
+    await asyncio.wait(
+        [parking := asyncio.create_task(mount.park()), asyncio.create_task(rig.clock.sleep(0.1))],
+        return_when=asyncio.FIRST_COMPLETED,
+    )
     parking.cancel()
     await mount.park()
     assert (await mount.status()).state == "parked"
@@ -268,7 +270,7 @@ def test_indi_images_come_again_after_a_cut_connection_and_compressed(servers):
         os.kill(rig.server.process.pid, signal.SIGUSR1)
         with pytest.raises(DeviceUnreachable):
             await forever(camera.temperature_c)
-        rig.server.set("CCD Simulator.CCD_COMPRESSION.INDI_ENABLED=On")
+        rig.server.set("CCD Simulator", CCD_COMPRESSION={"INDI_ENABLED": "On"})
         await camera.connect()
         exposure = await camera.expose(0.05, True)
         assert exposure.pixels.shape == (64, 96)

@@ -1,0 +1,1 @@
+"""`ravenwatch doctor`: what would spoil the night, found by day."""

@@ -1,0 +1,157 @@
+"""Every device is asked what it is and how it stands. None is moved."""
+
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+import numpy as np
+
+from drivers.axes import azimuth_elevation_deg, local_vectors
+from drivers.clock.protocol import Clock
+from drivers.errors import DeviceError, DeviceUnreachable
+from drivers.mount_frame import is_same_site
+from drivers.protocols import Camera, FilterWheel, Focuser, Mount, Roof, TimeSource, Weather
+from drivers.readout import filter_index
+from observatory.config import Config
+from observatory.control.equipment import Equipment, Watch
+from observatory.control.imaging import Imaging
+from observatory.control.telescope import Telescope
+from observatory.doctor.finding import Finding
+from skymodel.errors import InputError
+
+_Findings = AsyncIterator[Finding]
+_SOLSTICE_DEG = 23.44
+_MEANS = {"offset-rates": "tracks by offset rates", "axis-rates": "tracks by axis rates", "wait": "waits ahead"}
+
+
+class DeviceChecks:
+    def __init__(self, config: Config, clock: Clock, equipment: Equipment, may_expose: bool) -> None:
+        self._config, self._clock, self._equipment, self._may_expose = config, clock, equipment, may_expose
+
+    async def of(self, watch: Watch[Any, Any]) -> list[Finding]:
+        checks: dict[str, Callable[[str, Any], _Findings]] = {
+            "mount": self._mount,
+            "camera": self._camera,
+            "roof": self._roof,
+            "weather": self._weather,
+            "safety_monitor": self._weather,
+            "focuser": self._focuser,
+            "filter_wheel": self._filter_wheel,
+            "gps": self._time_source,
+            "time_server": self._time_source,
+        }
+        findings, name = [], watch.name
+        try:
+            await watch.device.connect()
+            async for finding in checks[name](name, watch.device):
+                findings.append(finding)
+        except (DeviceError, InputError) as error:
+            cause, _, remedy = str(error).partition("; ")
+            where = "safety.time_server" if name == "time_server" else f"[{name}]"
+            if isinstance(error, DeviceUnreachable) or not remedy:
+                remedy = "; ".join(filter(None, (remedy, f"check {where} in the configuration")))
+            findings.append(Finding(name, "fault", cause, remedy))
+        return findings
+
+    def of_the_whole(self) -> list[Finding]:
+        config, findings = self._config, []
+        simulated = [name for name, table in config.device_tables.items() if table.driver == "simulated"]
+        if config.has_real_devices and simulated:
+            detail = f"simulated beside real devices: {', '.join(simulated)}"
+            findings.append(Finding("equipment", "warning", detail, 'give each a real driver, or "none"'))
+        if not (self._equipment.weather or self._equipment.safety_monitor):
+            fix = "add a [weather] station or a [safety_monitor] before leaving it alone"
+            findings.append(Finding("weather", "warning", "nothing watches the weather", fix))
+        if self._equipment.roof is None and config.calibration.darks:
+            fix = "take them by hand, and name their folder in pipeline.calibration"
+            findings.append(Finding("calibration", "warning", "darks are taken only under a closed roof", fix))
+        return findings
+
+    async def _mount(self, name: str, mount: Mount) -> _Findings:
+        config, limits = self._config, mount.limits
+        telescope, status = Telescope(config, self._clock, self._equipment.mount, None), await mount.status()
+        azimuth_deg, elevation_deg = azimuth_elevation_deg(telescope.local(status.direction, status.tai_s))
+        here = f"[{azimuth_deg:.0f}, {elevation_deg:.0f}]"
+        facts = [limits.geometry, _MEANS[limits.tracking], f"{status.state} at azimuth and elevation {here}"]
+        yield Finding(name, "ok", ", ".join(filter(None, facts)))
+        if not is_same_site(site := await mount.own_site(), config.location):
+            detail = f"it believes that it stands at {site}, not {config.location}" if site else "it has no site"
+            if config.mount.send_site_and_time:
+                yield Finding(name, "warning", detail, "check [site], which is sent to it each time the roof opens")
+            else:
+                yield Finding(name, "fault", detail, "correct the mount's site or [site]")
+        elif status.state == "parked" and telescope.is_at_park(status) is False:
+            fix = f"look at it; if it is rightly parked, set mount.park_deg = {here}"
+            yield Finding(name, "fault", "it says that it is parked, but is not at its park position", fix)
+        if limits.park_deg is None:
+            fix = f"set mount.park_deg = {here}" if status.state == "parked" else "park it, and run doctor again"
+            yield Finding(name, "warning", "its park position is not known, so cannot be checked", fix)
+        elif self._sun_comes_near(limits.park_deg):
+            fix = "park it toward the pole or lower, so that it can be parked by day under a roof that has failed"
+            yield Finding(name, "warning", "the Sun passes near its park position at some time of year", fix)
+
+    def _sun_comes_near(self, park_deg: tuple[float, float]) -> bool:
+        pole = local_vectors(0.0, self._config.location.latitude_deg)
+        dec_deg = np.degrees(np.arcsin(np.clip(local_vectors(*park_deg) @ pole, -1, 1)))
+        return bool(abs(dec_deg) < _SOLSTICE_DEG + self._config.safety.sun_keep_out_deg)
+
+    async def _camera(self, name: str, camera: Camera) -> _Findings:
+        config, imaging, facts = self._config, Imaging(self._config, self._equipment), []
+        if self._may_expose:
+            await camera.configure(config.camera.readout)
+            asked_tai_s = self._clock.now_tai_s()
+            exposure = await camera.expose(0.01, True)
+            facts.append(f"a frame takes {self._clock.now_tai_s() - asked_tai_s:.1f} s")
+            if abs(offset_s := exposure.start_tai_s - asked_tai_s) > config.safety.max_clock_offset_s + 1:
+                fix = "set the clock of the camera or its computer, or unset camera.stamps_frames"
+                yield Finding(name, "fault", f"its time stamps are {offset_s:+.1f} s off", fix)
+        sensor, temperature_c = camera.sensor, await camera.temperature_c()
+        facts += [] if temperature_c is None else [f"{temperature_c:.0f} C"]
+        size = f'{sensor.width_px} x {sensor.height_px} pixels of {imaging.scale_arcsec_px:.2f}"'
+        yield Finding(name, "ok", ", ".join([sensor.name, size, *facts]))
+        if config.camera.temperature_c is not None and not sensor.can_cool:
+            yield Finding(name, "fault", "it has no cooler that can be set", "leave camera.temperature_c out")
+
+    async def _roof(self, name: str, roof: Roof) -> _Findings:
+        state, can_hit = await roof.state(), self._equipment.roof_can_hit_telescope
+        rule = "moves only over a parked mount" if can_hit else "closes without waiting for the mount"
+        yield Finding(name, "ok", f"{'a dome' if roof.can_rotate else 'a roof'}, {state}; it {rule}")
+        if state == "ajar":
+            yield Finding(name, "warning", "it is neither open nor closed", "look at it, and at its limit switches")
+        if can_hit and state == "closed" and await self._is_mount_astray():
+            yield Finding(name, "fault", "it is closed over a mount that is not parked", "park the mount by hand")
+
+    async def _is_mount_astray(self) -> bool:
+        mount = self._equipment.mount
+        try:
+            status = await mount.device.status()
+        except DeviceError:
+            return False
+        return status.state != "parked" and not Telescope(self._config, self._clock, mount, None).is_at_park(status)
+
+    async def _weather(self, name: str, station: Weather) -> _Findings:
+        reading = await station.read()
+        if (age_s := self._clock.now_tai_s() - reading.tai_s) > self._config.weather.stale_after_s:
+            fix = "make it measure more often, or raise weather.stale_after_s"
+            yield Finding(name, "fault", f"its report is {age_s:.0f} s old", fix)
+        else:
+            yield Finding(name, "ok", f"it answers; unsafe just now: {reading.hazard}" if reading.hazard else "safe")
+
+    async def _focuser(self, name: str, focuser: Focuser) -> _Findings:
+        yield Finding(name, "ok", f"at {(await focuser.status()).position} of {focuser.max_position}")
+
+    async def _filter_wheel(self, name: str, wheel: FilterWheel) -> _Findings:
+        if wanted := self._config.filter_wheel.filter:
+            filter_index(wheel.names, wanted)
+        yield Finding(name, "ok", f"on {await wheel.current()}, of {', '.join(wheel.names)}")
+
+    async def _time_source(self, name: str, source: TimeSource) -> _Findings:
+        config, fix = self._config, await source.fix()
+        detail = f"this computer's clock is {-fix.clock_offset_s:+.3f} s off, give or take {fix.uncertainty_s:.3f} s"
+        if abs(fix.clock_offset_s) - fix.uncertainty_s <= config.safety.max_clock_offset_s:
+            yield Finding(name, "ok", detail)
+        else:
+            is_mended = config.gps.sets_clock and name == "gps"
+            yield Finding(name, "warning" if is_mended else "fault", detail, "run a time daemon, such as chrony")
+        if fix.site and not is_same_site(fix.site, config.location):
+            remedy = "put that in [site], which is used whenever there is no fix"
+            yield Finding(name, "warning", f"it puts the site at {fix.site}, not {config.location}", remedy)
