@@ -6,21 +6,40 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.axes import local_vectors
-from drivers.simulated.satellite import SimulatedSatellite, Tumble
 from observatory.planning.task import Request
 from observatory.store.elements import add_element_sets
-from skymodel import parse_utc, view_from
+from skymodel import ElementSet, parse_utc, view_from
 from skymodel.arrays import angle_between_rad, unit
+from skymodel.earth.frames import gcrs_from_teme
 from skymodel.elements.propagation import Propagator
 from tests.nights import DUSK, run_night
-from tests.orbits import SITE, overhead
+from tests.orbits import SITE
 
 CULMINATION_TAI_S = parse_utc(DUSK) + 900
 ALTITUDE_KM = 500.0
 
 
+def overhead(site, tai_s, altitude_km, azimuth_deg, elevation_deg, heading_deg):
+    """A circular orbit that is at about this place in the sky at `tai_s`."""
+    site_km, toward = site.position_gcrs_km(tai_s), site.toward_gcrs(azimuth_deg, elevation_deg, tai_s)
+    upward_km, height_km = site_km @ toward, 6378.137 + altitude_km
+    position_km = site_km + ((upward_km**2 + height_km**2 - site_km @ site_km) ** 0.5 - upward_km) * toward
+    position_km, heading = (
+        gcrs_from_teme(tai_s).T @ own for own in (position_km, site.toward_gcrs(heading_deg, 0, tai_s))
+    )
+    normal = np.cross(position_km, heading) / np.linalg.norm(np.cross(position_km, heading))
+    node = np.cross([0, 0, 1], normal)
+    from_node_deg = np.degrees(np.arctan2(np.cross(node, position_km) @ normal, node @ position_km)) % 360
+    node_deg, inclination_deg = np.degrees([np.arctan2(node[1], node[0]) % (2 * np.pi), np.arccos(normal[2])]).tolist()
+    rev_day = (398600.4418 / height_km**3) ** 0.5 * 86400 / (2 * np.pi)
+    return ElementSet(70010, tai_s, rev_day, 1e-4, inclination_deg, node_deg, 0.0, float(from_node_deg), name="PASSING")
+
+
 @dataclass(frozen=True)
-class Beacon(SimulatedSatellite):
+class Beacon:
+    """A satellite of steady brightness."""
+
+    orbit: Propagator
     magnitude: float = 8.0
 
     def magnitudes(self, view):
@@ -55,7 +74,7 @@ def fly(folder, seed=0, ahead_km=2.0, duration_s=180, place=(120, 70, 30), magni
     def stage(night):
         axis = unit(np.cross(local_vectors(*place[:2]), rng.normal(size=3)))
         night.mount.misalignment_local = Rotation.from_rotvec(np.radians(5 / 60) * axis).as_matrix()
-        night.sky.satellites[elements.norad_id] = Beacon(truth, [], Tumble(axis, 1.0), magnitude)
+        night.sky.satellites[elements.norad_id] = Beacon(truth, magnitude)
         if prepare:
             prepare(night)
 
@@ -77,7 +96,9 @@ def fly(folder, seed=0, ahead_km=2.0, duration_s=180, place=(120, 70, 30), magni
                 task,
                 [event.data for event in frames],
                 misses_arcsec(night, tai_s) if len(tai_s) else tai_s,
-                misses_arcsec(night, np.arange(held_tai_s[0], tai_s[-1], 0.1)) if len(held_tai_s) > 1 else np.full(1, np.inf),
+                misses_arcsec(night, np.arange(held_tai_s[0], tai_s[-1], 0.1))
+                if len(held_tai_s) > 1
+                else np.full(1, np.inf),
                 held_tai_s[0] - tai_s[0] if len(held_tai_s) else np.inf,
                 [event.data for event in await night.events("alarm")],
             )

@@ -146,7 +146,9 @@ def _prepare_indi(server, kinds):
         )
         # The camera takes up that seeing only when the focuser moves.
         server.get("Focuser Simulator.CONNECTION.CONNECT")
-        server.set("Focuser Simulator", CONNECTION={"CONNECT": "On"}, ABS_FOCUS_POSITION={"FOCUS_ABSOLUTE_POSITION": 49900})
+        server.set(
+            "Focuser Simulator", CONNECTION={"CONNECT": "On"}, ABS_FOCUS_POSITION={"FOCUS_ABSOLUTE_POSITION": 49900}
+        )
 
 
 @contextmanager

@@ -6,6 +6,7 @@ So the aim holds even when the frames are measured late, or the object is lost f
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import count
 
@@ -39,13 +40,15 @@ class _Estimate:
         self._wander_per_s, self._refusals = wander_per_s, 0
         self._tai_s: float | None = None
 
-    def update(self, tai_s: float, rows: Array, innovation: Array, sigma: float) -> None:
+    def update(self, tai_s: float, rows: Array, innovation: Array, sigma: float) -> bool:
+        """Whether it agreed with those before."""
+        agrees = True
         noise = np.eye(len(rows)) * (sigma**2 + (_NONLINEAR_SHARE * length(innovation)) ** 2)
         covariance = self._covariance + np.diag(self._wander_per_s) * abs(tai_s - (self._tai_s or tai_s))
         if innovation @ np.linalg.solve(rows @ covariance @ rows.T + noise, innovation) > _GATE_DISTANCE2:
-            self._refusals += 1
+            self._refusals, agrees = self._refusals + 1, False
             if self._refusals < _REFUSALS:
-                return
+                return False
             covariance = self._first_covariance * max(
                 1.0, innovation @ innovation / np.trace(rows @ self._first_covariance @ rows.T)
             )
@@ -53,27 +56,33 @@ class _Estimate:
         kept = np.eye(len(self.mean)) - gain @ rows
         self.mean, self._covariance = self.mean + gain @ innovation, kept @ covariance @ kept.T + gain @ noise @ gain.T
         self._tai_s, self._refusals = tai_s, 0
+        return agrees
 
 
 class Guidance:
     def __init__(self, site: Site, elements: ElementSet, axes: Axes, model: Fit, start_tai_s: float) -> None:
         self._site, self._propagator, self._axes, self._start_tai_s = site, Propagator(elements), axes, start_tai_s
-        self.side, self.is_locked = 1, False
-        self._search_km = 0.0
+        self.side, self._sightings, self._search_km = 1, 0, 0.0
         along_km, across_km = element_sigmas_km(elements, start_tai_s)
         self._reach_km = GATE_SIGMAS * along_km  # any further, and it would not be recognised
         sigmas_km = np.array([along_km, across_km, across_km])
         turn_rad_s = 2 * np.pi * elements.mean_motion_rev_day / DAY_S
-        self._orbit = _Estimate(
+        self._listed_orbit = _Estimate(
             np.zeros(6),
             np.diag(np.concatenate([sigmas_km, sigmas_km * turn_rad_s]) ** 2),
             np.repeat([_ORBIT_WANDER_KM2_S, 0.0], 3),
         )
+        self._orbit = copy(self._listed_orbit)
         # The last term is the lag of the mount's reports, which shows as an error along the motion.
         covariance = np.diag([*[_SLIP_ARCSEC**2] * 3, *[0.0] * (len(model.terms_arcsec) - 3), _LAG_SIGMA_S**2])
         covariance[:-1, :-1] += model.covariance_arcsec2
         wander = np.where(np.arange(len(covariance)) < 3, _POINTING_WANDER_ARCSEC2_S, 0.0)
         self._pointing = _Estimate(np.append(model.terms_arcsec, 0.0), covariance, wander)
+
+    @property
+    def is_locked(self) -> bool:
+        """One sighting may be a speck of noise."""
+        return self._sightings >= 2
 
     def target(self, tai_s: Array) -> Array:
         """Unit vectors, on the star field, of the best guess at the object."""
@@ -96,11 +105,13 @@ class Guidance:
         expected = Direction.of(view.astrometric_direction)
         per_km = expected.axes[:2] @ _track_axes(view).T * ARCSEC_PER_RAD / view.range_km
         rows = np.hstack([per_km, per_km * (tai_s - self._start_tai_s)])
-        self._orbit.update(tai_s, rows, expected.project_arcsec(seen.vector), np.hypot(sigma_arcsec, _MEASURED_ARCSEC))
-        self.is_locked, self._search_km = True, 0.0
+        miss_arcsec = expected.project_arcsec(seen.vector)
+        self._sightings += self._orbit.update(tai_s, rows, miss_arcsec, np.hypot(sigma_arcsec, _MEASURED_ARCSEC))
+        self._search_km = 0.0
 
     def search(self, tai_s: float, stride_rad: float) -> Iterator[bool]:
         """Each step looks a stride further ahead or behind along the track, and the last at the middle again."""
+        self._orbit, self._sightings = copy(self._listed_orbit), 0
         view = self._view(np.array(tai_s), 0.0)
         foreshortening = max(float(length(np.cross(_track_axes(view)[0], unit(view.offset_gcrs_km)))), 0.2)
         stride_km = stride_rad * float(view.range_km) / foreshortening

@@ -26,6 +26,7 @@ class Telescope:
         self.side, self.is_on_sky = 1, False
         self.bound_for: Direction | None = None
         self._overrun_s = 0.0
+        self._judged: tuple[MountStatus, str | None] | None = None
         self._left_at: Array | None = None  # where it was, on the sky, when it was last told to park
 
     @property
@@ -115,6 +116,11 @@ class Telescope:
         """The limit that it has passed while following something."""
         if not self.is_on_sky or (status := self.watch.reading) is None:
             return None
+        if self._judged is None or self._judged[0] is not status:
+            self._judged = status, self._limit_passed(status)
+        return self._judged[1]
+
+    def _limit_passed(self, status: MountStatus) -> str | None:
         here, limits = self.local(status.direction, status.tai_s), self.limits
         if azimuth_elevation_deg(here)[1] < limits.min_elevation_deg:
             return "the mount is below its horizon limit"

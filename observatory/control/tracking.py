@@ -185,8 +185,6 @@ class _Track:
             taken, centre = self._awaited.pop(event.data["frame"], None), solved_centre(event.data)
             if taken and centre:
                 self._learn_from(taken, centre, event.data)
-        if self._guidance.is_locked:
-            self._search = None
         if self._search is None and self._misses >= _MISSES_BEFORE_ACTING:
             self._misses, self._frames_at_look = 0, -_FRAMES_PER_LOOK
             stride_rad = _STRIDE_SHARE * self._rig.imaging.field_arcsec / ARCSEC_PER_RAD
@@ -211,7 +209,7 @@ class _Track:
         if found is None:
             self._misses += "cloud" not in report["flags"]
             return
-        self._misses = 0
+        self._misses, self._search = 0, None
         self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
         trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
         self._exposure.saw(taken.share, found["snr"], "saturated" in found["flags"], trail_px / report["fwhm_px"])

@@ -67,7 +67,9 @@ def check_stars(config: Config, settings: Settings, sensor: Sensor) -> Finding:
         return Finding("stars", "ok", f"{field}; Gaia tiles are fetched as they are needed, which takes the network")
     catalog, reach_deg = settings.stars or bundled_stars(), 90 - config.observing.min_elevation_deg
     low, high = np.sin(np.radians(np.clip(config.site.latitude_deg + np.array([-reach_deg, reach_deg]), -90, 90)))
-    centres = zip(np.arange(_FIELDS) * 137.508 % 360, np.degrees(np.arcsin(np.linspace(low, high, _FIELDS))), strict=True)
+    centres = zip(
+        np.arange(_FIELDS) * 137.508 % 360, np.degrees(np.arcsin(np.linspace(low, high, _FIELDS))), strict=True
+    )
     radius_deg = min(float(np.sqrt(width_deg * height_deg / np.pi)), 3.0)
     counts = np.array([len(catalog.around(Direction(*centre), radius_deg)) for centre in centres])
     share = float(np.mean(counts >= _STARS_TO_SOLVE))

@@ -16,6 +16,7 @@ _MOST_MISSES = 8
 _MISSES_WHILE_TENTATIVE = 2
 _FALSE_TRACKS = 1e-4
 _DRIFT_PX = 12.0
+_NEWCOMER_RATIO = 5.0
 _JUMP_SHARE = 0.08  # of the frame's width: a mount that is re-pointed between frames
 
 
@@ -94,6 +95,11 @@ class Tracker:
                 radius_px = _miss_px(track, stop) + 2 * stop.found.sigma_px
                 chance = 3 * track.misses * doubtful_per_px2 * np.pi * radius_px**2
                 track.luck *= 1 if stop.found.may_be_starlight else min(chance, 1)
+                # A bright object that the mount has just brought here says nothing for a speck that was nearby.
+                is_newcomer = stop.found.flux_adu > _NEWCOMER_RATIO * track.stops[-1].found.flux_adu
+                if track.number is None and stop.found.is_certain and is_newcomer and chance > _FALSE_TRACKS:
+                    track.stops.clear()
+                    track.unreported.clear()
             track.stops.append(stop)
             track.unreported.append(stop)
             track.misses = 0

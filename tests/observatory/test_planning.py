@@ -3,6 +3,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from astropy.coordinates import EarthLocation
+from astropy.time import Time
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,13 +12,16 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config import ObservingConfig
 from observatory.planning.night_plan import plan_night
 from observatory.planning.task import Request, Task
-from observatory.planning.windows import Limits, observable_passes
-from skymodel import Catalog, view_from
+from observatory.planning.windows import Limits, observable_passes, trackable_windows
+from skymodel import Catalog, format_utc, view_from
 from skymodel.arrays import angle_between_rad
-from skymodel.visibility.darkness import sun_elevation_deg
+from skymodel.time.interval import Interval
+from skymodel.visibility.darkness import dark_intervals, sun_elevation_deg
 from tests.orbits import DAY, EPOCH_TAI_S, FAR_SIDE_GEO, GEO, LOW, MOLNIYA, SITE, VERY_LOW
+from tests.passes import CULMINATION_TAI_S, overhead
 
 LIMITS = Limits(SITE, ObservingConfig(), DEFAULT_LIMITS)
+SITE_LOCATION = EarthLocation.from_geodetic(SITE.longitude_deg, SITE.latitude_deg)
 FALLEN = replace(
     VERY_LOW, norad_id=9, epoch_tai_s=EPOCH_TAI_S - 3e7, mean_motion_rev_day=16.1, bstar_per_earth_radius=0.002
 )
@@ -103,3 +108,49 @@ def test_a_slow_mount_is_given_only_the_part_of_a_pass_that_it_can_follow():
         ).astrometric_direction
         fastest_deg_s.append(np.degrees(angle_between_rad(directions[1:], directions[:-1])).max())
     assert fastest_deg_s[1] < 0.2 < fastest_deg_s[0]
+
+
+@pytest.mark.parametrize("early_s", [0, 1e-5, 1e-4, 5e-4])
+def test_a_plan_can_begin_at_the_very_moment_of_dawn(early_s):
+    start_tai_s = dark_intervals(SITE, DAY, -9.0)[0].end_tai_s - early_s
+    task = Task(id=0, request=Request(GEO.norad_id))
+    assert plan_night([task], CATALOG, Interval(start_tai_s, start_tai_s + 86400), LIMITS).slots
+
+
+def windows_of(elements, **mount):
+    limits = replace(LIMITS, mount=replace(DEFAULT_LIMITS, **mount))
+    span = Interval(elements.epoch_tai_s - 400, elements.epoch_tai_s + 400)
+    (visible,) = observable_passes([elements], span, limits)[0]
+    return visible, trackable_windows(visible, elements, limits)
+
+
+def test_a_pass_is_split_where_a_german_mount_must_flip():
+    elements = overhead(SITE, CULMINATION_TAI_S, 800, 180, 60, 90)
+    _, (first, second) = windows_of(elements, geometry="german", past_meridian_deg=5)
+    times = Time([format_utc(tai_s) for tai_s in (*first.span, *second.span)], location=SITE_LOCATION)
+    ra_deg = view_from(SITE, elements, [*first.span, *second.span]).geometric_ra_dec_deg[0]
+    hour_angles_deg = (times.sidereal_time("apparent").deg - ra_deg + 180) % 360 - 180
+    assert hour_angles_deg[0] > 30
+    assert -5 < hour_angles_deg[1] < -3
+    assert hour_angles_deg[3] < -30 < hour_angles_deg[2] < -2
+
+
+def test_an_alt_azimuth_mount_leaves_out_the_zenith_and_a_fork_does_not():
+    elements = overhead(SITE, CULMINATION_TAI_S, 800, 180, 88, 90)
+    _, (rising, setting) = windows_of(elements, geometry="alt-az")
+    assert rising.span.end_tai_s < CULMINATION_TAI_S - 3 < CULMINATION_TAI_S + 3 < setting.span.start_tai_s
+    visible, (whole,) = windows_of(elements, geometry="fork")
+    assert whole.span == visible.interval
+
+
+def test_a_mount_too_slow_for_all_of_a_pass_waits_ahead_instead():
+    visible, (window,) = windows_of(overhead(SITE, CULMINATION_TAI_S, 800, 180, 60, 90), max_tracking_rate_deg_s=0.02)
+    assert (window.span, window.waits_ahead) == (visible.interval, True)
+
+
+def test_what_is_behind_the_horizon_is_not_planned():
+    def behind(*horizon_deg):
+        return plan(Request(GEO.norad_id), limits=replace(LIMITS, observing=ObservingConfig(horizon_deg=horizon_deg)))
+
+    assert "behind the horizon" in behind((90, 20), (180, 70), (270, 20)).waiting[0]
+    assert behind((90, 20), (0, 70), (270, 20)).slots

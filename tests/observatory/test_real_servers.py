@@ -5,10 +5,9 @@ simulated camera, with Alpaca's weather station. All three observe at once, sinc
 """
 
 import json
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
@@ -21,8 +20,9 @@ from pipeline.batch import reduce_file
 from pipeline.settings import Settings
 from skymodel import ElementSet, view_from
 from skymodel.sky.directions import Direction
-from tests.nights import PROGRAM, server, stream_events, write_config
-from tests.orbits import omm_fields, overhead
+from tests.nights import server, stream_events, write_config
+from tests.orbits import omm_fields
+from tests.passes import overhead
 from tests.servers import FIELD_DEG, alpaca_server, indi_server, midnight_site
 
 pytestmark = pytest.mark.hardware
@@ -49,7 +49,9 @@ def observe(folder, site, tables):
     elements = overhead(site, SystemClock().now_tai_s() + 15, 8000, *FIELD_DEG, heading_deg=340)
     exposure_s = 2.0 if tables["mount"]["driver"] == "alpaca" else 0.8  # its thin trails need length to be measured
     with server(folder) as (process, api):
-        task = api.post("/tasks", json={"elements": omm_fields(elements), "duration_s": 9, "exposure_s": exposure_s}).json()
+        task = api.post(
+            "/tasks", json={"elements": omm_fields(elements), "duration_s": 9, "exposure_s": exposure_s}
+        ).json()
         for _, topic, data in stream_events(api, params={"after": 0}):
             assert topic != "alarm", data
             if topic == "task" and data["state"] in ("reducing", "failed"):
@@ -111,7 +113,10 @@ def test_sigterm_leaves_the_real_devices_parked_and_closed(sessions):
     switches = ("Telescope Simulator.TELESCOPE_PARK", "PARK"), ("Dome Simulator.DOME_SHUTTER", "SHUTTER_CLOSE")
     assert [indi.get(f"{own}.{part}") for own, member in switches for part in (member, "_STATE")] == ["On", "Ok"] * 2
     with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False) as client:
-        assert [client.get(own).json()["Value"] for own in ("/telescope/0/atpark", "/dome/0/shutterstatus")] == [True, 1]
+        assert [client.get(own).json()["Value"] for own in ("/telescope/0/atpark", "/dome/0/shutterstatus")] == [
+            True,
+            1,
+        ]
 
 
 def test_doctor_passes_what_works_names_what_does_not_and_moves_nothing(sessions, tmp_path, ravenwatch):
@@ -124,5 +129,11 @@ def test_doctor_passes_what_works_names_what_does_not_and_moves_nothing(sessions
     faults = {own["check"]: own["fix"] for own in checks if own["result"] == "fault"}
     assert (outcome.code, sorted(faults)) == (1, ["filter_wheel", "gps"])
     assert ('"Dome Simulator"' in faults["gps"], "Red, Green" in faults["filter_wheel"]) == (True, True)
-    assert {"mount", "camera", "roof", "weather", "focuser"} <= {own["check"] for own in checks if own["result"] == "ok"}
-    assert indi.get("Telescope Simulator.TELESCOPE_PARK.PARK") == indi.get("Dome Simulator.DOME_SHUTTER.SHUTTER_CLOSE") == "On"
+    assert {"mount", "camera", "roof", "weather", "focuser"} <= {
+        own["check"] for own in checks if own["result"] == "ok"
+    }
+    assert (
+        indi.get("Telescope Simulator.TELESCOPE_PARK.PARK")
+        == indi.get("Dome Simulator.DOME_SHUTTER.SHUTTER_CLOSE")
+        == "On"
+    )
