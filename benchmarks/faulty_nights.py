@@ -25,11 +25,10 @@ def main():
             print(f"seed {seed}: {promise}", flush=True)
     for name, count in sorted(sum((outcome.seen for outcome in outcomes), Counter()).items()):
         print(f"{count:7d} {name}")
-    print(
-        f"{sum(not outcome.broken for outcome in outcomes)} of {len(outcomes)} nights kept every promise. With no device "
-        f"to blame, the roof was open while unsafe for {max(o.longest_exposed_s for o in outcomes):.0f} s at most (the "
-        f"deadline is {DEADLINE_S:.0f} s). No slew came nearer the Sun than {min(o.nearest_sun_deg for o in outcomes):.1f} degrees."
-    )
+    print(f"{sum(not outcome.broken for outcome in outcomes)} of {len(outcomes)} nights kept every promise")
+    longest_s = max(outcome.longest_exposed_s for outcome in outcomes)
+    print(f"longest open while unsafe, with no device to blame: {longest_s:.0f} s, of {DEADLINE_S:.0f} s allowed")
+    print(f"nearest that a slew came to the Sun: {min(outcome.nearest_sun_deg for outcome in outcomes):.1f} degrees")
     sys.exit(any(outcome.broken for outcome in outcomes))
 
 

@@ -21,6 +21,7 @@ Coordinates = Literal["of-date", "j2000", "j2050", "b1950"]
 SIDEREAL_ARCSEC_S = EARTH_ROTATION_RAD_S * ARCSEC_PER_RAD
 _EQUINOXES = {"j2050": erfa.epj2jd(2050.0), "b1950": erfa.epb2jd(1950.0)}
 _ARRIVED_DEG = 0.5
+_HUMIDITY, _WAVELENGTH_UM = 0.5, 0.6
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,13 @@ class MountSettings:
 
 
 def refraction_deg(elevation_deg: float, height_m: float) -> float:
-    """Saemundsson's (1986) formula in a standard atmosphere, for an airless elevation. It is zero overhead."""
-    above_deg = max(elevation_deg, -1.0)
-    at_sea_level_arcmin = 1.02 / math.tan(math.radians(above_deg + 10.3 / (above_deg + 5.11))) + 0.0019279
-    return at_sea_level_arcmin / 60 * math.pow(1 - 2.2558e-5 * height_m, 4.2559)
+    """For an airless elevation, by ERFA's two-term model in the standard atmosphere. Below 3 degrees it is held."""
+    pressure_hpa, temperature_c = 1013.25 * math.pow(1 - 2.2558e-5 * height_m, 5.2559), 15 - 0.0065 * height_m
+    linear, cubic = erfa.refco(pressure_hpa, temperature_c, _HUMIDITY, _WAVELENGTH_UM)
+    airless_rad = zenith_rad = math.radians(90 - max(elevation_deg, 3.0))
+    for _ in range(2):  # the model is in terms of the refracted angle
+        zenith_rad = airless_rad - linear * math.tan(zenith_rad) - cubic * math.tan(zenith_rad) ** 3
+    return math.degrees(airless_rad - zenith_rad)
 
 
 @dataclass(frozen=True)

@@ -16,33 +16,40 @@ from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
 from observatory.api.app import listen_on_loopback, serving
 from observatory.config import Config
+from observatory.failed_start import make_safe_without_starting
 from observatory.locating import located
 from observatory.service import Observatory
 from observatory.simulation.demo import DemoNight
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
-from observatory.store.database import DATABASE_NAME, Database, DiskError
+from observatory.store.database import DATABASE_NAME, Database, FolderInUse
 from observatory.store.elements import add_element_sets
 from observatory.store.session import Session
 from skymodel.elements.element_set import ElementSet
-from skymodel.errors import InputError
+from skymodel.errors import InputError, RavenwatchError
 from skymodel.time.utc import format_utc
 
 _log = logging.getLogger(__name__)
 
 
 def run_observatory(
-    config: Config, element_sets: Sequence[ElementSet], port: int, on_listening: Callable[[str], None]
+    config: Config, read_elements: Callable[[], Sequence[ElementSet]], port: int, on_listening: Callable[[str], None]
 ) -> None:
-    with closing(Database(config.service.data_dir)) as database, listen_on_loopback(port) as listener:
-        clock = clock_for(config, database)
-        with _logging_by(clock):
-            config = clock.run(located(config, clock))
-            try:
-                database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
-            except DiskError as error:  # the roof may be open, so it must start all the same
-                _log.error("The element files were not stored: %s", error)
-        observatory, sky = simulated_observatory(config, database, clock)
+    with ExitStack() as stack:
+        try:
+            database = stack.enter_context(closing(Database(config.service.data_dir)))
+            element_sets, listener = read_elements(), stack.enter_context(listen_on_loopback(port))
+            clock = clock_for(config, database)
+            with _logging_by(clock):
+                config = clock.run(located(config, clock))
+            database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
+            observatory, sky = simulated_observatory(config, database, clock)
+        except RavenwatchError as error:
+            # This may be the start after a power cut, with the roof open.
+            if config.has_real_devices and not isinstance(error, FolderInUse):
+                with _logging_by(clock := SystemClock()):
+                    clock.run(make_safe_without_starting(config, clock, error))
+            raise
         on_listening(_address(listener))
         run_until_signalled(
             observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)])

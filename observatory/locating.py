@@ -5,11 +5,9 @@ from dataclasses import asdict
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
-from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config, SiteConfig
 from observatory.control.equipment import Equipment
 from observatory.wiring import build_devices
-from skymodel.sky.stars import bundled_stars
 
 _WAIT_S = 10.0  # no longer, as the roof may be open
 _log = logging.getLogger(__name__)
@@ -19,7 +17,7 @@ async def located(config: Config, clock: Clock) -> Config:
     """Without a fix, `[site]` stands."""
     if not config.gps.is_real:
         return config
-    gps = Equipment(config, clock, build_devices(config, clock, SimulatedSky(config.location, bundled_stars()))).gps
+    gps = Equipment(config, clock, build_devices(config, clock)).gps
     assert gps is not None
     try:
         async with clock.timeout(_WAIT_S):

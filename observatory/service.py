@@ -23,7 +23,7 @@ from observatory.control.nights import Nights
 from observatory.control.pointing import Pointing
 from observatory.control.safety import Safety
 from observatory.control.sequencer import PARK_SUBJECT, Sequencer
-from observatory.control.shelter import Shelter
+from observatory.control.shelter import LAST_TRIES, Shelter
 from observatory.control.telescope import Telescope
 from observatory.control.tracking import Tracking
 from observatory.planning.planner import Planner
@@ -45,7 +45,6 @@ from skymodel.time.utc import format_utc
 from skymodel.visibility.darkness import sun_elevation_deg
 
 _RESTART_S = 10.0
-_LAST_TRIES = 3
 _COOLING_SUN_DEG = 5.0
 _Service = Callable[[], Coroutine[Any, Any, None]]
 
@@ -99,7 +98,7 @@ class Observatory:
                 if self.sequencer.state != "closed":
                     logging.getLogger(__name__).info("Parking and closing")
                 with suppress(DiskError):
-                    await self.sequencer.shut(_LAST_TRIES)
+                    await self.sequencer.shut(LAST_TRIES)
             finally:
                 for task in running:
                     task.cancel()

@@ -33,6 +33,7 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config
 from observatory.device_config import MountConfig, split_address
+from skymodel.sky.stars import bundled_stars
 from skymodel.time.interval import Interval
 
 _NTP_PORT, _NTP_TIMEOUT_S = 123, 3.0
@@ -46,7 +47,7 @@ _AMATEUR_LIMITS = MountLimits(
 )
 
 
-def build_devices(config: Config, clock: Clock, sky: SimulatedSky) -> Devices:
+def build_devices(config: Config, clock: Clock, sky: SimulatedSky | None = None) -> Devices:
     """Real and simulated ones may be mixed. Only a simulated camera looks at `sky`."""
 
     def device(name: str, indi: Callable[[IndiLink], Any], alpaca: Callable[[AlpacaLink], Any], kind: str) -> Any:
@@ -63,7 +64,7 @@ def build_devices(config: Config, clock: Clock, sky: SimulatedSky) -> Devices:
     settings = MountSettings(config.location, limits, mount.tracking, mount.coordinates, mount.does_refraction)
     simulated = simulated_devices(
         clock,
-        sky,
+        sky or SimulatedSky(config.location, bundled_stars()),
         Imager(aperture_m=config.telescope.aperture_m, focal_length_mm=config.telescope.focal_length_mm),
         config.simulation.seed,
         pointing_error_arcmin=config.simulation.pointing_error_arcmin,

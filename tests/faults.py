@@ -104,7 +104,7 @@ class _Trial:
                 "site": asdict(SITE),
                 "observing": {"reopen_after_s": 120},
                 "mount": {"geometry": ("alt-az", "fork", "german")[seed % 3], "park_deg": (350, 12)},
-                "telescope": {"focal_length_mm": 200},
+                "telescope": {"focal_length_mm": 250},
                 "camera": {"subframe_px": (200, 150, 320, 240), "download_timeout_s": 10},
                 "roof": {"can_hit_telescope": can_hit, "travel_timeout_s": 15},
                 "safety": {"close_within_s": 45, "sun_keep_out_deg": KEEP_OUT_DEG},
@@ -276,7 +276,10 @@ class _Trial:
                 self.outcome.broken.append("the roof was open past the deadline, and no alarm stood")
 
     async def _grade_sun(self):
-        """If the Sun came to it while nothing ran, it may be nearer than the limit, but must only move away."""
+        """If the Sun came to it while nothing ran, it may be nearer than the limit, but must only move away.
+
+        One that ran below its horizon limit meanwhile may have to rise toward the Sun before it can turn.
+        """
         tai_s = self.clock.now_tai_s() - np.arange(1, 0, -0.05)
         sun = unit(sun_gcrs_km(tai_s[0]))
         if azimuth_elevation_deg(local_from_gcrs(SITE, tai_s[0]) @ sun)[1] < -1 or tai_s[0] < self.alive_since_tai_s:
@@ -285,7 +288,8 @@ class _Trial:
         self.outcome.seen["seconds under the Sun with the roof open"] += 1
         if apart_deg[0] >= KEEP_OUT_DEG:
             self.outcome.nearest_sun_deg = min(self.outcome.nearest_sun_deg, apart_deg.min())
-        if apart_deg.min() < min(KEEP_OUT_DEG, apart_deg[0] - 0.3):
+        is_rising = azimuth_elevation_deg(self._local_boresight())[1] < self.devices.mount.limits.min_elevation_deg + 2
+        if apart_deg.min() < min(KEEP_OUT_DEG / 2 if is_rising else KEEP_OUT_DEG, apart_deg[0] - 0.3):
             self.outcome.broken.append(f"the telescope went within {apart_deg.min():.1f} degrees of the Sun")
 
     def _audit(self):

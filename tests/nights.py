@@ -45,6 +45,13 @@ class Night:
             await self.clock.sleep(2)
         raise AssertionError(f"task {task_id} is still {task.state}: {task.reason}")
 
+    async def until(self, is_so, within_s=3600):
+        for _ in range(2 * within_s):
+            if is_so():
+                return
+            await self.clock.sleep(0.5)
+        raise AssertionError(f"it never came to pass: {await self.observatory.status()}")
+
     async def events(self, topic):
         return [e for e in await self.store.read(lambda session: session.events_after(0, 10**6)) if e.topic == topic]
 

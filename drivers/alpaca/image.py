@@ -1,5 +1,7 @@
 """Alpaca's two image formats. In both, x is the first index."""
 
+import json
+import re
 import struct
 
 import numpy as np
@@ -10,6 +12,7 @@ from skymodel.arrays import Array
 
 IMAGE_BYTES = "application/imagebytes"
 _HEADER = struct.Struct("<11i")
+_VALUE_OPENS, _NEXT_COLUMN = re.compile(r'"Value"\s*:\s*\[\s*(?=\[)'), re.compile(r"\s*,\s*")
 _ELEMENTS = {1: "<i2", 2: "<i4", 3: "<f8", 4: "<f4", 5: "<u8", 6: "u1", 7: "<i8", 8: "<u2", 9: "<u4"}
 
 
@@ -17,7 +20,7 @@ def decode_image(link: AlpacaLink, content_type: str, content: bytes) -> Array:
     """Pixels indexed [row, column], in 16 bits if they fit. A colour image's planes are averaged."""
     try:
         is_binary = IMAGE_BYTES in content_type.lower()
-        by_column = _from_bytes(link, content) if is_binary else np.array(link.checked("imagearray", content)["Value"])
+        by_column = _from_bytes(link, content) if is_binary else _from_json(link, content)
         pixels = (by_column.mean(axis=2) if by_column.ndim == 3 else by_column).T
         if pixels.ndim != 2:
             raise ValueError(f"it has {pixels.ndim} dimensions")
@@ -25,6 +28,19 @@ def decode_image(link: AlpacaLink, content_type: str, content: bytes) -> Array:
         return np.ascontiguousarray(pixels, np.uint16 if fits_16_bits else np.float32)
     except (ValueError, KeyError, TypeError, struct.error) as error:
         raise DeviceError(f"{link.name} sent an image that cannot be read ({error})") from None
+
+
+def _from_json(link: AlpacaLink, content: bytes) -> Array:
+    """A column at a time: one call for a whole frame would hold the interpreter, and the supervisor, for seconds."""
+    text, decoder, columns = content.decode(errors="replace"), json.JSONDecoder(), []
+    opening = gap = _VALUE_OPENS.search(text)
+    end = 0
+    while gap:
+        column, end = decoder.raw_decode(text, gap.end())
+        columns.append(np.array(column))
+        gap = _NEXT_COLUMN.match(text, end)
+    link.checked("imagearray", (text[: opening.end()] + text[end:]).encode() if opening else content)
+    return np.array(columns)
 
 
 def _from_bytes(link: AlpacaLink, content: bytes) -> Array:

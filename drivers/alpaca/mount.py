@@ -1,5 +1,6 @@
 """An Alpaca telescope."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -125,7 +126,8 @@ class AlpacaMount(AlpacaDevice):
     async def stop(self) -> None:
         if await self._link.get("atpark", bool):
             return
-        await self._link.offer("abortslew")
+        with suppress(AlpacaRefusal):  # as some do when there is no slew; the rates must be dropped all the same
+            await self._link.put("abortslew")
         await self._drop_rates(may_be_moving=True)
         await self._link.offer("tracking", Tracking=False)
 

@@ -66,8 +66,7 @@ class IndiMount(IndiDevice):
         elif "Busy" in (link.state(_WHERE), link.state(_PARK)):
             state = "slewing"
         # The driver speaks only when the position changes: silence means that it was still true at the last poll.
-        period_s = link.number("POLLING_PERIOD", "PERIOD_MS") / 1000 if link.has("POLLING_PERIOD") else 1.0
-        tai_s = max(link.updated_tai_s[_WHERE], self._clock.now_tai_s() - 1.5 * period_s)
+        tai_s = max(link.updated_tai_s[_WHERE], self._clock.now_tai_s() - 1.5 * self._period_s())
         direction = self._frame.direction(15 * link.number(_WHERE, "RA"), link.number(_WHERE, "DEC"), tai_s)
         is_east = link.is_on(_PIER, "PIER_EAST") or (False if link.is_on(_PIER, "PIER_WEST") else None)
         return MountStatus(state, direction, tai_s, side_of(self.limits.geometry, is_east))
@@ -80,6 +79,7 @@ class IndiMount(IndiDevice):
         if link.has("GEOGRAPHIC_COORD") and not is_same_site(site_of(link), site):
             place = {"LAT": site.latitude_deg, "LONG": site.longitude_deg % 360, "ELEV": site.height_m}
             await link.send("GEOGRAPHIC_COORD", place)
+            await self._clock.sleep(1.5 * self._period_s())  # until it has worked out its position anew
         if link.has("TIME_UTC"):
             offset_h = link.members("TIME_UTC").get("OFFSET") or "0"
             await link.send("TIME_UTC", {"UTC": format_utc(self._clock.now_tai_s(), 0)[:-1], "OFFSET": offset_h})
@@ -121,6 +121,9 @@ class IndiMount(IndiDevice):
         if not self._is_parked() and not (link.is_on(_PARK, "PARK") and link.state(_PARK) == "Busy"):
             await link.switch(_PARK, "PARK")
         await link.until(self._is_parked, _PARK)
+
+    def _period_s(self) -> float:
+        return self._link.number("POLLING_PERIOD", "PERIOD_MS") / 1000 if self._link.has("POLLING_PERIOD") else 1.0
 
     def _is_parked(self) -> bool:
         return self._link.is_on(_PARK, "PARK") and self._link.state(_PARK) in ("Ok", "Idle")

@@ -60,9 +60,9 @@ def serve(
     from observatory.launch import run_observatory
 
     settings = read_config(config)
-    element_sets = load_catalog(settings.service.catalogs).element_sets
     announce = (lambda url: print_json({"url": url})) if as_json else _show_address
-    run_observatory(settings, element_sets, settings.service.port if port is None else port, announce)
+    port = settings.service.port if port is None else port
+    run_observatory(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, announce)
 
 
 def demo(

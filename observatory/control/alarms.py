@@ -54,8 +54,8 @@ class _Outbox:
 
 
 class Alarms:
-    def __init__(self, clock: Clock, store: Store, webhook: str) -> None:
-        """`webhook` may be empty."""
+    def __init__(self, clock: Clock, store: Store | None, webhook: str) -> None:
+        """`webhook` may be empty, and there is no `store` when the data folder could not be opened."""
         self._clock, self._store, self._webhook = clock, store, webhook
         self.standing: dict[str, _Notice] = {}
         # Apart, so that a full disk is still reported, and a dead webhook still recorded.
@@ -90,12 +90,13 @@ class Alarms:
 
     async def _record(self, notice: _Notice) -> bool:
         with suppress(DiskError):
-            await self._store.write(lambda session: session.announce("alarm", notice))
+            if self._store:
+                await self._store.write(lambda session: session.announce("alarm", notice))
             return True
         return False
 
     async def _post(self, notice: _Notice) -> bool:
-        fault = await asyncio.to_thread(post_alarm, self._webhook, notice)
+        fault = await self._clock.offload(lambda: post_alarm(self._webhook, notice))
         if fault and not self._webhook_fails:
             _log.error("The webhook %s; it will be tried again", fault)
         self._webhook_fails = fault is not None

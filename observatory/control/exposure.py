@@ -1,4 +1,4 @@
-"""How long to expose: by the object's rate, and then by how bright it turns out to be."""
+"""How long to expose: by the object's rate, and then by how bright it and the sky turn out to be."""
 
 import math
 
@@ -8,6 +8,7 @@ _SHORTEST_S = 0.01
 _LONGEST_SHARE = 3.0
 _FAINT_SNR, _AMPLE_SNR = 10.0, 30.0
 _STEP = 1.5
+_FULLEST_SKY = 0.5
 _SHORTEST_TRAIL_FWHMS = 3.5  # any shorter, and the object can no longer be told from the stars
 
 
@@ -17,11 +18,17 @@ class ExposureControl:
     def __init__(self, observing: ObservingConfig) -> None:
         self._observing = observing
         self.share = 1.0
-        self._saturating_snr = math.inf
+        self._saturating_snr = self._sky_limit_s = math.inf
 
     def duration_s(self, speed_px_s: float) -> float:
         nominal_s = min(self._observing.star_trail_px / max(speed_px_s, 1e-6), self._observing.max_exposure_s)
-        return round(max(min(self.share * nominal_s, self._observing.max_exposure_s), _SHORTEST_S), 3)
+        return round(
+            max(min(self.share * nominal_s, self._observing.max_exposure_s, self._sky_limit_s), _SHORTEST_S), 3
+        )
+
+    def saw_sky(self, duration_s: float, share_of_full: float) -> None:
+        """Twilight or the Moon can fill the pixels long before the stars have trailed."""
+        self._sky_limit_s = duration_s * _FULLEST_SKY / share_of_full if share_of_full > _FULLEST_SKY / 2 else math.inf
 
     def saw(self, share: float, snr: float, is_saturated: bool, trail_fwhms: float) -> None:
         """From a frame taken at `share`, which may be several frames back."""

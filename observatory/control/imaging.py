@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from drivers.protocols import Exposure, Sensor
 from observatory.config import Config
 from observatory.control.equipment import Equipment
@@ -42,6 +44,10 @@ class Imaging:
         """Or not meant to be."""
         wanted_c, now_c = self._config.camera.temperature_c, self.temperature_c
         return wanted_c is None or (now_c is not None and abs(now_c - wanted_c) < _COLD_WITHIN_C)
+
+    def share_of_full(self, exposure: Exposure) -> float:
+        """How near the background is to saturation."""
+        return float(np.median(exposure.pixels[::23, ::23])) / self.sensor.saturation_adu
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
         if self._equipment.camera.fault:

@@ -45,6 +45,7 @@ class Safety:
         self.is_unsafe.set()
         self._started_tai_s = self._unsafe_since_tai_s = clock.now_tai_s()
         self._free_bytes: int | None = None
+        self._last_breach = -math.inf, ""
         self._has_bad_weather = self._is_held_up = False
         self._weather_hold_tai_s = self._fault_hold_tai_s = -math.inf
 
@@ -106,7 +107,7 @@ class Safety:
         now_tai_s, reopen_after_s = self._clock.now_tai_s(), self._config.observing.reopen_after_s
         silent = {watch.name: self._silence(watch, now_tai_s) for watch in self._equipment.watches}
         weather = [hazard for station in self._stations if (hazard := self._hazard(station, silent, now_tai_s))]
-        own = {"limit": self._telescope.breach(), "disk": self._disk_fault(), "clock": self._clock_fault(now_tai_s)}
+        own = {"limit": self._breach(now_tai_s), "disk": self._disk_fault(), "clock": self._clock_fault(now_tai_s)}
         for name, message in (silent | own).items():
             self._alarms.set(name, message)
         machines = [w for w in self._equipment.essential if w not in self._stations and w.heard_tai_s is not None]
@@ -157,6 +158,12 @@ class Safety:
         if not silent[station.name] and now_tai_s - station.reading.tai_s > self._config.weather.stale_after_s:
             silent[station.name] = f"the {station.name.replace('_', ' ')} report is stale"
         return station.reading.hazard or silent[station.name]
+
+    def _breach(self, now_tai_s: float) -> str | None:
+        """Stopping the mount ends it at once, so it is kept up for long enough to be seen."""
+        if breach := self._telescope.breach():
+            self._last_breach = now_tai_s, breach
+        return self._last_breach[1] if now_tai_s - self._last_breach[0] < _FAULT_HOLD_S else None
 
     def _disk_fault(self) -> str | None:
         sensor = self._equipment.camera.device.sensor

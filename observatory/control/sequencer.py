@@ -166,6 +166,7 @@ class Sequencer:
         await self._enter("observing", slot)
         try:
             await self._roster.tidy()
+            await self._equipment.select_filter()  # a wheel that was restarted has gone home
             await race(self._tracking.observe(slot), _cancellation(news, task_id))
         except DiskError:
             raise

@@ -2,20 +2,24 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from itertools import count
 
 from drivers.axes import azimuth_elevation_deg, wrapped_deg
 from drivers.clock.protocol import Clock
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, DeviceUnreachable
+from drivers.mount_frame import is_same_site
 from observatory.config import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import Equipment
 from observatory.control.telescope import Telescope
 from observatory.race import all_of
 
+LAST_TRIES = 3  # when the process is ending
 _RETRY_S = 5.0
 _CHECK_S = 2.0
 _SLIT_SLACK_DEG = 3.0
+_BY_HAND = "it could strike the closed roof on the way; park it by hand"
 
 
 class Shelter:
@@ -25,7 +29,7 @@ class Shelter:
         self._config, self._clock, self._telescope, self._alarms = config, clock, telescope, alarms
         self._equipment, self._roof = equipment, equipment.roof
         self._parking = asyncio.Lock()
-        self._doubts_park = False
+        self._doubts_park = self._awaits_owner = False
 
     @property
     def is_closed(self) -> bool:
@@ -38,8 +42,7 @@ class Shelter:
         return (self._roof is not None and not self.is_closed) or mount is None or mount.state != "parked"
 
     async def open(self) -> None:
-        if self._config.mount.send_site_and_time:
-            await self._telescope.mount.send_site_and_time()
+        await self._tell_mount_site_and_time()
         if self._roof:
             if self._equipment.roof_can_hit_telescope:
                 self._telescope.require_parked(await self._telescope.watch.read())
@@ -91,21 +94,39 @@ class Shelter:
         telescope = self._telescope
         async with self._parking:
             status = await telescope.watch.read()
+            if status.state == "slewing" and self._awaits_owner and self.is_closed:
+                raise DeviceError(_BY_HAND)  # which someone is doing now
+            self._awaits_owner = False
             if status.state != "parked":
                 on_busy()
                 await telescope.stop()
             if self._roof and self._roof.reading is None and self._equipment.roof_can_hit_telescope:
                 await self._roof.read()
+            # Its position means nothing if it has lost its site or its clock, as after a power cut.
+            if self._doubts_park or not is_same_site(await telescope.mount.own_site(), telescope.site):
+                with suppress(DeviceError):
+                    await self._tell_mount_site_and_time()
+                status = await telescope.watch.read()
             is_at_park = telescope.is_at_park(status)
             if status.state == "parked" and (is_at_park is not False or (self.is_closed and not self._doubts_park)):
                 self._doubts_park = False
                 return
             if self._equipment.roof_can_hit_telescope and self.is_closed and not is_at_park:
-                raise DeviceError("it could strike the closed roof on the way; park it by hand")
+                self._awaits_owner = True
+                raise DeviceError(_BY_HAND)
             on_busy()
             self._doubts_park = True
             await telescope.park(self.is_closed)
             self._doubts_park = False
+
+    async def _tell_mount_site_and_time(self) -> None:
+        try:
+            if self._config.mount.send_site_and_time:
+                await self._telescope.mount.send_site_and_time()
+        except DeviceUnreachable:
+            raise
+        except DeviceError as error:
+            raise DeviceError(f"{error}; if it keeps its own, set mount.send_site_and_time = false") from None
 
     async def _close(self, on_busy: Callable[[], None]) -> None:
         if self._roof is None or await self._roof.read() == "closed":

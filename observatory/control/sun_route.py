@@ -9,7 +9,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from drivers.axes import Axes, wrapped_deg
+from drivers.axes import Axes, azimuth_elevation_deg, local_vectors, wrapped_deg
 from drivers.errors import DeviceError
 from skymodel.arrays import Array, angle_between_rad
 
@@ -18,6 +18,7 @@ _MARGIN_DEG = 2.0  # for the grid, the pointing error, and the Sun's own motion
 _SIDESTEPS_DEG = (0, 30, -30, 60, -60)
 _SHORT_WAY_DEG = 90.0  # any further, and a cable wrap or a limit may send it round the other way
 _GERMAN_REACH_DEG = 85.0
+_MOST_RISE_DEG = 5.0
 _Angles = tuple[float, float]
 
 
@@ -26,7 +27,8 @@ def route_past_sun(
 ) -> list[Array]:
     """The places to call at between `start` and `end`, all as local vectors; none if the way is clear.
 
-    A telescope that is too near the Sun already is taken away without coming any nearer.
+    A telescope that is too near the Sun already is taken away without coming any nearer. One that has run
+    below its horizon limit can only rise, so as a last resort it does that, if half the keep-out remains.
     """
     if np.degrees(angle_between_rad(end, sun)) < keep_out_deg:
         raise DeviceError(f"the mount would point within {keep_out_deg:g} degrees of the Sun, so it is not moved")
@@ -48,6 +50,11 @@ def route_past_sun(
     for calls in _detours(axes, first, last):
         if all(map(can_call_at, calls)) and all(is_clear(*hop) for hop in pairwise([first, *calls, last])):
             return [axes.local(np.array(angles)) for angles in calls]
+    azimuth_deg, elevation_deg = azimuth_elevation_deg(start)
+    risen = local_vectors(azimuth_deg, min_elevation_deg + 1.5)
+    can_rise = np.degrees(angle_between_rad(risen, sun)) > keep_out_deg / 2 and axes.side(risen) == side
+    if min_elevation_deg - _MOST_RISE_DEG < elevation_deg < min_elevation_deg + 1 and can_rise:
+        return [risen, *route_past_sun(axes, risen, side, end, sun, keep_out_deg, min_elevation_deg)]
     raise DeviceError(f"there is no way there that keeps {keep_out_deg:g} degrees from the Sun")
 
 

@@ -1,10 +1,12 @@
 """The mount, moved only where it may go, and believed about parking only as far as its position agrees."""
 
+import logging
+
 import numpy as np
 
 from drivers.axes import Axes, azimuth_elevation_deg, local_from_gcrs, local_vectors, wrapped_deg
 from drivers.clock.protocol import Clock
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Mount, MountLimits, MountStatus
 from observatory.config import Config
 from observatory.control.equipment import FAST_POLL_S, SLOW_POLL_S, Watch
@@ -71,7 +73,12 @@ class Telescope:
         self.is_on_sky = True
 
     async def stop(self) -> None:
-        await self.mount.stop()
+        try:
+            await self.mount.stop()
+        except DeviceUnreachable:
+            raise
+        except DeviceError as error:  # some refuse when there is nothing to abort, and it must still be parked
+            logging.getLogger(__name__).warning("Stopping the mount: %s", error)
         status = await self.watch.read()
         if self.is_on_sky:
             self.is_on_sky, self._left_at = False, self.local(status.direction, status.tai_s)

@@ -31,6 +31,7 @@ _DITHER_SHARE, _GOLDEN_RATIO = 0.2, 0.6180339887
 _MISSES_BEFORE_ACTING, _FRAMES_PER_LOOK = 3, 2
 _STRIDE_SHARE, _CROSSING_SHARE = 0.75, 0.6  # of the field's shorter side
 _STREAK_TRAILS = 2.0
+_LONGEST_STAY_S = 240.0  # in which the stars carry the mount a degree toward its limits
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class _Track:
                 await steering.pace_during(self._clock.sleep(pause_s))
             self._learn()
             while (on_aim_tai_s := await steering.converge(start_tai_s - settle_s)) is None:
+                if self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
+                    return
                 steering, start_tai_s = await self._intercept(self._clock.now_tai_s())
             start_tai_s = on_aim_tai_s + settle_s
             await self._take(steering, start_tai_s, self._exposure_s(start_tai_s))
@@ -101,6 +104,7 @@ class _Track:
                 return
             period_s = max(period_s, exposure_s)
             crossing_s = _CROSSING_SHARE * self._rig.imaging.field_arcsec / self._speed_arcsec_s(start_tai_s)
+            crossing_s = min(crossing_s, _LONGEST_STAY_S)
             frames = max(int((min(crossing_s, end_tai_s - start_tai_s) - exposure_s) / period_s) + 1, 1)
             middle_tai_s = start_tai_s + ((frames - 1) * period_s + exposure_s) / 2
             await self._slew_to(middle_tai_s, is_following=False)
@@ -160,6 +164,7 @@ class _Track:
         name = rig.archive.name(self._slot.task, exposure)
         self._awaited[name], self._frames = _Taken(pose, self._exposure.share), self._frames + 1
         rig.pointing.expect(name, pose)
+        self._exposure.saw_sky(exposure.duration_s, rig.imaging.share_of_full(exposure))
         shown = replace(pose, direction=self._corrected(pose))
         saving = rig.store.write(lambda session: rig.archive.save(session, self._slot.task, exposure, shown))
         await (steering.pace_during(saving) if is_following and not stall else saving)

@@ -8,7 +8,6 @@ from pathlib import Path
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
 from drivers.protocols import UNKNOWN_SENSOR, Sensor
-from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config
 from observatory.control.equipment import Equipment
 from observatory.control.safety import recalled_stop
@@ -32,7 +31,6 @@ from observatory.store.elements import newest_catalog
 from observatory.wiring import build_devices
 from skymodel.elements.catalog import Catalog, read_catalog
 from skymodel.errors import InputError
-from skymodel.sky.stars import bundled_stars
 
 
 def examine(config: Config, may_move: bool) -> list[Finding]:
@@ -63,7 +61,7 @@ def examine(config: Config, may_move: bool) -> list[Finding]:
 
 
 async def _try_devices(config: Config, clock: Clock, may_expose: bool) -> tuple[list[Finding], Sensor]:
-    equipment = Equipment(config, clock, build_devices(config, clock, SimulatedSky(config.location, bundled_stars())))
+    equipment = Equipment(config, clock, build_devices(config, clock))
     checks = DeviceChecks(config, clock, equipment, may_expose)
     try:
         # The roof's check needs the mount connected.

@@ -21,11 +21,9 @@ from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Readout
-from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config
 from observatory.wiring import build_devices
 from skymodel.sky.directions import Direction, SkyRate
-from skymodel.sky.stars import bundled_stars
 from skymodel.time.interval import Interval
 from tests.servers import INDI_NAMES, Server, alpaca_server, field_now, indi_server, midnight_site
 
@@ -41,7 +39,7 @@ class Rig:
     def __post_init__(self):
         self.config = Config.model_validate(self.tables)
         self.site, self.kind = self.config.location, self.config.mount.driver
-        self.devices = build_devices(self.config, self.clock, SimulatedSky(self.site, bundled_stars()))
+        self.devices = build_devices(self.config, self.clock)
 
     async def mount_says(self):
         if self.kind == "simulated":
@@ -93,9 +91,14 @@ async def the_mount_slews_follows_stops_and_parks(rig):
     for rate in (SkyRate(300, -200), SkyRate(-300, 200)):  # which reverses both axes
         await mount.follow(rate)
         assert await rig.measured_rate(mount) == pytest.approx([rate.east_arcsec_s, rate.north_arcsec_s], rel=0.15)
+    sidereal_arcsec_s = 15.041 * np.cos(np.radians((await mount.status()).direction.dec_deg))
+    await mount.follow(SkyRate(sidereal_arcsec_s, 0))  # as for a geostationary object
+    if rig.kind == "indi":
+        assert float(rig.server.get("Telescope Simulator.TELESCOPE_TRACK_RATE.TRACK_RATE_RA")) == pytest.approx(
+            0, abs=0.3
+        )
     await mount.stop()
     assert (await mount.status()).state == "stopped"
-    sidereal_arcsec_s = 15.04 * np.cos(np.radians(field.dec_deg))
     assert await rig.measured_rate(mount) == pytest.approx([sidereal_arcsec_s, 0], abs=2)
     await asyncio.wait(
         [parking := asyncio.create_task(mount.park()), asyncio.create_task(rig.clock.sleep(0.1))],

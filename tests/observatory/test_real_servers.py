@@ -137,3 +137,18 @@ def test_doctor_passes_what_works_names_what_does_not_and_moves_nothing(sessions
         == indi.get("Dome Simulator.DOME_SHUTTER.SHUTTER_CLOSE")
         == "On"
     )
+
+
+def test_a_start_that_fails_still_parks_and_closes_what_the_last_run_left_open(sessions, tmp_path, ravenwatch):
+    alpaca = sessions[2]
+    config = write_config(tmp_path, alpaca.config(service={"catalogs": ["missing.tle"]}))
+    with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False) as client:
+        for command in ("/dome/0/openshutter", "/telescope/0/unpark"):
+            client.put(command, data={"ClientID": 1}).raise_for_status()
+        assert client.get("/dome/0/shutterstatus").json()["Value"] == 0
+        outcome = ravenwatch("serve", "--config", config)
+        assert (outcome.code, "ALARM: the observatory cannot start" in outcome.err) == (2, True)
+        assert [client.get(own).json()["Value"] for own in ("/telescope/0/atpark", "/dome/0/shutterstatus")] == [
+            True,
+            1,
+        ]

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from drivers.axes import local_vectors
 from drivers.protocols import Exposure
 from observatory.config import Config
@@ -114,27 +112,21 @@ class Flats(_FrameSet):
         await self._begin()
         tai_s = self._clock.now_tai_s()
         away_deg = float(telescope.site.azimuth_elevation_deg(sun_gcrs_km(tai_s), tai_s)[0]) + 180
-        bias_adu = _level_adu(await imaging.expose(0.0, is_dark=True))
+        # A camera with no shutter sees the sky in its bias frame too.
+        bias = min(imaging.share_of_full(await imaging.expose(0.0, is_dark=True)), 0.1)
         while kept < self._config.calibration.flats and self.is_due() and duration_s <= _LONGEST_FLAT_S:
             # Each is of another patch of sky, so that no star is in the same place twice.
             await telescope.slew(
                 telescope.direction(local_vectors(away_deg, _FLAT_ELEVATION_DEG - _DITHER_DEG * (kept % 9)))
             )
             exposure = await imaging.expose(duration_s)
-            level_adu, full_adu = _level_adu(exposure), imaging.sensor.saturation_adu
-            if _LEVELS[0] < level_adu / full_adu < _LEVELS[1]:
+            if _LEVELS[0] < (level := imaging.share_of_full(exposure)) < _LEVELS[1]:
                 await self._keep("Flat", kept, exposure)
                 kept += 1
-            # A camera with no shutter saw the sky in its bias frame too.
-            light_adu = max(level_adu - min(bias_adu, 0.1 * full_adu), 1.0)
-            duration_s *= min(_AIM_SHARE * full_adu / light_adu, 8.0)
+            duration_s *= _AIM_SHARE / max(level - bias, _AIM_SHARE / 8)
             if duration_s < _SHORTEST_FLAT_S:
                 duration_s = _SHORTEST_FLAT_S
                 await self._clock.sleep(15.0)
         if kept < min(_FEWEST_FLATS, self._config.calibration.flats):
             raise ChoreFailed("the twilight was never at the right brightness")
         return await self._finish(kept)
-
-
-def _level_adu(exposure: Exposure) -> float:
-    return float(np.median(exposure.pixels[::7, ::7]))
