@@ -42,11 +42,11 @@ async def showers(observatory, frame, count):
     roof._travel_s = 0.2
     for _ in range(count):
         while observatory.sequencer.state != "idle":
-            await asyncio.sleep(0.05)
+            await clock.sleep(0.05)
         rain_tai_s = clock.now_tai_s() + rng.uniform(0.5, 2)
         observatory.devices.weather.rain = [Interval(rain_tai_s, np.inf)]
         while roof.position == "open":
-            await asyncio.sleep(0.01)
+            await clock.sleep(0.01)
         reactions_s.append(clock.now_tai_s() - rain_tai_s)
         observatory.devices.weather.rain = []
         await asyncio.sleep(0.5)

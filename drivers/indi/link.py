@@ -47,11 +47,12 @@ class IndiLink:
         self._pings = self._answers = 0
         self._message = ""
 
-    async def connect(self) -> None:
+    async def connect(self) -> bool:
+        """Whether the driver had to be told to take up its hardware."""
         if self._is_lost or not self.has(_CONNECTION):
             await self._open()
         await self.ping(needs_hardware=False)
-        if not self.is_on(_CONNECTION, "CONNECT"):
+        if was_idle := not self.is_on(_CONNECTION, "CONNECT"):
             await self._link_client.send_newVector(self._device, _CONNECTION, members={"CONNECT": "On"})
             self._states[_CONNECTION] = "Busy"
             await self._within(_CONNECTING_S, lambda: self.state(_CONNECTION) != "Busy")
@@ -59,6 +60,7 @@ class IndiLink:
                 raise DeviceUnreachable(f"{self.name} cannot reach its hardware{self._said}; check its power and port")
         # A driver handles messages in order, so all its properties are defined by the time it answers.
         await self.ping()
+        return was_idle
 
     async def release(self) -> None:
         running, self._running, self._is_lost = self._running, None, True
@@ -74,8 +76,8 @@ class IndiLink:
         number = self._pings
         await self._link_client.send_getProperties(self._device, _CONNECTION)
         await self._within(self._timeout_s, lambda: self._answers >= number)
-        if needs_hardware and not self.is_on(_CONNECTION, "CONNECT"):
-            raise DeviceUnreachable(f"{self.name} has lost its hardware{self._said}; check its power and cable")
+        if needs_hardware:
+            self._require_hardware()
 
     async def post(self, vector: str, members: Mapping[str, str | float]) -> None:
         """Send a command, without waiting for the driver to take it up."""
@@ -168,6 +170,10 @@ class IndiLink:
     def _said(self) -> str:
         return f" ({self._message})" if self._message else ""
 
+    def _require_hardware(self) -> None:
+        if not self.is_on(_CONNECTION, "CONNECT"):
+            raise DeviceUnreachable(f"{self.name} has lost its hardware{self._said}; check its power and cable")
+
     def _float(self, text: str, member: str) -> float:
         try:
             return float(getfloat(text))
@@ -176,8 +182,8 @@ class IndiLink:
 
     def _vector(self, vector: str) -> Any:
         if not self.has(vector):
-            is_up = vector != _CONNECTION and self.is_on(_CONNECTION, "CONNECT")
-            raise (DeviceError if is_up else DeviceUnreachable)(f"{self.name} has no {vector}")
+            self._require_hardware()
+            raise DeviceError(f"{self.name} has no {vector}")
         return self._link_client[self._device][vector]
 
     def _member(self, vector: str, member: str) -> Any:
@@ -222,7 +228,7 @@ class IndiLink:
     def _on_event(self, event: Any) -> None:
         kind, vector, message = event.eventtype, getattr(event, "vectorname", None), getattr(event, "message", "")
         if getattr(event, "devicename", None) == self._device:
-            self._message = message or self._message
+            self._message = self._message if not message or message.startswith("[INFO]") else message
             if vector and kind.startswith(("Define", "Set")):
                 self._states[vector] = event.state or self._states.get(vector, "Idle")
                 # A definition is repeated whenever any client asks, so it says nothing of a value's age.

@@ -13,7 +13,6 @@ from drivers.mount_frame import (
     MountFrame,
     MountSettings,
     best_means,
-    is_same_site,
     require_arrival,
     side_of,
 )
@@ -40,7 +39,8 @@ class IndiMount(IndiDevice):
 
     async def connect(self) -> None:
         link, limits = self._link, self._settings.limits
-        await link.connect()
+        if await link.connect():
+            await self._clock.sleep(1.5 * self._period_s())  # until its first poll, its position reads zero
         for vector in (_WHERE, _PARK, "TELESCOPE_ABORT_MOTION"):
             link.require(vector)
         takes_rates = link.has(_RATE) and link.has(_MODE, "TRACK_CUSTOM")
@@ -76,7 +76,8 @@ class IndiMount(IndiDevice):
 
     async def send_site_and_time(self) -> None:
         link, site = self._link, self._settings.site
-        if link.has("GEOGRAPHIC_COORD") and not is_same_site(site_of(link), site):
+        # Even if it shows the right one: a driver that was restarted may show a saved site without using it.
+        if link.has("GEOGRAPHIC_COORD"):
             place = {"LAT": site.latitude_deg, "LONG": site.longitude_deg % 360, "ELEV": site.height_m}
             await link.send("GEOGRAPHIC_COORD", place)
             await self._clock.sleep(1.5 * self._period_s())  # until it has worked out its position anew

@@ -38,6 +38,7 @@ class Watch(Generic[_Device, _Reading]):
         self.reading: _Reading | None = None
         self.heard_tai_s: float | None = None
         self.fault: str | None = None
+        self.connections = 0
         self.on_reading: Callable[[], None] = lambda: None
         self._is_connected, self._connecting = False, asyncio.Lock()
 
@@ -49,7 +50,7 @@ class Watch(Generic[_Device, _Reading]):
                     await self.device.connect()
                     if self._prepare:
                         await self._prepare(self.device)
-                    self._is_connected = True
+                    self._is_connected, self.connections = True, self.connections + 1
             reading = await self._poll(self.device)
         except DeviceError as error:
             self._is_connected, self.fault = False, str(error)

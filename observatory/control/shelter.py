@@ -8,7 +8,6 @@ from itertools import count
 from drivers.axes import azimuth_elevation_deg, wrapped_deg
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
-from drivers.mount_frame import is_same_site
 from observatory.config import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import Equipment
@@ -30,6 +29,7 @@ class Shelter:
         self._equipment, self._roof = equipment, equipment.roof
         self._parking = asyncio.Lock()
         self._doubts_park = self._awaits_owner = False
+        self._told_on_connection = 0
 
     @property
     def is_closed(self) -> bool:
@@ -103,7 +103,8 @@ class Shelter:
             if self._roof and self._roof.reading is None and self._equipment.roof_can_hit_telescope:
                 await self._roof.read()
             # Its position means nothing if it has lost its site or its clock, as after a power cut.
-            if self._doubts_park or not is_same_site(await telescope.mount.own_site(), telescope.site):
+            if self._doubts_park or self._told_on_connection != telescope.watch.connections:
+                self._told_on_connection = telescope.watch.connections
                 with suppress(DeviceError):
                     await self._tell_mount_site_and_time()
                 status = await telescope.watch.read()

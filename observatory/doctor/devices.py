@@ -86,7 +86,7 @@ class DeviceChecks:
             fix = f"set mount.park_deg = {here}" if status.state == "parked" else "park it, and run doctor again"
             yield Finding(name, "warning", "its park position is not known, so cannot be checked", fix)
         elif self._sun_comes_near(limits.park_deg):
-            fix = "park it toward the pole or lower, so that it can be parked by day under a roof that has failed"
+            fix = "park it nearer the pole, so that it can be parked by day under a roof that has failed"
             yield Finding(name, "warning", "the Sun passes near its park position at some time of year", fix)
 
     def _sun_comes_near(self, park_deg: tuple[float, float]) -> bool:

@@ -97,8 +97,11 @@ def _lock(data_dir: Path) -> sqlite3.Connection:
     except (OSError, sqlite3.Error) as error:
         raise InputError(f"{data_dir}: cannot be used as the data folder ({error}); choose another") from None
     try:
+        lock.execute("PRAGMA journal_mode = MEMORY")  # so that it needs no room on the disk
         lock.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error:
+    except sqlite3.Error as error:
         lock.close()
+        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+            raise DiskError(f"{data_dir}: cannot be locked ({error}); free some space, or check the disk") from None
         raise FolderInUse(f"{data_dir}: in use by another Ravenwatch; stop that one or choose another folder") from None
     return lock

@@ -61,3 +61,19 @@ def test_a_paced_clock_does_not_run_ahead():
 
 def test_the_system_clock_tells_the_computers_time():
     assert time.time() - 1e-3 <= posix_from_tai(SystemClock().now_tai_s()) <= time.time() + 1e-3
+
+
+def test_a_timeout_runs_on_virtual_time_and_leaves_no_alarm_behind():
+    clock = VirtualClock(0.0)
+
+    async def scenario():
+        async with clock.timeout(500):
+            await clock.sleep(10)
+        with pytest.raises(TimeoutError):
+            async with clock.timeout(7):
+                await clock.sleep(100)
+        timed_out_tai_s = clock.now_tai_s()
+        await clock.sleep(1000)
+        return timed_out_tai_s
+
+    assert clock.run(scenario()) == 17

@@ -8,7 +8,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from observatory.planning.task import Request
-from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.database import DATABASE_NAME, Database, DiskError
 from observatory.store.elements import add_element_sets, catalog_of, model_of, newest_catalog
 from observatory.store.frames import count_frames, latest_reduced
 from observatory.store.measurements import add_measurements, latest_measurements, measurements_after
@@ -86,3 +86,21 @@ def test_a_database_of_the_first_format_opens_whole(tmp_path):
         assert database.read(latest_reduced).path == points[-1].frame
         # Ids must stay derivable, or a repeat of an old measurement would count twice.
         assert database.write(lambda session: add_measurements(session, points), EPOCH_TAI_S)[0] == 0
+
+
+def test_a_full_database_is_a_disk_error_that_loses_nothing_and_passes(database):
+    def fill(session):
+        session.connection.exec_driver_sql("PRAGMA max_page_count = 1")
+        session.announce("large", {"text": "x" * 10**6})
+
+    database.write(lambda session: add_task(session, Request(5)), EPOCH_TAI_S)
+    with pytest.raises(DiskError, match="disk is full"):
+        database.write(fill, EPOCH_TAI_S)
+    database.write(lambda session: add_task(session, Request(6)), EPOCH_TAI_S)
+    assert [task.request.norad_id for task in database.read(tasks_in)] == [5, 6]
+
+
+def test_a_lock_that_fails_for_another_reason_is_not_taken_for_a_running_observatory(tmp_path):
+    (tmp_path / "lock").write_bytes(b"something else" * 100)
+    with pytest.raises(DiskError, match="cannot be locked"):
+        Database(tmp_path)
