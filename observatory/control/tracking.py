@@ -55,6 +55,7 @@ class Tracking:
 
 @dataclass(frozen=True)
 class _Taken:
+    number: int
     pose: Pose
     share: float
 
@@ -69,7 +70,7 @@ class _Track:
         self._exposure = ExposureControl(rig.observing)
         self._cadence_s = self._request.cadence_s or _DEFAULT_CADENCE_S
         self._awaited: dict[str, _Taken] = {}
-        self._frames = self._misses = self._frames_at_look = 0
+        self._frames = self._misses = self._frames_at_look = self._frames_at_find = 0
         self._search: Iterator[bool] | None = None
 
     async def follow(self) -> None:
@@ -162,7 +163,7 @@ class _Track:
         middle, end = steering.believed(middle_tai_s), steering.believed(middle_tai_s + half_s)
         pose = Pose(middle_tai_s, middle, middle.rate_toward(end, half_s), self._telescope.side)
         name = rig.archive.name(self._slot.task, exposure)
-        self._awaited[name], self._frames = _Taken(pose, self._exposure.share), self._frames + 1
+        self._awaited[name], self._frames = _Taken(self._frames, pose, self._exposure.share), self._frames + 1
         rig.pointing.expect(name, pose)
         self._exposure.saw_sky(exposure.duration_s, rig.imaging.share_of_full(exposure))
         shown = replace(pose, direction=self._corrected(pose))
@@ -212,8 +213,11 @@ class _Track:
         is_it = [d for d in report["detections"] if d["norad_id"] == self._request.norad_id]
         found = next((d for d in is_it if "leaves-frame" not in d["flags"]), None)
         if found is None:
-            self._misses += "cloud" not in report["flags"]
+            # A frame that was taken before the find, and measured after it, was looking elsewhere.
+            self._misses += "cloud" not in report["flags"] and taken.number >= self._frames_at_find
             return
+        if not self._guidance.is_locked:
+            self._frames_at_find = self._frames
         self._misses, self._search = 0, None
         self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
         trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px

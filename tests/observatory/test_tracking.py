@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from astropy.io import fits
 
+from observatory.processing import reducer
 from tests.passes import fly, sighting
 
 
@@ -15,9 +16,10 @@ def test_a_500_km_pass_2_km_and_5_arcmin_off_is_acquired_and_held_within_10_arcs
     assert flight.task.measurements == flight.task.frames > 30
 
 
-def test_an_object_outside_the_field_is_found_along_its_track(tmp_path):
+def test_an_object_outside_the_field_is_found_along_its_track_though_the_pipeline_lags(tmp_path, monkeypatch):
+    monkeypatch.setattr(reducer, "_NOMINAL_S", 2.5)
     narrow = {"subframe_px": (160, 120, 400, 300)}
-    flight = fly(tmp_path, ahead_km=-9.5, duration_s=40, place=(120, 80, 30), camera=narrow)
+    flight = fly(tmp_path, ahead_km=-9.5, duration_s=60, place=(120, 80, 30), camera=narrow)
     assert flight.frame_misses_arcsec[0] > 250 * 9.8
     assert flight.frame_misses_arcsec[-4:].max() < 10
 
