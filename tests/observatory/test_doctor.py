@@ -1,15 +1,18 @@
 """`doctor` and the equipment's settings, on simulated devices and stand-ins."""
 
 import json
+import re
 import socket
 import struct
 import threading
 import time
+import tomllib
 from contextlib import closing
 from dataclasses import asdict
 
 import pytest
 
+from observatory.config import Config
 from observatory.store.database import Database
 from tests.nights import DARK, DAWN, write_config
 from tests.orbits import GEO, LOW, SITE, tle_text
@@ -82,6 +85,11 @@ def test_it_moves_only_when_asked_and_only_when_it_is_safe(doctor, tmp_path):
     assert "pointing" not in doctor("--move", simulation=night | {"rain": [["2026-01-01T00:00:00Z", DAWN]]})
     with closing(Database(tmp_path / "data")):
         assert doctor("--move", simulation=night)["move"]["detail"] == "nothing was moved"
+
+
+def test_the_manuals_examples_are_valid(request):
+    examples = re.findall(r"```toml\n(.*?)```", (request.config.rootpath / "docs" / "equipment.md").read_text(), re.S)
+    assert [Config.model_validate(tomllib.loads(text)).mount.driver for text in examples] == ["indi", "alpaca"]
 
 
 @pytest.mark.parametrize(
