@@ -74,6 +74,8 @@ class Safety:
     async def set_stop(self, reason: str | None) -> None:
         """The operator's stop, or with None its release. It acts before it is stored, and outlasts a restart."""
         self.stop_reason = reason
+        if reason is None:
+            self._last_run_tai_s = 0.0  # the operator vouches for the clock, as it may be the last run's that was wrong
         self._judge()
         await self._store.write(self._remember)
 
@@ -123,11 +125,7 @@ class Safety:
             self._fault_hold_tai_s = now_tai_s + min(reopen_after_s, _FAULT_HOLD_S)
         elif now_tai_s < self._fault_hold_tai_s:
             faults = ["waiting to be sure that the fault is over"]
-        stop = (
-            []
-            if self.stop_reason is None
-            else [f"stopped by the operator{self.stop_reason and ': '}{self.stop_reason}"]
-        )
+        stop = [] if self.stop_reason is None else [f"stopped by the operator: {self.stop_reason}".removesuffix(": ")]
         self._is_held_up = bool(stop) or any(silent[watch.name] for watch in self._equipment.essential)
         is_dark = self._nights.is_dark() or self.wants_twilight()
         self._conclude((*([] if is_dark else ["daylight"]), *stop, *weather, *unheard, *faults), now_tai_s)
@@ -175,7 +173,8 @@ class Safety:
     def _clock_fault(self, now_tai_s: float) -> str | None:
         """A source that has gone quiet raises an alarm, but closes nothing: a clock drifts slowly."""
         if now_tai_s < self._last_run_tai_s - _FAULT_HOLD_S:
-            return f"the clock is behind the last run's, which reached {format_utc(self._last_run_tai_s, 0)}; set it"
+            reached = format_utc(self._last_run_tai_s, 0)
+            return f"the clock is behind the last run's, at {reached}; set it, or if it is right, POST /api/v1/resume"
         for source in (self._equipment.gps, self._equipment.time_server):
             fix = source.reading if source else None
             if fix and abs(fix.clock_offset_s) - fix.uncertainty_s > self._config.safety.max_clock_offset_s:

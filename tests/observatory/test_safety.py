@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from drivers.axes import Axes, local_vectors, wrapped_deg
 from drivers.errors import DeviceError, DeviceUnreachable
+from observatory.config import Config
 from observatory.control.sun_route import route_past_sun
 from observatory.planning.task import Request
 from skymodel import parse_utc
@@ -186,6 +187,19 @@ def test_a_stop_and_a_weather_hold_outlast_a_restart(tmp_path):
 
     run_night(tmp_path, DARK_TAI_S, first)
     run_night(tmp_path, DARK_TAI_S + 60, second)
+
+
+def test_a_clock_that_has_gone_back_since_the_last_run_opens_nothing_until_it_is_vouched_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(Config, "has_real_devices", True)
+
+    async def restarted(night):
+        await night.clock.sleep(90)
+        assert (night.roof.position, list(night.observatory.alarms.standing)) == ("closed", ["clock"])
+        await night.observatory.safety.set_stop(None)
+        await night.until(lambda: night.roof.position == "open", within_s=70)
+
+    run_night(tmp_path, DARK_TAI_S, lambda night: night.clock.sleep(5))
+    run_night(tmp_path, DARK_TAI_S - 3600, restarted)
 
 
 def test_a_task_whose_camera_is_unplugged_is_taken_up_again_when_it_returns(tmp_path):
