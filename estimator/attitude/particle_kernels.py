@@ -141,14 +141,14 @@ def weigh(blocks: Array, facets: Array, lighting: Array, noise: Array, log_likel
 @vector_kernel
 def weight_sums(blocks: Array, log_likelihoods: Array, power: f4, shift: f4, weights: Array) -> tuple[float, float]:
     """Writes the weights with the likelihoods raised to `power`, over e to the `shift`; sums them and their squares."""
-    total = squares = 0.0
+    total = squares = np.float64(0)
     for number in range(len(blocks)):
         block, own, out, part, part2 = blocks[number], log_likelihoods[number], weights[number], f4(0), f4(0)
         for lane in range(LANES):
             weight = quick_exp(block[LOG_WEIGHT + lane] + power * own[lane] - shift)
             out[lane], part, part2 = weight, part + weight, part2 + weight * weight
         total, squares = total + part, squares + part2
-    return total, squares
+    return float(total), float(squares)
 
 
 @vector_kernel

@@ -6,7 +6,8 @@ import numpy as np
 
 from skymodel.arrays import inline_kernel
 
-f4, u4 = np.float32, np.uint32
+f4 = np.float32
+u4 = np.uint32
 _LN2 = f4(math.log(2))
 
 

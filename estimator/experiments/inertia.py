@@ -153,7 +153,7 @@ def _rates(setup: FreeSpin, method: FitMethod, rng: np.random.Generator, trace: 
     sigmas = np.full(rates_rad_s.shape, np.radians(setup.sigma_gyro_deg_s))
     data = Rates(setup.times_s, rng.normal(rates_rad_s, sigmas), sigmas, np.array(setup.torque_n_m, float))
     if method.solver == "shooting":
-        fit = shoot(data, method.guess_sigma_kg_m2 and rng.normal(true, method.guess_sigma_kg_m2))
+        fit = shoot(data, rng.normal(true, method.guess_sigma_kg_m2) if method.guess_sigma_kg_m2 else None)
     else:
         fit = fit_polhode(data, method.solver == "polhode", int(rng.integers(2**31)))
     for row, time_s in enumerate(setup.times_s if trace else []):

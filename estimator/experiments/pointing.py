@@ -121,7 +121,7 @@ def _coder_scores(setup: PassSetup, clouds: list[Cloud], measure: str) -> Array:
     for mode in setup.model.modes:
         toward, before, after = reference_direction(mode.point.at, view, setup.subjects)
         rows = zip(clouds, toward, after - before, strict=True)
-        matches = [match(cloud, np.array(mode.point.axis), *pair, limit_rad_s=0.0) for cloud, *pair in rows]
+        matches = [match(cloud, np.array(mode.point.axis), aim, motion, 0.0) for cloud, aim, motion in rows]
         columns.append([own.mahalanobis if measure == "mahalanobis" else own.angle_deg for own in matches])
     scores = np.array(columns, float).T
     return scores.cumsum(axis=0) / np.c_[1 : len(scores) + 1] if measure == "dissimilarity" else scores

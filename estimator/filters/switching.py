@@ -46,12 +46,11 @@ class MarkovChain:
     """Bayes' rule, with a trickle of weight to every expert as time passes.
 
     Each expert remembers the switches on its likeliest path, so a change is dated from when the evidence for it
-    began, not from when it sufficed. Experts with one owner stand for one hypothesis. `switches_per_s` is the rate
-    at which each is left, and the priors share out what leaves.
+    began, not from when it sufficed. Experts with one owner stand for one hypothesis.
     """
 
-    def __init__(self, log_priors: Array, owners: Array, switches_per_s: Array | float) -> None:
-        self._log_priors, self._owners, self._switches_per_s = log_priors, owners, switches_per_s
+    def __init__(self, log_priors: Array, owners: Array) -> None:
+        self._log_priors, self._owners = log_priors, owners
         self.log_weights = log_priors.copy()
         self._pasts, self._ages = np.full(len(owners), None, object), np.full(len(owners), _GRACE_STEPS)
 
@@ -66,11 +65,14 @@ class MarkovChain:
     def chance_of_switch(self, since_s: float) -> float:
         return float(np.exp(self.log_weights)[[bool(past and past.time_s >= since_s) for past in self._pasts]].sum())
 
-    def pass_time(self, last_s: float, now_s: float) -> Array:
-        """Returns the heirs: those that owe most of their weight to the trickle, and take its main source's past."""
+    def pass_time(self, last_s: float, now_s: float, leaving_per_s: Array | float) -> Array:
+        """The priors share out what leaves.
+
+        Returns the heirs: those that owe most of their weight to the trickle, and take its main source's past.
+        """
         if now_s <= last_s:
             return np.zeros(0, int)
-        exposures = np.multiply(self._switches_per_s, now_s - last_s)
+        exposures = np.multiply(leaving_per_s, now_s - last_s)
         staying, leaving = self.log_weights - exposures, self.log_weights + np.log(-np.expm1(-exposures))
         arriving, source = np.logaddexp.reduce(leaving) + self._log_priors, int(leaving.argmax())
         self._ages += 1
@@ -138,7 +140,7 @@ class SwitchingBank(FlatBank[_Datum]):
     ) -> None:
         super().__init__(experts, layers)
         count, self._weighting, self._holder = len(self.hypotheses), weighting, experts
-        self._chain = MarkovChain(self._gate.log_weights, np.arange(count), switches_per_s)
+        self._chain, self._switches_per_s = MarkovChain(self._gate.log_weights, np.arange(count)), switches_per_s
         self._score = _SokenScore(soken, np.eye(count) if parameters is None else parameters)
         self._leaders: deque[tuple[float, int]] = deque(maxlen=_HELD_STEPS + 1)
         self._held: int | None = None
@@ -156,7 +158,9 @@ class SwitchingBank(FlatBank[_Datum]):
             self._chain.weigh(evidence.log_likelihoods)
             donors = np.arange(len(self.hypotheses))
             # Looking one step ahead, since the filters must have their new states before they move.
-            donors[self._chain.pass_time(self._now_s, 2 * self._now_s - last_s)] = self._chain.leader
+            donors[self._chain.pass_time(self._now_s, 2 * self._now_s - last_s, self._switches_per_s)] = (
+                self._chain.leader
+            )
             self._holder.filters = self._holder.filters[donors]
             self.reweigh(self._chain.log_weights)
             return

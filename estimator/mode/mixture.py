@@ -22,7 +22,8 @@ from skymodel.visibility.view import View
 UNEXPLAINED = "unexplained"
 CONFIDENT = 0.9
 _UNEXPLAINED_PRIOR = 0.2
-_SWITCHES_PER_S = 1e-7
+# Between visits a switch is taken to be far rarer, or the evidence of a high object's short visits could not add up.
+_WATCHED_SWITCHES_PER_S, _WATCHED_S, _UNWATCHED_SWITCHES_PER_S = 3e-5, 10.0, 1e-7
 _KNOWN_EVERY_S, _KNOWN_AFTER_S = 5.0, 20.0
 _SLEW_PRIOR, _SLEW_S = 0.5, 10.0
 _RULED_OUT = -100.0
@@ -81,8 +82,7 @@ class ModeMixture:
         priors = np.where(
             is_slew, _SLEW_PRIOR / is_slew.sum(), (priors / np.bincount(self._owner, ~is_slew))[self._owner]
         )
-        rates_per_s = np.where(is_slew, 1 / _SLEW_S, _SWITCHES_PER_S)
-        self._chain = MarkovChain(np.log(priors / priors.sum()), self._owner, rates_per_s)
+        self._chain, self._is_slew = MarkovChain(np.log(priors / priors.sum()), self._owner), is_slew
         self._is_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
         self._last: tuple[float, Array] | None = None
         self.hidden = np.zeros(len(model.modes), bool)
@@ -120,7 +120,7 @@ class ModeMixture:
             best = self._best_experts()
             expected = self._pointing.expected(predicted, index, best)
             shapeless = self._shapeless.step(float(range_km[index]), point)
-            free = [] if rival is None else shapeless[:1] if caution else rival[index : index + 1]
+            free = np.zeros(0) if rival is None else shapeless[:1] if caution else rival[index : index + 1]
             likelihoods = np.r_[
                 self._pointing.step(predicted, index, point) + self._veil(hidden[index]), shapeless, free
             ]
@@ -179,5 +179,6 @@ class ModeMixture:
         # The latest may have been bent by the start of a slew, before that showed.
         while len(known) > 1 and known[1][0] <= known[-1][0] - _KNOWN_AFTER_S:
             known.popleft()
-        heirs = self._chain.pass_time(last_tai_s, tai_s)
+        per_s = _WATCHED_SWITCHES_PER_S * _WATCHED_S / max(tai_s - last_tai_s, _WATCHED_S) + _UNWATCHED_SWITCHES_PER_S
+        heirs = self._chain.pass_time(last_tai_s, tai_s, np.where(self._is_slew, 1 / _SLEW_S, per_s))
         self._pointing.restart(heirs[heirs < pointing_count], known[0][1])

@@ -3,7 +3,7 @@
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -52,13 +52,13 @@ def inertia(
     check_writable("--plot", plot)
     check_writable("--aem", aem)
     options = Options(
-        solver.value,
+        cast(Any, solver.value),
         parsed("--torque", _triple, torque),
         None if moment is None else within("--moment", moment, 1e-9, 1e12),
         None if gyro_sigma is None else math.radians(within("--gyro-sigma", gyro_sigma, 1e-9, 100)),
         math.radians(within("--gyro-bias", gyro_bias, 0, 10)),
         within("--magnetometer-sigma", magnetometer_sigma, 1e-3, 1e5),
-        wahba.value,
+        cast(Any, wahba.value),
         BankMethod.model_validate({"gate": gate.value, "iterations": 1}),
     )
     if any(options.torque_n_m) and options.solver == "polhode":

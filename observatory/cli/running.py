@@ -114,6 +114,9 @@ def _show_address(url: str) -> None:
 def _print_score(score: dict[str, Any]) -> None:
     formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "true_mode": ""}
     print_table(score["objects"], {**formats, "period_s": ".2f", "true_period_s": ".2f"}, "")
+    for entry in score["objects"]:
+        for alert in entry["alerts"]:
+            print(f"{alert['time'][:19]}Z  {entry['norad_id']} {alert['text']}")
     print(
         "Tasks done: {tasks_done}, failed: {tasks_failed}. Frames: {frames}. Measurements: {measurements}.".format(
             **score

@@ -45,7 +45,8 @@ def _draw(curve: LightCurve, part: SubFigure) -> None:
         _draw_fold(axes["fold"], tai_s[~is_limit] - tai_s[0], magnitudes[~is_limit], verdict.period.period_s)
     if verdict.phase_curve and verdict.phase_curve.bins:
         columns = [(own.phase_angle_deg, own.magnitude, own.scatter_magnitude) for own in verdict.phase_curve.bins]
-        axes["phase"].errorbar(*np.transpose(columns), fmt="o-")
+        angles_deg, levels, scatters = np.transpose(columns)
+        axes["phase"].errorbar(angles_deg, levels, scatters, fmt="o-")
         heading = f"Standard magnitude {verdict.phase_curve.standard_magnitude:.2f}"
         axes["phase"].set(title=heading, xlabel="Phase angle (deg)", ylabel="Magnitude at 1,000 km")
         axes["phase"].invert_yaxis()

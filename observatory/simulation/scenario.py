@@ -31,7 +31,7 @@ _LOW_ROLES = ("switching", "tumbling", "modelled", "drifting")
 _HIGH_ROLES = ("modelled", "tumbling", "steady", "burning")
 _LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0, "switching": 240.0, "drifting": 150.0}
 _HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0, "burning": 50.0}
-_MODELLED_CADENCE_S = 3.5
+_MODELLED_CADENCE_S, _SWITCHING_CADENCE_S = 3.5, 2.5
 _HIGH_VISITS = 6
 _BURNS_M_S = np.array([[0.3, 0.0, 0.0], [-0.3, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, -1.0, 0.0]])
 _CANDIDATES_TRIED = 4000
@@ -135,6 +135,7 @@ def _flown(role: Role, span: Interval, seed: int) -> Role:
 def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) -> Iterator[Request]:
     cadence_s = _MODELLED_CADENCE_S if part not in ("tumbling", "steady") else None
     if elements.is_low_orbit:
+        cadence_s = _SWITCHING_CADENCE_S if part == "switching" else cadence_s
         yield Request(elements.norad_id, 10, *_core(visible), None, _LOW_DURATION_S[part], cadence_s)
     elif cadence_s is None:
         yield Request(elements.norad_id, 1, None, span.end_tai_s, None, _HIGH_DURATION_S[part])

@@ -38,7 +38,7 @@ def boxy_satellite(elements: ElementSet, with_modes: bool) -> TargetModel:
 def watchful_satellite(elements: ElementSet, site: Site) -> TargetModel:
     """The box, which may also turn to watch the observatory."""
     place = {"lat_deg": site.latitude_deg, "lon_deg": site.longitude_deg}
-    watching = {**NADIR, "name": "ground-site", "point": {"axis": "+z", "at": place}}
+    watching = {**NADIR, "name": "ground-site", "point": {"axis": "+x", "at": place}}
     return parse_model({**boxy_satellite(elements, False).to_document(), "mode": [NADIR, _SUN, watching]}, "box")
 
 

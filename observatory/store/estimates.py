@@ -4,6 +4,7 @@ from typing import Any
 
 from sqlalchemy import delete, func, insert, select
 
+from observatory.store.alerts import raise_alerts
 from observatory.store.schema import estimates, measurements
 from observatory.store.session import Session
 
@@ -15,6 +16,7 @@ def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: 
         insert(estimates), {"norad_id": norad_id, "last_sequence": last_sequence, "estimate": estimate}
     )
     session.announce("estimate", estimate)
+    raise_alerts(session, norad_id, estimate, is_final=last_sequence > 0)
 
 
 def all_estimates(session: Session) -> dict[int, dict[str, Any]]:

@@ -5,6 +5,7 @@ from typing import Any
 from sqlalchemy import select
 
 from estimator.assessment import Assessor
+from observatory.store.alerts import alerts_of
 from observatory.store.elements import catalog_of
 from observatory.store.estimates import all_estimates
 from observatory.store.measurements import count_by_object
@@ -25,7 +26,9 @@ def describe_objects(session: Session, only: int | None = None) -> list[dict[str
         elements = catalog.nearest(norad_id, session.now_tai_s) if norad_id in catalog else None
         described.append(
             {
-                **estimates.get(norad_id, no_estimate),
+                **no_estimate,
+                **estimates.get(norad_id, {}),
+                "alerts": alerts_of(session, norad_id),
                 "norad_id": norad_id,
                 "name": elements and elements.name,
                 "elements": elements and elements.age_json(session.now_tai_s),

@@ -70,7 +70,7 @@ class Configuration(Schema):
 
     name: str = Field(min_length=1, max_length=60)
     inertia_kg_m2: _Inertia
-    mass_kg: float | None = Field(None, gt=0)
+    mass_kg: float | None = Field(default=None, gt=0)
     parts: tuple[Part, ...] = Field(alias="part", default=())
     as_hess: bool = False
 
