@@ -35,14 +35,16 @@ def light_curve(cadence_s, count):
     return setup.model, observe(setup, setup.view, setup.attitudes(setup.model.modes[0], setup.view, rng), rng).points
 
 
-def steps(filters, points):
-    """For each filter, the median seconds of a step and the log-evidence. They take turns."""
+def steps(filters, points, turn=10):
+    """For each filter, the median seconds of a step and the log-evidence. They take turns of several steps, since
+    each clears the other out of the processor's cache."""
     seconds, evidence = np.zeros((len(points), len(filters))), np.zeros(len(filters))
-    for row, point in enumerate(points):
+    for first in range(0, len(points), turn):
         for column, own in enumerate(filters):
-            start = time.perf_counter()
-            evidence[column] += own.update(point)
-            seconds[row, column] = time.perf_counter() - start
+            for row, point in enumerate(points[first : first + turn], first):
+                start = time.perf_counter()
+                evidence[column] += own.update(point)
+                seconds[row, column] = time.perf_counter() - start
     return np.median(seconds[2:], axis=0), evidence
 
 

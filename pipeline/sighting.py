@@ -10,7 +10,7 @@ from pipeline.associate.tracks import Stop
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import GEOMETRY, Measurement
 from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
 
@@ -53,7 +53,8 @@ class Sighting:
         if self.tai_s is None or self.ra_deg is None or "leaves-frame" in self.flags:
             return None
         try:
-            return Measurement(**{name: getattr(self, name) for name in Measurement.__dataclass_fields__})
+            names = Measurement.__dataclass_fields__.keys() - GEOMETRY.keys()
+            return Measurement(**{name: getattr(self, name) for name in names})
         except InputError:
             return None
 

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, TypeVar, cast
+from typing import Literal, TypeVar
 
 from pydantic import Field
 
-from estimator.filters.banks import Experts, FlatBank, Hierarchy, Layer, Promotion, Restart
+from estimator.filters.banks import FlatBank, Hierarchy, Layer, Promotion, Restart
 from estimator.filters.gates import Learning
 from estimator.filters.switching import FilterExperts, Soken, SwitchingBank, Weighting
 from estimator.filters.unscented import EXTENDED, Rule
 from skymodel.arrays import Array
-from skymodel.errors import InputError
 from skymodel.files.toml import Schema
 
 _Datum = TypeVar("_Datum")
@@ -44,17 +43,13 @@ class BankMethod(Schema):
         return Rule(self.reach, self.centre_weight, False, self.iterations, self.caution)
 
     def bank(
-        self, experts: Experts[_Datum], layers: Sequence[Layer], parameters: Array | None = None
+        self, experts: FilterExperts[_Datum], layers: Sequence[Layer], parameters: Array | None = None
     ) -> FlatBank[_Datum] | Hierarchy[_Datum]:
         learning = Learning(self.learning_rate, self.least_learning_rate, self.learning_decay_per_s)
         if self.gate == "mmae" or self.gate == "mixture":
             return FlatBank(experts, layers, learning if self.gate == "mixture" else None, self.pruned_at)
         if self.gate != "hme" and self.gate != "original-hme":
-            if not hasattr(experts, "filters"):
-                raise InputError(f"gate: {self.gate} needs one filter to each expert; choose another for this bank")
-            return SwitchingBank(
-                cast(FilterExperts[_Datum], experts), layers, self.gate, self.switches_per_s, self.soken, parameters
-            )
+            return SwitchingBank(experts, layers, self.gate, self.switches_per_s, self.soken, parameters)
         promotion = Promotion(self.winning_weight, self.winning_steps, self.restart)
         return Hierarchy(experts, layers, learning, promotion, original=self.gate == "original-hme")
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from scipy.special import log_ndtr
 
 from estimator.filters.kalman_bank import KalmanBank
 from estimator.mode.point import Point
@@ -21,8 +22,11 @@ Knowledge = tuple[Array, Array]
 _ROLLS = 90
 _FACETS_WITH_OWN_ERROR = 8
 _NUDGE_RAD = 0.01
-_LIMB_COSINE, _TYPICAL_COSINE, _LIMB_SIGMA = 0.4, 0.7, 0.35
-_GLOSS_EXPONENTS = (5.0, 15.0, 60.0)
+_LIMB_COSINE, _TYPICAL_COSINE, _LIMB_SIGMA = 0.4, 0.7, 0.25
+# The prior shares of the model's own law, of a coated surface and of a dusty one; and of each larger drift.
+_LIMBS, _DRIFT_SHARE = ((0.0, 0.45), (1.0, 0.25), (-0.5, 0.1)), 0.2
+_GLOSS_EXPONENTS, _GLOSSES = (5.0, 15.0, 60.0), [7, 8, 9]
+_GLOSS_SLACK = 0.5  # in sigmas: drawing a lobe of another width may take a little less of one of these
 # What is still wrong changes as the object turns relative to the Sun and the site, and slowly anyway.
 _DRIFT_ANGLE_RAD = 0.7
 _DRIFT_TIME_S = 6 * 3600.0
@@ -55,8 +59,9 @@ class PointingExperts:
         self._rolls_rad = [np.zeros(1) if mode.roll else open_roll_rad for mode in model.modes]
         mode_of_attitude = np.repeat(np.arange(len(model.modes)), [len(rolls) for rolls in self._rolls_rad])
         first_drift, *other_drifts = doubts.drift_magnitude
-        limbs = sorted({-doubts.limb, 0.0, doubts.limb})
-        self._limbs, drifts = np.array([*((limb, first_drift) for limb in limbs), *((0, d) for d in other_drifts)]).T
+        kinds = [(doubts.limb * limb, first_drift, share) for limb, share in _LIMBS if doubts.limb or not limb]
+        self._limbs, drifts, shares = np.array([*kinds, *((0, drift, _DRIFT_SHARE) for drift in other_drifts)]).T
+        self.prior_shares = np.tile(shares, len(mode_of_attitude))
         self.mode_index = np.repeat(mode_of_attitude, len(drifts))
         self._first_rolls_rad = np.repeat(np.concatenate(self._rolls_rad), len(drifts))
         self._roll_axes = np.array([np.multiply(mode.point.axis, not mode.roll) for mode in model.modes])[
@@ -65,13 +70,15 @@ class PointingExperts:
         self._albedos = np.array([facet.material.albedo for facet in model.facets])
         strengths_m2 = self._albedos / np.pi * [facet.area_m2 for facet in model.facets]
         self._stray_m2 = doubts.stray_light * float(strengths_m2.sum()) / 4
+        mirrored = max(facet.material.diffuse_and_mirrored[1] for facet in model.facets)
+        self._least_gloss = -_GLOSS_SLACK - mirrored / (doubts.gloss or 1)
         self._strongest = np.argsort(-strengths_m2)[:_FACETS_WITH_OWN_ERROR]
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
         self._prior_variances = np.ones((len(self.mode_index), 7 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
         self._prior_variances[:, 1] = np.tile(drifts, len(mode_of_attitude)) ** 2
         self._bank = KalmanBank(self._prior_variances)
         self._limb_states = np.tile(self._limbs / (_LIMB_SIGMA * (doubts.limb or 1)), len(mode_of_attitude))
-        self.first_knowledge = self.knowledge(np.arange(len(self._limbs)) == self._limbs.tolist().index(0))
+        self.first_knowledge = self.knowledge(np.ones(1))
 
     def rolls_rad(self, experts: Array) -> Array:
         return np.asarray(self._first_rolls_rad[experts] + np.pi / _ROLLS * self._bank.means[experts, _ROLL])
@@ -119,9 +126,14 @@ class PointingExperts:
         kept[_DRIFTING_STATES] = np.exp(-point.turn_rad / _DRIFT_ANGLE_RAD - point.elapsed_s / _DRIFT_TIME_S)
         self._bank.fade(kept, (1 - kept**2) * self._prior_variances)
         residuals = point.magnitude - predicted.magnitudes[index]
-        return self._bank.correct(
-            predicted.slopes[index], residuals, np.full(len(residuals), point.variance), point.is_limit
-        )
+        before, variances = self._log_chance_of_gloss(), np.full(len(residuals), point.variance)
+        log_likelihoods = self._bank.correct(predicted.slopes[index], residuals, variances, point.is_limit)
+        return np.asarray(log_likelihoods + self._log_chance_of_gloss() - before)
+
+    def _log_chance_of_gloss(self) -> Array:
+        """A surface cannot lose more gloss than it has. Counting this in makes the Gaussian prior a truncated one."""
+        sigmas = np.sqrt(np.maximum(self._bank.covariances[:, _GLOSSES, _GLOSSES], 1e-6))
+        return np.asarray(log_ndtr((self._bank.means[:, _GLOSSES] - self._least_gloss) / sigmas).sum(axis=1))
 
     def knowledge(self, weights: Array) -> Knowledge:
         """An object that changes mode keeps its surfaces, so a new mode starts from what the experts know of them."""

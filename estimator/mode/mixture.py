@@ -79,11 +79,13 @@ class ModeMixture:
         self._starts = np.searchsorted(self._owner, np.arange(len(self.names)))
         priors = np.array([(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR])
         is_slew = np.r_[np.zeros(self._starts[-1], bool), self._shapeless.IS_SLEW, np.zeros(int(has_rival), bool)]
-        priors = np.where(
-            is_slew, _SLEW_PRIOR / is_slew.sum(), (priors / np.bincount(self._owner, ~is_slew))[self._owner]
+        shares = np.r_[self._pointing.prior_shares, np.ones(len(is_slew) - self._starts[-1])] * ~is_slew
+        priors = (
+            shares * (priors / np.bincount(self._owner, shares))[self._owner] + is_slew * _SLEW_PRIOR / is_slew.sum()
         )
         self._chain, self._is_slew = MarkovChain(np.log(priors / priors.sum()), self._owner), is_slew
         self._is_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
+        self._minds_earth = np.array([not mode.point.through_earth for mode in model.modes])
         self._last: tuple[float, Array] | None = None
         self.hidden = np.zeros(len(model.modes), bool)
         self.moments: deque[Moment] = deque(maxlen=_MOMENTS)
@@ -169,7 +171,7 @@ class ModeMixture:
     def _veil(self, hidden: Array) -> Array:
         penalties = np.where(self._is_sky, np.log(_OCCULTED_ODDS) * (hidden & ~self.hidden), _RULED_OUT * hidden)
         self.hidden = hidden
-        return np.asarray(penalties[self._pointing.mode_index])
+        return np.asarray((penalties * self._minds_earth)[self._pointing.mode_index])
 
     def _allow_switch(self, last_tai_s: float, tai_s: float) -> None:
         pointing_count = len(self._pointing.mode_index)

@@ -9,7 +9,7 @@ import numpy as np
 from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer, Promotion
 from estimator.filters.gates import Learning
 from estimator.filters.standings import is_small, standings
-from estimator.filters.unscented import Evidence, Rule
+from estimator.filters.unscented import Evidence, Filters, Rule
 from estimator.looks import Look
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import ITERATED, OrbitFilter
@@ -45,6 +45,14 @@ class OrbitExperts:
 
     def __init__(self, guess: Guess, assumptions: Assumptions, rule: Rule) -> None:
         self._first = partial(OrbitFilter, guess, assumptions, rule)
+
+    @property
+    def filters(self) -> Filters:
+        return self.orbit.filters
+
+    @filters.setter
+    def filters(self, filters: Filters) -> None:
+        self.orbit.filters = filters
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
         self.orbit = self._first()

@@ -21,7 +21,7 @@ _SUN = {
 }
 _STAR = {
     "name": "star",
-    "point": {"axis": "+z", "at": {"ra_deg": 95.99, "dec_deg": -52.70}},  # Canopus
+    "point": {"axis": "+z", "at": {"ra_deg": 95.99, "dec_deg": -52.70}, "through_earth": True},  # Canopus
     "roll": {"axis": "+x", "toward": "orbit-normal"},
 }
 _AXES = ("+x", "-x", "+y", "-y", "+z", "-z")

@@ -9,10 +9,10 @@ from sqlalchemy import Select, func, select
 from observatory.store.schema import measurements
 from observatory.store.session import Session
 from skymodel.earth.site import Site
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import GEOMETRY, Measurement
 
 Numbered = tuple[int, Measurement]
-_PLAIN_FIELDS = [name for name in Measurement.__dataclass_fields__ if name not in ("tai_s", "site", "flags")]
+_PLAIN_FIELDS = [name for name in Measurement.__dataclass_fields__ if name not in ("tai_s", "site", "flags", *GEOMETRY)]
 _parse_site = lru_cache(Site.parse)
 
 

@@ -16,7 +16,8 @@ _RANGES = {
     "magnitude": (-30.0, 40.0),
     "sigma_magnitude": (1e-6, 30.0),
 }
-_GEOMETRY = {"range_km": (1.0, 1e7), "phase_angle_deg": (0.0, 180.0)}
+# What a file may give in place of elements. The store and the pipeline have elements, so they leave it out.
+GEOMETRY = {"range_km": (1.0, 1e7), "phase_angle_deg": (0.0, 180.0)}
 UPPER_LIMIT = "upper-limit"
 
 
@@ -49,7 +50,7 @@ class Measurement:
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
             raise InputError("ra_deg and dec_deg go together; give both or neither")
-        for name, (low, high) in (_RANGES | _GEOMETRY).items():
+        for name, (low, high) in (_RANGES | GEOMETRY).items():
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} is {value:g}; it must be from {low:g} to {high:g}")

@@ -56,8 +56,11 @@ Reference = Annotated[
 
 
 class Point(Schema):
+    """With `through_earth`, the mode is held just the same while the Earth hides what it points at."""
+
     axis: BodyAxis
     at: Reference
+    through_earth: bool | None = None
 
 
 class Roll(Schema):

@@ -69,3 +69,19 @@ def test_the_latest_arc_that_could_show_the_period_decides():
     tai_s, flat = np.concatenate([first_s, later_s]), np.full(100, 7.0)
     assert assess(tai_s, np.concatenate([tumbling(first_s, 25), flat])).state == "steady"
     assert assess(tai_s[:-85], np.concatenate([tumbling(first_s, 25), flat[:15]])).state == "rotating"
+
+
+def test_the_half_is_ruled_out_and_an_even_cadence_leaves_its_aliases_standing():
+    tai_s = np.arange(0, 600, 3.0)
+    period = assess(tai_s, tumbling(tai_s, 31.7) + np.random.default_rng(0).normal(0, 0.03, 200)).period
+    standing = sorted(rival.period_s for rival in period.rivals if not rival.ruled_out)
+    assert standing == pytest.approx([1 / (1 / 3 + 1 / 31.7), 1 / (1 / 3 - 1 / 31.7), 63.4, 95.1], rel=2e-3)
+
+
+@pytest.mark.parametrize("period_s", [3.7, 5.3, 7.3, 41.0])
+def test_uneven_times_tell_a_period_shorter_than_two_frames_from_its_alias(period_s):
+    rng = np.random.default_rng(0)
+    tai_s = np.arange(0, 1500, 5.0) + rng.uniform(-1, 1, 300)
+    period = assess(tai_s, 7 + np.sin(2 * np.pi * tai_s / period_s) + rng.normal(0, 0.05, 300)).period
+    assert period.period_s == pytest.approx(period_s, rel=1e-3)
+    assert all(rival.ruled_out for rival in period.rivals if rival.kind == "alias")

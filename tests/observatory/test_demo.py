@@ -29,6 +29,14 @@ def test_the_built_in_night_names_every_true_mode():
             assert burn["delta_v_m_s"] == pytest.approx(true["delta_v_m_s"], rel=0.2)
             assert (entry["shape"]["fit"], len(entry["banks"][0]["choices"])) == ("explained", 4)
     assert sum(len(entry["true_manoeuvres"]) for entry in score["objects"]) == 1
+    for entry in score["objects"]:
+        for change, true in zip(entry["changes"], entry["true_changes"], strict=True):
+            assert (change["to"], parse_utc(change["time"])) == (
+                true["to"],
+                pytest.approx(parse_utc(true["time"]), abs=30),
+            )
+    alerts = sorted(alert["kind"] for entry in score["objects"] for alert in entry["alerts"])
+    assert alerts == ["manoeuvre", "mode-change", "unexplained"]
     for tumbler in (entry for entry in score["objects"] if entry["true_period_s"]):
         assert tumbler["period_s"] == pytest.approx(tumbler["true_period_s"], rel=0.03)
 
