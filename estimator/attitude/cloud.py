@@ -11,7 +11,7 @@ from skymodel.arrays import Array, rotate
 from skymodel.time.utc import format_utc
 
 CLUSTER_RADIUS_DEG = 30.0
-_MOST_CLUSTERS, _REPORTED_WEIGHT, _SEEDS = 48, 0.99, 512
+_MOST_CLUSTERS, _REPORTED_WEIGHT, _SEEDS = 48, 0.999, 512
 _NEIGHBOURS = 10
 
 
@@ -59,7 +59,7 @@ class Cloud:
             list[Cluster](),
             np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2),
         )
-        seeds = self.quaternions[:: len(free) // _SEEDS + 1].astype(np.float32)
+        seeds = self.quaternions[:: max(len(free) // _SEEDS, 1)].astype(np.float32)
         is_near = (np.abs(seeds @ self.quaternions.T.astype(np.float32)) > nearness).astype(np.float32)
         counts = is_near.sum(axis=1)
         while (

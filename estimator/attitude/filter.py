@@ -29,6 +29,7 @@ from skymodel.visibility.view import View
 _Result = TypeVar("_Result")
 _LONGEST_TURN_RAD, _FORGOTTEN_RAD = 1.5, 3.0
 _HALVINGS = 6
+_LOST_AFTER = 3  # points running that no particle explains; then the attitude is uniform again
 _LEAST_FLUX, _MOST_FLUX = 1e-12, 1e12  # of the measured one: what single precision can square
 
 
@@ -118,6 +119,7 @@ class AttitudeFilter:
         self._blocks, self._spare = np.zeros((2, count, BLOCK), np.float32)
         self._log_likelihoods, self._weights = np.ones((2, count, LANES), np.float32)
         self.tai_s: float | None = None
+        self._wild_points = 0
         self._scatter(near, window_deg)
 
     def __len__(self) -> int:
@@ -141,7 +143,12 @@ class AttitudeFilter:
         noise = np.array([*point.variances, method.facet_error**2, wander, wild, point.is_limit], np.float32)
         noise[2] += (method.scatter_magnitude / MAGNITUDES_PER_E_FOLD) ** 2
         self._each(lambda part: kernels.weigh(self._blocks[part], facets, lighting, noise, self._log_likelihoods[part]))
-        return self._take(0.0 if point.is_limit else -math.log(MAGNITUDES_PER_E_FOLD))
+        log_scale = 0.0 if point.is_limit else -math.log(MAGNITUDES_PER_E_FOLD)
+        log_density = self._take(log_scale)
+        self._wild_points = self._wild_points + 1 if log_density < log_scale + math.log(2 * wild) else 0
+        if self._wild_points >= _LOST_AFTER and method.least_survivors:
+            self._scatter()
+        return log_density
 
     def cloud(self, count: int = 1024) -> Cloud:
         assert self.tai_s is not None
@@ -172,7 +179,7 @@ class AttitudeFilter:
         self._blocks[:] = 0
         self._rows(0, 4)[:] = quaternions.reshape(-1, LANES, 4).swapaxes(1, 2)
         self._rows(GAIN, 1)[:] = 1
-        self._is_gain_open = self._method.offset_magnitude > 0
+        self._is_gain_open, self._wild_points = self._method.offset_magnitude > 0, 0
         self._covariances = self._unobserved = self._method.agility.first_covariances
 
     def _advance(self, elapsed_s: float, known_turn_rad: Array | float) -> None:

@@ -21,21 +21,23 @@ from skymodel.visibility.view import View, view_from
 
 _KEPT_PARTICLES, _LEAST_SPACING_S = 256, 0.95
 _DISSIMILARITY_CLOUDS, _DISSIMILARITY_S = 30, 600.0
-_SHOWN_CLUSTERS = 8
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How many particles to run, on which `pool`, and how many of their clouds to keep, at most one a second."""
+    """How many particles to run, on which `pool`, how many of their clouds to keep, at most one a second; and
+    how many clusters to list, from how large a sample."""
 
     particles: int = 8192
     kept_clouds: int = _DISSIMILARITY_CLOUDS
     pool: Executor | None = None
+    listed_clusters: int = 8
+    sample: int = 1024
 
 
 class FreeAttitude:
     def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], effort: Effort) -> None:
-        self._modes, self._orbit, self._others = model.modes, orbit, others
+        self._modes, self._orbit, self._others, self._effort = model.modes, orbit, others, effort
         agility = Agility(**model.agility.model_dump()) if model.agility else Agility()
         doubts = model.doubts.model_dump(include=set(ParticleMethod.model_fields)) if model.doubts else {}
         method = ParticleMethod(particles=effort.particles, agility=agility, **doubts)
@@ -55,8 +57,12 @@ class FreeAttitude:
         """The clusters; and by the name of each mode, Coder's measures."""
         if not self.clouds:
             return None, {}
-        cloud = self._filter.cloud()
-        summary = {**cloud.to_json(_SHOWN_CLUSTERS), "particles": len(self._filter), "still_p": stillness_p(cloud)}
+        cloud = self._filter.cloud(self._effort.sample)
+        summary = {
+            **cloud.to_json(self._effort.listed_clusters),
+            "particles": len(self._filter),
+            "still_p": stillness_p(cloud),
+        }
         recent = [
             own for own in list(self.clouds)[-_DISSIMILARITY_CLOUDS:] if own.tai_s > cloud.tai_s - _DISSIMILARITY_S
         ]

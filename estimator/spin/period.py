@@ -15,6 +15,7 @@ _MIN_CYCLES = 3.0
 _PEAKS_TRIED = 3
 _LARGEST_MULTIPLE = 6
 _FASTEST_PER_FRAME, _FAST_PEAK_GAIN = 1.9, 1.1
+_ALIASED_WITHIN_FRAMES = 20
 _FALSE_ALARM = 1e-6
 _MIN_EXPLAINED = 0.5
 _FEW_CYCLES_SHARE = 0.4
@@ -93,7 +94,8 @@ def _rivals(best: _Candidate, elapsed_s: Array) -> tuple[Rival, ...]:
     frames_hz = float(np.rint(steps_s / np.median(steps_s)).sum() / elapsed_s[-1])
     own = best.series.fit(best.period_s, best.harmonics).squares
     for alias_hz in (abs(frames_hz - 1 / best.period_s), frames_hz + 1 / best.period_s):
-        if alias_hz * elapsed_s[-1] > 1:
+        # A slow curve would be an alias only of a spin that happened to match the frame rate.
+        if alias_hz * elapsed_s[-1] > 1 and best.period_s * frames_hz < _ALIASED_WITHIN_FRAMES:
             misfit = best.series.fit(1 / alias_hz, best.harmonics).squares / max(own, 1e-300)
             rivals.append(Rival(1 / alias_hz, "alias", misfit, misfit * _LONGER_PERIOD_GAIN > 1))
     return tuple(rivals)

@@ -45,7 +45,9 @@ def characterize(
         raise InputError("--aem and --rates: an attitude needs a shape; give --model")
     given = read_observations(files, catalogs, object_id, site, sites, "magnitudes")
     with ThreadPoolExecutor(1) as pool:
-        effort = Effort(particles, _KEPT_CLOUDS, pool if particles >= _TWO_THREADS_FROM else None)
+        effort = Effort(
+            particles, _KEPT_CLOUDS, pool if particles >= _TWO_THREADS_FROM else None, listed_clusters=48, sample=4096
+        )
         curves = assess_light_curves(given.points, given.catalog, read_model(model) if model else None, effort)
     if aem or rates:
         _export(curves, aem, rates)
@@ -77,7 +79,9 @@ def _print_details(row: dict[str, Any]) -> None:
         print_table(modes, {"name": "", "probability": ".3f", **_MEASURES}, "")
     if row["attitude"] and row["attitude"]["clusters"]:
         heaviest = row["attitude"]["clusters"][0]
-        print(f"\nWith no mode assumed, the likeliest attitude has a probability of {heaviest['weight']:.2f}.")
+        print(
+            f"\nWith no mode assumed, the heaviest cluster of attitudes holds {heaviest['weight']:.0%} of the particles."
+        )
     print_banks(row["banks"])
 
 
