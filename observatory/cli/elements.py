@@ -99,9 +99,10 @@ def passes(
 ) -> None:
     """List the windows in which objects are high enough, sunlit, and in a dark sky."""
     from drivers.clock.system import SystemClock
-    from skymodel import Site, format_utc, parse_utc
+    from skymodel import Site, parse_utc
     from skymodel.elements.norad_id import parse_norad_id
     from skymodel.time.interval import Interval
+    from skymodel.time.utc import format_utc_all
     from skymodel.visibility.passes import find_passes
 
     check_writable("--plot", plot)
@@ -118,17 +119,19 @@ def passes(
         max_sun_elevation_deg=within("--max-sun-elevation", max_sun_elevation, -90, 90),
         geometric=geometric,
     )
+    starts = format_utc_all([visible.start_tai_s for visible in search.passes])
+    ends = format_utc_all([visible.end_tai_s for visible in search.passes])
     rows = [
         {
             "norad_id": visible.norad_id,
-            "name": sets[visible.norad_id].name,
-            "start": format_utc(visible.start_tai_s),
-            "end": format_utc(visible.end_tai_s),
+            "name": (elements := sets[visible.norad_id]).name,
+            "start": rise,
+            "end": end,
             "max_elevation_deg": visible.max_elevation_deg,
-            "age_days": sets[visible.norad_id].age_days(visible.start_tai_s),
-            "stale": sets[visible.norad_id].is_stale(visible.start_tai_s),
+            "age_days": elements.age_days(visible.start_tai_s),
+            "stale": elements.is_stale(visible.start_tai_s),
         }
-        for visible in search.passes
+        for visible, rise, end in zip(search.passes, starts, ends, strict=True)
     ]
     if search.refused:
         note(f"Refused {len(search.refused)} of {len(sets)} objects. The first: {next(iter(search.refused.values()))}")

@@ -93,6 +93,30 @@ class Propagator:
         return position_km, velocity_km_s
 
 
+def sample_teme(propagators: Sequence[Propagator], counts: Array, tai_s: Array) -> tuple[Array, Array]:
+    """States (rows, 6) for the objects in turn, each at its `counts` of the times; and where they are not believable.
+
+    Survival from the epoch is not checked: ask for `life_checks_tai_s` too.
+    """
+    days, fractions = julian_date(posix_from_tai(tai_s))
+    codes, states, first = np.empty(len(tai_s), np.uint8), np.empty((2, len(tai_s), 3)), 0
+    for propagator, last in zip(propagators, np.cumsum(counts).tolist(), strict=True):
+        if last > first:
+            found = propagator.satrec.sgp4_array(days[first:last], fractions[first:last])
+            codes[first:last], states[0, first:last], states[1, first:last] = found
+        first = last
+    farthest_km = np.repeat([propagator._farthest_km for propagator in propagators], counts)
+    return np.hstack([*states]), (codes != 0) | ~(np.einsum("ij,ij->i", states[0], states[0]) < farthest_km**2)
+
+
+def life_checks_tai_s(propagators: Sequence[Propagator], first_tai_s: float, last_tai_s: float) -> Array:
+    """For each object, times from its epoch to the nearer end of a span, at which a decay would show."""
+    epochs_tai_s = np.array([[propagator.elements.epoch_tai_s] for propagator in propagators])
+    return np.asarray(
+        epochs_tai_s + (epochs_tai_s.clip(first_tai_s, last_tai_s) - epochs_tai_s) * _LIFE_CHECK_FRACTIONS
+    )
+
+
 class Swarm:
     """Many objects at one instant, for a first look at which of them could matter."""
 

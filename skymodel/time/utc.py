@@ -3,6 +3,9 @@
 import re
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from skymodel.errors import InputError
 from skymodel.time.scales import leap_seconds, posix_from_tai, tai_from_posix
 
@@ -66,3 +69,18 @@ def format_utc(tai_s: float, decimals: int = 3) -> str:
     moment = _EPOCH + timedelta(seconds=int(posix_from_tai(whole_tai_s)) - is_leap)
     text = f"{moment:%Y-%m-%dT%H:%M}:{moment.second + is_leap:02d}"
     return f"{text}.{fraction:0{decimals}d}Z" if decimals else f"{text}Z"
+
+
+def format_utc_all(tai_s: ArrayLike) -> list[str]:
+    """`format_utc` to the millisecond, for a great many times.
+
+    >>> format_utc_all(parse_utc("2016-12-31T23:59:59.9996Z") + np.arange(2))
+    ['2016-12-31T23:59:60.000Z', '2017-01-01T00:00:00.000Z']
+    """
+    times_tai_s = np.asarray(tai_s, float)
+    whole_s, fraction = np.divmod(posix_from_tai(times_tai_s), 1)
+    milliseconds = whole_s.astype(np.int64) * 1000 + np.rint(fraction * 1000).astype(np.int64)
+    texts: list[str] = np.datetime_as_string(milliseconds.astype("datetime64[ms]"), timezone="UTC").tolist()
+    for row in np.flatnonzero(posix_from_tai(times_tai_s + 2) - posix_from_tai(times_tai_s - 2) < 3.5):
+        texts[row] = format_utc(times_tai_s[row])
+    return texts

@@ -1,10 +1,12 @@
-"""The compiled scan of one sampled orbit for the times when it is visible.
+"""The compiled scan of sampled orbits for the times when they are visible.
 
 Visibility is a margin in kilometres, positive when visible, that cannot change faster than the object moves.
 Stepping by margin over speed therefore never jumps a pass, however short.
 """
 
 import math
+
+import numpy as np
 
 from skymodel.arrays import Array, kernel
 from skymodel.constants import EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S
@@ -61,7 +63,7 @@ def _peak(nodes: Array, step_s: float, start_s: float, end_s: float, observer: A
 
 
 @kernel
-def scan_orbit(
+def _scan_orbit(
     nodes: Array, step_s: float, observer: Array, needs_sunlight: bool
 ) -> list[tuple[float, float, float, float]]:
     """Start, end and culmination of each window, in seconds from the first node, and the peak sine.
@@ -97,4 +99,45 @@ def scan_orbit(
     if margin_km > 0 and opened_s < last_s:
         peak_s, sine = _peak(nodes, step_s, opened_s, last_s, observer)
         windows.append((opened_s, last_s, peak_s, sine))
+    return windows
+
+
+@kernel
+def scan_orbits(
+    states_teme: Array,
+    owners: Array,
+    numbers: Array,
+    earth: Array,
+    step_s: float,
+    observer: Array,
+    needs_sunlight: bool,
+) -> Array:
+    """A row for each window: its object, its start, end and culmination in seconds from node 0, and its peak sine.
+
+    Each state is that of object `owners` at node `numbers`. For every node, `earth` has the matrix from TEME to
+    Earth-fixed axes, and below it the direction of the Sun.
+    """
+    nodes, found, first = np.zeros((len(earth), 9)), [], 0
+    for row in range(len(owners)):
+        node, frame = nodes[row - first], earth[numbers[row]]
+        for axis in range(3):
+            node[axis] = node[3 + axis] = 0.0
+            node[6 + axis] = frame[3, axis]
+            for other in range(3):
+                node[axis] += frame[axis, other] * states_teme[row, other]
+                node[3 + axis] += frame[axis, other] * states_teme[row, 3 + other]
+        node[3] += EARTH_ROTATION_RAD_S * node[1]
+        node[4] -= EARTH_ROTATION_RAD_S * node[0]
+        if row + 1 == len(owners) or owners[row + 1] != owners[row] or numbers[row + 1] != numbers[row] + 1:
+            if row > first:
+                from_s = numbers[first] * step_s
+                for start_s, end_s, peak_s, sine in _scan_orbit(
+                    nodes[: row - first + 1], step_s, observer, needs_sunlight
+                ):
+                    found.append((float(owners[row]), from_s + start_s, from_s + end_s, from_s + peak_s, sine))
+            first = row + 1
+    windows = np.empty((len(found), 5))
+    for row in range(len(found)):
+        for column in range(5):
+            windows[row, column] = found[row][column]
     return windows

@@ -3,27 +3,31 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
+from operator import attrgetter
 
 import numpy as np
 
-from skymodel.arrays import rotate, unit
-from skymodel.constants import EARTH_ROTATION_RAD_S
+from skymodel.arrays import Array, rotate, unit
 from skymodel.earth.frames import itrs_from_gcrs, itrs_from_teme
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.elements.element_set import ElementSet
-from skymodel.elements.propagation import Propagator
+from skymodel.elements.propagation import Propagator, life_checks_tai_s, sample_teme
 from skymodel.errors import PropagationError
 from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import DARK_SUN_ELEVATION_DEG, dark_intervals
-from skymodel.visibility.pass_scan import scan_orbit
+from skymodel.visibility.pass_scan import scan_orbits
+from skymodel.visibility.pass_screen import screen_orbits
 
 DEFAULT_MIN_ELEVATION_DEG = 10.0
 # A cubic through states this far apart stays within about 30 m of a low orbit.
 _NODE_SPACING_S = 150.0
+_NODES_PER_LOOK = 12
+_NODES_PER_BATCH = 400_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Pass:
     norad_id: int
     start_tai_s: float
@@ -59,17 +63,14 @@ def find_passes(
     the passes it makes before that, and is listed in `refused` too.
     """
     stretches = [span] if geometric else dark_intervals(site, span, max_sun_elevation_deg)
-    scanners = [_Scanner(site, stretch, min_elevation_deg, not geometric) for stretch in stretches]
-    found = PassSearch([], {})
-    for elements in element_sets:
-        propagator = Propagator(elements)
-        try:
-            for scanner in scanners:
-                for visible in scanner.passes(propagator):
-                    found.passes.append(visible)
-        except PropagationError as error:
-            found.refused[elements.norad_id] = str(error)
-    found.passes.sort(key=lambda visible: (visible.start_tai_s, visible.norad_id))
+    scanners = [_Scanner(site, part, min_elevation_deg, not geometric) for part in stretches if part.duration_s > 0]
+    found, remaining = PassSearch([], {}), iter(element_sets)
+    batch_size = int(_NODES_PER_BATCH / (span.duration_s / _NODE_SPACING_S + 100)) + 1
+    while propagators := [Propagator(elements) for elements in islice(remaining, batch_size)]:
+        for scanner in scanners:
+            if alive := [own for own in propagators if own.elements.norad_id not in found.refused]:
+                found.passes.extend(scanner.passes(alive, found.refused))
+    found.passes.sort(key=attrgetter("start_tai_s", "norad_id"))
     return found
 
 
@@ -79,49 +80,60 @@ class _Scanner:
     def __init__(self, site: Site, stretch: Interval, min_elevation_deg: float, needs_sunlight: bool) -> None:
         count = math.ceil(stretch.duration_s / _NODE_SPACING_S)
         self._tai_s = np.linspace(stretch.start_tai_s, stretch.end_tai_s, count + 1)
-        self._step_s = stretch.duration_s / count
-        self._itrs_from_teme = itrs_from_teme(self._tai_s)
-        self._to_sun_itrs = unit(rotate(itrs_from_gcrs(self._tai_s), sun_gcrs_km(self._tai_s)))
-        lowest_sine = math.sin(math.radians(min_elevation_deg))
-        self._observer = np.array([*site.position_itrs_km, *site.east_north_up_itrs[2], lowest_sine])
-        self._needs_sunlight = needs_sunlight
+        self._step_s, self._needs_sunlight = stretch.duration_s / count, needs_sunlight
+        self._screened = np.append(np.arange(0, count, _NODES_PER_LOOK), count)
+        rotation = itrs_from_teme(self._tai_s)
+        to_sun_itrs = unit(rotate(itrs_from_gcrs(self._tai_s), sun_gcrs_km(self._tai_s)))
+        self._earth = np.concatenate([rotation, to_sun_itrs[:, None]], axis=1)
+        place = np.array([site.position_itrs_km, site.east_north_up_itrs[2]])
+        self._sites_teme = (place @ rotation).reshape(-1, 6)
+        self._observer = np.append(place, math.sin(math.radians(min_elevation_deg)))
 
-    def passes(self, propagator: Propagator) -> Iterator[Pass]:
-        try:
-            yield from self._scan(propagator, len(self._tai_s))
-        except PropagationError:
-            yield from self._scan(propagator, self._nodes_before_decay(propagator))
-            raise
-
-    def _nodes_before_decay(self, propagator: Propagator) -> int:
-        good, bad = 0, len(self._tai_s)
-        while bad - good > 1:
-            middle = (good + bad) // 2
-            try:
-                propagator.state_teme(self._tai_s[:middle])
-                good = middle
-            except PropagationError:
-                bad = middle
-        return good
-
-    def _scan(self, propagator: Propagator, node_count: int) -> list[Pass]:
-        if node_count < 2:
-            return []
-        rotation = self._itrs_from_teme[:node_count]
-        position_km, velocity_km_s = (
-            np.einsum("nij,nj->ni", rotation, teme) for teme in propagator.state_teme(self._tai_s[:node_count])
+    def passes(self, propagators: list[Propagator], refused: dict[int, str]) -> Iterator[Pass]:
+        is_needed, is_doubtful = self._screen(propagators)
+        while True:
+            for row in np.flatnonzero(is_doubtful):
+                is_needed[row] = np.arange(len(self._tai_s)) < self._nodes_alive(propagators[row], refused)
+            owners, numbers = np.nonzero(is_needed)
+            states, has_failed = sample_teme(propagators, is_needed.sum(axis=1), self._tai_s[numbers])
+            is_doubtful = np.bincount(owners[has_failed], minlength=len(propagators)) > 0
+            if not is_doubtful.any():
+                break
+        windows = scan_orbits(
+            states, owners.copy(), numbers.copy(), self._earth, self._step_s, self._observer, self._needs_sunlight
         )
-        velocity_km_s[:, 0] += EARTH_ROTATION_RAD_S * position_km[:, 1]
-        velocity_km_s[:, 1] -= EARTH_ROTATION_RAD_S * position_km[:, 0]
-        nodes = np.hstack([position_km, velocity_km_s, self._to_sun_itrs[:node_count]])
-        first_tai_s = float(self._tai_s[0])
-        return [
-            Pass(
-                propagator.elements.norad_id,
-                first_tai_s + start_s,
-                first_tai_s + end_s,
-                first_tai_s + peak_s,
-                math.degrees(math.asin(min(sine, 1.0))),
-            )
-            for start_s, end_s, peak_s, sine in scan_orbit(nodes, self._step_s, self._observer, self._needs_sunlight)
-        ]
+        return map(
+            Pass,
+            [propagators[row].elements.norad_id for row in windows[:, 0].astype(int).tolist()],
+            *(self._tai_s[0] + windows[:, 1:4].T).tolist(),
+            np.degrees(np.arcsin(np.minimum(windows[:, 4], 1))).tolist(),
+        )
+
+    def _screen(self, propagators: list[Propagator]) -> tuple[Array, Array]:
+        """The nodes at which each object may be up, and the objects that may have decayed."""
+        count, looks = len(propagators), len(self._screened)
+        tai_s = np.hstack(
+            [life_checks_tai_s(propagators, *self._tai_s[[0, -1]]), np.tile(self._tai_s[self._screened], (count, 1))]
+        )
+        states, has_failed = sample_teme(propagators, np.full(count, tai_s.shape[1]), tai_s.ravel())
+        is_needed, is_grazing = screen_orbits(
+            states.reshape(count, -1, 6)[:, -looks:].copy(),
+            self._screened,
+            self._step_s,
+            self._sites_teme,
+            self._observer[6],
+        )
+        return is_needed, is_grazing | has_failed.reshape(count, -1).any(axis=1)
+
+    def _nodes_alive(self, propagator: Propagator, refused: dict[int, str]) -> int:
+        good, bad = 0, len(self._tai_s) + 1
+        tried = len(self._tai_s)
+        while bad - good > 1:
+            try:
+                propagator.state_teme(self._tai_s[:tried])
+                good = tried
+            except PropagationError as error:
+                refused.setdefault(propagator.elements.norad_id, str(error))
+                bad = tried
+            tried = (good + bad) // 2
+        return good
