@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, elements, experiment, inertia, measure, orbit, running, shape
+from observatory.cli import characterize, design, elements, experiment, fetch, inertia, measure, orbit, running, shape
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -24,6 +24,8 @@ for command in (
     elements.catalog,
     elements.ephemeris,
     elements.passes,
+    fetch.fetch,
+    design.design,
     measure.measure,
     characterize.characterize,
     orbit.orbit,

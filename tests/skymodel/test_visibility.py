@@ -8,10 +8,12 @@ from astropy.time import Time
 from sgp4.api import Satrec
 from skyfield.api import EarthSatellite, load, wgs84
 
-from skymodel import Site, format_utc, parse_utc, view_from
-from skymodel.arrays import angle_between_rad, length
+from skymodel import ElementSet, Site, format_utc, parse_utc, view_from
+from skymodel.arrays import angle_between_rad, length, rotate
 from skymodel.constants import ARCSEC_PER_RAD
+from skymodel.earth.frames import itrs_from_teme
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
+from skymodel.elements.propagation import Propagator
 from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import dark_intervals, sun_elevation_deg
 from skymodel.visibility.passes import find_passes
@@ -152,3 +154,26 @@ def test_a_decayed_object_is_refused_and_the_others_are_found():
     fallen = replace(VERY_LOW, epoch_tai_s=EPOCH_TAI_S - 3e7, mean_motion_rev_day=16.1, bstar_per_earth_radius=0.002)
     search = find_passes([fallen, GEO], SITE, DAY)
     assert ({p.norad_id for p in search.passes}, list(search.refused)) == ({GEO.norad_id}, [fallen.norad_id])
+
+
+@pytest.mark.parametrize("min_elevation_deg", [-5.0, 10.0, 75.0])
+def test_no_moment_above_the_limit_is_missed_on_any_kind_of_orbit(min_elevation_deg):
+    rng, tai_s, sets = np.random.default_rng(1), np.arange(*DAY, 20.0), []
+    for number in range(60):
+        perigee_km = 6378 + 10 ** rng.uniform(2.2, 4.6)
+        apogee_km = perigee_km * rng.choice([1.001, 1.3, 6.0])
+        rev_day = (398600.4 / ((perigee_km + apogee_km) / 2) ** 3) ** 0.5 * 86400 / (2 * np.pi)
+        shape = (apogee_km - perigee_km) / (apogee_km + perigee_km)
+        sets.append(ElementSet(number, EPOCH_TAI_S, rev_day, shape, rng.uniform(20, 150), *rng.uniform(0, 360, 3)))
+    passes = find_passes(sets, SITE, DAY, min_elevation_deg=min_elevation_deg, geometric=True).passes
+    to_local = SITE.east_north_up_itrs @ itrs_from_teme(tai_s)
+    for elements in sets:
+        local_km = (
+            rotate(to_local, Propagator(elements).state_teme(tai_s)[0])
+            - SITE.east_north_up_itrs @ SITE.position_itrs_km
+        )
+        above_deg = np.degrees(np.arcsin(local_km[:, 2] / length(local_km))) - min_elevation_deg
+        edges_tai_s = [edge for p in passes if p.norad_id == elements.norad_id for edge in p.interval]
+        in_a_pass = np.searchsorted(edges_tai_s, tai_s, side="right") % 2 == 1
+        assert (in_a_pass == (above_deg > 0))[np.abs(above_deg) > 0.02].all()
+    assert len(passes) > 5

@@ -1,0 +1,1 @@
+"""How well a telescope would do, before it is bought."""

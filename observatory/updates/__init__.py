@@ -1,0 +1,1 @@
+"""Element sets from CelesTrak and Space-Track, for those who ask for them."""
