@@ -79,9 +79,7 @@ def _print_details(row: dict[str, Any]) -> None:
         print_table(modes, {"name": "", "probability": ".3f", **_MEASURES}, "")
     if row["attitude"] and row["attitude"]["clusters"]:
         heaviest = row["attitude"]["clusters"][0]
-        print(
-            f"\nWith no mode assumed, the heaviest cluster of attitudes holds {heaviest['weight']:.0%} of the particles."
-        )
+        print(f"\nWith no mode assumed, the heaviest cluster holds {heaviest['weight']:.0%} of the attitudes.")
     print_banks(row["banks"])
 
 
