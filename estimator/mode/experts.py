@@ -70,11 +70,11 @@ class PointingExperts:
         self._albedos = np.array([facet.material.albedo for facet in model.facets])
         strengths_m2 = self._albedos / np.pi * [facet.area_m2 for facet in model.facets]
         self._stray_m2 = doubts.stray_light * float(strengths_m2.sum()) / 4
-        mirrored = max(facet.material.diffuse_and_mirrored[1] for facet in model.facets)
-        self._least_gloss = -_GLOSS_SLACK - mirrored / (doubts.gloss or 1)
+        self._diffuse, mirrored = np.transpose([facet.material.diffuse_and_mirrored for facet in model.facets])
+        self._least_gloss = -_GLOSS_SLACK - mirrored.max() / (doubts.gloss or 1)
         self._strongest = np.argsort(-strengths_m2)[:_FACETS_WITH_OWN_ERROR]
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
-        self._prior_variances = np.ones((len(self.mode_index), 7 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
+        self._prior_variances = np.ones((len(self.mode_index), 10 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
         self._prior_variances[:, 1] = np.tile(drifts, len(mode_of_attitude)) ** 2
         self._bank = KalmanBank(self._prior_variances)
         self._limb_states = np.tile(self._limbs / (_LIMB_SIGMA * (doubts.limb or 1)), len(mode_of_attitude))
@@ -91,19 +91,27 @@ class PointingExperts:
         tilts = Rotation.from_rotvec(_NUDGE_RAD * np.vstack([np.eye(3), -np.eye(3)])).as_matrix()
         changes = np.array([Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - plain for tilt in tilts])
         per_rad, askew = (changes[:3] - changes[3:]) / (2 * _NUDGE_RAD), np.abs(changes).max(axis=0) / _NUDGE_RAD
-        background = glosses.sum(axis=-1) / 4 + self._stray_m2 / (view.range_km * 1000) ** 2 + 1e-30
+        stray = np.broadcast_to(self._stray_m2 / (view.range_km * 1000) ** 2, plain.shape[:-1])
+        background = glosses.sum(axis=-1) / 4 + stray + 1e-30
+        matt = np.minimum(lighting.fluxes(self._diffuse / np.pi), plain)
+        # The laws disagree on a lobe's strength, and most of all on how that grows toward a large phase angle.
+        lobe = doubts.lobe * (plain - matt).sum(axis=-1)
+        by_lobe = np.stack([lobe, lobe * (1 - lighting.cos_phase)], axis=-1)
         darkening, tilt_rad = _log_darkening(lighting), np.radians(doubts.tilt_deg)
         magnitudes = np.empty((len(view.tai_s), len(attitudes), len(self._limbs)))
         slopes = np.empty((*magnitudes.shape, self._prior_variances.shape[1]))
         for level, limb in enumerate(self._limbs):
-            factors = np.exp(limb * darkening)
+            darkened = matt * np.exp(limb * darkening)
+            factors = (plain - matt + darkened + 1e-40) / (plain + 1e-40)
             fluxes, by_turn = plain * factors, np.einsum("katf,atf->atk", per_rad, factors)
             total = fluxes.sum(axis=-1) + background
             shares = [
                 tilt_rad * by_turn,
                 np.pi / _ROLLS * dot(by_turn, self._roll_axes[:, None])[..., None],
-                _LIMB_SIGMA * doubts.limb * dot(fluxes, darkening)[..., None],
+                _LIMB_SIGMA * doubts.limb * dot(darkened, darkening)[..., None],
                 glosses,
+                by_lobe,
+                stray[..., None],
                 # A facet may be askew by itself, which matters most where it is edge-on to the Sun or the site.
                 np.hypot(doubts.facet * fluxes, tilt_rad * askew * factors)[..., self._strongest],
             ]

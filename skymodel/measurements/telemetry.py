@@ -49,7 +49,7 @@ class Telemetry:
 
 
 def parse_telemetry(text: str, source: str) -> Telemetry:
-    """Rows with no rate are passed over; any unreadable row is an error."""
+    """Rows that lack any of the rates are dropouts, and are passed over; any unreadable row is an error."""
     table = find_table(text.replace("°", "deg").replace("µ", "u").replace("μ", "u"), _is_header)
     if table is None:
         raise InputError(
@@ -65,7 +65,7 @@ def parse_telemetry(text: str, source: str) -> Telemetry:
         try:
             if row.fault:
                 raise InputError(row.fault)
-            if any(key in row.cells for key, _ in columns["rate"]):
+            if all(key in row.cells for key, _ in columns["rate"]):
                 vectors = [_vector(row.cells, name, own) for name, own in columns.items()]
                 if not np.array_equal(rows.setdefault(_time_s(row, clock), vectors), vectors, equal_nan=True):
                     raise InputError("an earlier row has the same time and other values")
@@ -110,7 +110,7 @@ def _vector_columns(keys: list[str], source: str) -> _Columns:
 
 
 def _vector(cells: Mapping[str, str], name: str, columns: list[tuple[str, float]]) -> list[float]:
-    if name in ("field", "reference") and not any(key in cells for key, _ in columns):
+    if name in ("field", "reference") and not all(key in cells for key, _ in columns):
         return [np.nan] * 3
     vector = [
         parse_number(cells.get(key, ""), f"{name}_{axis}") * factor

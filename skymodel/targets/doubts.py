@@ -15,13 +15,15 @@ class Doubts(Schema):
     """Standard deviations. `gloss` is the share of a facet that may mirror, and `stray_light` the share of a face-on
     view that edges and fittings return in any attitude. Each `drift_magnitude` is tried as a wandering error.
 
-    `limb` is how far the reflectance may rise or fall toward grazing light: 1 spans the usual laws.
+    `limb` is how far the reflectance may rise or fall toward grazing light: 1 spans the usual laws. `lobe` is the share
+    by which the model's own glints may be off.
     """
 
     offset_magnitude: float = Field(default=0.75, ge=0, le=3)
     facet: _Share = 0.05
     tilt_deg: float = Field(default=0.57, ge=0, le=10)
     gloss: _Share = 0.04
+    lobe: _Share = 0.4
     limb: float = Field(default=1.0, ge=0, le=2)
     stray_light: _Share = 2e-3
     scatter_magnitude: _Share = 0.02
