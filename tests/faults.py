@@ -284,11 +284,14 @@ class _Trial:
         sun = unit(sun_gcrs_km(tai_s[0]))
         if azimuth_elevation_deg(local_from_gcrs(SITE, tai_s[0]) @ sun)[1] < -1 or tai_s[0] < self.alive_since_tai_s:
             return
-        apart_deg = np.degrees(angle_between_rad(self.devices.mount.true_boresights(tai_s), sun))
+        boresights = self.devices.mount.true_boresights(tai_s)
+        apart_deg = np.degrees(angle_between_rad(boresights, sun))
         self.outcome.seen["seconds under the Sun with the roof open"] += 1
         if apart_deg[0] >= KEEP_OUT_DEG:
             self.outcome.nearest_sun_deg = min(self.outcome.nearest_sun_deg, apart_deg.min())
-        is_rising = azimuth_elevation_deg(self._local_boresight())[1] < self.devices.mount.limits.min_elevation_deg + 2
+        is_rising = (
+            SITE.azimuth_elevation_deg(boresights[0], tai_s[0])[1] < self.devices.mount.limits.min_elevation_deg + 2
+        )
         if apart_deg.min() < min(KEEP_OUT_DEG / 2 if is_rising else KEEP_OUT_DEG, apart_deg[0] - 0.3):
             self.outcome.broken.append(f"the telescope went within {apart_deg.min():.1f} degrees of the Sun")
 

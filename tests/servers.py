@@ -159,9 +159,9 @@ def alpaca_server(folder, site):
     template = distribution("alpaca-simulators").locate_file("alpaca_simulators/config/template.yaml")
     settings = yaml.safe_load(template.read_text()) | {"tap_source": str(folder / "stars.sqlite")}
     place = {"sitelatitude": site.latitude_deg, "sitelongitude": site.longitude_deg, "siteelevation": site.height_m}
-    settings["devices"]["telescope"][0] |= {**place, "focallength": 0.2, "aperturediameter": 0.05, "slew_rate": 200.0}
-    settings["devices"]["camera"][0] |= {"cameraxsize": 800, "cameraysize": 600, "numx": 800, "numy": 600}
-    settings["devices"]["focuser"][0]["position"] = 10400  # in focus, its stars are a tenth of a pixel wide
+    settings["devices"]["telescope"][0] |= {**place, "focallength": 0.4, "aperturediameter": 0.05, "slew_rate": 200.0}
+    settings["devices"]["camera"][0] |= {"cameraxsize": 1280, "cameraysize": 1024, "numx": 1280}
+    settings["devices"]["focuser"][0]["position"] = 10400  # in focus, its stars are a fifth of a pixel wide
     (folder / "alpaca.yaml").write_text(yaml.safe_dump(settings))
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -176,7 +176,7 @@ def alpaca_server(folder, site):
             kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}"} for kind in (*INDI_NAMES, "safety_monitor")
         }
         tables["mount"] |= QUICK_MOUNT
-        yield Server(site, port, own, tables | {"site": asdict(site), "telescope": {"focal_length_mm": 200}})
+        yield Server(site, port, own, tables | {"site": asdict(site), "telescope": {"focal_length_mm": 400}})
 
 
 def _answers(url):

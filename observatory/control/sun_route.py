@@ -32,11 +32,12 @@ def route_past_sun(
     """
     if np.degrees(angle_between_rad(end, sun)) < keep_out_deg:
         raise DeviceError(f"the mount would point within {keep_out_deg:g} degrees of the Sun, so it is not moved")
-    nearest_deg = float(np.degrees(angle_between_rad(np.array([start, end]), sun)).min())
-    most_cosine = np.cos(np.radians(min(keep_out_deg + _MARGIN_DEG, nearest_deg - 0.1)).clip(0))
+    clearance_deg = min(keep_out_deg + _MARGIN_DEG, float(np.degrees(angle_between_rad(end, sun))) - 0.1)
 
     @cache
     def is_clear(here: _Angles, there: _Angles) -> bool:
+        from_deg = float(np.degrees(angle_between_rad(axes.local(np.array(here)), sun)))
+        most_cosine = np.cos(np.radians(max(min(clearance_deg, from_deg - 0.1), 0)))
         return bool((axes.local(_box_deg(axes, here, there)) @ sun).max() <= most_cosine)
 
     @cache

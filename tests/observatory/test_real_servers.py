@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pytest
+import sep
 from astropy.io import fits
 
 from drivers.clock.system import SystemClock
@@ -47,11 +48,8 @@ class Session:
 def observe(folder, site, tables):
     write_config(folder, tables)
     elements = overhead(site, SystemClock().now_tai_s() + 15, 8000, *FIELD_DEG, heading_deg=340)
-    exposure_s = 2.0 if tables["mount"]["driver"] == "alpaca" else 0.8  # its thin trails need length to be measured
     with server(folder) as (process, api):
-        task = api.post(
-            "/tasks", json={"elements": omm_fields(elements), "duration_s": 9, "exposure_s": exposure_s}
-        ).json()
+        task = api.post("/tasks", json={"elements": omm_fields(elements), "duration_s": 9, "exposure_s": 0.8}).json()
         for _, topic, data in stream_events(api, params={"after": 0}):
             assert topic != "alarm", data
             if topic == "task" and data["state"] in ("reducing", "failed"):
@@ -89,12 +87,21 @@ def test_a_task_sent_over_rest_gives_frames_that_solve_to_the_ephemeris(sessions
     assert np.median(misses_arcsec) < 100
 
 
+def trail_px(path):
+    """From the brightest stars' second moments, which hold for trails thinner than a pixel."""
+    pixels = fits.getdata(path).astype(float)
+    sky = sep.Background(pixels)
+    stars = np.sort(sep.extract(pixels - sky, 10, err=sky.globalrms, deblend_cont=1), order="flux")[-11:]
+    squares_px2 = 12 * (stars["x2"] - stars["y2"] + 2j * stars["xy"])
+    return complex(np.median(squares_px2.real), np.median(squares_px2.imag)) ** 0.5
+
+
 @pytest.mark.parametrize("kind", ["alpaca", "mixed"])
 def test_the_stars_trail_as_the_ephemeris_predicts(sessions, kind):
     ratios = []
     for reduction, track in sessions[0][kind].frames():
         if reduction.plate:
-            drawn = reduction.plate.linear_arcsec(reduction.shape.trail_px)
+            drawn = reduction.plate.linear_arcsec(trail_px(reduction.info.name))
             ratio = drawn / (np.diff(reduction.plate.on_plane_arcsec(track[::2]))[0])
             ratios.append(ratio * np.sign(ratio.real))
     print(kind, "trail lengths", np.round(np.abs(ratios), 3), "turned by", np.round(np.angle(ratios, deg=True), 1))
