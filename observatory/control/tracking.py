@@ -31,6 +31,7 @@ _DITHER_SHARE, _GOLDEN_RATIO = 0.2, 0.6180339887
 _MISSES_BEFORE_ACTING, _FRAMES_PER_LOOK = 3, 2
 _STRIDE_SHARE, _CROSSING_SHARE = 0.75, 0.6  # of the field's shorter side
 _STREAK_TRAILS = 2.0
+_MANY_SPECKS, _STANDS_OUT = 3, 1.5
 _LONGEST_STAY_S = 240.0  # in which the stars carry the mount a degree toward its limits
 
 
@@ -210,8 +211,7 @@ class _Track:
         self._guidance.saw_field(
             pose.tai_s, sample, (self._telescope.local(ahead, pose.tai_s) - sample.believed) / 1e-2
         )
-        is_it = [d for d in report["detections"] if d["norad_id"] == self._request.norad_id]
-        found = next((d for d in is_it if "leaves-frame" not in d["flags"]), None)
+        found = _sighting(report["detections"], self._request.norad_id)
         if found is None:
             # A frame that was taken before the find, and measured after it, was looking elsewhere.
             self._misses += "cloud" not in report["flags"] and taken.number >= self._frames_at_find
@@ -222,6 +222,14 @@ class _Track:
         self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
         trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
         self._exposure.saw(taken.share, found["snr"], "saturated" in found["flags"], trail_px / report["fwhm_px"])
+
+
+def _sighting(detections: list[dict[str, Any]], norad_id: int) -> dict[str, Any] | None:
+    """In a frame full of specks, one of them will pass for the object; only what stands out is steered by."""
+    specks_snr = [own["snr"] for own in detections if own["norad_id"] is None]
+    least_snr = _STANDS_OUT * float(np.median(specks_snr)) if len(specks_snr) >= _MANY_SPECKS else 0.0
+    named = (own for own in detections if own["norad_id"] == norad_id and "leaves-frame" not in own["flags"])
+    return next((own for own in named if own["snr"] > least_snr), None)
 
 
 async def _fault_of(steering: Steering) -> DeviceError | None:
