@@ -18,6 +18,7 @@ from estimator.curve.departures import Departure
 from estimator.curve.phase import PhaseCurve
 from estimator.curve.photometry import Photometry, photometry_of
 from estimator.curve.record import CurveRecord
+from estimator.evidence import Grounds
 from estimator.looks import looks_of
 from estimator.mode.mixture import CONFIDENT, ModeChange, ModeMixture, Moment
 from estimator.orbit.tracker import OrbitEstimate, OrbitTracker
@@ -27,7 +28,7 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import InputError
 from skymodel.measurements.record import Measurement
-from skymodel.targets.model import TargetModel
+from skymodel.targets.model import Mode, TargetModel
 from skymodel.time.utc import format_utc
 
 _MIN_POINTS_FOR_A_MODE = 10
@@ -141,7 +142,7 @@ class Assessor:
         if self._shape:
             self._shape.review(self._pointing(), thorough)
         mode, body = self._verdict(), self._shape.tracker if self._shape else None
-        attitude, measures = self._free.describe() if self._free else (None, {})
+        attitude, measures = self._free.describe(self._held(mode)) if self._free else (None, {})
         for name, is_hidden in zip(measures, self._mixture.hidden.tolist() if self._mixture else (), strict=False):
             measures[name]["hidden"] = is_hidden
         return Assessment(
@@ -172,9 +173,19 @@ class Assessor:
         """The particles at the latest times, as many as the `effort` keeps."""
         return self._free.clouds if self._free else ()
 
+    def grounds(self) -> Grounds:
+        names, residuals = self._mixture.names if self._mixture else [], self._orbit.residuals if self._orbit else ()
+        return Grounds(names, list(self.moments), self.clouds[-1] if self.clouds else None, list(residuals))
+
     def attitudes(self) -> list[Attitudes]:
         """At the times of the `clouds`."""
         return attitude_history(self.clouds, self._mixture, self._propagator, self._others) if self._propagator else []
+
+    def _held(self, verdict: str) -> tuple[Mode, float] | None:
+        if self._mixture is None or verdict not in self._mixture.names[:-1]:
+            return None
+        number, roll_rad = self._mixture.best_pointing
+        return self._mixture.modes[number], roll_rad
 
     def _pointing(self) -> Pointing | None:
         """The likeliest mode even if none fits, since the fault may be the model's size."""

@@ -2,10 +2,11 @@
 
 from datetime import datetime
 from importlib.resources import files
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, HttpUrl, model_validator
+from pydantic import BeforeValidator, Field, HttpUrl, IPvAnyAddress, model_validator
 
 from observatory.device_config import (
     Accessory,
@@ -50,6 +51,16 @@ class ServiceConfig(Schema):
     data_dir: Path = Path("data")
     port: int = Field(default=8000, ge=0, le=65535)
     catalogs: tuple[Path, ...] = ()
+    host: IPvAnyAddress = IPv4Address("127.0.0.1")
+    require_token: bool = False
+    tls_certificate: Path | None = None
+    tls_key: Path | None = None
+    requests_per_s: float = Field(default=200.0, gt=0)
+
+    def url(self, port: int) -> str:
+        """As this computer reaches it."""
+        host = str(self.host) if not self.host.is_unspecified else "127.0.0.1" if self.host.version == 4 else "::1"
+        return f"{'https' if self.tls_certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"
 
 
 class ObservingConfig(Schema):
@@ -158,7 +169,8 @@ def read_config(path: Path) -> Config:
     def placed(relative: Path) -> Path:
         return (path.parent / relative.expanduser()).resolve()
 
-    service = {"data_dir": placed(config.service.data_dir), "catalogs": tuple(map(placed, config.service.catalogs))}
+    paths = {key: placed(value) for key, value in config.service if isinstance(value, Path)}
+    service = {**paths, "catalogs": tuple(map(placed, config.service.catalogs))}
     pipeline = {key: placed(value) for key, value in config.pipeline if isinstance(value, Path)}
     return config.model_copy(
         update={

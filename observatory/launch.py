@@ -14,8 +14,8 @@ from typing import Any
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
-from observatory.api.app import listen_on_loopback, serving
-from observatory.config import Config
+from observatory.api.server import listen, serving
+from observatory.config import Config, ServiceConfig
 from observatory.failed_start import make_safe_without_starting
 from observatory.locating import located
 from observatory.service import Observatory
@@ -38,7 +38,7 @@ def run_observatory(
     with ExitStack() as stack:
         try:
             database = stack.enter_context(closing(Database(config.service.data_dir)))
-            element_sets, listener = read_elements(), stack.enter_context(listen_on_loopback(port))
+            element_sets, listener = read_elements(), stack.enter_context(listen(config.service, port))
             clock = clock_for(config, database)
             with _logging_by(clock):
                 config = clock.run(located(config, clock))
@@ -50,7 +50,7 @@ def run_observatory(
                 with _logging_by(clock := SystemClock()):
                     clock.run(make_safe_without_starting(config, clock, error))
             raise
-        on_listening(_address(listener))
+        on_listening(_address(config, listener))
         run_until_signalled(
             observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)])
         )
@@ -68,7 +68,7 @@ def run_demo(
     if data_dir and (data_dir / DATABASE_NAME).exists():
         raise InputError(f"--data {data_dir}: holds a database already, which is left as it is; give a new folder")
     with ExitStack() as stack:
-        listener = None if headless else stack.enter_context(_demo_listener(port, night.config.service.port))
+        listener = None if headless else stack.enter_context(_demo_listener(night.config.service, port))
         folder = data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ravenwatch-demo-")))
         database = stack.enter_context(closing(Database(folder.resolve())))
         clock = VirtualClock(night.span.start_tai_s)
@@ -80,11 +80,13 @@ def run_demo(
             on_score(await night.play(observatory, clock, speed))
             if listener:
                 clock.speed = 1.0
-                _log.info("The night is over. The dashboard stays up at %s until Ctrl-C.", _address(listener))
+                _log.info(
+                    "The night is over. The dashboard stays up at %s until Ctrl-C.", _address(night.config, listener)
+                )
                 await observatory.stopping.wait()
 
         if listener:
-            on_listening(_address(listener))
+            on_listening(_address(night.config, listener))
         run_until_signalled(observatory, listener, play, lambda: populate(observatory, sky, frozenset(sky.satellites)))
 
 
@@ -125,17 +127,17 @@ def clock_for(config: Config, database: Database | None) -> Clock:
     )
 
 
-def _demo_listener(port: int | None, usual_port: int) -> socket.socket:
+def _demo_listener(service: ServiceConfig, port: int | None) -> socket.socket:
     try:
-        return listen_on_loopback(usual_port if port is None else port)
+        return listen(service, service.port if port is None else port)
     except InputError:
         if port is not None:
             raise
-        return listen_on_loopback(0)
+        return listen(service, 0)
 
 
-def _address(listener: socket.socket) -> str:
-    return "http://{}:{}/".format(*listener.getsockname())
+def _address(config: Config, listener: socket.socket) -> str:
+    return config.service.url(listener.getsockname()[1])
 
 
 @contextmanager

@@ -30,6 +30,7 @@ def device_status(config: Config, equipment: Equipment) -> dict[str, dict[str, A
     for name, station in (("weather", equipment.weather), ("safety_monitor", equipment.safety_monitor)):
         reading = station.reading if station else None
         devices[name] |= {"time": reading and format_utc(reading.tai_s), "hazard": reading and reading.hazard}
+        devices[name]["cloud_cover"] = reading and reading.cloud_cover
     focus = equipment.focuser.reading if equipment.focuser else None
     devices["focuser"] |= {"position": focus and focus.position, "temperature_c": focus and focus.temperature_c}
     devices["filter_wheel"]["filter"] = equipment.filter_wheel and equipment.filter_wheel.reading

@@ -44,6 +44,9 @@ def _csv(sightings: Sequence[Sighting]) -> str:
 def _cell(column: str, value: object) -> object:
     if isinstance(value, float):
         return f"{value:.7f}" if column.endswith("_deg") else f"{value:.4f}"
-    # A spreadsheet would run a name that starts like a formula.
-    is_formula = isinstance(value, str) and column != "site" and value.startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value
+    return spreadsheet_text(value) if isinstance(value, str) and column != "site" else value
+
+
+def spreadsheet_text(text: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -7,16 +7,17 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from estimator.attitude.cloud import Cloud
 from estimator.attitude.dynamics import Agility
 from estimator.attitude.filter import AttitudeFilter, ParticleMethod, brightness_points, variances_of
 from estimator.attitude.measures import Payload, match, stillness_p
-from skymodel.arrays import Array, angle_between_rad
+from skymodel.arrays import Array, angle_between_rad, unit
 from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
-from skymodel.targets.model import TargetModel
-from skymodel.targets.pointing import reference_direction
+from skymodel.targets.model import Mode, TargetModel
+from skymodel.targets.pointing import body_from_gcrs, reference_direction
 from skymodel.visibility.view import View, view_from
 
 _KEPT_PARTICLES, _LEAST_SPACING_S = 256, 0.95
@@ -53,8 +54,8 @@ class FreeAttitude:
                 self.clouds.append(self._filter.cloud(_KEPT_PARTICLES))
         return np.array(log_likelihoods)
 
-    def describe(self) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
-        """The clusters; and by the name of each mode, Coder's measures."""
+    def describe(self, held: tuple[Mode, float] | None) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
+        """The clusters, with the attitude of any mode and roll that is `held`; and by mode, Coder's measures."""
         if not self.clouds:
             return None, {}
         cloud = self._filter.cloud(self._effort.sample)
@@ -68,6 +69,11 @@ class FreeAttitude:
         ]
         times_tai_s = [*(own.tai_s for own in recent), cloud.tai_s - 0.5, cloud.tai_s + 0.5, cloud.tai_s]
         view, measures = view_from(self._site, self._orbit, times_tai_s), {}
+        now = view[-1:]
+        matrices = held and body_from_gcrs(held[0], now, self._others, np.array([held[1]]))
+        summary["held"] = None if matrices is None else Rotation.from_matrix(matrices[0, 0]).inv().as_quat().tolist()
+        summary["to_sun"] = unit(now.sun_gcrs_km - now.position_gcrs_km)[0].tolist()
+        summary["to_site"] = unit(-now.offset_gcrs_km)[0].tolist()
         boresights = {
             axis: np.array([own.matrices @ axis for own in recent])
             for axis in {mode.point.axis for mode in self._modes}

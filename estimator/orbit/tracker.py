@@ -3,7 +3,7 @@
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,15 @@ _REFUSALS_BEFORE_REVIEW, _REFUSALS_BEFORE_RESTART = 3, 5
 _RESTART_WIDENING = 10.0
 _LONGEST_COAST_S = 30 * DAY_S
 _AXES = ("radial", "along_track", "cross_track")
+
+
+class Residual(NamedTuple):
+    """Measured less computed: after the filter has used the point, or before it refused it."""
+
+    tai_s: float
+    east_arcsec: float
+    north_arcsec: float
+    is_used: bool
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,7 @@ class OrbitTracker:
         self.declared: DeclaredOrbits | None = None
         self._filter: OrbitFilter | None = None
         self._looks: deque[Look] = deque(maxlen=_REMEMBERED_POINTS)
+        self.residuals: deque[Residual] = deque(maxlen=_REMEMBERED_POINTS)
         self._burns: tuple[Burn, ...] = ()
         self._sigma_arcsec: float | None = None
         self._roughness, self._residual_sum_arcsec2 = 1.0, 0.0
@@ -98,8 +108,10 @@ class OrbitTracker:
         if self._filter.filters.failed[0]:
             raise PropagationError("the orbit filter has diverged; use elements closer to the measurements")
         if evidence.accepted[0]:
-            self._accept([look], angle_misses_arcsec(self._filter.filters.means[None], look.geometry)[0])
+            self._accept([look], -angle_misses_arcsec(self._filter.filters.means[None], look.geometry)[0])
         else:
+            east, north = evidence.innovations[0].tolist()
+            self.residuals.append(Residual(look.tai_s, east, north, is_used=False))
             self._refused, self._refused_in_a_row = self._refused + 1, self._refused_in_a_row + 1
             if self._refused_in_a_row in (_REFUSALS_BEFORE_REVIEW, _REFUSALS_BEFORE_RESTART):
                 self.review()
@@ -129,6 +141,8 @@ class OrbitTracker:
             self._burns = (*(burn for burn in self._burns if burn.tai_s < looks[0].tai_s), *fit.burns)
             if regained := self._refused_in_a_row:
                 self._refused -= regained
+                for _ in range(regained):
+                    self.residuals.pop()
                 self._accept(looks[-regained:], fit.residuals_arcsec[-regained:])
 
     @property
@@ -157,6 +171,8 @@ class OrbitTracker:
 
     def _accept(self, looks: list[Look], residuals_arcsec: Array) -> None:
         self._used, self._refused_in_a_row = self._used + len(looks), 0
+        for look, (east, north) in zip(looks, residuals_arcsec.tolist(), strict=False):
+            self.residuals.append(Residual(look.tai_s, east, north, is_used=True))
         self._residual_sum_arcsec2 += float((residuals_arcsec**2).sum() / 2)
 
 

@@ -1,75 +1,54 @@
-"""The web application, and the server that runs it inside the observatory's own event loop."""
+"""The web application."""
 
-import asyncio
-import socket
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
 from importlib.metadata import distribution, version
 from pathlib import Path
+from typing import Any
 
-import uvicorn
 from fastapi import FastAPI
-from fastapi.responses import FileResponse
+from fastapi.responses import FileResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 
-from observatory.api import live, objects, stop, tasks
-from observatory.api.errors import add_error_handlers, error_response
-from observatory.api.guard import LoopbackGuard
+from observatory.api import downloads, events, guard, live, objects, schemas, stop, tasks, uploads
+from observatory.api.errors import add_error_handlers
+from observatory.api.limits import BodyLimit, RateLimit
+from observatory.api.parameters import PREFIX
 from observatory.service import Observatory
-from observatory.store.database import DiskError
-from skymodel.errors import InputError
+from observatory.tokens import Tokens
 
-_PREFIX = "/api/v1"
 _DASHBOARD = Path(__file__).parent.parent / "dashboard"
 
 
-def create_app(observatory: Observatory) -> FastAPI:
-    # The interactive documentation pages would load their scripts from the internet.
-    app = FastAPI(
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """The guard is no dependency of any route, so FastAPI does not know of its token."""
+        description = super().openapi()
+        description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        description["security"] = [{}, {"token": []}]
+        return description
+
+
+def create_app(observatory: Observatory, tokens: Tokens | None = None) -> FastAPI:
+    # FastAPI's own documentation pages would load their scripts from the internet.
+    app = _App(
         title="Ravenwatch",
         version=version("ravenwatch"),
-        openapi_url=f"{_PREFIX}/openapi.json",
+        openapi_url=f"{PREFIX}/openapi.json",
         docs_url=None,
         redoc_url=None,
     )
-    app.state.observatory = observatory
-    app.add_middleware(LoopbackGuard)
+    app.state.observatory, app.state.streams = observatory, events.Streams(observatory)
+    app.add_middleware(BodyLimit)
+    app.add_middleware(guard.Guard, tokens=tokens)
+    app.add_middleware(RateLimit, requests_per_s=observatory.config.service.requests_per_s)
     add_error_handlers(app)
-    app.add_exception_handler(DiskError, lambda _, error: error_response(507, str(error)))
-    for module in (live, stop, tasks, objects):
-        app.include_router(module.router, prefix=_PREFIX)
+    for module in (live, events, stop, tasks, objects, uploads, downloads, guard):
+        app.include_router(module.router, prefix=PREFIX, responses=schemas.ERRORS)
     plotly_js = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
+    for_a_day = {"Cache-Control": "max-age=86400"}
     app.add_api_route("/", lambda: FileResponse(_DASHBOARD / "index.html"), include_in_schema=False)
-    app.add_api_route("/plotly.min.js", lambda: FileResponse(plotly_js), include_in_schema=False)
+    app.add_api_route("/plotly.min.js", lambda: FileResponse(plotly_js, headers=for_a_day), include_in_schema=False)
     app.add_api_route("/openapi.json", app.openapi, include_in_schema=False)
+    for path in ("/docs", f"{PREFIX}/docs"):
+        app.add_api_route(path, lambda: RedirectResponse("/#/api"), include_in_schema=False)
     app.mount("/dashboard", StaticFiles(directory=_DASHBOARD))
     return app
-
-
-def listen_on_loopback(port: int) -> socket.socket:
-    """Port 0 takes any that is free."""
-    try:
-        return socket.create_server(("127.0.0.1", port))
-    except OSError as error:
-        raise InputError(f"cannot listen on port {port} ({error.strerror}); choose another with --port") from None
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """The observatory handles them, since it has a roof to close first."""
-        yield
-
-
-@asynccontextmanager
-async def serving(observatory: Observatory, listener: socket.socket) -> AsyncIterator[None]:
-    config = uvicorn.Config(
-        create_app(observatory), log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=2
-    )
-    server = _Server(config)
-    running = asyncio.create_task(server.serve([listener]))
-    try:
-        yield
-    finally:
-        server.should_exit = True
-        await running

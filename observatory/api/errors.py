@@ -1,11 +1,14 @@
 """Every error is `{"detail": message, "field": name or null}`."""
 
+from collections.abc import Mapping
+
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from skymodel.errors import InputError
+from observatory.store.database import DiskError
+from skymodel.errors import InputError, RavenwatchError
 from skymodel.files.toml import fault_message, key_path
 
 
@@ -15,15 +18,21 @@ class FieldError(InputError):
         self.field = field
 
 
-def error_response(status: int, detail: str, field: str | None = None) -> JSONResponse:
+def error_response(
+    status: int, detail: str, field: str | None = None, headers: Mapping[str, str] | None = None
+) -> JSONResponse:
     # A request may hold half a surrogate pair, which cannot be echoed as UTF-8.
     printable = [text and text.encode(errors="replace").decode() for text in (detail, field)]
-    return JSONResponse({"detail": printable[0], "field": printable[1]}, status)
+    return JSONResponse({"detail": printable[0], "field": printable[1]}, status, headers)
 
 
 def add_error_handlers(app: FastAPI) -> None:
-    @app.exception_handler(InputError)
-    async def bad_input(_: Request, error: InputError) -> JSONResponse:
+    @app.exception_handler(DiskError)
+    async def full_disk(_: Request, error: DiskError) -> JSONResponse:
+        return error_response(507, str(error))
+
+    @app.exception_handler(RavenwatchError)
+    async def bad_input(_: Request, error: RavenwatchError) -> JSONResponse:
         return error_response(422, str(error), getattr(error, "field", None))
 
     @app.exception_handler(RequestValidationError)
@@ -36,6 +45,4 @@ def add_error_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     async def refused(_: Request, error: HTTPException) -> JSONResponse:
-        response = error_response(error.status_code, error.detail)
-        response.headers.update(error.headers or {})
-        return response
+        return error_response(error.status_code, error.detail, headers=error.headers)

@@ -1,42 +1,113 @@
-"""Keeps other web pages, and oversized bodies, away from the telescope."""
+"""Who may ask what: tokens beyond loopback, and on any address, no other web page."""
 
-from starlette.datastructures import Headers
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, NoReturn
+
+from fastapi import APIRouter, Request, Response
+from pydantic import Field
+from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
+from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from observatory.api import schemas
 from observatory.api.errors import error_response
+from observatory.api.parameters import PREFIX
+from observatory.tokens import Role, Tokens
+from skymodel.files.toml import Schema
 
-MAX_BODY_BYTES = 64 * 2**20
+router = APIRouter(tags=["access"])
 _LOOPBACK_NAMES = ("127.0.0.1", "localhost", "[::1]")
-_TOO_LARGE = f"the body is larger than {MAX_BODY_BYTES >> 20} MiB; send it in parts"
+_OPEN_ROUTES = (f"{PREFIX}/session", f"{PREFIX}/openapi.json")
+_COOKIE, _COOKIE_S = "ravenwatch", 30 * 86400
+_HEADERS = {
+    # Plotly styles its drawings inline. No other page may frame this one, and so trick a click on Stop or Resume.
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
+    "frame-ancestors 'none'; base-uri 'none'; form-action 'self'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
 
 
-class LoopbackGuard:
-    """Any page open in the operator's browser can send requests to loopback, but cannot forge Host or Origin."""
+class Guard:
+    """Any page open in the operator's browser can send requests here, but cannot forge Host or Origin.
 
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    Without `tokens`, everyone is an operator, and the server answers only to loopback's names.
+    """
+
+    def __init__(self, app: ASGIApp, tokens: Tokens | None) -> None:
+        self._app, self._tokens = app, tokens
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        headers = Headers(scope=scope)
-        host, declared_bytes = headers.get("host", "localhost"), headers.get("content-length", "")
+
+        async def marked(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                for name, value in _HEADERS.items():
+                    MutableHeaders(scope=message).setdefault(name, value)
+            await send(message)
+
+        try:
+            self._admit(HTTPConnection(scope))
+        except HTTPException as error:
+            return await error_response(error.status_code, error.detail, headers=error.headers)(scope, receive, marked)
+        return await self._app(scope, receive, marked)
+
+    def _admit(self, request: HTTPConnection) -> None:
+        host, path = request.headers.get("host", "localhost"), request.scope["path"]
         name, _, port = host.rpartition(":")
-        if (name if port.isdigit() else host).lower() not in _LOOPBACK_NAMES:
-            return await error_response(403, "this server answers only as localhost or 127.0.0.1")(scope, receive, send)
-        if headers.get("origin", f"http://{host}") != f"http://{host}":
-            return await error_response(403, "requests from pages of another origin are refused")(scope, receive, send)
-        if declared_bytes.isdigit() and int(declared_bytes) > MAX_BODY_BYTES:
-            return await error_response(413, _TOO_LARGE)(scope, receive, send)
-        received_bytes = 0
+        if self._tokens is None and (name if port.isdigit() else host).lower() not in _LOOPBACK_NAMES:
+            raise HTTPException(403, "this server answers only as localhost or 127.0.0.1")
+        if request.headers.get("origin", f"http://{host}") not in (f"http://{host}", f"https://{host}"):
+            raise HTTPException(403, "requests from pages of another origin are refused")
+        scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+        secret = secret.strip() if scheme.lower() == "bearer" else request.cookies.get(_cookie_name(request), "")
+        # A function, so that a stream can ask again whether its token has been revoked.
+        role: Callable[[], Role | None] = partial(self._tokens.role_of, secret) if self._tokens else lambda: "operator"
+        request.state.role, request.state.tokens = role, self._tokens
+        if path.startswith(PREFIX) and path not in _OPEN_ROUTES:
+            if role() is None:
+                _refuse_token()
+            if role() == "read" and request.scope["method"] not in ("GET", "HEAD"):
+                raise HTTPException(403, "this token may only read; use an operator's")
 
-        async def counted() -> Message:
-            nonlocal received_bytes
-            message = await receive()
-            received_bytes += len(message.get("body", b""))
-            if received_bytes > MAX_BODY_BYTES:
-                raise HTTPException(413, _TOO_LARGE)
-            return message
 
-        return await self._app(scope, counted, send)
+def _refuse_token() -> NoReturn:
+    detail = "this needs a valid token, as `Authorization: Bearer TOKEN`; `ravenwatch token add` makes one"
+    raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
+
+
+def _cookie_name(request: HTTPConnection) -> str:
+    """Cookies ignore ports, and one computer may run two observatories."""
+    return f"{_COOKIE}{(request.scope.get('server') or ('', ''))[1]}"
+
+
+class SignIn(Schema):
+    token: Annotated[str, Field(max_length=200)]
+
+
+@router.get("/session", responses=schemas.ok(schemas.Access))
+async def get_session(request: Request) -> dict[str, Any]:
+    """What this client may do; `role` is null if it must sign in first."""
+    return {"role": request.state.role(), "needs_token": request.state.tokens is not None}
+
+
+@router.post("/session", responses=schemas.ok(schemas.Access))
+async def sign_in(body: SignIn, request: Request, response: Response) -> dict[str, Any]:
+    """Keeps a token in a cookie for thirty days, since a browser's event stream can send no header."""
+    if (tokens := request.state.tokens) is None:
+        return await get_session(request)
+    if (role := tokens.role_of(body.token.strip())) is None:
+        _refuse_token()
+    is_secure = request.url.scheme == "https"
+    response.set_cookie(
+        _cookie_name(request), body.token.strip(), _COOKIE_S, secure=is_secure, httponly=True, samesite="strict"
+    )
+    return {"role": role, "needs_token": True}
+
+
+@router.delete("/session", status_code=204)
+async def sign_out(request: Request, response: Response) -> None:
+    response.delete_cookie(_cookie_name(request), httponly=True, samesite="strict")

@@ -1,39 +1,103 @@
-"""What is happening now: status, the latest frame, and the event stream."""
+"""What is happening now: status, the sky, alerts and the latest frame."""
 
 import asyncio
 import io
-import json
-from collections.abc import AsyncIterator
-from functools import partial
+import threading
+from functools import lru_cache
 from pathlib import Path as FilePath
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
-from fastapi.responses import StreamingResponse
+import numpy as np
+from fastapi import APIRouter, HTTPException, Path, Query, Response
 from PIL import Image
 
-from observatory.api.parameters import MAX_ROW_ID, Running
-from observatory.race import race
-from observatory.service import Observatory
+from observatory.api import schemas
+from observatory.api.parameters import MAX_ROW_ID, Running, Since, Until
+from observatory.planning.windows import horizon_deg
+from observatory.store.browsing import all_alerts
+from observatory.store.elements import catalog_of
 from observatory.store.frames import frame_by_id, latest_reduced
 from observatory.store.session import Session
+from observatory.store.tasks import tasks_in
 from pipeline.frames.preview import stretched
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
-from skymodel.errors import InputError
+from skymodel.earth.site import Site
+from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
+from skymodel.elements.element_set import ElementSet
+from skymodel.errors import InputError, PropagationError
+from skymodel.time.interval import Interval
+from skymodel.time.utc import format_utc, parse_utc
+from skymodel.visibility.view import view_from
 
 router = APIRouter(tags=["live"])
-_KEEP_ALIVE_S = 15.0
-_EVENTS_PER_READ = 500
 _PREVIEW_PX = 900
+_TRACKS, _TRACK_POINTS = 12, 24
+_one_preview_at_a_time = threading.Lock()
 
 
-@router.get("/status")
+@router.get("/status", responses=schemas.ok(schemas.Status))
 async def get_status(observatory: Running) -> dict[str, Any]:
+    """The night's state, safety with its reasons, standing alarms, the devices and the backlog."""
     return await observatory.status()
 
 
-@router.get("/frames/latest")
+@router.get("/sky", responses=schemas.ok(schemas.Sky))
+async def get_sky(observatory: Running) -> dict[str, Any]:
+    """The Sun, the Moon, the horizon, and the paths of the next twelve observations."""
+    site = observatory.site
+
+    def query(session: Session) -> dict[str, Any]:
+        now_tai_s, tracks = session.now_tai_s, []
+        placed = sorted(
+            (task for task in tasks_in(session, ("running", "scheduled")) if task.span),
+            key=lambda task: task.span or (),
+        )
+        catalog = catalog_of(session, (task.request.norad_id for task in placed[:_TRACKS]))
+        for task in placed[:_TRACKS]:
+            if task.span and (norad_id := task.request.norad_id) in catalog:
+                path = _path(site, catalog.nearest(norad_id, task.span.start_tai_s), task.span)
+                heading = {"task_id": task.id, "norad_id": norad_id, "name": task.name, "state": task.state}
+                tracks += [{**heading, "start": format_utc(task.span.start_tai_s), **path}] if path else []
+        sun, moon = (
+            [
+                float(angle)
+                for angle in site.azimuth_elevation_deg(place(now_tai_s) - site.position_gcrs_km(now_tai_s), now_tai_s)
+            ]
+            for place in (sun_gcrs_km, moon_gcrs_km)
+        )
+        horizon = horizon_deg(observatory.config.observing, np.arange(0, 360, 5)).round(1).tolist()
+        return {"time": format_utc(now_tai_s), "sun": sun, "moon": moon, "horizon_deg": horizon, "tracks": tracks}
+
+    return await observatory.store.browse(query)
+
+
+@lru_cache(maxsize=4 * _TRACKS)
+def _path(site: Site, elements: ElementSet, span: Interval) -> dict[str, list[float]] | None:
+    try:
+        azimuths, elevations = view_from(site, elements, np.linspace(*span, _TRACK_POINTS)).azimuth_elevation_deg
+    except PropagationError:
+        return None
+    return {"azimuth_deg": azimuths.round(1).tolist(), "elevation_deg": elevations.round(1).tolist()}
+
+
+@router.get("/alerts", responses=schemas.ok(schemas.Alerts))
+async def get_alerts(
+    observatory: Running,
+    since: Since = None,
+    until: Until = None,
+    after: Annotated[int, Query(ge=0, le=MAX_ROW_ID, description="The `next` of the page before.")] = 0,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+) -> dict[str, Any]:
+    """What the objects have done, newest first: the last fifty of each."""
+    span = Interval(since or -np.inf, until or np.inf)
+    alerts = await observatory.store.browse(
+        lambda session: [a for a in all_alerts(session) if span.holds(parse_utc(a["time"]))]
+    )
+    return {"alerts": alerts[after : after + limit], "next": after + limit if len(alerts) > after + limit else None}
+
+
+@router.get("/frames/latest", responses=schemas.ok(schemas.Frame))
 async def get_latest_frame(observatory: Running) -> dict[str, Any]:
     """The last frame reduced; `frame` is null until there is one."""
     frame = await observatory.store.browse(latest_reduced)
@@ -46,48 +110,18 @@ async def get_preview(frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], obser
     frame = await observatory.store.browse(lambda session: frame_by_id(session, frame_id))
     if frame is None:
         raise HTTPException(404, f"there is no frame {frame_id}")
+
+    def picture() -> bytes:
+        with _one_preview_at_a_time:  # so that the others find it made
+            return _jpeg(observatory.store.database.data_dir / frame.path)
+
     try:
-        picture = await asyncio.to_thread(_jpeg, observatory.store.database.data_dir / frame.path)
+        return Response(await asyncio.to_thread(picture), media_type="image/jpeg")
     except InputError as error:
         raise HTTPException(404, f"{frame.path}: {error}") from None
-    return Response(picture, media_type="image/jpeg")
 
 
-@router.get("/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}})
-async def get_events(
-    observatory: Running,
-    last_event_id: Annotated[int | None, Header(ge=0, le=MAX_ROW_ID)] = None,
-    after: Annotated[int | None, Query(ge=0, le=MAX_ROW_ID, description="As Last-Event-ID; 0 replays all.")] = None,
-) -> StreamingResponse:
-    """Server-sent events, from now on or from after the id given."""
-    last = await observatory.store.browse(Session.last_event)
-    newest_id = last.id if last else 0
-    # An id from the future belongs to another data folder.
-    start_id = min(next(known for known in (last_event_id, after, newest_id) if known is not None), newest_id)
-    return StreamingResponse(
-        _stream(observatory, start_id), media_type="text/event-stream", headers={"Cache-Control": "no-cache"}
-    )
-
-
-async def _stream(observatory: Observatory, last_id: int) -> AsyncIterator[str]:
-    """The bus only wakes it; events come from the store, so a slow client misses none."""
-    with observatory.bus.subscribe() as news:
-        yield "retry: 1000\n\n"
-        while not observatory.stopping.is_set():
-            news.take()
-            events = await observatory.store.browse(
-                partial(Session.events_after, event_id=last_id, limit=_EVENTS_PER_READ)
-            )
-            if events:
-                last_id = events[-1].id
-                yield "".join(
-                    f"id: {event.id}\nevent: {event.topic}\ndata: {json.dumps(event.data)}\n\n" for event in events
-                )
-            # The keep-alive is the connection's business, so it goes by real time on any clock.
-            elif await race(news.wait(), observatory.stopping.wait(), asyncio.sleep(_KEEP_ALIVE_S)) == 2:
-                yield ": still here\n\n"
-
-
+@lru_cache(maxsize=8)
 def _jpeg(path: FilePath) -> bytes:
     buffer = io.BytesIO()
     Image.fromarray(stretched(read_frame(path, Timing()).pixels, _PREVIEW_PX)).save(buffer, "JPEG", quality=85)

@@ -1,118 +1,197 @@
-"""The catalogue, objects and their measurements."""
+"""Objects: finding them, their estimates, and the measurements and evidence behind those."""
 
 import asyncio
-import json
-from dataclasses import replace
-from functools import partial
+from contextlib import suppress
+from dataclasses import asdict
+from functools import lru_cache
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query, Request
+from fastapi import APIRouter, HTTPException, Query
+from fastapi.responses import JSONResponse
 
-from observatory.api.parameters import FILE_BODY, MAX_ROW_ID, NoradId, Running
-from observatory.store.elements import add_element_sets, model_of
-from observatory.store.measurements import add_measurements, measurements_after
-from observatory.store.objects import describe_objects
+from observatory.api import schemas
+from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
+from observatory.planning.windows import observable_passes, why_unobservable
+from observatory.products.nights import nights_of
+from observatory.service import Observatory
+from observatory.store.browsing import find_objects, span_of, thinned_curve, within
+from observatory.store.elements import catalog_of, model_of
+from observatory.store.estimates import evidence_of
+from observatory.store.measurements import measurements_after
+from observatory.store.objects import describe_objects, is_known, known_objects
 from observatory.store.session import Session
-from skymodel.elements.catalog import Catalog, parse_catalog
+from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.text import decode_text
-from skymodel.measurements.files import parse_measurements
-from skymodel.measurements.record import Measurement
-from skymodel.measurements.table import measurement_from_fields
+from skymodel.targets.model import TargetModel
+from skymodel.targets.outline import outline
+from skymodel.time.interval import Interval
+from skymodel.time.utc import format_utc, parse_utc
 
 router = APIRouter(tags=["objects"])
-_BODY = "the request's body"
-_ROWS_PER_COMMIT = 2000  # so that a large upload never keeps the telescope's own writes waiting
+_FIRST_TAI_S, _LAST_TAI_S = parse_utc("1958-01-01T00:00:00Z"), parse_utc("2199-01-01T00:00:00Z")
+AfterObject = Annotated[int, Query(ge=-1, le=10**9, description="The `next` of the page before.")]
 
 
-@router.post("/catalog", openapi_extra=FILE_BODY)
-async def add_to_catalog(request: Request, observatory: Running) -> dict[str, Any]:
-    """The body is an element file: TLE, 3LE, or OMM as XML, KVN, JSON or CSV."""
-    body = await request.body()
-    catalog = await asyncio.to_thread(lambda: parse_catalog(decode_text(body, _BODY), _BODY))
-    added = 0
-    for first in range(0, len(catalog.element_sets), _ROWS_PER_COMMIT):
-        added += await observatory.store.write(
-            partial(add_element_sets, sets=catalog.element_sets[first : first + _ROWS_PER_COMMIT])
-        )
-    await observatory.planner.replan()
-    return {
-        "objects": len(catalog),
-        "added": added,
-        "rejected": [{"line": rejection.line, "reason": rejection.reason} for rejection in catalog.rejected],
-    }
+async def check_known(observatory: Observatory, norad_id: int) -> None:
+    if not await observatory.store.browse(lambda session: is_known(session, norad_id)):
+        raise HTTPException(404, f"object {norad_id} has no elements, tasks or measurements here")
 
 
-@router.get("/objects")
-async def list_objects(observatory: Running) -> dict[str, Any]:
-    """Those that have been tasked or measured, each with its latest estimate."""
-    return {"objects": await observatory.store.browse(describe_objects)}
+@router.get("/catalog", responses=schemas.ok(schemas.Found))
+async def search_catalog(
+    observatory: Running,
+    q: Annotated[str, Query(max_length=100, description="A number, or words from a name.")] = "",
+    after: AfterObject = -1,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+) -> dict[str, Any]:
+    """Objects that have element sets, by number. One with the very number asked for comes first."""
+    exact = None
+    with suppress(InputError):
+        exact = parse_norad_id(q)
 
-
-@router.get("/objects/{norad_id}")
-async def get_object(norad_id: NoradId, observatory: Running) -> dict[str, Any]:
     def query(session: Session) -> dict[str, Any]:
-        if not (found := describe_objects(session, norad_id)):
-            raise HTTPException(404, f"object {norad_id} has no elements, tasks or measurements here")
-        model = model_of(session, norad_id)
-        return {**found[0], "model": model and model.to_document()}
+        found, now_tai_s = find_objects(session, q.split(), exact, after, limit + 1), session.now_tai_s
+        shown = [own for own in found[:limit] if own != exact]
+        catalog = catalog_of(session, shown := [exact, *shown] if exact is not None and after < 0 else shown)
+        nearest = [catalog.nearest(own, now_tai_s) for own in shown if own in catalog]
+        objects = [{"norad_id": own.norad_id, "name": own.name, "elements": own.age_json(now_tai_s)} for own in nearest]
+        return {"objects": objects, "next": found[limit - 1] if len(found) > limit else None}
 
     return await observatory.store.browse(query)
 
 
-@router.get("/objects/{norad_id}/measurements")
+@router.get("/objects", responses=schemas.ok(schemas.Objects))
+async def list_objects(
+    observatory: Running,
+    since: Annotated[Since, Query(description="Only those measured since then.")] = None,
+    after: AfterObject = -1,
+    limit: Annotated[int | None, Query(ge=1, le=10**6, description="By default, all.")] = None,
+) -> JSONResponse:
+    """Those that have been tasked or measured, by number, each with its latest estimate."""
+
+    def query(session: Session) -> JSONResponse:
+        chosen = [
+            own
+            for own in known_objects(session)
+            if own > after and (not since or span_of(session, within(own, since, None)))
+        ]
+        last = chosen[limit - 1] if limit and len(chosen) > limit else None
+        return JSONResponse({"objects": describe_objects(session, chosen[:limit]), "next": last})
+
+    return await observatory.store.browse(query)
+
+
+@router.get("/objects/{norad_id}", responses=schemas.ok(schemas.Object))
+async def get_object(norad_id: NoradId, observatory: Running) -> dict[str, Any]:
+    """Its latest estimate, and its model."""
+
+    def query(session: Session) -> dict[str, Any]:
+        model = model_of(session, norad_id)
+        return {**describe_objects(session, [norad_id])[0], "model": model and model.to_document()}
+
+    await check_known(observatory, norad_id)
+    return await observatory.store.browse(query)
+
+
+@router.get("/objects/{norad_id}/measurements", responses=schemas.ok(schemas.Measurements))
 async def get_measurements(
     norad_id: NoradId,
     observatory: Running,
+    since: Since = None,
+    until: Until = None,
     after: Annotated[int, Query(ge=0, le=MAX_ROW_ID, description="The `next` of the page before.")] = 0,
     limit: Annotated[int, Query(ge=1, le=50000)] = 10000,
-) -> dict[str, Any]:
+) -> JSONResponse:
     """In the order they were stored. `next` is null on the last page."""
-    page = await observatory.store.browse(lambda session: measurements_after(session, after, limit + 1, norad_id))
-    if not page:
-        await get_object(norad_id, observatory)
-    rows = await asyncio.to_thread(
-        lambda: [{"id": m.id, "sequence": sequence, **m.to_json()} for sequence, m in page[:limit]]
+
+    span = Interval(since or _FIRST_TAI_S, until or _LAST_TAI_S) if since or until else None
+
+    def query(session: Session) -> JSONResponse:
+        page = measurements_after(session, after, limit + 1, norad_id, span)
+        rows = [{"id": point.id, "sequence": sequence, **point.to_json()} for sequence, point in page[:limit]]
+        return JSONResponse({"measurements": rows, "next": page[limit - 1][0] if len(page) > limit else None})
+
+    await check_known(observatory, norad_id)
+    return await observatory.store.browse(query)
+
+
+@router.get("/objects/{norad_id}/curve", responses=schemas.ok(schemas.Curve))
+async def get_curve(
+    norad_id: NoradId,
+    observatory: Running,
+    since: Since = None,
+    until: Until = None,
+    points: Annotated[int, Query(ge=10, le=50000, description="About how many at most.")] = 2000,
+) -> JSONResponse:
+    """The light curve in columns, for drawing. If it is `thinned`, the latest points are all there."""
+    await check_known(observatory, norad_id)
+    return await observatory.store.browse(
+        lambda session: JSONResponse(thinned_curve(session, within(norad_id, since, until), points))
     )
-    return {"measurements": rows, "next": page[limit - 1][0] if len(page) > limit else None}
 
 
-@router.post("/measurements", status_code=201, openapi_extra=FILE_BODY)
-async def post_measurements(request: Request, observatory: Running) -> dict[str, Any]:
-    """The body is a measurement table, JSON with the same fields, a TDM or IOD lines. A repeat counts once.
-
-    Without a `site`, a measurement is taken to be from this observatory.
-    """
-    body = await request.body()
-    measurements, catalog = await asyncio.to_thread(_parse_upload, body)
-    if any(measurement.norad_id is None for measurement in measurements):
-        raise InputError(f"{_BODY}: a measurement has no norad_id; add it to every row")
-    placed = [replace(measurement, site=measurement.site or observatory.site) for measurement in measurements]
-    await observatory.store.write(partial(add_element_sets, sets=catalog.element_sets))
-    added = 0
-    for first in range(0, len(placed), _ROWS_PER_COMMIT // 4):
-        added += await observatory.store.write(
-            partial(add_measurements, new=placed[first : first + _ROWS_PER_COMMIT // 4])
-        )
-    return {"added": added, "repeated": len(placed) - added}
+@router.get("/objects/{norad_id}/evidence", responses=schemas.ok(schemas.Evidence))
+async def get_evidence(norad_id: NoradId, observatory: Running) -> JSONResponse:
+    """Behind the estimate: each mode's probability and forecast over time, the particles, and the orbit's residuals."""
+    await check_known(observatory, norad_id)
+    grounds = observatory.estimation.grounds(norad_id)
+    return await observatory.store.browse(
+        lambda session: JSONResponse(grounds.document if grounds else evidence_of(session, norad_id))
+    )
 
 
-def _parse_upload(body: bytes) -> tuple[list[Measurement], Catalog]:
-    text = decode_text(body, _BODY)
-    if not text.lstrip().startswith(("[", "{")):
-        table = parse_measurements(text, _BODY)
-        return table.measurements, table.catalog
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{_BODY}: not valid JSON ({error})") from None
-    entries = document.get("measurements", [document]) if isinstance(document, dict) else document
-    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise InputError(f"{_BODY}: expected a measurement, or a list of them")
-    measurements = []
-    for index, entry in enumerate(entries):
-        try:
-            measurements.append(measurement_from_fields(entry))
-        except InputError as error:
-            raise InputError(f"{_BODY}: measurement {index + 1}: {error}") from None
-    return sorted(measurements, key=lambda measurement: measurement.tai_s), Catalog()
+@router.get("/objects/{norad_id}/nights", responses=schemas.ok(schemas.Nights))
+async def get_nights(
+    norad_id: NoradId,
+    observatory: Running,
+    until: Annotated[Until, Query(description="Also the `next` of the page before.")] = None,
+    limit: Annotated[int, Query(ge=1, le=400)] = 30,
+) -> dict[str, Any]:
+    """Those on which it was measured, newest first, with what was concluded then."""
+    await check_known(observatory, norad_id)
+    nights = await observatory.store.browse(
+        lambda session: nights_of(session, observatory.site, norad_id, until, limit + 1)
+    )
+    return {"nights": nights[:limit], "next": nights[limit]["end"] if len(nights) > limit else None}
+
+
+@router.get("/objects/{norad_id}/passes", responses=schemas.ok(schemas.Passes))
+async def get_passes(
+    norad_id: NoradId, observatory: Running, hours: Annotated[float, Query(ge=0.1, le=240)] = 24
+) -> dict[str, Any]:
+    """When it is next high, sunlit and in a dark sky."""
+    limits = observatory.planner.limits
+
+    def query(session: Session) -> dict[str, Any]:
+        catalog, span = catalog_of(session, [norad_id]), Interval(session.now_tai_s, session.now_tai_s + 3600 * hours)
+        if norad_id not in catalog:
+            return {"passes": [], "reason": "it has no element set"}
+        passes, failures = observable_passes([elements := catalog.nearest(norad_id, span.start_tai_s)], span, limits)
+        rows = [
+            {
+                "start": format_utc(own.start_tai_s),
+                "end": format_utc(own.end_tai_s),
+                "max_elevation_deg": own.max_elevation_deg,
+            }
+            for own in passes
+        ]
+        return {
+            "passes": rows,
+            "reason": None if rows else failures.get(norad_id) or why_unobservable(elements, span, limits),
+        }
+
+    await check_known(observatory, norad_id)
+    return await observatory.store.browse(query)
+
+
+@router.get("/objects/{norad_id}/outline", responses=schemas.ok(schemas.Outline))
+async def get_outline(norad_id: NoradId, observatory: Running) -> dict[str, Any]:
+    """Polygons that have the normals and areas of its model's facets; none if it has no model."""
+    await check_known(observatory, norad_id)
+    model = await observatory.store.browse(lambda session: model_of(session, norad_id))
+    return {"polygons": await asyncio.to_thread(_polygons, model) if model else []}
+
+
+@lru_cache(maxsize=32)
+def _polygons(model: TargetModel) -> list[dict[str, Any]]:
+    return [asdict(polygon) for polygon in outline(model)]

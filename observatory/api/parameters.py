@@ -2,12 +2,14 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Request
+from fastapi import Depends, Query, Request
 from pydantic import BeforeValidator
 
+from observatory.config import Time
 from observatory.service import Observatory
 from skymodel.elements.norad_id import parse_norad_id
 
+PREFIX = "/api/v1"
 MAX_ROW_ID = 2**62
 
 
@@ -18,4 +20,6 @@ async def _observatory(request: Request) -> Observatory:
 
 Running = Annotated[Observatory, Depends(_observatory)]
 NoradId = Annotated[int, BeforeValidator(parse_norad_id, json_schema_input_type=int | str)]
+Since = Annotated[Time | None, Query(description="UTC, in ISO 8601; inclusive.")]
+Until = Since
 FILE_BODY = {"requestBody": {"required": True, "content": {"text/plain": {"schema": {"type": "string"}}}}}

@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import APIRouter
 from pydantic import Field
 
+from observatory.api import schemas
 from observatory.api.parameters import Running
 from skymodel.files.toml import Schema
 
@@ -15,14 +16,15 @@ class Stop(Schema):
     reason: str = Field("", max_length=200, pattern=r"^[^\x00-\x1f]*$")
 
 
-@router.post("/stop")
+@router.post("/stop", responses=schemas.ok(schemas.Safety))
 async def stop(observatory: Running, body: Stop | None = None) -> dict[str, Any]:
     """Park and close, and then move nothing until `resume`, even after a restart."""
     await observatory.safety.set_stop(body.reason if body else "")
     return observatory.safety.to_json()
 
 
-@router.post("/resume")
+@router.post("/resume", responses=schemas.ok(schemas.Safety))
 async def resume(observatory: Running) -> dict[str, Any]:
+    """Lifts the stop. The roof opens only if all else is safe."""
     await observatory.safety.set_stop(None)
     return observatory.safety.to_json()

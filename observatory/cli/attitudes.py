@@ -17,9 +17,7 @@ AEM = typer.Option(metavar="FILE", help="Write the attitude as a CCSDS AEM; as X
 
 def write_aem(path: Path, elements: "ElementSet | None", segments: Sequence["Attitudes"]) -> None:
     from drivers.clock.system import SystemClock
-    from skymodel.dynamics.aem import write_aem_kvn, write_aem_xml
+    from skymodel.dynamics.aem import names_of, write_aem_kvn, write_aem_xml
 
-    name = (elements.name or str(elements.norad_id)) if elements else "UNKNOWN"
-    identifier = (elements.international_designator or str(elements.norad_id)) if elements else "UNKNOWN"
     write = write_aem_xml if path.suffix.lower() == ".xml" else write_aem_kvn
-    write_file("--aem", path, write(name, identifier, segments, SystemClock().now_tai_s()))
+    write_file("--aem", path, write(*names_of(elements), segments, SystemClock().now_tai_s()))

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, elements, experiment, inertia, measure, orbit, running, shape
+from observatory.cli import characterize, elements, experiment, inertia, measure, orbit, running, shape, stored, tasks
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -30,8 +30,12 @@ for command in (
     shape.shape,
     inertia.inertia,
     experiment.experiment,
+    stored.export,
+    stored.report,
 ):
     app.command()(command)
+app.add_typer(tasks.task, name="task")
+app.add_typer(stored.token, name="token")
 
 
 def _show_version(is_asked: bool) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,9 +41,10 @@ def _cell(value: object, form: str) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def write_file(flag: str, path: Path, text: str) -> None:
+def write_file(flag: str, path: Path, text: str | Iterable[str]) -> None:
     try:
-        path.write_text(text, encoding="utf-8")
+        with path.open("w", encoding="utf-8") as file:
+            file.writelines([text] if isinstance(text, str) else text)
     except OSError as error:
         raise InputError(f"{flag} {path}: cannot be written ({error.strerror}); choose another path") from None
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,6 +54,7 @@ def doctor(
 def serve(
     config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
     port: Port = None,
+    host: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Beyond loopback, this needs a token.")] = None,
     as_json: Json = False,
 ) -> None:
     """Run the observatory, with its dashboard and API, until interrupted. It parks and closes as it stops."""
@@ -60,6 +62,9 @@ def serve(
     from observatory.launch import run_observatory
 
     settings = read_config(config)
+    if host:
+        service = settings.service.model_copy(update={"host": parsed("--host", _parse_host, host)})
+        settings = settings.model_copy(update={"service": service})
     announce = (lambda url: print_json({"url": url})) if as_json else _show_address
     port = settings.service.port if port is None else port
     run_observatory(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, announce)
@@ -95,6 +100,13 @@ def demo(
         seed,
     )
     run_demo(night, data, pace, headless, port, _show_address, print_json if as_json else _print_score)
+
+
+def _parse_host(text: str) -> object:
+    try:
+        return ip_address("127.0.0.1" if text == "localhost" else text)
+    except ValueError:
+        raise InputError(f"{text!r} is no IP address; give one of this computer's, or 0.0.0.0 for all") from None
 
 
 def _parse_speed(text: str) -> float:

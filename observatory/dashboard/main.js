@@ -1,90 +1,60 @@
-// Events say that something changed; the routes say what it now is. So a reconnection needs no special case.
+// Signing in, and choosing the page.
 
-import { byId, element, nameOf } from "./dom.js";
-import { showFrame, showSchedule, showStatus } from "./night.js";
-import { showObject, showObjects } from "./object.js";
+import { ask, get, onSubmit, respond } from "./api.js";
+import { byId } from "./dom.js";
+import "./header.js";
+import { known, listen, on, tell } from "./live.js";
+import * as object from "./object.js";
+import * as objects from "./objects.js";
+import * as api from "./reference.js";
+import * as tasks from "./tasks.js";
+import * as tonight from "./tonight.js";
 
-const TOPICS = ["task", "night", "safety", "alarm", "frame", "measurement", "estimate", "catalog"];
-const SHORTEST_PAUSE_MS = 250;
-const LONGEST_PAUSE_MS = 1500;
+const PAGES = { tonight, objects, object, tasks, api };
+let role = "operator";
 
-let selectedId = null;
-let curve = { id: null, points: [] };
-let hasNews = true;
-let wake = () => {};
-
-async function get(route) {
-  const response = await fetch(`/api/v1/${route}`);
-  if (!response.ok) throw new Error(`${route}: ${response.status}`);
-  return response.json();
+function route() {
+  const [, first, argument] = location.hash.split("/");
+  const section = Object.hasOwn(PAGES, first) && first !== "object" ? first : "tonight";
+  const name = role === null ? "sign-in" : section === "objects" && argument ? "object" : section;
+  for (const page of document.querySelectorAll("main")) page.hidden = page.id !== name;
+  for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash === `#/${section}` ? "page" : null;
+  document.title = `${section === "api" ? "API" : section[0].toUpperCase() + section.slice(1)} · Ravenwatch`;
+  PAGES[name]?.enter(argument);
+  return name;
 }
 
-function news() {
-  hasNews = true;
-  wake();
+function admit(access) {
+  const isChanged = access.role !== role;
+  role = access.role;
+  document.body.classList.toggle("reader", role !== "operator");
+  byId("sign-out").hidden = !(access.needs_token && role);
+  if (role) listen();
+  if (isChanged) route();
 }
 
-function objectButton(thing) {
-  const choose = () => {
-    selectedId = thing.norad_id;
-    byId("follow").checked = false;
-    news();
-  };
-  return element("button", { onclick: choose, value: thing.norad_id }, nameOf(thing));
-}
+// If it cannot be asked, the stream's own failure says so.
+const checkAccess = () => get("session").then(admit, listen);
 
-async function extendCurve(id) {
-  if (curve.id !== id) curve = { id, points: [] };
-  for (let more = id !== null; more; ) {
-    const page = await get(`objects/${id}/measurements?after=${curve.points.at(-1)?.sequence ?? 0}`);
-    curve.points.push(...page.measurements);
-    more = page.next !== null;
-  }
-}
+onSubmit(byId("sign-in").querySelector("form"), async (fields) => {
+  await ask("POST", "session", { json: fields });
+  location.reload();
+  return "";
+});
+byId("sign-out").addEventListener("click", () => respond("DELETE", "session").finally(() => location.reload()));
+addEventListener("hashchange", () => {
+  byId(route()).focus({ preventScroll: true });
+  scrollTo(0, 0);
+});
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.ctrlKey || event.metaKey || event.target.matches("input, select")) return;
+  event.preventDefault();
+  history.pushState(null, "", "#/tasks");
+  route();
+  byId("search").focus();
+});
+addEventListener("visibilitychange", () => document.hidden || !known.status || tell("shown"));
+on("retry", checkAccess);
 
-async function refresh() {
-  const [{ objects }, schedule, frame] = await Promise.all(["objects", "schedule", "frames/latest"].map(get));
-  if (byId("follow").checked || selectedId === null) {
-    const measured = objects.filter((object) => object.time).sort((a, b) => a.time.localeCompare(b.time));
-    selectedId = (measured.at(-1) ?? objects[0])?.norad_id ?? null;
-  }
-  const id = selectedId;
-  await Promise.all([extendCurve(id), showFrame(frame)]);
-  showSchedule(schedule, objectButton);
-  showObjects(objects, id, objectButton);
-  showObject(objects.find((object) => object.norad_id === id), curve.points);
-  return objects;
-}
-
-let events = null;
-
-function listen() {
-  events = new EventSource("/api/v1/events");
-  for (const topic of [...TOPICS, "open"]) events.addEventListener(topic, news);
-}
-
-const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-byId("follow").addEventListener("change", news);
-for (const route of ["stop", "resume"]) {
-  byId(route).addEventListener("click", () => fetch(`/api/v1/${route}`, { method: "POST" }).then(news, news));
-}
-
-for (let objects = []; ; ) {
-  // A browser gives up on a stream for good if a reconnection is answered with an error.
-  if (!events || events.readyState === EventSource.CLOSED) listen();
-  try {
-    if (hasNews) {
-      hasNews = false;
-      objects = await refresh();
-    }
-    showStatus(await get("status"), objects);
-    byId("offline").hidden = true;
-  } catch (error) {
-    console.warn(error);
-    hasNews = true;
-    byId("offline").hidden = false;
-    await pause(LONGEST_PAUSE_MS);
-  }
-  await pause(SHORTEST_PAUSE_MS);
-  if (!hasNews) await Promise.race([pause(LONGEST_PAUSE_MS), new Promise((resolve) => (wake = resolve))]);
-}
+await checkAccess();
+if (role) route();

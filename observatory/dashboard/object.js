@@ -1,104 +1,170 @@
-// What is known of the objects: the list, and one object's verdict, light curve, modes and orbit.
+// One object: its verdict, and the reasons for it.
 
-import { byId, element, nameOf, quiet, show, table } from "./dom.js";
+import { get } from "./api.js";
+import { showBody } from "./body.js";
+import { Curve } from "./curve.js";
+import { byId, element, link, quiet, show, table, throttled, whole } from "./dom.js";
+import { showDownloads } from "./downloads.js";
+import { on } from "./live.js";
+import { drawCourse, drawCurve, drawFold, drawResiduals, loadPlotly, seriesColour } from "./plots.js";
+import { alertLine } from "./tonight.js";
+import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verdict } from "./words.js";
 
-const percent = (probability) => (probability > 0.999 ? ">99.9%" : probability < 0.001 ? "<0.1%" : `${(100 * probability).toFixed(1)}%`);
-const distance = (km) => (km < 1 ? `${(1000 * km).toPrecision(km < 0.1 ? 2 : 3)} m` : `${km.toFixed(1)} km`);
-const size = (vector) => Math.hypot(...Object.values(vector));
+const DRAWN_POINTS = 1500;
+const LISTED_CHOICES = 5;
 
-function verdict({ mode, modes, measurements, period_s, sigma_period_s }) {
-  if (!measurements) return "Not measured yet";
-  if (mode === "undetermined") return "Undetermined: too little data so far";
-  if (mode === "steady") return "Steady: no sign of rotation";
-  if (mode === "unexplained") return "Unexplained: none of its model's modes fits";
-  if (mode !== "rotating") return `Pointing mode: ${mode} (${percent(modes[0].probability)})`;
-  const decimals = Math.min(Math.max(Math.ceil(-Math.log10(sigma_period_s)), 0), 4);
-  return `Rotating: repeats every ${period_s.toFixed(decimals)} ± ${sigma_period_s.toFixed(decimals)} s`;
-}
+// It is replaced whole on each visit, so that a late answer about the object before lands nowhere.
+let page = null;
+const isShown = () => page?.object && !byId("object").hidden && !document.hidden;
 
-export function showObjects(objects, selectedId, objectButton) {
-  const rows = objects.map((object) => ({
-    className: object.norad_id === selectedId ? "selected" : "",
-    cells: [objectButton(object), `${object.measurements}`, verdict(object)],
-  }));
-  show("objects", rows.length ? table(["Object", "Points", "Verdict"], rows) : quiet("Tasked objects appear here."));
-}
-
-export function showObject(object, points) {
-  if (object) {
-    show("object-name", object.name ? `${object.name} (${object.norad_id})` : nameOf(object));
-    show("verdict", verdict(object));
-  }
-  showModes(object);
-  showOrbit(object);
-  showCurve(object, points.filter((point) => point.magnitude !== null));
-}
-
-function share(name, probability) {
-  const bar = element("div", { className: "bar" }, element("div", { style: `width: ${100 * probability}%` }));
-  return element("div", { className: "mode" }, element("span", {}, name), bar, element("span", {}, percent(probability)));
+function share(name, chance, fill) {
+  const bar = element("div", { className: "bar" }, element("div", { style: `width: ${(100 * chance).toFixed(1)}%; background: ${fill ?? ""}` }));
+  return element("div", { className: "share" }, element("span", {}, name), bar, element("span", {}, percent(chance)));
 }
 
 function choiceName(value) {
-  if (Array.isArray(value)) return value.join(" × ");
+  if (Array.isArray(value)) return `${value.join(" × ")} m`;
   return value?.name ?? value?.delta_v_m_s?.join(", ") ?? (value?.law ? `${value.law} ${value.albedo}` : `${value ?? "none"}`);
 }
 
-function showModes(object) {
-  const bars = (object?.modes ?? []).map(({ name, probability }) => share(name, probability));
-  for (const { name, explained, choices } of object?.banks ?? []) {
-    const ranked = choices.map((choice) => [choiceName(choice.value), choice.probability ?? choice.weight]).sort((a, b) => b[1] - a[1]);
-    bars.push(quiet(`Bank over ${name}${explained ? "" : ": none fits"}`), ...ranked.slice(0, 4).map((pair) => share(...pair)));
+function showBanks({ banks, shape, shape_note, model }) {
+  const layers = banks.flatMap(({ name, weight, explained, choices }) => [
+    element("h3", {}, `${name}: ${percent(weight)} of the top gate${explained ? "" : "; none of these fits"}`),
+    ...choices.toSorted((a, b) => b.weight - a.weight).slice(0, LISTED_CHOICES).map((choice) => share(choiceName(choice.value), choice.weight)),
+    choices[0].probability !== null && quiet(likeliest(choices)),
+  ]);
+  const sides = shape?.size_m?.map((side, n) => `${side.toFixed(2)} ± ${shape.sigma_size_m[n].toFixed(2)}`).join(" × ");
+  const none = quiet(model?.bank ? `Not running yet${shape_note ? `: ${shape_note}` : ""}.` : "Give its model a [shape] and a [bank] to weigh rival sizes, materials or burns.");
+  show("banks", ...(layers.length ? layers : [none]), sides && element("p", {}, `Size: ${sides} m (${shape.fit}).`));
+}
+
+function likeliest(choices) {
+  const best = choices.reduce((a, b) => (b.probability > a.probability ? b : a));
+  return `Those are the HME's weights. By probability, ${choiceName(best.value)} leads with ${percent(best.probability)}.`;
+}
+
+function showOrbit({ orbit, elements }) {
+  const size = (vector) => distance(Math.hypot(...Object.values(vector)));
+  if (!orbit?.used) return show("orbit", quiet(elements ? "No angles have been measured yet." : "It needs an element set; upload one on the Tasks page."));
+  const fit = `${count(orbit.used, "angle")} fitted to ${orbit.rms_arcsec.toFixed(2)}″${orbit.refused ? `, and ${orbit.refused} refused (×)` : ""}.`;
+  const burns = orbit.manoeuvres?.length ? orbit.manoeuvres.map(burnText) : ["No burn is seen."];
+  show("orbit", ...[`${fit} It is ${size(orbit.from_elements_km)} from its element set, and known to ${size(orbit.sigma_km)}.`, ...burns].map((text) => element("p", {}, text)));
+}
+
+function showWords() {
+  const { object } = page;
+  const { elements, model } = object;
+  const rivals = object.rival_periods.filter((rival) => !rival.ruled_out).map((rival) => `${rival.period_s.toPrecision(4)} s`);
+  const facts = [
+    count(object.measurements, "measurement"),
+    object.time && `last ${dayAndTime(object.time)} UTC`,
+    object.standard_magnitude !== null && `standard magnitude ${object.standard_magnitude.toFixed(1)}`,
+    rivals.length && `periods not ruled out: ${rivals.join(", ")}`,
+    elements && `elements ${Math.abs(elements.age_days).toFixed(1)} days ${elements.age_days < 0 ? "ahead" : "old"}${elements.stale ? ", which is stale" : ""}`,
+    object.note,
+  ];
+  show("object-name", object.name ? `${object.name} (${object.norad_id})` : nameOf(object));
+  show("verdict", verdict(object));
+  show("object-facts", facts.filter(Boolean).join(" · "));
+  show("object-alerts", ...object.alerts.slice(-4).reverse().map((alert) => alertLine(alert, "It")));
+  const order = [...(model?.mode ?? []).map((mode) => mode.name), "unexplained"];
+  const bars = object.modes.map(({ name, probability, hidden }) => share(hidden ? `${name} (behind the Earth)` : name, probability, seriesColour(order.indexOf(name))));
+  const why = model?.mode?.length ? ["None has been weighed yet."] : ["They need a model with modes; ", link(`#/tasks/${object.norad_id}`, "upload one"), "."];
+  show("modes", ...(bars.length ? bars : [quiet(...why)]));
+  showOrbit(object);
+  showBanks(object);
+}
+
+function showAttitude() {
+  const { object, polygons, evidence } = page;
+  const { attitude, model } = object;
+  const mode = model?.mode?.find(({ name }) => name === object.mode) ?? model?.mode?.[0];
+  showBody(polygons, attitude, evidence?.particles ?? [], mode?.point.axis ?? [0, 0, 1]);
+  const pose = attitude?.held ? `in the mode “${object.mode}”` : attitude?.clusters[0] && `in the likeliest of many attitudes (${percent(attitude.clusters[0].weight)})`;
+  byId("body-heading").hidden = !model;
+  show("body-note", model && (pose ? `Drawn ${pose}. The dots are where its axis may point, with no mode assumed.` : "Its attitude is not known yet."));
+}
+
+function choose(span, name) {
+  Object.assign(page, { span, spanName: name, curve: new Curve(page.id, span, DRAWN_POINTS, draw) });
+  showRanges();
+}
+
+function showRanges() {
+  const { nights, spanName } = page;
+  const choice = (name, span, text = name, className = "") =>
+    element("button", { className, value: JSON.stringify([span, name]), ariaPressed: `${name === spanName}`, onclick: ({ target }) => choose(...JSON.parse(target.value)) }, text);
+  show("ranges", nights.length > 0 && choice("Last night", { since: nights[0].start }), choice("All", {}));
+  const rows = nights.map((night) => ({
+    cells: [
+      choice(night.night, { since: night.start, until: night.end }, night.night, "link"),
+      whole(`${timeOfDay(night.start).slice(0, 5)}–${timeOfDay(night.end).slice(0, 5)}`),
+      night.measurements.toLocaleString("en"),
+      night.mode === "rotating" ? `rotating, ${night.period_s.toPrecision(4)} s` : (night.mode ?? "–"),
+      night.standard_magnitude?.toFixed(1) ?? "–",
+      element("a", { href: `/api/v1/report?night=${night.night}`, download: "" }, "report"),
+    ],
+  }));
+  show("nights", rows.length ? table(["Night of", "UTC?", "Points", "Verdict", "Standard magnitude?", ""], rows) : quiet("It has not been measured on any night."));
+  showDownloads(page.object, page.span);
+}
+
+const draw = throttled(async () => {
+  if (!isShown() || !page.curve?.isLoaded) return;
+  const { curve, object, evidence, span } = page;
+  const thinned = curve.isThinned ? `${curve.points.length.toLocaleString("en")} of ${count(curve.total, "point")}; ` : "";
+  show("curve-note", curve.points.length ? `${thinned}UTC; drag to zoom${evidence?.time.length ? "; lines are each mode's forecast" : ""}` : "No magnitudes in this time. Submit a task, or upload some.");
+  const axis = await drawCurve("curve", curve, object, evidence, (zoomed) => choose(zoomed, "zoomed"));
+  await drawCourse("course", axis, object, evidence);
+  await drawFold("fold", curve, object.period_s);
+  await drawResiduals("residuals", span, object, evidence);
+  for (const name of ["course", "fold"]) byId(`${name}-heading`).hidden = byId(name).hidden;
+}, 600);
+
+function fetcher(pauseMs, fetchIt) {
+  return throttled(async () => {
+    const mine = page;
+    if (!mine.object) return;
+    await fetchIt(mine);
+    if (mine !== page) return;
+    showAttitude();
+    draw();
+  }, pauseMs);
+}
+
+export async function enter(id) {
+  const mine = (page = { id, nights: [], span: {} });
+  mine.fetchEvidence = fetcher(1500, async () => (mine.evidence = await get(`objects/${mine.id}/evidence`)));
+  mine.fetchNights = fetcher(10e3, async () => ((mine.nights = (await get(`objects/${mine.id}/nights`)).nights), showRanges()));
+  byId("object").classList.add("waiting");
+  loadPlotly();
+  try {
+    [mine.object, { nights: mine.nights }] = await Promise.all([get(`objects/${id}`), get(`objects/${id}/nights`, { limit: 1 })]);
+  } catch (error) {
+    for (const part of ["object-facts", "object-alerts"]) show(part);
+    return show("object-name", `Object ${id}`), show("verdict", error.message);
   }
-  const why = object?.measurements ? (object.note ?? "Pointing modes need a shape model; send one with the task.") : "None yet.";
-  show("modes", ...(bars.length ? bars : [quiet(why)]));
+  if (mine !== page) return;
+  mine.id = mine.object.norad_id;
+  for (const part of ["curve", "course", "fold", "residuals"]) byId(part).hidden = true;
+  byId("object").classList.remove("waiting");
+  byId("object-task").href = `#/tasks/${mine.id}`;
+  showWords();
+  choose(...(mine.nights.length ? [{ since: mine.nights[0].start }, "Last night"] : [{}, "All"]));
+  mine.fetchEvidence();
+  mine.fetchNights();
+  fetcher(0, async () => (mine.polygons = (await get(`objects/${mine.id}/outline`)).polygons))();
 }
 
-function burnText({ time, sigma_time_s, delta_v_m_s, sigma_delta_v_m_s }) {
-  const when = `${time.slice(0, 16).replace("T", " ")} UTC ± ${Math.ceil(sigma_time_s / 60)} min`;
-  return `Burn of ${delta_v_m_s.toFixed(2)} ± ${sigma_delta_v_m_s.toFixed(2)} m/s at ${when}`;
-}
-
-function showOrbit(object) {
-  const orbit = object?.orbit;
-  const lines = orbit?.used
-    ? [
-        `${distance(size(orbit.from_elements_km))} from its element set`,
-        `Position known to ${distance(size(orbit.sigma_km))}`,
-        `${orbit.used} angles fitted to ${orbit.rms_arcsec.toFixed(2)}″` + (orbit.refused ? `, ${orbit.refused} refused` : ""),
-        ...(orbit.manoeuvres ?? []).map(burnText),
-      ].map((text) => element("p", {}, text))
-    : [quiet("None yet.")];
-  const stale = object?.elements?.stale ? [quiet(`Its elements are stale: ${Math.abs(object.elements.age_days).toFixed(0)} days off.`)] : [];
-  show("orbit", ...lines, ...stale);
-}
-
-let drawn = "";
-
-function showCurve(object, points) {
-  const key = `${object?.norad_id}/${points.length}`;
-  if (key === drawn) return;
-  drawn = key;
-  const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
-  const axis = { gridcolor: colour("--line"), zeroline: false, automargin: true, visible: points.length > 0 };
-  const ordered = points.toSorted((a, b) => a.time.localeCompare(b.time));
-  const trace = {
-    // Without the Z, Plotly shows the time as written rather than in the browser's zone.
-    x: ordered.map((point) => point.time.slice(0, 23)),
-    y: ordered.map((point) => point.magnitude),
-    error_y: { array: ordered.map((point) => point.sigma_magnitude), thickness: 1, width: 0, visible: points.length < 2000 },
-    mode: object?.mode === "rotating" ? "lines+markers" : "markers",
-    marker: { color: colour("--data"), size: 5 },
-    line: { color: colour("--data"), width: 0.6 },
-  };
-  const layout = {
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
-    font: { color: colour("--quiet") },
-    margin: { l: 52, r: 10, t: 6, b: 40 },
-    xaxis: { ...axis, type: "date" },
-    yaxis: { ...axis, autorange: "reversed", title: { text: "Magnitude" } },
-    uirevision: object?.norad_id,
-  };
-  Plotly.react(byId("curve"), [trace], layout, { displayModeBar: false, responsive: true });
-}
+const forThisObject = (work) => (data) => isShown() && data.norad_id === page.id && work(data);
+on("open shown", () => page && !byId("object").hidden && enter(page.id));
+on("model", forThisObject(() => enter(page.id)));
+on("measurement", forThisObject((point) => (page.object.measurements++, page.curve.add(point))));
+on("alert", forThisObject((alert) => ((page.object.alerts = [...page.object.alerts.filter(({ id }) => id !== alert.id), alert]), showWords())));
+on("estimate", forThisObject((estimate) => {
+  Object.assign(page.object, estimate, { measurements: Math.max(page.object.measurements, estimate.measurements) });
+  showWords();
+  page.fetchEvidence();
+  page.fetchNights();
+}));
+on("theme", () => isShown() && (showWords(), showAttitude(), draw()));

@@ -9,10 +9,11 @@ from typing import Any
 
 from drivers.clock.protocol import Clock
 from estimator.assessment import Assessor
+from estimator.evidence import Grounds
 from observatory.bus import Bus
 from observatory.race import race
 from observatory.store.elements import catalog_of, model_of
-from observatory.store.estimates import all_estimates, objects_behind, set_estimate
+from observatory.store.estimates import all_estimates, keep_history, objects_behind, set_estimate
 from observatory.store.measurements import last_sequence, latest_measurements, measurements_after
 from observatory.store.session import Session
 from observatory.store.store import Store
@@ -42,6 +43,7 @@ class _Live:
     inputs: _Inputs
     last_sequence: int
     note: str | None
+    grounds: Grounds
 
 
 class Estimation:
@@ -57,11 +59,16 @@ class Estimation:
         """Objects whose estimate is not final for the measurements so far."""
         return len(self._unsettled)
 
+    def grounds(self, norad_id: int) -> Grounds | None:
+        """None for an object that is not in memory; the store then has those of its last final estimate."""
+        return self._live[norad_id].grounds if norad_id in self._live else None
+
     async def run(self) -> None:
         with (
             self._bus.subscribe("measurement", "model", "catalog") as news,
             ThreadPoolExecutor(1, "estimate") as executor,
         ):
+            self._live.clear()  # after a fault, what is in memory may be ahead of the store
             cursor, self._unsettled = await self._store.read(
                 lambda session: (last_sequence(session), objects_behind(session))
             )
@@ -81,16 +88,21 @@ class Estimation:
                     await self._update(norad_id, is_quiet, executor)
 
     async def _update(self, norad_id: int, is_final: bool, executor: ThreadPoolExecutor) -> None:
-        live = self._live.pop(norad_id, None)
+        live = self._live.get(norad_id)
         inputs, new, sequence, is_replay = await self._store.read(lambda session: _news_for(session, norad_id, live))
         if new or not is_replay:
             work = partial(_advance, None if is_replay else live, inputs, new, sequence, is_final)
-            live, estimate = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
-            # A provisional estimate claims no measurements, so a restart makes it again in full.
-            await self._store.write(
-                lambda session: set_estimate(session, norad_id, sequence if is_final else 0, estimate)
-            )
+            live, estimate, evidence = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
             self._live[norad_id] = live
+            self._live.move_to_end(norad_id)
+
+            def record(session: Session) -> None:
+                # A provisional estimate claims no measurements, so a restart makes it again in full.
+                set_estimate(session, norad_id, sequence if is_final else 0, estimate)
+                if evidence:
+                    keep_history(session, norad_id, estimate, evidence)
+
+            await self._store.write(record)
             if len(self._live) > _OBJECTS_IN_MEMORY:
                 self._live.popitem(last=False)
         if is_final:
@@ -124,7 +136,7 @@ def _news_for(session: Session, norad_id: int, live: _Live | None) -> tuple[_Inp
 
 def _advance(
     live: _Live | None, inputs: _Inputs, new: list[Measurement], sequence: int, is_final: bool
-) -> tuple[_Live, dict[str, Any]]:
+) -> tuple[_Live, dict[str, Any], dict[str, Any] | None]:
     note = live.note if live else None if inputs.elements else "no element set, so no orbit or pointing mode"
     try:
         assessor = (
@@ -138,4 +150,6 @@ def _advance(
         logging.getLogger(__name__).warning("Object %s: %s", new[0].norad_id, error)
         assessor, note = Assessor(), f"no orbit or pointing mode: {error}"
         assessor.add(new)
-    return _Live(assessor, inputs, sequence, note), {**assessor.assess(is_final).to_json(), "note": note}
+    estimate = {**assessor.assess(is_final).to_json(), "note": note}
+    live = _Live(assessor, inputs, sequence, note, assessor.grounds())
+    return live, estimate, live.grounds.document if is_final else None

@@ -78,7 +78,7 @@ class DemoNight:
                 if isinstance(attitude, Switching)
                 else []
             )
-            (described,) = describe_objects(session, role.elements.norad_id)
+            (described,) = describe_objects(session, [role.elements.norad_id])
             burns = [
                 {"time": format_utc(t, 0), "delta_v_m_s": float(length(dv))} for t, dv in filter(None, [role.true_burn])
             ]

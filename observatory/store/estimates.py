@@ -4,9 +4,13 @@ from typing import Any
 
 from sqlalchemy import delete, func, insert, select
 
+from estimator.evidence import Grounds
 from observatory.store.alerts import raise_alerts
 from observatory.store.schema import estimates, measurements
 from observatory.store.session import Session
+from observatory.store.state import recall, remember
+
+_KEPT_VERDICTS = 2000
 
 
 def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: dict[str, Any]) -> None:
@@ -17,6 +21,28 @@ def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: 
     )
     session.announce("estimate", estimate)
     raise_alerts(session, norad_id, estimate, is_final=last_sequence > 0)
+
+
+def keep_history(session: Session, norad_id: int, estimate: dict[str, Any], evidence: dict[str, Any]) -> None:
+    """For a final estimate: what is behind it, and the last verdict of each hour."""
+    remember(session, f"evidence/{norad_id}", evidence)
+    if estimate["time"]:
+        verdict = {key: estimate[key] for key in ("time", "mode", "period_s", "standard_magnitude")}
+        others = [own for own in verdicts_of(session, norad_id) if own["time"][:13] != verdict["time"][:13]]
+        verdicts = sorted([*others, verdict], key=lambda own: own["time"])
+        remember(session, f"verdicts/{norad_id}", {"verdicts": verdicts[-_KEPT_VERDICTS:]})
+
+
+def evidence_of(session: Session, norad_id: int) -> dict[str, Any]:
+    return recall(session, f"evidence/{norad_id}") or Grounds([], [], None, []).document
+
+
+def verdicts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:
+    return list(recall(session, f"verdicts/{norad_id}").get("verdicts", []))
+
+
+def estimate_of(session: Session, norad_id: int) -> dict[str, Any]:
+    return session.connection.scalar(select(estimates.c.estimate).where(estimates.c.norad_id == norad_id)) or {}
 
 
 def all_estimates(session: Session) -> dict[int, dict[str, Any]]:

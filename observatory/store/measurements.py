@@ -1,18 +1,20 @@
 """Stored measurements. Each has a `sequence` number, by which a consumer knows what it has seen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from sqlalchemy import Select, func, select
+from sqlalchemy import ColumnElement, RowMapping, Select, func, select
 
 from observatory.store.schema import measurements
 from observatory.store.session import Session
 from skymodel.earth.site import Site
 from skymodel.measurements.record import GEOMETRY, Measurement
+from skymodel.time.interval import Interval
 
 Numbered = tuple[int, Measurement]
 _PLAIN_FIELDS = [name for name in Measurement.__dataclass_fields__ if name not in ("tai_s", "site", "flags", *GEOMETRY)]
+_RECENT = 50_000
 _parse_site = lru_cache(Site.parse)
 
 
@@ -25,12 +27,24 @@ def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
     return len(added)
 
 
-def measurements_after(session: Session, sequence: int, limit: int, norad_id: int | None = None) -> list[Numbered]:
+def measurements_after(
+    session: Session, sequence: int, limit: int, norad_id: int | None = None, span: Interval | None = None
+) -> list[Numbered]:
     """In the order in which they were stored."""
     query = select(measurements).where(measurements.c.sequence > sequence)
     if norad_id is not None:
-        query = query.where(measurements.c.norad_id == norad_id)
+        # Adding nothing hides the object's index, through which SQLite would read all its rows to find the newest few.
+        is_recent = sequence > last_sequence(session) - _RECENT
+        query = query.where((measurements.c.norad_id + 0 if is_recent else measurements.c.norad_id) == norad_id)
+    if span:
+        query = query.where(measurements.c.time.between(*span))
     return _numbered(session, query.order_by(measurements.c.sequence).limit(limit))
+
+
+def measurements_where(session: Session, condition: ColumnElement[bool], page: int) -> Iterator[list[Measurement]]:
+    """All of them, in time order, a page at a time."""
+    rows = session.connection.execute(select(measurements).where(condition).order_by(measurements.c.time)).mappings()
+    return ([_measurement(row) for row in part] for part in rows.partitions(page))
 
 
 def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
@@ -64,15 +78,13 @@ def _row(measurement_id: str, measurement: Measurement) -> dict[str, Any]:
 
 
 def _numbered(session: Session, query: "Select[Any]") -> list[Numbered]:
-    return [
-        (
-            row["sequence"],
-            Measurement(
-                tai_s=row["time"],
-                site=row["site"] and _parse_site(row["site"]),
-                flags=tuple(row["flags"].split()),
-                **{name: row[name] for name in _PLAIN_FIELDS},
-            ),
-        )
-        for row in session.connection.execute(query).mappings()
-    ]
+    return [(row["sequence"], _measurement(row)) for row in session.connection.execute(query).mappings()]
+
+
+def _measurement(row: RowMapping) -> Measurement:
+    return Measurement(
+        tai_s=row["time"],
+        site=row["site"] and _parse_site(row["site"]),
+        flags=tuple(row["flags"].split()),
+        **{name: row[name] for name in _PLAIN_FIELDS},
+    )

@@ -1,38 +1,59 @@
 """All that the store knows of an object, gathered from its tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import func, select
 
 from estimator.assessment import Assessor
 from observatory.store.alerts import alerts_of
+from observatory.store.browsing import count_within, within
 from observatory.store.elements import catalog_of
-from observatory.store.estimates import all_estimates
-from observatory.store.measurements import count_by_object
-from observatory.store.schema import tasks
+from observatory.store.estimates import estimate_of
+from observatory.store.schema import element_sets, measurements, models, tasks
 from observatory.store.session import Session
 
 
-def describe_objects(session: Session, only: int | None = None) -> list[dict[str, Any]]:
-    """Every object that was tasked or measured, or just one, which may also be merely catalogued."""
-    counts, estimates = count_by_object(session), all_estimates(session)
-    tasked = session.connection.scalars(select(tasks.c.norad_id).distinct())
-    known = {norad_id for norad_id in (*tasked, *counts) if norad_id is not None}
-    catalog = catalog_of(session, known if only is None else [only])
-    chosen = sorted(known) if only is None else [only] * (only in known or only in catalog)
-    no_estimate = {**Assessor().assess().to_json(), "note": None}
-    described = []
-    for norad_id in chosen:
+def known_objects(session: Session) -> list[int]:
+    """Every object that was tasked or measured. It steps through the index, so as not to read every measurement."""
+    known, column, last = (
+        set(session.connection.scalars(select(tasks.c.norad_id).distinct())),
+        measurements.c.norad_id,
+        -1,
+    )
+    while (found := session.connection.scalar(select(func.min(column)).where(column > last))) is not None:
+        known.add(last := found)
+    return sorted(known - {None})
+
+
+def is_known(session: Session, norad_id: int) -> bool:
+    """Even one that is merely catalogued is."""
+    queries = (
+        select(table.c.norad_id).where(table.c.norad_id == norad_id)
+        for table in (element_sets, measurements, tasks, models)
+    )
+    return any(session.connection.execute(query.limit(1)).first() for query in queries)
+
+
+def describe_objects(session: Session, norad_ids: Sequence[int] | None = None) -> list[dict[str, Any]]:
+    """By default all that are known. An estimate from an earlier release gets the fields added since, empty."""
+    norad_ids = known_objects(session) if norad_ids is None else norad_ids
+    catalog, no_estimate, described = (
+        catalog_of(session, norad_ids),
+        {**Assessor().assess().to_json(), "note": None},
+        [],
+    )
+    for norad_id in norad_ids:
         elements = catalog.nearest(norad_id, session.now_tai_s) if norad_id in catalog else None
         described.append(
             {
                 **no_estimate,
-                **estimates.get(norad_id, {}),
+                **estimate_of(session, norad_id),
                 "alerts": alerts_of(session, norad_id),
                 "norad_id": norad_id,
                 "name": elements and elements.name,
                 "elements": elements and elements.age_json(session.now_tai_s),
-                "measurements": counts.get(norad_id, 0),
+                "measurements": count_within(session, within(norad_id, None, None)),
             }
         )
     return described

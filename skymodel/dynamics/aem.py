@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymodel.arrays import Array, dot
+from skymodel.elements.element_set import ElementSet
 from skymodel.files.ccsds import Pairs, add_block, ccsds_epoch, header, kvn_lines, xml_message, xml_text
 
 
@@ -63,3 +64,10 @@ def _rows(segment: Attitudes) -> list[list[str]]:
     flips = np.where(dot(segment.quaternions[1:], segment.quaternions[:-1]) < 0, -1, 1)
     quaternions = segment.quaternions * np.r_[1, flips].cumprod()[:, None]
     return [[ccsds_epoch(t), *(f"{part:.7f}" for part in q)] for t, q in zip(segment.tai_s, quaternions, strict=True)]
+
+
+def names_of(elements: ElementSet | None) -> tuple[str, str]:
+    """The object's name and identifier, for a message."""
+    if elements is None:
+        return "UNKNOWN", "UNKNOWN"
+    return elements.name or str(elements.norad_id), elements.international_designator or str(elements.norad_id)

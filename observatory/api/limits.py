@@ -1,0 +1,83 @@
+"""Limits on what one client can ask: the size and nesting of a body, and the rate of its requests."""
+
+import asyncio
+import math
+import re
+from collections import OrderedDict
+
+import numpy as np
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from observatory.api.errors import error_response
+from observatory.api.parameters import PREFIX
+
+MAX_BODY_BYTES, MAX_NESTING = 64 * 2**20, 32
+_UNSIGNED_BODY_BYTES = 4096
+_BURST_S, _CLIENTS = 5.0, 10_000
+_STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+class RateLimit:
+    """A bucket for each address. The operator's stop is never held up."""
+
+    def __init__(self, app: ASGIApp, requests_per_s: float) -> None:
+        self._app, self._per_s = app, requests_per_s
+        self._busy_until_s: OrderedDict[str, float] = OrderedDict()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and scope["path"].startswith(PREFIX) and scope["path"] != f"{PREFIX}/stop":
+            # A connection's business goes by real time on any clock.
+            address, now_s = (scope.get("client") or ("",))[0], asyncio.get_running_loop().time()
+            busy_until_s = max(self._busy_until_s.pop(address, now_s), now_s)
+            wait_s = busy_until_s - now_s - _BURST_S
+            self._busy_until_s[address] = busy_until_s + (wait_s <= 0) / self._per_s
+            if len(self._busy_until_s) > _CLIENTS:
+                self._busy_until_s.popitem(last=False)
+            if wait_s > 0:
+                detail = f"more than {self._per_s:g} requests a second; wait, or follow /events instead of asking"
+                return await error_response(429, detail, headers={"Retry-After": str(math.ceil(wait_s))})(
+                    scope, receive, send
+                )
+        return await self._app(scope, receive, send)
+
+
+class BodyLimit:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        headers, parts = Headers(scope=scope), list[bytes]()
+        most_bytes = _UNSIGNED_BODY_BYTES if scope["path"] == f"{PREFIX}/session" else MAX_BODY_BYTES
+        too_large = f"the body is larger than {most_bytes:,} bytes; send it in parts"
+        declared_bytes, received_bytes = headers.get("content-length", ""), 0
+        if declared_bytes.isdigit() and int(declared_bytes) > most_bytes:
+            return await error_response(413, too_large)(scope, receive, send)
+
+        async def checked() -> Message:
+            nonlocal received_bytes
+            message = await receive()
+            received_bytes += len(message.get("body", b""))
+            if received_bytes > most_bytes:
+                raise HTTPException(413, too_large)
+            if message["type"] == "http.request":
+                parts.append(message.get("body", b""))
+                if not message.get("more_body") and received_bytes and await asyncio.to_thread(_is_too_deep, parts):
+                    raise HTTPException(413, f"the body's JSON is nested more than {MAX_NESTING} deep; flatten it")
+            return message
+
+        return await self._app(scope, checked, send)
+
+
+def _is_too_deep(parts: list[bytes]) -> bool:
+    body = b"".join(parts).lstrip()
+    parts.clear()
+    if not body.startswith((b"[", b"{")):
+        return False
+    brackets = np.frombuffer(_STRINGS.sub(b"", body).translate(None, _NOT_BRACKETS), np.uint8)
+    # The codes of the opening brackets have their second bit set, and those of the closing ones do not.
+    return bool(((brackets & 2).astype(np.int8) - 1).cumsum(dtype=np.int32).max(initial=0) > MAX_NESTING)

@@ -1,0 +1,72 @@
+"""The port, and the server that runs the application inside the observatory's own event loop."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+import uvicorn
+
+from observatory.api.app import create_app
+from observatory.config import ServiceConfig
+from observatory.service import Observatory
+from observatory.tokens import Tokens
+from skymodel.errors import InputError
+
+
+def needs_tokens(service: ServiceConfig) -> bool:
+    return service.require_token or not service.host.is_loopback
+
+
+def listen(service: ServiceConfig, port: int) -> socket.socket:
+    """Port 0 takes any that is free."""
+    if needs_tokens(service) and not Tokens(service.data_dir).all():
+        raise InputError(
+            f"will not listen on {service.host} with no token, since anyone could then command the telescope; "
+            "make one with `ravenwatch token add NAME`"
+        )
+    if service.tls_certificate:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
+                service.tls_certificate, service.tls_key, lambda: ""
+            )
+        except OSError as error:
+            raise InputError(
+                f"{service.tls_certificate}: is no usable certificate ({error}); check it and tls_key"
+            ) from None
+    try:
+        family = socket.AF_INET6 if service.host.version == 6 else socket.AF_INET
+        return socket.create_server((str(service.host), port), family=family)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on port {port} of {service.host} ({error.strerror}); choose another with --port or --host"
+        ) from None
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The observatory handles them, since it has a roof to close first."""
+        yield
+
+
+@asynccontextmanager
+async def serving(observatory: Observatory, listener: socket.socket) -> AsyncIterator[None]:
+    service = observatory.config.service
+    config = uvicorn.Config(
+        create_app(observatory, Tokens(service.data_dir) if needs_tokens(service) else None),
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        timeout_graceful_shutdown=2,
+        ssl_certfile=service.tls_certificate,
+        ssl_keyfile=service.tls_key,
+    )
+    server = _Server(config)
+    running = asyncio.create_task(server.serve([listener]))
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await running

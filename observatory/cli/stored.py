@@ -1,0 +1,142 @@
+"""`export`, `report` and `token`, which work on a data folder whether or not its observatory is running."""
+
+import sys
+from datetime import date
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+
+from observatory.cli.options import OBJECT, SITE, Json, check_writable, parsed
+from observatory.cli.output import note, print_json, print_table, write_file
+from skymodel.errors import InputError
+
+_FORMATS = ["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-xml", "tle", "aem", "aem-xml"]
+_Format = StrEnum("_Format", _FORMATS)  # type: ignore[misc]
+_Role = StrEnum("_Role", ["read", "operator"])
+_Config = Annotated[Path, typer.Option(metavar="FILE")]
+_Data = Annotated[Path | None, typer.Option(metavar="DIR", help="A data folder, in place of the configuration's.")]
+_Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")]
+_CONFIG = Path("observatory.toml")
+token = typer.Typer(help="Make, list and revoke the tokens that the API needs beyond loopback.", no_args_is_help=True)
+
+
+def _folder(config: Path, data: Path | None = None) -> Path:
+    from observatory.config import read_config
+
+    return data or read_config(config).service.data_dir
+
+
+def _deliver(pieces: Any, out: Path | None, as_json: bool) -> None:
+    if out:
+        write_file("--out", out, pieces)
+    if as_json:
+        print_json({"file": str(out)} if out else {"text": "".join(pieces)})
+    elif not out:
+        sys.stdout.writelines(pieces)
+
+
+def export(
+    object_id: Annotated[str, OBJECT],
+    form: Annotated[_Format | None, typer.Option("--format", help="By default as --out ends, or else csv.")] = None,
+    since: Annotated[str | None, typer.Option(metavar="TIME")] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME")] = None,
+    out: _Out = None,
+    config: _Config = _CONFIG,
+    data: _Data = None,
+    as_json: Json = False,
+) -> None:
+    """Write an object's stored measurements (csv, tdm, iod), its orbit (oem, omm, tle) or its attitude (aem)."""
+    from drivers.clock.system import SystemClock
+    from observatory.products import exports
+    from observatory.store.reading import snapshot
+    from skymodel import parse_utc
+    from skymodel.elements.norad_id import parse_norad_id
+
+    check_writable("--out", out)
+    endings = [own for own in _FORMATS if out and out.name.lower().endswith(f".{own.replace('-', '.')}")]
+    chosen = form.value if form else endings[0] if endings else "csv"
+    span = [text and parsed(flag, parse_utc, text) for flag, text in (("--since", since), ("--until", until))]
+    norad_id = parsed("--object", parse_norad_id, object_id)
+    with snapshot(_folder(config, data), SystemClock().now_tai_s()) as session:
+        _deliver(exports.export(session, norad_id, cast(Any, chosen), span[0] or None, span[1] or None), out, as_json)
+
+
+def report(
+    night: Annotated[str | None, typer.Option(metavar="DATE", help="The evening's; by default the last one's.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, ravenwatch-DATE.html.")] = None,
+    config: _Config = _CONFIG,
+    data: _Data = None,
+    site: Annotated[str | None, SITE] = None,
+    as_json: Json = False,
+) -> None:
+    """Write a night's report as one HTML file."""
+    from observatory.config import read_config
+    from observatory.products.nights import latest_night
+    from observatory.products.report import night_report
+    from observatory.store.measurements import last_sequence, measurements_after
+    from observatory.store.reading import snapshot
+    from skymodel import Site
+
+    check_writable("--out", out)
+    with snapshot(_folder(config, data), 0.0) as session:
+        place = parsed("--site", Site.parse, site) if site else None if data else read_config(config).location
+        place = place or next(
+            (point.site for _, point in measurements_after(session, last_sequence(session) - 1, 1)), None
+        )
+        if place is None or (last := session.last_event()) is None:
+            raise InputError(f"{_folder(config, data)}: holds nothing to report yet; let the observatory run first")
+        chosen = parsed("--night", _date, night) if night else latest_night(place, last.tai_s)
+        out = out or Path(f"ravenwatch-{chosen}.html")
+        _deliver([night_report(session, place, chosen)], out, as_json)
+    note(f"Wrote {out}.")
+
+
+def _date(text: str) -> date:
+    from skymodel import format_utc, parse_utc
+
+    return date.fromisoformat(format_utc(parse_utc(text), 0)[:10])
+
+
+@token.command("add")
+def add_token(
+    name: str,
+    role: Annotated[_Role, typer.Option(help="Only an operator may change anything.")] = _Role.operator,
+    config: _Config = _CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Print a new token. Only its hash is kept, so it cannot be shown again."""
+    from drivers.clock.system import SystemClock
+    from observatory.tokens import Tokens
+    from skymodel import format_utc
+
+    secret = Tokens(_folder(config)).add(name, cast(Any, role.value), format_utc(SystemClock().now_tai_s(), 0))
+    if as_json:
+        print_json({"name": name, "role": role.value, "token": secret})
+    else:
+        print(secret)
+
+
+@token.command("list")
+def list_tokens(config: _Config = _CONFIG, as_json: Json = False) -> None:
+    """Their names and roles."""
+    from observatory.tokens import Tokens
+
+    rows = [own.model_dump(exclude={"sha256"}) for own in Tokens(_folder(config)).all()]
+    if as_json:
+        print_json({"tokens": rows})
+    else:
+        print_table(
+            rows, {"name": "", "role": "", "created": ""}, "There are none; `ravenwatch token add NAME` makes one."
+        )
+
+
+@token.command("revoke")
+def revoke_token(name: str, config: _Config = _CONFIG, as_json: Json = False) -> None:
+    """It stops working at once, in a running observatory too."""
+    from observatory.tokens import Tokens
+
+    Tokens(_folder(config)).revoke(name)
+    if as_json:
+        print_json({"revoked": name})

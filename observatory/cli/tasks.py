@@ -1,0 +1,115 @@
+"""`task`, a client of a running observatory's API."""
+
+import uuid
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from observatory.cli.options import Json
+from observatory.cli.output import print_json, print_table
+from skymodel.errors import InputError
+
+task = typer.Typer(help="Submit, list and cancel the tasks of a running observatory.", no_args_is_help=True)
+_Url = Annotated[
+    str | None, typer.Option(envvar="RAVENWATCH_URL", help="By default, as ./observatory.toml says, or port 8000 here.")
+]
+_Token = Annotated[str | None, typer.Option(envvar="RAVENWATCH_TOKEN", help="Safer in the environment.")]
+_Time = Annotated[str | None, typer.Option(metavar="TIME")]
+_COLUMNS = {"id": "d", "norad_id": "d", "name": "", "priority": "g", "state": "", "start": "", "reason": ""}
+
+
+def _ask(url: str | None, token: str | None, method: str, route: str, **request: Any) -> Any:
+    import httpx
+
+    if url is None:
+        from observatory.config import CONFIG_NAME, ServiceConfig, read_config
+
+        service = read_config(Path(CONFIG_NAME)).service if Path(CONFIG_NAME).exists() else ServiceConfig()
+        url = service.url(service.port)
+    # The key makes it safe to ask again if the first answer is lost.
+    headers = {"Idempotency-Key": str(uuid.uuid4()), **({"Authorization": f"Bearer {token.strip()}"} if token else {})}
+    for tries_left in (1, 0):
+        try:
+            # A proxy named in the environment has no business with a telescope's token.
+            with httpx.Client(
+                headers=headers, timeout=120, trust_env=False, verify=httpx.create_ssl_context()
+            ) as client:
+                answer = client.request(method, f"{url.rstrip('/')}/api/v1/{route}", **request)
+            document = answer.json()
+            break
+        except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
+            if not tries_left:
+                raise InputError(
+                    f"{url}: no observatory answers ({error}); start `ravenwatch serve`, or give --url"
+                ) from None
+    if answer.is_error:
+        raise InputError(str(document.get("detail", answer.reason_phrase) if isinstance(document, dict) else document))
+    return document
+
+
+def _show(tasks: list[dict[str, Any]], document: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        print_table(tasks, _COLUMNS, "There are no tasks; `ravenwatch task add 25544` submits one.")
+
+
+@task.command("add")
+def add(
+    object_id: Annotated[
+        str | None, typer.Argument(metavar="[ID]", help="Not needed with one object's elements.")
+    ] = None,
+    priority: float | None = None,
+    not_before: _Time = None,
+    not_after: _Time = None,
+    duration_s: float | None = None,
+    exposure_s: float | None = None,
+    cadence_s: float | None = None,
+    elements: Annotated[Path | None, typer.Option(metavar="FILE", help="Element sets to send with it.")] = None,
+    model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model to send with it.")] = None,
+    url: _Url = None,
+    token: _Token = None,
+    as_json: Json = False,
+) -> None:
+    """Submit a task, and say when it will run or why it waits."""
+    from skymodel import read_model
+    from skymodel.files.text import read_text
+
+    fields = {
+        "norad_id": object_id,
+        "priority": priority,
+        "not_before": not_before,
+        "not_after": not_after,
+        "duration_s": duration_s,
+        "exposure_s": exposure_s,
+        "cadence_s": cadence_s,
+        "elements": elements and read_text(elements),
+        "model": model and read_model(model).to_document(),
+    }
+    added = _ask(url, token, "POST", "tasks", json={key: value for key, value in fields.items() if value is not None})
+    _show([added], added, as_json)
+
+
+@task.command("list")
+def list_tasks(
+    state: Annotated[str | None, typer.Option(help="Only those waiting, scheduled, running, done and so on.")] = None,
+    url: _Url = None,
+    token: _Token = None,
+    as_json: Json = False,
+) -> None:
+    """Oldest first."""
+    listed = _ask(url, token, "GET", "tasks", params={"state": state} if state else {})
+    _show(listed["tasks"], listed, as_json)
+
+
+@task.command("cancel")
+def cancel(
+    task_id: Annotated[int, typer.Argument(metavar="TASK")],
+    url: _Url = None,
+    token: _Token = None,
+    as_json: Json = False,
+) -> None:
+    """A running task stops at once, and keeps its measurements."""
+    cancelled = _ask(url, token, "DELETE", f"tasks/{task_id}")
+    _show([cancelled], cancelled, as_json)

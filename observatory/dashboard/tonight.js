@@ -1,0 +1,107 @@
+// The first page: the latest object and frame, every object's verdict, alerts, the timeline, the sky and the devices.
+
+import { get } from "./api.js";
+import { Curve } from "./curve.js";
+import { byId, element, link, quiet, show, table, throttled, whole } from "./dom.js";
+import { showFrame } from "./frame.js";
+import { known, on } from "./live.js";
+import { objectTable } from "./objects.js";
+import { drawCurve } from "./plots.js";
+import { skyChart } from "./sky.js";
+import { timeline } from "./timeline.js";
+import { dayAndTime, lengthOf, objectLink, stateOf, timeOfDay, verdict } from "./words.js";
+
+const LISTED_OBJECTS = 40;
+const RECENT_MS = 14 * 3600e3;
+const SKY_LASTS_MS = 600e3;
+
+const isShown = () => !byId("tonight").hidden && !document.hidden;
+const whenShown = (work) => () => isShown() && work();
+let sky = null;
+let curve = null;
+
+const drawLatest = throttled(() => isShown() && drawCurve("now-curve", curve, known.objects.get(curve?.id)), 700);
+
+function showObjects() {
+  const newestFirst = [...known.objects.values()].sort((a, b) => (b.time ?? "").localeCompare(a.time ?? ""));
+  const latest = newestFirst[0]?.time ? newestFirst[0] : null;
+  show("now-name", latest ? objectLink(latest) : "Latest object");
+  show("now-verdict", latest ? verdict(latest) : "Nothing has been measured yet.");
+  byId("now-verdict").dataset.time = latest?.time ?? "";
+  // In a fixed order, so that no row moves from under the pointer.
+  show("doing", objectTable(newestFirst.slice(0, LISTED_OBJECTS).sort((a, b) => a.norad_id - b.norad_id)));
+  if (curve?.id !== latest?.norad_id) {
+    curve = latest && new Curve(latest.norad_id, { since: new Date(Date.parse(latest.time) - RECENT_MS).toISOString() }, 600, drawLatest);
+    drawLatest();
+  }
+}
+
+export function alertLine(alert, subject) {
+  return element("p", { className: "alert" }, element("span", { className: "quiet" }, `${dayAndTime(alert.time)} `), subject, ` ${alert.text}.`);
+}
+
+function showAlerts() {
+  const lines = known.alerts.map((alert) => alertLine(alert, objectLink(known.objects.get(alert.norad_id) ?? alert)));
+  show("alerts", ...(lines.length ? lines : [quiet("None. Burns, changes of mode and other surprises will appear here.")]));
+}
+
+function showSchedule() {
+  if (!known.schedule) return;
+  const { dusk, dawn, scheduled, waiting } = known.schedule;
+  const isPast = (task) => !["running", "scheduled"].includes(task.state);
+  const ordered = [...scheduled.filter((task) => !isPast(task)), ...waiting, ...scheduled.filter(isPast).reverse()];
+  const rows = ordered.slice(0, 200).map((task) => ({
+    className: task.state,
+    cells: [whole(timeOfDay(task.start)), lengthOf(task), objectLink(task), task.frames ? `${task.measurements} / ${task.frames}` : "–", stateOf(task)],
+  }));
+  const empty = quiet("No tasks yet. ", link("#/tasks", "Upload element sets and submit one"), ".");
+  show("night", dusk ? `Dusk ${timeOfDay(dusk).slice(0, 5)}, dawn ${timeOfDay(dawn).slice(0, 5)} UTC` : "No darkness ahead");
+  show("schedule", rows.length ? table(["Start", "Length?", "Object", "Seen / frames?", "State"], rows) : empty);
+}
+
+function deviceText(name, device) {
+  const number = (value, digits, unit) => typeof value === "number" && `${value.toFixed(digits)}${unit}`;
+  const isStation = "hazard" in device;
+  const facts = [
+    device.state,
+    isStation && device.time && (device.hazard ?? "safe"),
+    typeof device.cloud_cover === "number" && `${Math.round(100 * device.cloud_cover)}% cloud`,
+    number(device.elevation_deg, 1, "° high"),
+    number(device.position, 0, " steps"),
+    device.filter,
+    number(device.temperature_c, 1, " °C"),
+    number(device.clock_offset_s, 2, " s off"),
+  ];
+  return device.fault ? `⚠ ${device.fault}` : facts.filter(Boolean).join(", ") || "connected";
+}
+
+function showSite() {
+  if (!known.status) return;
+  const { time, devices, backlog, night } = known.status;
+  const entry = (name, text, className = "") => element("div", {}, element("dt", {}, name), element("dd", { className }, text));
+  const entries = Object.entries(devices)
+    .filter(([, device]) => device.driver !== "none")
+    .map(([name, device]) => entry(`${name.replaceAll("_", " ")} (${device.driver})`, deviceText(name, device), device.fault || device.hazard ? "bad" : ""));
+  const behind = backlog.frames > 1 ? `${backlog.frames} frames behind` : "keeping up";
+  show("devices", ...entries, entry("Sun", `${night.sun_elevation_deg.toFixed(1)}° high`), entry("pipeline", behind));
+  show("timeline", known.schedule && timeline(known.schedule, time));
+  show("sky", sky && skyChart(sky, devices.mount));
+  if (Math.abs(Date.parse(time) - Date.parse(sky?.time)) > SKY_LASTS_MS) fetchSky();
+}
+
+const fetchSky = throttled(async () => (sky = await get("sky")), 2000);
+
+export function enter() {
+  curve = null;
+  for (const part of [showObjects, showAlerts, showSchedule, showSite, showFrame, fetchSky, drawLatest]) part();
+}
+
+on("open shown", whenShown(enter));
+on("objects", whenShown(showObjects));
+on("alerts objects", whenShown(showAlerts));
+on("schedule", whenShown(showSchedule));
+on("schedule", whenShown(fetchSky));
+on("status", whenShown(showSite));
+on("frames", whenShown(showFrame));
+on("measurement", (point) => isShown() && curve?.add(point));
+on("theme", drawLatest);

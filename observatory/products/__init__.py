@@ -1,0 +1,1 @@
+"""What is made from the store for people and for other programs."""
