@@ -1,20 +1,24 @@
 """Tasks and the schedule."""
 
+import asyncio
 import json
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Path, Response
+from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from pydantic import Field
 
+from observatory.api import schemas
 from observatory.api.errors import FieldError
-from observatory.api.parameters import MAX_ROW_ID, NoradId, Running
+from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
 from observatory.config import Time
-from observatory.planning.task import DEFAULT_DURATION_S, DEFAULT_PRIORITY, UNSTARTED, Request, Task, TaskState
+from observatory.planning.task import DEFAULT_DURATION_S, DEFAULT_PRIORITY, UNSTARTED, Request, TaskState
 from observatory.store.database import DiskError
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.session import Session
-from observatory.store.tasks import add_task, move_task, task_by_id, tasks_in, tasks_since
+from observatory.store.submissions import Submitted, note_submission, submitted_with
+from observatory.store.tasks import TaskFilter, add_task, move_task, page_of_tasks, task_by_id, tasks_in, tasks_since
 from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog, parse_catalog
 from skymodel.errors import InputError
@@ -41,40 +45,73 @@ class Submission(Schema):
     )
 
 
-@router.post("/tasks", status_code=201)
-async def submit_task(submission: Submission, observatory: Running, response: Response) -> dict[str, Any]:
+@router.post("/tasks", status_code=201, responses=schemas.ok(schemas.Task, 201))
+async def submit_task(
+    submission: Submission,
+    observatory: Running,
+    response: Response,
+    idempotency_key: Annotated[
+        str | None,
+        Header(max_length=255, description="With the same key and body, a repeat gets the first task again."),
+    ] = None,
+) -> dict[str, Any]:
     """Answers once the task is on disk. If it cannot be scheduled, `reason` says why it waits."""
-    catalog, model = _inline_elements(submission), _inline_model(submission)
-    request = _request(submission, catalog, observatory.clock.now_tai_s())
+    content = json.dumps(submission.model_dump(exclude_defaults=True), sort_keys=True, default=str)
+    earlier = partial(submitted_with, key=idempotency_key, content=content)
+    # Asked first, since a repeat may come after its `not_after`; and again in the transaction, for two that race.
+    if not (outcome := await observatory.store.browse(earlier)):
+        catalog, model = await asyncio.to_thread(lambda: (_inline_elements(submission), _inline_model(submission)))
+        request = _request(submission, catalog, observatory.clock.now_tai_s())
 
-    def store(session: Session) -> Task:
-        add_element_sets(session, catalog.element_sets)
-        if model:
-            set_model(session, request.norad_id, model)
-        return add_task(session, request)
+        def store(session: Session) -> Submitted:
+            add_element_sets(session, catalog.element_sets)
+            if model:
+                set_model(session, request.norad_id, model)
+            task = add_task(session, request)
+            note_submission(session, idempotency_key, content, task.id)
+            return Submitted(task.id, is_same=True)
 
-    task = await observatory.store.write(store)
-    with suppress(DiskError):  # it is stored, and will be planned once the disk has room
-        await observatory.planner.replan()
-    response.headers["Location"] = f"/api/v1/tasks/{task.id}"
-    return await get_task(task.id, observatory)
+        outcome = await observatory.store.write(lambda session: earlier(session) or store(session))
+        with suppress(DiskError):  # it is stored, and will be planned once the disk has room
+            await observatory.planner.replan()
+    if not outcome.is_same:
+        raise FieldError(
+            "Idempotency-Key", f"this key was used for task {outcome.task_id}, with another body; use a new one"
+        )
+    response.headers["Location"] = f"/api/v1/tasks/{outcome.task_id}"
+    return await get_task(outcome.task_id, observatory)
 
 
-@router.get("/tasks")
-async def list_tasks(observatory: Running, state: TaskState | None = None) -> dict[str, Any]:
-    tasks = await observatory.store.browse(lambda session: tasks_in(session, state and (state,)))
-    return {"tasks": [task.to_json() for task in tasks]}
+@router.get("/tasks", responses=schemas.ok(schemas.Tasks))
+async def list_tasks(
+    observatory: Running,
+    state: TaskState | None = None,
+    norad_id: NoradId | None = None,
+    since: Since = None,
+    until: Until = None,
+    newest_first: bool = False,
+    after: Annotated[int | None, Query(ge=0, le=MAX_ROW_ID, description="The `next` of the page before.")] = None,
+    limit: Annotated[int | None, Query(ge=1, le=10**6, description="By default, all.")] = None,
+) -> dict[str, Any]:
+    """In the order of submission, which is also the time that `since` and `until` go by."""
+    wanted = TaskFilter(state, norad_id, since, until)
+    tasks = await observatory.store.browse(
+        lambda session: page_of_tasks(session, wanted, newest_first, after, limit and limit + 1)
+    )
+    last = tasks[limit - 1].id if limit and len(tasks) > limit else None
+    return {"tasks": [task.to_json() for task in tasks[:limit]], "next": last}
 
 
-@router.get("/tasks/{task_id}")
+@router.get("/tasks/{task_id}", responses=schemas.ok(schemas.Task))
 async def get_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
+    """Its state, its place in the schedule, and what it has measured."""
     task = await observatory.store.browse(lambda session: task_by_id(session, task_id))
     if task is None:
         raise HTTPException(404, f"there is no task {task_id}")
     return task.to_json()
 
 
-@router.delete("/tasks/{task_id}")
+@router.delete("/tasks/{task_id}", responses=schemas.ok(schemas.Task))
 async def cancel_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
     """A running task stops at once and keeps its measurements. A finished one cannot be cancelled."""
     if await observatory.store.write(lambda session: move_task(session, task_id, (*UNSTARTED, "running"), "cancelled")):
@@ -85,7 +122,7 @@ async def cancel_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
     return task
 
 
-@router.get("/schedule")
+@router.get("/schedule", responses=schemas.ok(schemas.Schedule))
 async def get_schedule(observatory: Running) -> dict[str, Any]:
     """Tonight's observations, past and to come, in order; and the tasks that have no place."""
     night, now_tai_s = observatory.safety.night, observatory.clock.now_tai_s()

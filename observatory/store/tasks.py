@@ -1,7 +1,8 @@
 """Stored tasks."""
 
 from collections.abc import Sequence
-from typing import Any
+from operator import eq, ge, gt, le, lt
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, func, insert, select, true, update
 
@@ -52,6 +53,35 @@ def task_by_id(session: Session, task_id: int) -> Task | None:
 
 def tasks_in(session: Session, states: Sequence[TaskState] | None = None) -> list[Task]:
     return _tasks(session, true() if states is None else tasks.c.state.in_(states))
+
+
+class TaskFilter(NamedTuple):
+    """The times are of submission."""
+
+    state: TaskState | None
+    norad_id: int | None
+    since_tai_s: float | None
+    until_tai_s: float | None
+
+
+def page_of_tasks(
+    session: Session, wanted: TaskFilter, newest_first: bool, after_id: int | None, limit: int | None
+) -> list[Task]:
+    own = tasks.c
+    tests = [
+        (eq, own.state),
+        (eq, own.norad_id),
+        (ge, own.submitted),
+        (le, own.submitted),
+        (lt if newest_first else gt, own.id),
+    ]
+    conditions = [
+        test(column, value)
+        for (test, column), value in zip(tests, (*wanted, after_id), strict=True)
+        if value is not None
+    ]
+    chosen = select(own.id).where(*conditions).order_by(own.id.desc() if newest_first else own.id).limit(limit)
+    return _tasks(session, own.id.in_(chosen.correlate(None)))[:: -1 if newest_first else 1]
 
 
 def tasks_since(session: Session, tai_s: float) -> list[Task]:
