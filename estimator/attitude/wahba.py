@@ -10,7 +10,6 @@ from estimator.filters.swarm import swarm_minimum
 from skymodel.arrays import Array, unit
 
 Solver = Literal["q-method", "quest", "quartic", "swarm", "genetic"]
-_REACH_RAD = 3.3
 
 
 def solve_wahba(in_body: Array, references: Array, weights: Array, solver: Solver, seed: int = 0) -> Array:
@@ -76,21 +75,17 @@ def _eigenvectors(gains: Array, roots: Array) -> Array:
 
 
 def _searched(in_body: Array, references: Array, weights: Array, solver: Solver, rng: np.random.Generator) -> Array:
-    def loss(turns_rad: Array) -> Array:
-        turned = in_body @ Rotation.from_rotvec(turns_rad).as_matrix().swapaxes(1, 2)
+    """Over a quaternion's four numbers. Where the vectors nearly coincide the loss has a narrow valley, which is
+    straight in those; in any three angles it curves, and a population stalls in it."""
+
+    def loss(quaternions: Array) -> Array:
+        turned = in_body @ Rotation.from_quat(quaternions).as_matrix().swapaxes(1, 2)
         return np.asarray(((turned - references) ** 2).sum(axis=-1) @ weights)
 
     if solver == "swarm":
-        best = swarm_minimum(loss, np.full(3, -2.0), np.full(3, 2.0), rng)
-    else:
-        options = {
-            "strategy": "rand1bin",
-            "recombination": 0.95,
-            "tol": 1e-8,
-            "atol": 1e-26,
-            "polish": False,
-            "updating": "deferred",
-        }
-        bounds = [(-_REACH_RAD, _REACH_RAD)] * 3
-        best = differential_evolution(lambda columns: loss(columns.T), bounds, vectorized=True, seed=rng, **options).x
-    return np.asarray(Rotation.from_rotvec(best).as_quat())
+        return unit(swarm_minimum(loss, np.full(4, -1.0), np.full(4, 1.0), rng))
+    options = {"strategy": "rand1bin", "recombination": 0.95, "tol": 1e-8, "atol": 1e-26, "polish": False}
+    found = differential_evolution(
+        lambda columns: loss(columns.T), [(-1, 1)] * 4, vectorized=True, updating="deferred", seed=rng, **options
+    )
+    return unit(found.x)

@@ -101,8 +101,8 @@ class PointingExperts:
         magnitudes = np.empty((len(view.tai_s), len(attitudes), len(self._limbs)))
         slopes = np.empty((*magnitudes.shape, self._prior_variances.shape[1]))
         for level, limb in enumerate(self._limbs):
-            darkened = matt * np.exp(limb * darkening)
-            factors = (plain - matt + darkened + 1e-40) / (plain + 1e-40)
+            dimming = np.exp(limb * darkening)
+            darkened, factors = matt * dimming, 1 + (dimming - 1) * (matt + 1e-40) / (plain + 1e-40)
             fluxes, by_turn = plain * factors, np.einsum("katf,atf->atk", per_rad, factors)
             total = fluxes.sum(axis=-1) + background
             shares = [

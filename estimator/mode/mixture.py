@@ -23,7 +23,7 @@ UNEXPLAINED = "unexplained"
 CONFIDENT = 0.9
 _UNEXPLAINED_PRIOR = 0.2
 # Between visits a switch is taken to be far rarer, or the evidence of a high object's short visits could not add up.
-_WATCHED_SWITCHES_PER_S, _WATCHED_S, _UNWATCHED_SWITCHES_PER_S = 3e-5, 10.0, 1e-7
+_WATCHED_SWITCHES_PER_S, _WATCHED_S, _UNWATCHED_SWITCHES_PER_S = 3e-4, 10.0, 1e-7
 _KNOWN_EVERY_S, _KNOWN_AFTER_S = 5.0, 20.0
 _SLEW_PRIOR, _SLEW_S = 0.5, 10.0
 _RULED_OUT = -100.0

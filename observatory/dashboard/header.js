@@ -55,10 +55,11 @@ byId("theme").addEventListener("click", () => {
   const { dataset } = document.documentElement;
   dataset.theme = dataset.theme === "red" ? "dark" : "red";
   showTheme();
-  tell("theme");
+  tell("redraw");
   localStorage.setItem("theme", dataset.theme);
 });
 
+addEventListener("resize", () => tell("redraw"));
 showTheme();
 on("status safety night staleness", showState);
 on("staleness", showStaleness);

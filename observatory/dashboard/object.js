@@ -8,7 +8,7 @@ import { showDownloads } from "./downloads.js";
 import { on } from "./live.js";
 import { drawCourse, drawCurve, drawFold, drawResiduals, loadPlotly, seriesColour } from "./plots.js";
 import { alertLine } from "./tonight.js";
-import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verdict } from "./words.js";
+import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verdict, withError } from "./words.js";
 
 const DRAWN_POINTS = 1500;
 const LISTED_CHOICES = 5;
@@ -33,9 +33,9 @@ function showBanks({ banks, shape, shape_note, model }) {
     ...choices.toSorted((a, b) => b.weight - a.weight).slice(0, LISTED_CHOICES).map((choice) => share(choiceName(choice.value), choice.weight)),
     choices[0].probability !== null && quiet(likeliest(choices)),
   ]);
-  const sides = shape?.size_m?.map((side, n) => `${side.toFixed(2)} ± ${shape.sigma_size_m[n].toFixed(2)}`).join(" × ");
+  const sides = shape?.size_m?.map((side, n) => withError(side, shape.sigma_size_m[n])).join(", ");
   const none = quiet(model?.bank ? `Not running yet${shape_note ? `: ${shape_note}` : ""}.` : "Give its model a [shape] and a [bank] to weigh rival sizes, materials or burns.");
-  show("banks", ...(layers.length ? layers : [none]), sides && element("p", {}, `Size: ${sides} m (${shape.fit}).`));
+  show("banks", ...(layers.length ? layers : [none]), sides && element("p", {}, `Sides: ${sides} m (${shape.fit}).`));
 }
 
 function likeliest(choices) {
@@ -167,4 +167,4 @@ on("estimate", forThisObject((estimate) => {
   page.fetchEvidence();
   page.fetchNights();
 }));
-on("theme", () => isShown() && (showWords(), showAttitude(), draw()));
+on("redraw", () => isShown() && (showWords(), showAttitude(), draw()));

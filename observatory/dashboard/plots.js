@@ -29,6 +29,8 @@ async function draw(id, traces, { x, y, axis, marks = [], onZoom }) {
   const upright = (x0, x1, style) => ({ x0, x1, yref: "paper", y0: 0, y1: 1, ...style });
   const held = marks.filter(({ ms }) => axis.holds(ms)).map(({ ms, text }) => ({ place: axis.place(ms), text }));
   const layout = {
+    width: node.offsetWidth,
+    height: node.offsetHeight,
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
     font: { color: colour("quiet"), size: 11 },
@@ -45,7 +47,7 @@ async function draw(id, traces, { x, y, axis, marks = [], onZoom }) {
     ],
     annotations: held.map(({ place, text }) => ({ x: place, y: 0, yref: "paper", text: plain(text), showarrow: false, xanchor: "left", font: { color: colour("accent") } })),
   };
-  await Plotly.react(node, traces.map((trace) => ({ showlegend: Boolean(trace.name), ...trace })), layout, { displayModeBar: false, responsive: true, showTips: false });
+  await Plotly.react(node, traces.map((trace) => ({ showlegend: Boolean(trace.name), ...trace })), layout, { displayModeBar: false, showTips: false });
   node.removeAllListeners("plotly_relayout");
   node.on("plotly_relayout", ({ "xaxis.range[0]": from, "xaxis.range[1]": to }) => from !== undefined && onZoom?.({ since: axis.time(from), until: axis.time(to) }));
 }

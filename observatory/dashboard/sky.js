@@ -19,7 +19,7 @@ export function skyChart({ sun, moon, horizon_deg, tracks }, mount) {
   function beside([x, y], text) {
     if (taken.some(([otherX, otherY]) => Math.abs(x - otherX) < 110 && Math.abs(y - otherY) < 13)) return null;
     taken.push([x, y]);
-    return x > 30 ? label([x - 12, y], text, "end") : label([x + 12, y], text, "start");
+    return label([Math.min(Math.max(x, -100), 100), y + 17], text);
   }
   const ring = (elevationOf) => `${path(horizon_deg.map((own, step) => place(5 * step, elevationOf(own))))}Z`;
   const passes = tracks.map((track, number) => {

@@ -104,4 +104,4 @@ on("schedule", whenShown(fetchSky));
 on("status", whenShown(showSite));
 on("frames", whenShown(showFrame));
 on("measurement", (point) => isShown() && curve?.add(point));
-on("theme", drawLatest);
+on("redraw", drawLatest);

@@ -18,21 +18,23 @@ export function duration(seconds) {
 
 export const lengthOf = ({ start, end }) => whole(start ? duration((Date.parse(end) - Date.parse(start)) / 1000) : "–");
 
+export function withError(value, sigma) {
+  const decimals = Math.min(Math.max(Math.ceil(-Math.log10(sigma)), 0), 5);
+  return `${value.toFixed(decimals)} ± ${sigma.toFixed(decimals)}`;
+}
+
 export function verdict({ mode, modes, measurements, time, period_s, sigma_period_s }) {
   if (!measurements) return "Not measured yet.";
   if (!time) return "Its measurements are being worked through.";
   const [first, second] = modes;
   if (mode === "steady") return "Steady, with no sign of rotation.";
   if (mode === "unexplained") return `Fits none of its model's modes (${percent(first.probability)} sure).`;
-  if (mode === "rotating") {
-    const decimals = Math.min(Math.max(Math.ceil(-Math.log10(sigma_period_s)), 0), 4);
-    return `Rotating: it repeats every ${period_s.toFixed(decimals)} ± ${sigma_period_s.toFixed(decimals)} s.`;
-  }
+  if (mode === "rotating") return `Rotating: it repeats every ${withError(period_s, sigma_period_s)} s.`;
   if (mode !== "undetermined") return `Pointing in the mode “${mode}” (${percent(first.probability)} sure).`;
   if (!second || measurements < 10) return "Undetermined so far: it needs a longer or clearer light curve.";
   return `Undetermined so far: “${first.name}” has ${percent(first.probability)} and “${second.name}” ${percent(second.probability)}.`;
 }
 
 export function burnText({ time, sigma_time_s, delta_v_m_s, sigma_delta_v_m_s }) {
-  return `Burn of ${delta_v_m_s.toFixed(2)} ± ${sigma_delta_v_m_s.toFixed(2)} m/s at ${dayAndTime(time)} ± ${duration(sigma_time_s)}.`;
+  return `Burn of ${withError(delta_v_m_s, sigma_delta_v_m_s)} m/s at ${dayAndTime(time)} ± ${duration(sigma_time_s)}.`;
 }

@@ -24,10 +24,9 @@ def raise_alerts(session: Session, norad_id: int, estimate: dict[str, Any], is_f
         )
         if (alert := next(alike, None)) is None:
             alerts.append(alert := {"id": f"{norad_id}/{kind}/{time}", "norad_id": norad_id, "kind": kind})
-        # A size that is merely refined is no news, but a slew that ends in a known mode is.
-        elif kind != "mode-change" or alert["text"] == text:
+        elif alert["text"] == text or not (is_final or kind == "mode-change"):
             continue
-        alert.update(time=time, text=text)
+        alert.update(revised="text" in alert, time=time, text=text)
         session.announce("alert", dict(alert))
         is_changed = True
     if is_changed:

@@ -144,3 +144,12 @@ def test_a_bank_without_the_true_inertia_says_so_and_a_biased_gyro_is_allowed_fo
     )
     biased = Telemetry(data.times_s, data.rates_rad_s + np.radians([0.3, -0.2, 0.3]))
     assert study_inertia(biased, bank, None, Options(bias_rad_s=np.radians(0.3))).to_json()["configuration"] == "200"
+
+
+@pytest.mark.parametrize("solver", ["quest", "quartic", "swarm", "genetic"])
+def test_no_wahba_solver_stalls_where_two_vectors_nearly_coincide(solver):
+    rng, references = np.random.default_rng(0), unit(np.array([[1, 0, 0], [1, 0.01, 0]]))
+    turns = Rotation.random(6, rng)
+    seen = np.array([turn.inv().apply(references) for turn in turns])
+    found = Rotation.from_quat(solve_wahba(seen, references, np.ones(2), solver))
+    assert (found * turns.inv()).magnitude().max() < 1e-5
