@@ -9,7 +9,20 @@ from typing import Annotated
 
 import typer
 
-from observatory.cli import characterize, design, elements, experiment, fetch, inertia, measure, orbit, running, shape
+from observatory.cli import (
+    characterize,
+    design,
+    elements,
+    experiment,
+    fetch,
+    inertia,
+    measure,
+    orbit,
+    running,
+    shape,
+    stored,
+    tasks,
+)
 from observatory.cli.output import note
 from skymodel.errors import RavenwatchError
 
@@ -32,8 +45,12 @@ for command in (
     shape.shape,
     inertia.inertia,
     experiment.experiment,
+    stored.export,
+    stored.report,
 ):
     app.command()(command)
+app.add_typer(tasks.task, name="task")
+app.add_typer(stored.token, name="token")
 
 
 def _show_version(is_asked: bool) -> None:
