@@ -22,6 +22,8 @@ from observatory.device_config import (
     RoofConfig,
     WeatherConfig,
 )
+from observatory.planning.settings import PlanningConfig, RadiometryConfig
+from observatory.updates.settings import UpdatesConfig
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.files.text import read_text
@@ -124,7 +126,10 @@ class Config(Schema):
     site: SiteConfig
     service: ServiceConfig = ServiceConfig()
     observing: ObservingConfig = ObservingConfig()
+    planning: PlanningConfig = PlanningConfig()
+    updates: UpdatesConfig = UpdatesConfig()
     telescope: TelescopeConfig = TelescopeConfig()
+    radiometry: RadiometryConfig = RadiometryConfig()
     mount: MountConfig = MountConfig()
     camera: CameraConfig = CameraConfig()
     roof: RoofConfig = RoofConfig()
@@ -172,10 +177,12 @@ def read_config(path: Path) -> Config:
     paths = {key: placed(value) for key, value in config.service if isinstance(value, Path)}
     service = {**paths, "catalogs": tuple(map(placed, config.service.catalogs))}
     pipeline = {key: placed(value) for key, value in config.pipeline if isinstance(value, Path)}
+    updates = {key: placed(value) for key, value in config.updates if isinstance(value, Path)}
     return config.model_copy(
         update={
             "service": config.service.model_copy(update=service),
             "pipeline": config.pipeline.model_copy(update=pipeline),
+            "updates": config.updates.model_copy(update=updates),
         }
     )
 

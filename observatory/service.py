@@ -26,7 +26,8 @@ from observatory.control.sequencer import PARK_SUBJECT, Sequencer
 from observatory.control.shelter import LAST_TRIES, Shelter
 from observatory.control.telescope import Telescope
 from observatory.control.tracking import Tracking
-from observatory.planning.planner import Planner
+from observatory.planning.follow_ups import FollowUps
+from observatory.planning.planner import Planner, Readings
 from observatory.planning.windows import Limits
 from observatory.processing.estimation import Estimation
 from observatory.processing.pipeline_settings import pipeline_settings, with_frames_from
@@ -38,6 +39,7 @@ from observatory.store.database import Database, DiskError
 from observatory.store.frames import count_frames
 from observatory.store.state import recall
 from observatory.store.store import Store
+from observatory.updates.updater import Updater
 from pipeline.frames.timing import Timing
 from pipeline.settings import Settings
 from skymodel.errors import InputError
@@ -60,9 +62,13 @@ class Observatory:
         park_deg = database.read(lambda session: recall(session, PARK_SUBJECT)).get("park_deg")
         telescope = Telescope(config, clock, equipment.mount, park_deg and tuple(park_deg))
         self.safety = Safety(config, clock, store, equipment, telescope, self.alarms)
-        self.planner = Planner(
-            clock, store, bus, lambda: Limits(self.site, config.observing, telescope.limits), self.safety.ready_tai_s
+        readings = Readings(
+            lambda: Limits(self.site, config.observing, telescope.limits),
+            lambda: equipment.camera.device.sensor,
+            self.safety.ready_tai_s,
+            lambda: telescope.stance() if self.sequencer.state in ("idle", "observing") else None,
         )
+        self.planner = Planner(config, clock, store, bus, readings)
         imaging, pointing = Imaging(config, equipment), Pointing(store, bus, telescope)
         archive = Archive(database.data_dir, self.site, config.telescope, imaging)
         self.tracking = Tracking(clock, store, bus, telescope, imaging, pointing, archive, config.observing)
@@ -71,7 +77,7 @@ class Observatory:
         self.settings = replace(watched, scale_arcsec_px=None, timing=Timing(), blind=False)
         self.roster = self._roster()
         shelter = Shelter(config, clock, equipment, telescope, self.alarms)
-        self.sequencer = Sequencer(
+        self.sequencer: Sequencer = Sequencer(
             self.tracking, equipment, shelter, self.planner, self.safety, self.alarms, self.roster
         )
         self._reducer = Reducer(clock, store, bus, self._calibrated_settings, watched)
@@ -84,6 +90,10 @@ class Observatory:
         services: list[_Service] = [self.equipment.run, self.safety.run, self.alarms.run, self.planner.run]
         services += [self.tracking.pointing.run, self._reducer.run, self.estimation.run]
         services += [self._watcher.run] if self._watcher else []
+        if self.config.planning.follow_up_share:
+            services.append(FollowUps(self.config.planning, self.clock, self.store, self.bus, self.planner).run)
+        if self.config.updates.is_wanted:
+            services.append(Updater(self.config.updates, self.clock, self.store, self.alarms).run)
         # They outlive the sequencer: closing needs the links kept up, and must not wait for a frame to be reduced.
         running = [asyncio.create_task(self._through_disk_faults(service)) for service in services]
         try:

@@ -60,7 +60,7 @@ def build_devices(config: Config, clock: Clock, sky: SimulatedSky | None = None)
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         return alpaca(AlpacaLink(clock, address, kind, int(table.device or 0), table.timeout_s))
 
-    limits, mount, stamps = _mount_limits(config.mount), config.mount, config.camera.stamps_frames
+    limits, mount, stamps = mount_limits(config.mount), config.mount, config.camera.stamps_frames
     settings = MountSettings(config.location, limits, mount.tracking, mount.coordinates, mount.does_refraction)
     simulated = simulated_devices(
         clock,
@@ -88,9 +88,10 @@ def build_devices(config: Config, clock: Clock, sky: SimulatedSky | None = None)
     return devices
 
 
-def _mount_limits(table: MountConfig) -> MountLimits:
+def mount_limits(table: MountConfig, reported: MountLimits | None = None) -> MountLimits:
+    """What the table says, over what the mount has `reported` or else the defaults."""
     given = {field.name: value for field in fields(MountLimits) if (value := getattr(table, field.name)) is not None}
-    return replace(_AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS, **given)
+    return replace(reported or (_AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS), **given)
 
 
 def _time_server(config: Config, clock: Clock) -> TimeServer | None:

@@ -97,7 +97,6 @@ class Determination:
             last, arc = self.fit.last, self.fit.arc
             residuals = zip(self.looks, self.fit.residuals_arcsec.tolist(), arc.sigmas_arcsec, arc.is_used, strict=True)
             document |= {key: value for key, value in estimate.to_json().items() if key != "restarts"}
-            document["covariance_gcrs"] = estimate.covariance_gcrs.tolist()
             document["osculating"] = osculating_elements(last.state)
             for name, index in (("radiation_m2_kg", RADIATION), ("ballistic_m2_kg", BALLISTIC)):
                 document |= {name: last.state[index], f"sigma_{name}": np.sqrt(last.covariance[index, index])}

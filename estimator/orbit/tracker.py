@@ -51,6 +51,7 @@ class OrbitEstimate:
     refused: int
     restarts: int = 0
     manoeuvres: tuple[Burn, ...] = ()
+    ratios_m2_kg: tuple[float, ...] = ()
 
     @property
     def sigma_km(self) -> Array:
@@ -64,6 +65,8 @@ class OrbitEstimate:
             "time": format_utc(self.tai_s, 6),
             "position_gcrs_km": self.state_gcrs[:3].tolist(),
             "velocity_gcrs_km_s": self.state_gcrs[3:].tolist(),
+            "covariance_gcrs": self.covariance_gcrs.tolist(),
+            **dict(zip(("radiation_m2_kg", "ballistic_m2_kg"), self.ratios_m2_kg, strict=False)),
             "sigma_km": dict(zip(_AXES, self.sigma_km.tolist(), strict=True)),
             "from_elements_km": None if offset_km is None else dict(zip(_AXES, offset_km.tolist(), strict=True)),
             "rms_arcsec": self.rms_arcsec,
@@ -160,6 +163,7 @@ class OrbitTracker:
             self._refused,
             self._restarts,
             self._burns,
+            tuple(self._filter.filters.means[0, 6:8].tolist()),
         )
 
     def _start(self, look: Look, widening: float) -> None:

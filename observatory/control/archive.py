@@ -32,7 +32,8 @@ class Archive:
 
     def name(self, task: Task, exposure: Exposure) -> str:
         stamp = format_utc(exposure.start_tai_s)
-        return f"frames/{stamp[:10]}/{task.request.norad_id}_{stamp.replace('-', '').replace(':', '')}.fits"
+        label = "belt" if task.request.norad_id is None else task.request.norad_id
+        return f"frames/{stamp[:10]}/{label}_{stamp.replace('-', '').replace(':', '')}.fits"
 
     def save(self, session: Session, task: Task, exposure: Exposure, pose: Pose) -> None:
         """The frame is registered in a transaction that commits only once the file is safely on disk."""
@@ -54,7 +55,8 @@ class Archive:
 
     def write(self, path: Path, kind: str, exposure: Exposure, *cards: _Card) -> None:
         image = fits.PrimaryHDU(exposure.pixels)
-        image.header.extend([("IMAGETYP", f"{kind} Frame", ""), *cards, *self._cards(exposure)])
+        known = [card for card in (*cards, *self._cards(exposure)) if card[1] is not None]
+        image.header.extend([("IMAGETYP", f"{kind} Frame", ""), *known])
         _write_durably(image, path)
 
     def adopt_strays(self, session: Session) -> None:
@@ -72,7 +74,7 @@ class Archive:
     def _cards(self, exposure: Exposure) -> list[_Card]:
         sensor, filter_name = self.imaging.sensor, self.imaging.filter_name
         middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
-        cards: list[_Card] = [
+        return [
             ("TIMESYS", "UTC", ""),
             ("DATE-OBS", format_utc(exposure.start_tai_s, 6)[:-1], "start of the exposure"),
             ("DATE-AVG", format_utc(middle_tai_s, 6)[:-1], "middle of the exposure"),
@@ -92,7 +94,6 @@ class Archive:
             ("FILTER", filter_name and _printable(filter_name), ""),
             ("SWCREATE", _SOFTWARE, ""),
         ]
-        return [card for card in cards if card[1] is not None]
 
 
 def _printable(text: str) -> str:

@@ -17,6 +17,7 @@ from observatory.control.pointing_model import Fit, Sample, slopes
 from pipeline.associate.identify import GATE_SIGMAS, element_sigmas_km
 from skymodel.arrays import Array, length, rotate, rotate_back, unit
 from skymodel.constants import ARCSEC_PER_RAD, DAY_S
+from skymodel.dynamics.trajectory import Trajectory
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
@@ -60,8 +61,18 @@ class _Estimate:
 
 
 class Guidance:
-    def __init__(self, site: Site, elements: ElementSet, axes: Axes, model: Fit, start_tai_s: float) -> None:
-        self._site, self._propagator, self._axes, self._start_tai_s = site, Propagator(elements), axes, start_tai_s
+    def __init__(
+        self,
+        site: Site,
+        elements: ElementSet,
+        axes: Axes,
+        model: Fit,
+        start_tai_s: float,
+        refined: Trajectory | None = None,
+    ) -> None:
+        """It aims by the `refined` orbit if there is one."""
+        self._site, self._axes, self._start_tai_s = site, axes, start_tai_s
+        self._propagator = refined or Propagator(elements)
         self.side, self._sightings, self._search_km = 1, 0, 0.0
         along_km, across_km = element_sigmas_km(elements, start_tai_s)
         self._reach_km = GATE_SIGMAS * along_km  # any further, and it would not be recognised

@@ -13,14 +13,13 @@ from observatory.control.equipment import SLOW_POLL_S, Equipment
 from observatory.control.safety import Safety
 from observatory.control.shelter import Shelter
 from observatory.control.tracking import Tracking
-from observatory.planning.night_plan import Slot
 from observatory.planning.planner import Planner
-from observatory.planning.task import INTERRUPTED
+from observatory.planning.slot import Slot
 from observatory.race import race
 from observatory.store.database import DiskError
 from observatory.store.session import Session
 from observatory.store.state import remember
-from observatory.store.tasks import move_task, tasks_in
+from observatory.store.tasks import cut_short, move_task, tasks_in
 from skymodel.errors import RavenwatchError
 
 NightState = Literal["closed", "opening", "idle", "observing", "calibrating", "closing"]
@@ -28,7 +27,6 @@ PARK_SUBJECT = "park"
 _RETRY_S, _LONGEST_RETRY_S, _FORGIVEN_AFTER_S = 30.0, 1800.0, 1800.0
 _PARK_AFTER_S = 300.0
 _CHORE_CHECK_S = 60.0
-_ENOUGH_SHARE = 0.5
 _TRIES_PER_TASK = 3
 _log = logging.getLogger(__name__)
 
@@ -86,7 +84,8 @@ class Sequencer:
                 self._tracking.archive.adopt_strays(session)
             if self._telescope.last_park_deg:
                 remember(session, PARK_SUBJECT, {"park_deg": self._telescope.last_park_deg})
-            _settle_interrupted(session, stopped_tai_s)
+            for task in tasks_in(session, ("running",)):
+                cut_short(session, task, stopped_tai_s)
 
         await self._store.write(settle)
         self._may_have_strays = False
@@ -138,8 +137,8 @@ class Sequencer:
                 await self._enter("idle")
             elif slot and self._wait_s(slot) <= 1e-3:
                 with self._tracking.bus.subscribe("task") as news:
-                    if await self._planner.claim(slot):
-                        await self._observe(slot, news)
+                    if claimed := await self._planner.claim(slot):
+                        await self._observe(claimed, news)
             else:
                 if self._wait_s(slot) > _PARK_AFTER_S:
                     await self._shelter.park()
@@ -150,10 +149,11 @@ class Sequencer:
         return slot.span.start_tai_s - lead_s - self._clock.now_tai_s() if slot else math.inf
 
     def _spare_s(self) -> float:
-        """Until the first task that cannot be put off: a pass, or one with a deadline soon."""
+        """Until the first task that cannot be put off: a pass, an urgent one, or one with a deadline soon."""
         for slot in self._planner.slots:
             deadline_tai_s = slot.task.request.not_after_tai_s or math.inf
-            if slot.elements.is_low_orbit or deadline_tai_s - slot.span.end_tai_s < _LONGEST_RETRY_S:
+            is_pressing = slot.elements.is_low_orbit or slot.task.request.urgent
+            if is_pressing or deadline_tai_s - slot.span.end_tai_s < _LONGEST_RETRY_S:
                 return self._wait_s(slot)
         return math.inf
 
@@ -167,7 +167,7 @@ class Sequencer:
         try:
             await self._roster.tidy()
             await self._equipment.select_filter()  # a wheel that was restarted has gone home
-            await race(self._tracking.observe(slot), _cancellation(news, task_id))
+            await race(self._tracking.observe(slot), _called_off(news, task_id))
         except DiskError:
             raise
         except RavenwatchError as error:
@@ -199,17 +199,13 @@ class Sequencer:
         }
 
 
-async def _cancellation(news: Subscription, task_id: int) -> None:
-    while not any(event.data["id"] == task_id and event.data["state"] == "cancelled" for event in news.take()):
+async def _called_off(news: Subscription, task_id: int) -> None:
+    """Return once the task is cancelled, or has had to give way to an urgent one."""
+    has_begun = False
+    while True:
+        for event in news.take():
+            if event.data["id"] == task_id:
+                if has_begun and event.data["state"] != "running":
+                    return
+                has_begun = has_begun or event.data["state"] == "running"
         await news.wait()
-
-
-def _settle_interrupted(session: Session, stopped_tai_s: float | None) -> None:
-    """A task that was cut short counts if it had most of its time, and otherwise goes back to be planned."""
-    for task in tasks_in(session, ("running",)):
-        # After a restart there is no telling how long it really ran.
-        ran_s = stopped_tai_s - task.span.start_tai_s if task.span and stopped_tai_s else 0.0
-        if task.span and task.frames and ran_s >= _ENOUGH_SHARE * task.span.duration_s:
-            move_task(session, task.id, ("running",), "reducing")
-        else:
-            move_task(session, task.id, ("running",), "waiting", INTERRUPTED)

@@ -45,6 +45,12 @@ class Telescope:
     def direction(self, local: Array) -> Direction:
         return Direction.of(local @ local_from_gcrs(self.site, self._clock.now_tai_s()))
 
+    def stance(self) -> tuple[Array, int] | None:
+        """Its local vector and its side, as last heard; None if it is parked, on its way, or not heard from."""
+        if (status := self.watch.reading) is None or status.state in ("parked", "slewing"):
+            return None
+        return self.local(status.direction, status.tai_s), self._side_at(status)
+
     def slew_s(self, to: Direction) -> float:
         """From where it last was, allowing for how much longer than expected the last slew took."""
         if (status := self.watch.reading) is None:

@@ -13,24 +13,22 @@ from drivers.protocols import Exposure
 from observatory.bus import Bus, Subscription
 from observatory.config import ObservingConfig
 from observatory.control.archive import Archive
-from observatory.control.exposure import ExposureControl
+from observatory.control.exposure import STREAK_TRAILS, ExposureControl
 from observatory.control.guidance import Guidance
 from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pointing, Pose, solved_centre
 from observatory.control.steering import Steering
 from observatory.control.telescope import Telescope
-from observatory.planning.night_plan import Slot
+from observatory.planning.slot import Slot
 from observatory.store.store import Store
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
 
-_DEFAULT_CADENCE_S = 1.5
 _RUN_UP_S, _LINE_UP_S = 2.0, 1.0
 # An even cadence cannot tell a spin from its aliases, so each pause is lengthened by a different amount.
 _DITHER_SHARE, _GOLDEN_RATIO = 0.2, 0.6180339887
 _MISSES_BEFORE_ACTING, _FRAMES_PER_LOOK = 3, 2
 _STRIDE_SHARE, _CROSSING_SHARE = 0.75, 0.6  # of the field's shorter side
-_STREAK_TRAILS = 2.0
 _MANY_SPECKS, _STANDS_OUT = 3, 1.5
 _LONGEST_STAY_S = 240.0  # in which the stars carry the mount a degree toward its limits
 
@@ -65,11 +63,11 @@ class _Track:
     def __init__(self, rig: Tracking, slot: Slot, news: Subscription) -> None:
         self._rig, self._slot, self._news = rig, slot, news
         self._clock, self._telescope, self._request = rig.clock, rig.telescope, slot.task.request
-        axes = rig.telescope.axes
+        axes, pacing = rig.telescope.axes, slot.pacing
         model = rig.pointing.model.fit(axes)
-        self._guidance = Guidance(rig.telescope.site, slot.elements, axes, model, slot.span.start_tai_s)
-        self._exposure = ExposureControl(rig.observing)
-        self._cadence_s = self._request.cadence_s or _DEFAULT_CADENCE_S
+        self._guidance = Guidance(rig.telescope.site, slot.elements, axes, model, slot.span.start_tai_s, slot.orbit)
+        self._exposure = ExposureControl(rig.observing, pacing.share, pacing.longest_s, pacing.saturating_snr)
+        self._cadence_s = pacing.pause_s
         self._awaited: dict[str, _Taken] = {}
         self._frames = self._misses = self._frames_at_look = self._frames_at_find = 0
         self._search: Iterator[bool] | None = None
@@ -101,7 +99,7 @@ class _Track:
         while True:
             self._learn()
             start_tai_s = self._reachable_tai_s(due_tai_s)
-            exposure_s = self._exposure_s(start_tai_s, _STREAK_TRAILS)
+            exposure_s = self._exposure_s(start_tai_s, STREAK_TRAILS)
             if self._frames and start_tai_s + exposure_s > end_tai_s:
                 return
             period_s = max(period_s, exposure_s)
@@ -146,7 +144,7 @@ class _Track:
 
     async def _end_on_stars(self, steering: Steering) -> None:
         """Round stars give the best plate and zero point, and the object's streak is measured against them."""
-        exposure_s = self._exposure_s(self._clock.now_tai_s(), _STREAK_TRAILS)
+        exposure_s = self._exposure_s(self._clock.now_tai_s(), STREAK_TRAILS)
         await steering.follow_stars()
         await self._take(steering, self._clock.now_tai_s() + 3 * self._telescope.limits.latency_s, exposure_s, False)
 
@@ -211,6 +209,8 @@ class _Track:
         self._guidance.saw_field(
             pose.tai_s, sample, (self._telescope.local(ahead, pose.tai_s) - sample.believed) / 1e-2
         )
+        if self._request.norad_id is None:  # a field of a survey, where nothing is sought
+            return
         found = _sighting(report["detections"], self._request.norad_id)
         if found is None:
             # A frame that was taken before the find, and measured after it, was looking elsewhere.

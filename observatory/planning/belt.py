@@ -1,4 +1,4 @@
-"""The geostationary belt as a row of fields. Each is an imaginary object, so that it is planned and followed like one."""
+"""The geostationary belt as a row of fields. Each is an imaginary object, planned and followed like any other."""
 
 import math
 from functools import lru_cache

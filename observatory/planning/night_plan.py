@@ -1,127 +1,187 @@
-"""Tasks into a schedule: by priority, and among equals, whichever has least choice goes first."""
+"""Tasks into the schedule that is worth most, with a reason for each that is left out."""
 
-from bisect import insort
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
-from observatory.planning.task import INTERRUPTED, UNPLANNED, Task
-from observatory.planning.windows import (
-    SHORTEST_S,
-    Limits,
-    Window,
-    observable_passes,
-    requested_span,
-    trackable_windows,
-    why_unobservable,
-)
+import numpy as np
+
+from drivers.simulated.imager import DEFAULT_SENSOR
+from observatory.config import Config, SiteConfig
+from observatory.planning.belt import field_elements
+from observatory.planning.brightness import source_of
+from observatory.planning.instrument import Instrument
+from observatory.planning.knowledge import NOTHING_KNOWN, Knowledge
+from observatory.planning.line import DURATION, EARLIEST, LATEST
+from observatory.planning.options import Options, weigh_options
+from observatory.planning.outlook import Outlook
+from observatory.planning.reasons import LeftOut, explain
+from observatory.planning.settings import PlanningConfig
+from observatory.planning.slot import Forecast, Pacing, Slot
+from observatory.planning.task import INTERRUPTED, UNPLANNED, Progress, Task
+from observatory.planning.windows import Limits
+from observatory.planning.wishes import Wish, members_of, visits_left
+from skymodel.arrays import Array
 from skymodel.elements.catalog import Catalog
-from skymodel.elements.element_set import ElementSet
 from skymodel.time.interval import Interval
-from skymodel.time.utc import format_utc
 
-_GOOD_SHARE = 0.7
-_LONG_WINDOW_S = 1800.0
+_NO_ELEMENTS = "there is no element set for this object; POST one to /api/v1/catalog"
+_NO_PROGRESS = Progress()
 
 
 @dataclass(frozen=True)
-class Slot:
-    task: Task
-    elements: ElementSet
-    span: Interval
-    waits_ahead: bool = False
+class Circumstances:
+    """`pose` is the mount's as the horizon begins; with none, it can be anywhere by then.
 
-    @property
-    def warning(self) -> str | None:
-        if not self.elements.is_stale(self.span.start_tai_s):
-            return None
-        age_days = abs(self.elements.age_days(self.span.start_tai_s))
-        return f"its elements are {age_days:.0f} days from this time, so it may be outside the field"
+    `progress` is by task and member, and `followed_up` are the times that follow-ups have already had.
+    """
+
+    instrument: Instrument = field(
+        default_factory=lambda: Instrument.of(Config(site=SiteConfig(latitude_deg=0, longitude_deg=0)), DEFAULT_SENSOR)
+    )
+    settings: PlanningConfig = field(default_factory=PlanningConfig)
+    knowledge: Mapping[int, Knowledge] = field(default_factory=dict)
+    progress: Mapping[int, Mapping[int, Progress]] = field(default_factory=dict)
+    followed_up: Sequence[Interval] = ()
+    pose: Array | None = None
+    former: Sequence[Slot] = ()
 
 
 @dataclass
 class Plan:
-    """`waiting` and `expired` give each task's reason, by its id."""
+    """`waiting` and `expired` give each task's reason, by its id; `finished` are series with nothing left to do.
+
+    `left_out` has an entry for each object with no slot, even if others of its task have one.
+    """
 
     slots: list[Slot] = field(default_factory=list)
     waiting: dict[int, str] = field(default_factory=dict)
     expired: dict[int, str] = field(default_factory=dict)
+    finished: list[int] = field(default_factory=list)
+    next_chances_tai_s: dict[int, float] = field(default_factory=dict)
+    left_out: list[LeftOut] = field(default_factory=list)
+    options: Options | None = None
 
 
-def plan_night(tasks: Sequence[Task], catalog: Catalog, horizon: Interval, limits: Limits) -> Plan:
-    """No slot starts before `horizon` does, and each leaves time to slew to the next."""
-    plan = Plan()
-    wanted = {task.request.norad_id for task in tasks if task.request.norad_id in catalog}
-    elements = {norad_id: catalog.nearest(norad_id, horizon.start_tai_s) for norad_id in sorted(wanted)}
-    passes, refused = observable_passes(list(elements.values()), horizon, limits)
-    windows: dict[int, list[Window]] = {norad_id: [] for norad_id in elements}
-    for visible in passes:
-        windows[visible.norad_id] += trackable_windows(visible, elements[visible.norad_id], limits)
+def plan_night(
+    tasks: Sequence[Task],
+    catalog: Catalog,
+    horizon: Interval,
+    limits: Limits,
+    circumstances: Circumstances | None = None,
+    outlook: Outlook | None = None,
+) -> Plan:
+    """No slot starts before `horizon` does, and each leaves time to slew to the next.
 
-    choices: list[tuple[Task, list[Window]]] = []
-    for task in tasks:
-        request, span = task.request, requested_span(task.request, horizon)
-        if request.not_after_tai_s is not None and request.not_after_tai_s <= horizon.start_tai_s:
-            was_waiting = task.state == "waiting" and task.reason not in (None, UNPLANNED, INTERRUPTED)
-            plan.expired[task.id] = "its time ran out" + (
-                f": {task.reason}" if was_waiting else " before it could be observed"
-            )
-        elif request.norad_id not in elements:
-            plan.waiting[task.id] = "there is no element set for this object; POST one to /api/v1/catalog"
-        elif span is None:
-            plan.waiting[task.id] = f"it may not start before {format_utc(request.not_before_tai_s or 0, 0)}"
-        elif own := list(_within(windows[request.norad_id], span, min(request.duration_s, SHORTEST_S))):
-            choices.append((task, own))
-        else:
-            plan.waiting[task.id] = refused.get(request.norad_id) or why_unobservable(
-                elements[request.norad_id], span, limits
-            )
-
-    booked: list[Interval] = []
-    choices.sort(
-        key=lambda choice: (-choice[0].request.priority, sum(w.span.duration_s for w in choice[1]), choice[0].id)
-    )
-    for task, own in choices:
-        if placed := _place(task.request.duration_s, own, booked, limits.changeover_s):
-            insort(booked, placed.span)
-            plan.slots.append(Slot(task, elements[task.request.norad_id], placed.span, placed.waits_ahead))
-        else:
-            plan.waiting[task.id] = "its passes are taken by tasks of higher priority or with fewer chances"
-    plan.slots.sort(key=lambda slot: slot.span)
+    An `outlook` that is kept from one plan to the next spares working out the passes again.
+    """
+    plan, given, outlook = Plan(), circumstances or Circumstances(), outlook or Outlook(horizon, limits)
+    wishes = [wish for task in tasks for wish in _wishes(task, catalog, horizon, outlook, given, plan)]
+    prospects, purses = outlook.prospects([wish.sight for wish in wishes]), []
+    if any(wish.task.request.cause for wish in wishes):
+        for night in outlook.nights:
+            spent_s = sum(part.duration_s for span in given.followed_up if (part := span.overlap(night)))
+            purses.append((night, given.settings.follow_up_share * night.duration_s - spent_s))
+    options = weigh_options(wishes, prospects, horizon, given.pose, purses, given.instrument, limits, given.settings)
+    served: set[int] = set()
+    if options and len(options.rows):
+        plan.options, last_tai_s = options, dict[int, float]()
+        schedule = options.problem.solved(_former_options(options, wishes, given.former, horizon))
+        rows = options.rows[schedule.taken - 1]
+        starts_s = schedule.starts_s(options.chances["preferred_tai_s"][rows] - horizon.start_tai_s)
+        for row, start_tai_s in zip(rows.tolist(), (horizon.start_tai_s + starts_s).tolist(), strict=True):
+            wish = wishes[number := int(options.wishes[row])]
+            # The end of one turn and the start of the next are too close; the next plan will fill the gap.
+            if start_tai_s - last_tai_s.get(number, -math.inf) >= 1800 * (wish.task.request.every_h or 0):
+                plan.slots.append(_slot(wish, options, row, start_tai_s))
+                last_tai_s[number] = start_tai_s
+        served = set(last_tai_s)
+    plan.left_out += explain(wishes, prospects, served, options, plan.slots, purses, horizon, outlook)
+    _sum_up(plan)
     return plan
 
 
-def _within(windows: list[Window], span: Interval, shortest_s: float) -> Iterator[Window]:
-    for window in windows:
-        if (shared := window.span.overlap(span)) and shared.duration_s >= shortest_s:
-            yield replace(window, span=shared)
+def _wishes(
+    task: Task, catalog: Catalog, horizon: Interval, outlook: Outlook, given: Circumstances, plan: Plan
+) -> list[Wish]:
+    """What becomes of a task that has none is noted in `plan`."""
+    request, progress, now_tai_s = task.request, given.progress.get(task.id, {}), horizon.start_tai_s
+    is_over = request.not_after_tai_s is not None and request.not_after_tai_s <= now_tai_s
+    members = [] if is_over else members_of(task, outlook.limits.site, given.instrument.field_deg)
+    members = [m for m in members if not task.is_series or visits_left(task, progress.get(m, _NO_PROGRESS)) > 0]
+    if not members:
+        if any(own.is_open for own in progress.values()):
+            plan.waiting[task.id] = "its last visit is under way"
+        elif any(own.visits for own in progress.values()):
+            plan.finished.append(task.id)
+        elif progress:
+            plan.expired[task.id] = "nothing was seen in any of its visits"
+        else:
+            was_waiting = task.state == "waiting" and task.reason not in (None, UNPLANNED, INTERRUPTED)
+            ending = f": {task.reason}" if was_waiting else " before it could be observed"
+            plan.expired[task.id] = f"its time ran out{ending}"
+    plan.left_out += [LeftOut(task, m, None, _NO_ELEMENTS) for m in members if m >= 0 and m not in catalog]
+    return [
+        Wish(
+            task,
+            field_elements(member, outlook.span.start_tai_s) if member < 0 else catalog.nearest(member, now_tai_s),
+            given.knowledge.get(member, NOTHING_KNOWN),
+            progress.get(member, _NO_PROGRESS),
+        )
+        for member in members
+        if member < 0 or member in catalog
+    ]
 
 
-def _place(duration_s: float, windows: list[Window], booked: list[Interval], changeover_s: float) -> Window | None:
-    """The earliest gap that gives most of what is asked or of the pass; failing that, the longest gap."""
-    gaps = [(gap, window) for window in windows for gap in _free_parts(window.span, booked, changeover_s)]
-    usable = [(gap, window) for gap, window in gaps if gap.duration_s >= min(duration_s, SHORTEST_S)]
-    if not usable:
-        return None
-    for gap, window in usable:
-        is_long = window.span.duration_s > max(_LONG_WINDOW_S, duration_s)
-        if gap.duration_s >= (duration_s if is_long else _GOOD_SHARE * min(duration_s, window.span.duration_s)):
-            break
-    else:
-        gap, window = max(usable, key=lambda choice: choice[0].duration_s)
-    length_s = min(duration_s, gap.duration_s)
-    # A short pass is best at its highest; a slow object is best seen before the weather turns.
-    ideal_tai_s = (
-        gap.start_tai_s if window.span.duration_s > _LONG_WINDOW_S else window.culmination_tai_s - length_s / 2
+def _former_options(options: Options, wishes: Sequence[Wish], former: Sequence[Slot], horizon: Interval) -> Array:
+    numbers = {(wish.task.id, wish.elements.norad_id): number for number, wish in enumerate(wishes)}
+    owners, table, found = options.wishes[options.rows], options.problem.options[1:], []
+    for slot in former:
+        if (number := numbers.get((slot.task.id, slot.elements.norad_id))) is not None:
+            first, last = owners.searchsorted(number), owners.searchsorted(number, "right")
+            own, start_s = table[first:last], max(slot.span.start_tai_s - horizon.start_tai_s, 0.0)
+            is_it = (own[:, EARLIEST] - 1e-3 <= start_s) & (start_s <= own[:, LATEST] + 1e-3)
+            found += (
+                1 + first + np.flatnonzero(is_it & (abs(own[:, DURATION] - slot.span.duration_s) < 1e-3))
+            ).tolist()
+    return np.array(found, int)
+
+
+def _slot(wish: Wish, options: Options, row: int, start_tai_s: float) -> Slot:
+    chance, recipes = options.chances[row], options.recipes
+    is_survey = wish.task.request.purpose == "survey"
+    forecast = Forecast(
+        tracking="wait" if recipes.waits_ahead[row] else "stare" if is_survey else "follow",
+        exposure_s=float(recipes.exposure_s[row]),
+        cadence_s=float(recipes.cadence_s[row]),
+        elevation_deg=float(chance["elevation_deg"]),
+        phase_angle_deg=float(chance["phase_angle_deg"]),
+        magnitude=float(options.magnitudes[row]),
+        sigma_magnitude=float(options.doubts[row]),
+        magnitude_from=source_of(wish.knowledge),
+        sky_magnitude_arcsec2=float(recipes.sky_magnitude_arcsec2[row]),
+        snr=float(recipes.snr[row]),
+        detection_probability=float(recipes.detection_probability[row]),
+        information_nats=float(options.nats[row]),
     )
-    start_tai_s = min(max(ideal_tai_s, gap.start_tai_s), gap.end_tai_s - length_s)
-    return replace(window, span=Interval(start_tai_s, start_tai_s + length_s))
+    pacing = Pacing(
+        *(float(own[row]) for own in (recipes.share, recipes.longest_s, recipes.saturating_snr, recipes.pause_s))
+    )
+    span = Interval(start_tai_s, start_tai_s + float(chance["duration_s"]))
+    return Slot(wish.task, wish.elements, span, forecast, pacing, chance["poses"][1].copy())
 
 
-def _free_parts(span: Interval, booked: list[Interval], changeover_s: float) -> Iterator[Interval]:
-    free_from_tai_s = span.start_tai_s
-    for taken in booked:
-        if part := Interval(free_from_tai_s, taken.start_tai_s - changeover_s).overlap(span):
-            yield part
-        free_from_tai_s = max(free_from_tai_s, taken.end_tai_s + changeover_s)
-    if part := Interval(free_from_tai_s, span.end_tai_s).overlap(span):
-        yield part
+def _sum_up(plan: Plan) -> None:
+    placed, by_task = {slot.task.id for slot in plan.slots}, defaultdict(list)
+    for entry in plan.left_out:
+        if entry.task.id not in placed:
+            by_task[entry.task.id].append(entry)
+    for task_id, entries in by_task.items():
+        soonest = min(entries, key=lambda entry: entry.next_chance_tai_s or math.inf)
+        which = f"of the {len(entries)} that are left, none has a place; {soonest.name or soonest.member}: "
+        plan.waiting[task_id] = (
+            which if soonest.task.request.norad_id is None and soonest.task.is_series else ""
+        ) + soonest.reason
+        if soonest.next_chance_tai_s:
+            plan.next_chances_tai_s[task_id] = soonest.next_chance_tai_s

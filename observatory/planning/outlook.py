@@ -1,17 +1,20 @@
-"""Every wanted object's chances over a stretch of time, worked out once; and for those with none, why and until when."""
+"""Every wanted object's chances over a stretch of time, worked out once; and when those with none next have one."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from observatory.planning.chances import CHANCE, Sight, chances_in
 from observatory.planning.tracks import Tracks, sample_tracks
-from observatory.planning.windows import Limits, Window, observable_passes, trackable_windows
+from observatory.planning.windows import Limits, Window, observable_passes, windows_in
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
+from skymodel.elements.element_set import ElementSet
 from skymodel.time.interval import Interval
+from skymodel.visibility.darkness import dark_intervals
 from skymodel.visibility.passes import Pass, find_passes
 
 LOOK_AHEAD_DAYS = 14
@@ -34,7 +37,7 @@ class Outlook:
     def __init__(self, span: Interval, limits: Limits) -> None:
         self.span, self.limits = span, limits
         self._prospects: dict[Sight, Prospect] = {}
-        self._rises: dict[tuple[Sight, float], bool] = {}
+        self._above: dict[ElementSet, list[Interval]] = {}
         self._later: dict[tuple[Sight, float | None], float | None] = {}
 
     def prospects(self, sights: Sequence[Sight]) -> list[Prospect]:
@@ -42,27 +45,28 @@ class Outlook:
             self._add(new)
         return [self._prospects[sight] for sight in sights]
 
-    def rises(self, asked: Sequence[tuple[Sight, float]], until_tai_s: float) -> list[bool]:
-        """Whether each is ever high enough after its time, by day or night."""
-        new = [key for key in dict.fromkeys(asked) if key not in self._rises]
-        sets = {sight.elements.norad_id: sight.elements for sight, _ in new}
-        above = defaultdict(list)
-        for visible in (
-            find_passes(
-                sets.values(),
-                self.limits.site,
-                self.span,
-                min_elevation_deg=self.limits.min_elevation_deg,
-                geometric=True,
-            ).passes
-            if new
-            else ()
-        ):
-            above[visible.norad_id].append(visible.interval)
-        for sight, from_tai_s in new:
-            span = sight.bounds.span.overlap(Interval(from_tai_s, until_tai_s))
-            self._rises[sight, from_tai_s] = any(span and up.overlap(span) for up in above[sight.elements.norad_id])
-        return [self._rises[key] for key in asked]
+    @cached_property
+    def nights(self) -> list[Interval]:
+        """Whole, though they begin before the span or end after it. A polar night counts by the day."""
+        first_tai_s = (self.span.start_tai_s // DAY_S - 1) * DAY_S
+        wide = Interval(first_tai_s, self.span.end_tai_s + DAY_S)
+        return [
+            part
+            for night in dark_intervals(self.limits.site, wide, self.limits.observing.max_sun_elevation_deg)
+            for start_tai_s in np.arange(*night, DAY_S).tolist()
+            if (part := Interval(start_tai_s, min(start_tai_s + DAY_S, night.end_tai_s))).overlap(self.span)
+        ]
+
+    def rises(self, asked: Sequence[tuple[ElementSet, Interval]]) -> list[bool]:
+        """Whether each is ever high enough in its time, by day or night."""
+        if new := {elements.norad_id: elements for elements, _ in asked if elements not in self._above}:
+            self._above |= {elements: [] for elements in new.values()}
+            lowest_deg = self.limits.min_elevation_deg
+            for up in find_passes(
+                new.values(), self.limits.site, self.span, min_elevation_deg=lowest_deg, geometric=True
+            ).passes:
+                self._above[new[up.norad_id]].append(up.interval)
+        return [any(up.overlap(span) for up in self._above[elements]) for elements, span in asked]
 
     def next_chances(self, asked: Sequence[tuple[Sight, float]], after_tai_s: float) -> list[float | None]:
         """When the first window opens after `after_tai_s`, or is open once the time that goes with a sight has come."""
@@ -131,7 +135,7 @@ class Outlook:
         for first in range(0, len(pairs), _PASSES_PER_BATCH):
             sights, passes = zip(*pairs[first : first + _PASSES_PER_BATCH], strict=True)
             tracks = sample_tracks(limits.site, passes, [sight.elements for sight in sights], limits.fast_step_s)
-            windows, obstacles = trackable_windows(tracks, [sight.bounds for sight in sights], limits)
+            windows, obstacles = windows_in(tracks, [sight.bounds for sight in sights], limits)
             usable = [
                 [window for window in own if window.span.duration_s >= sight.shortest_s]
                 for sight, own in zip(sights, windows, strict=True)

@@ -1,96 +1,235 @@
-"""Keeps the schedule up to date as tasks, elements and the weather change."""
+"""Keeps the schedule up to date as tasks, elements, estimates and the weather change."""
 
 import asyncio
+import logging
+import math
 from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 
+import numpy as np
+
+from drivers.axes import Axes
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
-from observatory.planning.night_plan import Plan, Slot, plan_night
+from drivers.protocols import Sensor
+from drivers.simulated.imager import DEFAULT_SENSOR
+from observatory.bus import Bus, Event
+from observatory.config import Config
+from observatory.planning.chances import poses_of
+from observatory.planning.instrument import Instrument
+from observatory.planning.knowledge import Knowledge
+from observatory.planning.night_plan import Circumstances, Plan, plan_night
+from observatory.planning.outlook import Outlook
+from observatory.planning.refined import better_orbit, elements_to_recognise
+from observatory.planning.slot import Slot
 from observatory.planning.task import INTERRUPTED, UNSTARTED, Task
 from observatory.planning.windows import Limits
+from observatory.planning.work import Work, open_work
 from observatory.race import race
-from observatory.store.elements import catalog_of
+from observatory.store.elements import keep_for_recognition
+from observatory.store.estimates import estimate_of
 from observatory.store.session import Session
+from observatory.store.state import remember
 from observatory.store.store import Store
-from observatory.store.tasks import move_task, tasks_in
+from observatory.store.tasks import Placing, begin_visit, cut_short, move_task, place_tasks
+from skymodel.arrays import Array
 from skymodel.constants import DAY_S
-from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
+from skymodel.errors import RavenwatchError
 from skymodel.time.interval import Interval
 
+EQUIPMENT_SUBJECT = "equipment"
 _REFRESH_S = 1800.0
+_OUTLOOK_S = 1.25 * DAY_S
+_MANY_OBJECTS = 300
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What the planner must ask afresh each time.
+
+    `limits` and `sensor` change once the devices have said what they are. `ready_tai_s` is the soonest that it may
+    be safe. `pointing` is the mount's local vector and side, if it could set off at once.
+    """
+
+    limits: Callable[[], Limits]
+    sensor: Callable[[], Sensor]
+    ready_tai_s: Callable[[], float]
+    pointing: Callable[[], tuple[Array, int] | None]
 
 
 class Planner:
-    def __init__(
-        self, clock: Clock, store: Store, bus: Bus, limits: Callable[[], Limits], ready_tai_s: Callable[[], float]
-    ) -> None:
-        """`limits` change once the mount has said what it can do. `ready_tai_s` is the soonest that it may be safe."""
-        self._clock, self._store, self._bus, self._ready_tai_s = clock, store, bus, ready_tai_s
-        self._limits = limits
+    def __init__(self, config: Config, clock: Clock, store: Store, bus: Bus, readings: Readings) -> None:
+        self._config, self._clock, self._store, self._bus, self._readings = config, clock, store, bus, readings
         self.slots: list[Slot] = []
         self.changed = asyncio.Event()
-        self._planned_tai_s = clock.now_tai_s()
-        self._one_at_a_time = asyncio.Lock()
+        self._planned_tai_s, self._interrupt_tai_s = clock.now_tai_s(), math.inf
+        self._one_at_a_time, self._is_outdated = asyncio.Lock(), asyncio.Event()
+        self._plans_begun = self._last_finished = 0
+        self._work: Work | None = None
+        self._outlook: Outlook | None = None
+        self._claimed: Slot | None = None
+        self._equipment: dict[str, object] = {}
 
     @property
     def limits(self) -> Limits:
-        return self._limits()
+        return self._readings.limits()
 
     async def run(self) -> None:
-        with self._bus.subscribe("catalog", "safety", "task") as news:
+        with self._bus.subscribe("catalog", "safety", "task", "model") as news:
             await self.replan()
             while True:
-                await race(news.wait(), self._clock.sleep(self._due_tai_s() - self._clock.now_tai_s()))
-                is_outdated = any(event.topic != "task" or event.data["reason"] == INTERRUPTED for event in news.take())
-                if is_outdated or self._clock.now_tai_s() >= self._due_tai_s() - 1e-3:
+                wait = self._clock.sleep(self._due_tai_s() - self._clock.now_tai_s())
+                await race(news.wait(), self._is_outdated.wait(), wait)
+                is_due = self._is_outdated.is_set() or self._clock.now_tai_s() >= self._due_tai_s() - 1e-3
+                if any(map(self._outdates, news.take())) or is_due:
                     await self.replan()
+
+    def _outdates(self, event: Event) -> bool:
+        if event.topic != "task" or event.data["reason"] == INTERRUPTED:
+            return True
+        series_id, state = event.data["parent_id"], event.data["state"]
+        is_last = state == "done" and not any(slot.task.id == series_id for slot in self.slots)
+        return series_id is not None and (state == "failed" or is_last)
 
     def _due_tai_s(self) -> float:
         """A slot that is still unclaimed once it should have begun was missed."""
-        return min([self._planned_tai_s + _REFRESH_S, *(slot.span.start_tai_s for slot in self.slots[:1])])
+        starts_tai_s = (slot.span.start_tai_s for slot in self.slots[:1])
+        return min([self._planned_tai_s + _REFRESH_S, self._interrupt_tai_s, *starts_tai_s])
+
+    async def take_in(self, is_urgent: bool) -> None:
+        """A new task. Among a great many, whoever sends more should not have to wait for a plan each time."""
+        if is_urgent or self._work is None or len(self._work.tasks) + len(self.slots) < _MANY_OBJECTS:
+            await self.replan()
+        else:
+            self._is_outdated.set()
 
     async def replan(self) -> None:
+        """Callers that wait together share one plan."""
+        begun_before = self._plans_begun
         async with self._one_at_a_time:
-            tasks, catalog, busy_until_tai_s = await self._store.read(_open_work)
-            start_tai_s = max(self._clock.now_tai_s(), self._ready_tai_s(), busy_until_tai_s) + self.limits.changeover_s
-            horizon = Interval(start_tai_s, start_tai_s + DAY_S)
-            plan = (
-                await self._clock.offload(lambda: plan_night(tasks, catalog, horizon, self.limits)) if tasks else Plan()
+            if self._last_finished > begun_before:
+                return
+            self._plans_begun += 1
+            self._is_outdated.clear()
+            work = self._work = await self._store.read(partial(open_work, before=self._work))
+            limits, sensor, now_tai_s = self.limits, self._readings.sensor(), self._clock.now_tai_s()
+            planning = partial(
+                self._plan, work, limits, sensor, now_tai_s, self._readings.ready_tai_s(), self._pose(limits)
             )
-            await self._store.write(lambda session: _record(session, tasks, plan))
-            self.slots, self._planned_tai_s = plan.slots, self._clock.now_tai_s()
+            plan, interrupt_tai_s = await self._clock.offload(planning) if work.tasks else (Plan(), math.inf)
+            must_yield = work.running if interrupt_tai_s <= now_tai_s else []
+            equipment: dict[str, object] = {"mount": asdict(limits.mount), "sensor": asdict(sensor)}
+
+            def record(session: Session) -> None:
+                for task in must_yield:
+                    cut_short(session, task, now_tai_s)
+                if sensor.width_px and work.tasks and equipment != self._equipment:
+                    remember(session, EQUIPMENT_SUBJECT, equipment)  # for `ravenwatch plan`, which asks no device
+                    self._equipment = equipment
+                _record(session, work.tasks, plan)
+
+            await self._store.write(record)
+            self.slots, self._planned_tai_s, self._last_finished = (
+                plan.slots,
+                self._clock.now_tai_s(),
+                self._plans_begun,
+            )
+            self._interrupt_tai_s = math.inf if must_yield else interrupt_tai_s
             self.changed.set()
 
-    async def claim(self, slot: Slot) -> bool:
-        """Take a slot for observing, unless it has meanwhile been moved or its task cancelled."""
+    async def claim(self, slot: Slot) -> Slot | None:
+        """Take a slot for observing, unless it has meanwhile been moved or its task cancelled.
+
+        What comes back has the task that is now running, and the observatory's own orbit if that is the better.
+        """
         async with self._one_at_a_time:
             if slot not in self.slots:
-                return False
+                return None
             self.slots.remove(slot)
-            task_id = slot.task.id
-            return bool(
-                await self._store.write(lambda s: move_task(s, task_id, ("scheduled",), "running", slot.warning))
+            known = Knowledge.of(await self._store.read(partial(estimate_of, norad_id=slot.elements.norad_id)))
+            slot, recognised_by = (
+                await self._clock.offload(partial(_refined, slot, known)) if known.orbit else (slot, None)
             )
 
+            def begin(session: Session) -> Task | None:
+                if recognised_by:
+                    keep_for_recognition(session, recognised_by)
+                forecast = {**slot.forecast.to_json(), "pointed_by": "refined orbit" if slot.orbit else "elements"}
+                return begin_visit(session, slot.task, slot.elements.norad_id, slot.span, slot.warning, forecast)
 
-def _open_work(session: Session) -> tuple[list[Task], Catalog, float]:
-    tasks = tasks_in(session, UNSTARTED)
-    busy_until_tai_s = max((task.span.end_tai_s for task in tasks_in(session, ("running",)) if task.span), default=0.0)
-    return tasks, catalog_of(session, (task.request.norad_id for task in tasks)), busy_until_tai_s
+            task = await self._store.write(begin)
+            self._claimed = task and replace(slot, task=task)
+            return self._claimed
+
+    def _pose(self, limits: Limits) -> Array | None:
+        if (pointing := self._readings.pointing()) is None:
+            return None
+        axes = Axes(limits.site.latitude_deg, limits.mount.geometry)
+        return np.asarray(poses_of(axes, np.tile(pointing[0], (3, 1, 1)), np.full((3, 1), pointing[1]))[0])
+
+    def _plan(
+        self, work: Work, limits: Limits, sensor: Sensor, now_tai_s: float, ready_tai_s: float, pose: Array | None
+    ) -> tuple[Plan, float]:
+        """Also when what is running must give way to an urgent task."""
+        instrument = Instrument.of(self._config, sensor if sensor.width_px and sensor.pixel_um else DEFAULT_SENSOR)
+        given = Circumstances(
+            instrument.calibrated(limits.site, work.reports),
+            self._config.planning,
+            work.knowledge,
+            work.progress,
+            work.followed_up,
+            former=list(self.slots),
+        )
+
+        def plan_from(free_tai_s: float, pose: Array | None, tasks: list[Task]) -> Plan:
+            pose = pose if ready_tai_s <= free_tai_s else None
+            start_tai_s = max(free_tai_s, ready_tai_s) + (limits.changeover_s if pose is None else 0)
+            horizon, outlook = Interval(start_tai_s, start_tai_s + DAY_S), self._outlook
+            if not outlook or outlook.limits != limits or outlook.span.overlap(horizon) != horizon:
+                outlook = self._outlook = Outlook(Interval(now_tai_s, start_tai_s + _OUTLOOK_S), limits)
+            return plan_night(tasks, work.catalog, horizon, limits, replace(given, pose=pose), outlook)
+
+        running = next((task for task in work.running if task.span and task.span.end_tai_s > now_tai_s), None)
+        if running is None or running.span is None:
+            return plan_from(now_tai_s, pose, work.tasks), math.inf
+        outranked = running.request.priority if running.request.urgent else -math.inf
+        urgent = [task for task in work.tasks if task.request.urgent and task.request.priority > outranked]
+        for first in plan_from(now_tai_s, pose, urgent).slots[:1] if urgent else ():
+            if (leave_tai_s := first.span.start_tai_s - limits.changeover_s) <= now_tai_s + 1e-2:
+                return plan_from(now_tai_s, pose, work.tasks), now_tai_s
+            if leave_tai_s < running.span.end_tai_s:
+                return plan_from(leave_tai_s, None, work.tasks), leave_tai_s
+        claimed = self._claimed if self._claimed and self._claimed.task.id == running.id else None
+        return plan_from(running.span.end_tai_s, claimed.end_pose if claimed else None, work.tasks), math.inf
+
+
+def _refined(slot: Slot, known: Knowledge) -> tuple[Slot, ElementSet | None]:
+    assert known.orbit
+    try:
+        path = better_orbit(known.orbit, slot.elements, slot.span)
+        return replace(slot, orbit=path), path and elements_to_recognise(path, slot.elements, slot.span)
+    except RavenwatchError as error:
+        _log.warning("Object %d is pointed at by its elements: %s", slot.elements.norad_id, error)
+        return slot, None
 
 
 def _record(session: Session, tasks: list[Task], plan: Plan) -> None:
     """Only what has changed, so that a replan which alters nothing announces nothing."""
-    slots = {slot.task.id: slot for slot in plan.slots}
+    slots, finished, placings = {slot.task.id: slot for slot in reversed(plan.slots)}, set(plan.finished), []
     for task in tasks:
         if slot := slots.get(task.id):
-            if (
-                task.span is None
-                or max(abs(a - b) for a, b in zip(task.span, slot.span, strict=True)) > 1
-                or task.reason != slot.warning
-            ):
-                move_task(session, task.id, UNSTARTED, "scheduled", slot.warning, slot.span)
+            has_moved = task.span is None or max(abs(a - b) for a, b in zip(task.span, slot.span, strict=True)) > 1
+            if has_moved or task.reason != slot.warning:
+                placings.append(Placing(task.id, slot.warning, slot.span, slot.forecast.to_json(), None))
         elif task.id in plan.expired:
             move_task(session, task.id, UNSTARTED, "failed", plan.expired[task.id])
-        elif (task.state, task.reason) != ("waiting", plan.waiting[task.id]):
-            move_task(session, task.id, UNSTARTED, "waiting", plan.waiting[task.id])
+        elif task.id in finished:
+            move_task(session, task.id, UNSTARTED, "done")
+        else:
+            reason, next_tai_s = plan.waiting[task.id], plan.next_chances_tai_s.get(task.id)
+            has_moved = abs((next_tai_s or 0) - (task.next_chance_tai_s or 0)) > 1
+            if has_moved or (task.state, task.reason) != ("waiting", reason):
+                placings.append(Placing(task.id, reason, None, None, next_tai_s))
+    place_tasks(session, placings)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from observatory.planning.belt import belt_longitudes_deg, field_number
 from observatory.planning.chances import Sight
@@ -23,7 +24,7 @@ class Wish:
     knowledge: Knowledge
     progress: Progress
 
-    @property
+    @cached_property
     def sight(self) -> Sight:
         return Sight(self.elements, Bounds.of(self.task.request), self.task.request.duration_s)
 
@@ -52,7 +53,7 @@ def members_of(task: Task, site: Site, field_deg: float) -> list[int]:
     request = task.request
     if request.purpose == "survey":
         return list(map(field_number, belt_longitudes_deg(site, request.longitudes_deg, field_deg)))
-    return list(request.group) if request.norad_id is None else [request.norad_id]
+    return list(request.norad_ids)
 
 
 def visits_left(task: Task, progress: Progress) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 from drivers.clock.protocol import Clock
 from observatory.bus import Bus
-from observatory.store.elements import newest_catalog
+from observatory.store.elements import newest_catalog, refined_sets
 from observatory.store.frames import StoredFrame, finish_frame, last_of_task, next_pending
 from observatory.store.measurements import add_measurements
 from observatory.store.session import Session
@@ -38,11 +38,11 @@ class Reducer:
         own, watched = None, _Series(self._watched, data_dir)
         with (
             self._bus.subscribe("calibration") as calibration_news,
-            self._bus.subscribe("catalog") as catalog_news,
+            self._bus.subscribe("catalog", "refined") as catalog_news,
             self._bus.subscribe("exposure", "task") as news,
             ThreadPoolExecutor(1, "reduce") as executor,
         ):
-            catalog = None
+            catalog = listed = None
             while True:
                 if any(event.topic == "task" for event in news.take()) or catalog is None:
                     await self._store.write(_finish_tasks)
@@ -50,10 +50,13 @@ class Reducer:
                 if frame is None:
                     await news.wait()
                     continue
-                if catalog_news.take() or catalog is None:
-                    catalog = await self._clock.offload(
-                        lambda: self._store.database.read(newest_catalog), executor=executor
-                    )
+                if (topics := {event.topic for event in catalog_news.take()}) or catalog is None:
+                    if "catalog" in topics or listed is None:
+                        listed = await self._clock.offload(
+                            lambda: self._store.database.read(newest_catalog), executor=executor
+                        )
+                    refined = await self._store.read(refined_sets)
+                    catalog = Catalog([*listed.element_sets, *refined]) if refined else listed
                 if calibration_news.take() or own is None:
                     own = _Series(await self._clock.offload(self._own, executor=executor), data_dir)
                 series = watched if frame.task_id is None else own
@@ -124,10 +127,11 @@ def _finish_tasks(session: Session) -> None:
         last = last_of_task(session, task.id)
         if last and last.state == "pending":
             continue
-        if task.measurements:
+        report = (last.report if last else None) or {}
+        # An empty field of a survey is a result too, if it could be measured.
+        if task.measurements or (task.request.purpose == "survey" and report.get("limiting_magnitude")):
             move_task(session, task.id, ("reducing",), "done")
             continue
-        report = (last.report if last else None) or {}
         reason = f"the object was not found in {task.frames} frames"
         if limit := report.get("limiting_magnitude"):
             reason += f": it was outside the field, or fainter than magnitude {limit:.1f}"

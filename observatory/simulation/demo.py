@@ -7,6 +7,7 @@ from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.satellite import Switching, Tumble
 from observatory.config import Config, SimulationConfig, SiteConfig
+from observatory.planning.settings import PlanningConfig
 from observatory.planning.windows import Limits
 from observatory.service import Observatory
 from observatory.simulation.built_in import built_in_orbits
@@ -104,7 +105,11 @@ def prepare_night(
     site: Site, catalog: Catalog | None, start_tai_s: float | None, hours: float | None, seed: int
 ) -> DemoNight:
     """Without a start it begins at a dusk, and without `hours` it runs until dawn."""
-    config = Config(site=SiteConfig(**asdict(site)), simulation=SimulationConfig(seed=seed))
+    config = Config(
+        site=SiteConfig(**asdict(site)),
+        simulation=SimulationConfig(seed=seed),
+        planning=PlanningConfig(follow_up_share=0),
+    )
     limits = Limits(site, config.observing, DEFAULT_LIMITS)
 
     def nights_in(span: Interval) -> list[Interval]:

@@ -3,18 +3,21 @@
 import hashlib
 import json
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 from sqlalchemy import and_, delete, func, insert, select
 
 from observatory.store.schema import element_sets, models
 from observatory.store.session import Session
+from observatory.store.state import recall, remember
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
 from skymodel.targets.model import TargetModel, parse_model
 from skymodel.time.utc import format_utc
 
 _OWN_COLUMNS = ("norad_id", "epoch_tai_s", "name")
+_REFINED_SUBJECT, _REFINED_KEPT = "refined-elements", 100
 
 
 def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:
@@ -41,6 +44,22 @@ def newest_catalog(session: Session) -> Catalog:
     return Catalog(map(_element_set, session.connection.execute(query.order_by(columns.sequence))))
 
 
+def last_element_set(session: Session) -> int:
+    """A number that grows whenever a set is added."""
+    return session.connection.scalar(select(func.max(element_sets.c.sequence))) or 0
+
+
+def keep_for_recognition(session: Session, elements: ElementSet) -> None:
+    """A set fitted to the observatory's own orbit. It only names what is seen, and never joins the catalogue."""
+    others = [own for own in recall(session, _REFINED_SUBJECT).get("sets", []) if own["norad_id"] != elements.norad_id]
+    remember(session, _REFINED_SUBJECT, {"sets": [*others[-_REFINED_KEPT:], vars(elements)]})
+    session.announce("refined", {"norad_id": elements.norad_id})
+
+
+def refined_sets(session: Session) -> list[ElementSet]:
+    return [ElementSet(**own) for own in recall(session, _REFINED_SUBJECT).get("sets", [])]
+
+
 def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:
     columns = element_sets.c
     query = select(columns.norad_id, columns.name).where(
@@ -59,6 +78,16 @@ def set_model(session: Session, norad_id: int, model: TargetModel) -> None:
 def model_of(session: Session, norad_id: int) -> TargetModel | None:
     document = session.connection.scalar(select(models.c.model).where(models.c.norad_id == norad_id))
     return None if document is None else parse_model(document, f"the stored model of object {norad_id}")
+
+
+def models_of(session: Session, norad_ids: set[int]) -> dict[int, TargetModel]:
+    rows = session.connection.execute(select(models))
+    return {row.norad_id: _parsed_model(json.dumps(row.model)) for row in rows if row.norad_id in norad_ids}
+
+
+@lru_cache(maxsize=1000)
+def _parsed_model(text: str) -> TargetModel:
+    return parse_model(json.loads(text), "a stored model")
 
 
 def _row(elements: ElementSet) -> dict[str, Any]:

@@ -47,6 +47,12 @@ def latest_reduced(session: Session) -> StoredFrame | None:
     return _first(session, frames.c.state == "reduced", newest=True)
 
 
+def latest_own_reports(session: Session, limit: int) -> list[dict[str, Any]]:
+    """Of the observatory's own frames among the last `limit` that were reduced."""
+    query = select(frames).where(frames.c.state == "reduced").order_by(frames.c.id.desc()).limit(limit)
+    return [row.report for row in session.connection.execute(query) if row.task_id is not None]
+
+
 def frame_by_id(session: Session, frame_id: int) -> StoredFrame | None:
     return _first(session, frames.c.id == frame_id)
 

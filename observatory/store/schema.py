@@ -48,7 +48,7 @@ tasks = Table(
     "tasks",
     metadata,
     Column("id", _Serial, primary_key=True),
-    Column("norad_id", Integer, nullable=False),
+    Column("norad_id", Integer),
     Column("priority", Double, nullable=False),
     Column("not_before", Instant),
     Column("not_after", Instant),
@@ -60,7 +60,14 @@ tasks = Table(
     Column("submitted", Instant, nullable=False),
     Column("start", Instant),
     Column("end", Instant),
+    Column("options", JSON),
+    Column("cause", Text),
+    Column("parent_id", BigInteger),
+    Column("member", Integer),
+    Column("next_chance", Instant),
+    Column("forecast", JSON),
     Index("tasks_by_state", "state"),
+    Index("tasks_by_parent", "parent_id", "member"),
 )
 
 frames = Table(
@@ -104,6 +111,7 @@ events = Table(
     Column("time", Instant, nullable=False),
     Column("topic", String(64), nullable=False),
     Column("data", JSON, nullable=False),
+    Index("events_by_topic", "topic", "id"),
 )
 
 state = Table(

@@ -1,32 +1,126 @@
 """Stored tasks."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from operator import eq, ge, gt, le, lt
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, func, insert, select, true, update
+from sqlalchemy import ColumnElement, bindparam, case, exists, func, insert, select, true, update
 
-from observatory.planning.task import UNPLANNED, Request, Task, TaskState
+from observatory.planning.belt import field_name
+from observatory.planning.task import INTERRUPTED, UNPLANNED, UNSTARTED, Progress, Request, Task, TaskState
 from observatory.store.elements import names_of
 from observatory.store.schema import frames, measurements, tasks
 from observatory.store.session import Session
 from skymodel.time.interval import Interval
 
+_ENOUGH_SHARE = 0.5
+_IDS_PER_QUERY = 5000
+# A request's other fields are kept together as `options`, and only where they differ from their defaults.
+_COLUMNS = {
+    **{name: name for name in ("norad_id", "priority", "exposure_s", "duration_s", "cadence_s", "cause")},
+    **{f"{name}_tai_s": name for name in ("not_before", "not_after")},
+}
+_OPTIONS = {field.name: field.default for field in fields(Request) if field.name not in _COLUMNS}
+
+
+class Placing(NamedTuple):
+    """With a `span` the task is scheduled, and without one it waits."""
+
+    task_id: int
+    reason: str | None
+    span: Interval | None
+    forecast: dict[str, Any] | None
+    next_chance_tai_s: float | None
+
 
 def add_task(session: Session, request: Request) -> Task:
-    row = {
-        "norad_id": request.norad_id,
-        "priority": request.priority,
-        "not_before": request.not_before_tai_s,
-        "not_after": request.not_after_tai_s,
-        "exposure_s": request.exposure_s,
-        "duration_s": request.duration_s,
-        "cadence_s": request.cadence_s,
-        "state": "waiting",
-        "reason": UNPLANNED,
-        "submitted": session.now_tai_s,
-    }
-    return _announced(session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one())
+    return _add(session, request, {"state": "waiting", "reason": UNPLANNED})
+
+
+def begin_visit(
+    session: Session, task: Task, member: int, span: Interval, warning: str | None, forecast: dict[str, Any]
+) -> Task | None:
+    """The task that now runs: this one, or for a series a new one. None if it is no longer scheduled."""
+    is_ready = (tasks.c.id == task.id) & (tasks.c.state == "scheduled")
+    running = {"state": "running", "reason": warning, "start": span[0], "end": span[1], "forecast": forecast}
+    if not session.connection.scalar(select(exists().where(is_ready))):
+        return None
+    if task.is_series:
+        return _add(session, task.request.visit_to(member), {**running, "parent_id": task.id, "member": member})
+    session.connection.execute(update(tasks).where(is_ready).values(running))
+    return _announced(session, task.id)
+
+
+def place_tasks(session: Session, placings: Sequence[Placing]) -> None:
+    """All at once, but for any that has meanwhile started or been cancelled."""
+    is_unstarted = (tasks.c.state == UNSTARTED[0]) | (tasks.c.state == UNSTARTED[1])
+    for first in range(0, len(placings), _IDS_PER_QUERY):
+        rows = [
+            {
+                "which": own.task_id,
+                "state": "scheduled" if own.span else "waiting",
+                "reason": own.reason,
+                **dict(zip(("start", "end"), own.span or (None, None), strict=True)),
+                "forecast": own.forecast,
+                "next_chance": own.next_chance_tai_s,
+            }
+            for own in placings[first : first + _IDS_PER_QUERY]
+        ]
+        session.connection.execute(update(tasks).where(tasks.c.id == bindparam("which"), is_unstarted), rows)
+        for task in _tasks(session, tasks.c.id.in_([row["which"] for row in rows]) & is_unstarted):
+            session.announce("task", task.to_json())
+
+
+def cut_short(session: Session, task: Task, stopped_tai_s: float | None) -> None:
+    """A running task counts if it had most of its time, and otherwise goes back to be planned."""
+    # After a restart there is no telling how long it really ran.
+    ran_s = stopped_tai_s - task.span.start_tai_s if task.span and stopped_tai_s else 0.0
+    if task.span and task.frames and ran_s >= _ENOUGH_SHARE * task.span.duration_s:
+        move_task(session, task.id, ("running",), "reducing")
+    else:
+        move_task(session, task.id, ("running",), "waiting", INTERRUPTED)
+
+
+def cancel_with_visits(session: Session, task_id: int) -> bool:
+    """Whether it could still be cancelled."""
+    unfinished: tuple[TaskState, ...] = (*UNSTARTED, "running")
+    if not move_task(session, task_id, unfinished, "cancelled"):
+        return False
+    for visit in _tasks(session, (tasks.c.parent_id == task_id) & tasks.c.state.in_(unfinished)):
+        move_task(session, visit.id, unfinished, "cancelled")
+    return True
+
+
+def progress_of_series(session: Session, task_ids: Sequence[int]) -> dict[int, dict[int, Progress]]:
+    """By series and member. A visit that was cancelled counts as made, or it would be planned again at once."""
+    own, progress = tasks.c, dict[int, dict[int, Progress]]()
+    misses = func.sum(case((own.state == "failed", 1), else_=0))
+    counts = (
+        select(func.max(own.id).label("last_id"), func.count().label("tries"), misses.label("misses"))
+        .where(own.parent_id.in_(task_ids))
+        .group_by(own.parent_id, own.member)
+        .subquery()
+    )
+    query = select(own.parent_id, own.member, own.state, own.start, own.submitted, counts)
+    for row in (
+        session.connection.execute(query.join_from(counts, tasks, own.id == counts.c.last_id)) if task_ids else ()
+    ):
+        is_open = row.state not in ("done", "failed", "cancelled")
+        progress.setdefault(row.parent_id, {})[row.member] = Progress(
+            row.tries - row.misses, row.misses, row.start or row.submitted, row.state == "failed", is_open
+        )
+    return progress
+
+
+def followed_up_since(session: Session, tai_s: float) -> list[Interval]:
+    """The times given to follow-ups that have begun."""
+    own = tasks.c
+    has_begun = (own.state == "running") | exists().where(frames.c.task_id == own.id)
+    query = select(own.start, own.end).where(
+        own.cause.is_not(None), own.end > tai_s, own.state != "scheduled", has_begun
+    )
+    return [Interval(*row) for row in session.connection.execute(query)]
 
 
 def move_task(
@@ -38,13 +132,17 @@ def move_task(
     span: Interval | None = None,
 ) -> Task | None:
     """None if the task has meanwhile left `only_from`, as when it was cancelled. `span` is kept unless given."""
-    values: dict[str, Any] = {"state": to, "reason": reason}
+    values: dict[str, Any] = {"state": to, "reason": reason, "next_chance": None}
     if span or to == "waiting":
         values["start"], values["end"] = span or (None, None)
     moved = session.connection.execute(
         update(tasks).where(tasks.c.id == task_id, tasks.c.state.in_(only_from)).values(values)
     )
     return _announced(session, task_id) if moved.rowcount else None
+
+
+def last_task_id(session: Session) -> int:
+    return session.connection.scalar(select(func.max(tasks.c.id))) or 0
 
 
 def task_by_id(session: Session, task_id: int) -> Task | None:
@@ -62,6 +160,7 @@ class TaskFilter(NamedTuple):
     norad_id: int | None
     since_tai_s: float | None
     until_tai_s: float | None
+    parent_id: int | None = None
 
 
 def page_of_tasks(
@@ -73,6 +172,7 @@ def page_of_tasks(
         (eq, own.norad_id),
         (ge, own.submitted),
         (le, own.submitted),
+        (eq, own.parent_id),
         (lt if newest_first else gt, own.id),
     ]
     conditions = [
@@ -85,8 +185,19 @@ def page_of_tasks(
 
 
 def tasks_since(session: Session, tai_s: float) -> list[Task]:
-    """Those with a place in the schedule that ends after `tai_s`."""
-    return _tasks(session, (tasks.c.end >= tai_s) & (tasks.c.state != "cancelled"))
+    """Those with a place in the schedule that ends after `tai_s`. A series has none of its own."""
+    placed = _tasks(session, (tasks.c.end >= tai_s) & (tasks.c.state != "cancelled"))
+    return [task for task in placed if not task.is_series]
+
+
+def _add(session: Session, request: Request, values: dict[str, Any]) -> Task:
+    row = {
+        **{column: getattr(request, name) for name, column in _COLUMNS.items()},
+        "options": {name: value for name, default in _OPTIONS.items() if (value := getattr(request, name)) != default},
+        "submitted": session.now_tai_s,
+        **values,
+    }
+    return _announced(session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one())
 
 
 def _announced(session: Session, task_id: int) -> Task:
@@ -98,24 +209,34 @@ def _announced(session: Session, task_id: int) -> Task:
 def _tasks(session: Session, condition: ColumnElement[bool]) -> list[Task]:
     own_frames = select(func.count()).select_from(frames).where(frames.c.task_id == tasks.c.id)
     seen = own_frames.join(measurements, measurements.c.frame == frames.c.path).where(
-        measurements.c.norad_id == tasks.c.norad_id
+        (measurements.c.norad_id + 0 == tasks.c.norad_id) | tasks.c.norad_id.is_(None)
     )
     query = select(tasks, own_frames.scalar_subquery().label("frames"), seen.scalar_subquery().label("seen"))
-    rows = session.connection.execute(query.where(condition).order_by(tasks.c.id)).all()
-    names = names_of(session, (row.norad_id for row in rows))
+    rows = session.connection.execute(query.where(condition).order_by(tasks.c.id)).mappings().all()
+    names = names_of(session, (row["norad_id"] for row in rows if row["norad_id"] is not None))
     return [
         Task(
-            id=row.id,
-            request=Request(
-                row.norad_id, row.priority, row.not_before, row.not_after, row.exposure_s, row.duration_s, row.cadence_s
-            ),
-            name=names.get(row.norad_id),
-            state=row.state,
-            reason=row.reason,
-            submitted_tai_s=row.submitted,
-            span=None if row.start is None else Interval(row.start, row.end),
-            frames=row.frames,
-            measurements=row.seen,
+            id=row["id"],
+            request=(request := _request(row)),
+            name=_title(request, row["parent_id"]) if request.norad_id is None else names.get(request.norad_id),
+            submitted_tai_s=row["submitted"],
+            span=None if row["start"] is None else Interval(row["start"], row["end"]),
+            measurements=row["seen"],
+            next_chance_tai_s=row["next_chance"],
+            **{name: row[name] for name in ("state", "reason", "frames", "parent_id", "forecast")},
         )
         for row in rows
     ]
+
+
+def _request(row: Any) -> Request:
+    options: dict[str, Any] = {
+        name: tuple(own) if isinstance(own, list) else own for name, own in (row["options"] or {}).items()
+    }
+    return Request(**{name: row[column] for name, column in _COLUMNS.items()}, **options)
+
+
+def _title(request: Request, parent_id: int | None) -> str:
+    if request.group:
+        return f"Group of {len(request.group)}"
+    return field_name(request.longitudes_deg[0]) if parent_id and request.longitudes_deg else "Belt survey"

@@ -24,7 +24,7 @@ class Refused(RavenwatchError):
 
 @dataclass(frozen=True)
 class Query:
-    """`name` is also its file's. It may be asked once in `least_gap_s`, and with `avoids_rush`, not on the half hour."""
+    """`name` is also its file's. It is asked once in `least_gap_s`, and with `avoids_rush`, not on the half hour."""
 
     service: str
     name: str

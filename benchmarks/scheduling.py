@@ -1,0 +1,134 @@
+"""Schedules against CP-SAT's optimum and against priority-greedy, and the time that 2,000 tasks take to replan."""
+
+import argparse
+import tempfile
+import time
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from drivers.clock.virtual import VirtualClock
+from drivers.simulated.mount import DEFAULT_LIMITS
+from observatory.config import Config, ObservingConfig
+from observatory.planning.night_plan import plan_night
+from observatory.planning.task import Request, Task
+from observatory.planning.windows import Limits, observable_passes
+from observatory.simulation.rig import simulated_observatory
+from observatory.store.database import Database
+from observatory.store.elements import add_element_sets
+from observatory.store.tasks import add_task
+from skymodel import Catalog, Site, parse_utc, read_catalog
+from skymodel.time.interval import Interval
+from skymodel.visibility.darkness import dark_intervals
+from tests.optimum import best_possible, checked_worth
+
+SITE = Site(35.88, -106.67, 2650)
+SLOW = replace(DEFAULT_LIMITS, slew_rate_deg_s=3, acceleration_deg_s2=2, max_tracking_rate_deg_s=1)
+MOUNTS = {
+    "fast": DEFAULT_LIMITS,
+    "alt-az": replace(SLOW, geometry="alt-az"),
+    "german": replace(SLOW, geometry="german"),
+}
+
+
+def crowded_night(sets, night, limits, rng):
+    """Fifty tasks that contend: forty low objects in the two hours after dusk, and ten high with a window each."""
+    evening = Interval(night.start_tai_s, night.start_tai_s + 7200)
+    some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[:2500]}
+    seen = {
+        p.norad_id: p for p in observable_passes(list(some.values()), evening, limits)[0] if p.interval.duration_s > 90
+    }
+    low = [n for n in some if n in seen and some[n].is_low_orbit][:40]
+    high = [n for n in some if n in seen and seen[n].interval.duration_s > 7000][:10]
+    requests = [
+        Request(n, rng.integers(1, 10), None, evening.end_tai_s, duration_s=rng.choice([90.0, 180.0])) for n in low
+    ]
+    for norad_id in high:
+        from_tai_s, duration_s = evening.start_tai_s + rng.uniform(0, 6000), rng.choice([120.0, 300.0, 600.0])
+        requests.append(
+            Request(norad_id, rng.integers(1, 10), from_tai_s, from_tai_s + 2 * duration_s, None, duration_s)
+        )
+    return [Task(id=number, request=request) for number, request in enumerate(requests)], Catalog(some.values())
+
+
+def against_the_optimum(sets, night, nights, seconds):
+    print("night  mount   placed  of CP-SAT's bound  greedy  proved  own s  CP-SAT s")
+    for seed in range(nights):
+        name = list(MOUNTS)[seed % len(MOUNTS)]
+        limits = Limits(SITE, ObservingConfig(), MOUNTS[name])
+        tasks, catalog = crowded_night(sets, night, limits, np.random.default_rng(seed))
+        problem = plan_night(tasks, catalog, night, limits).options.problem
+        began_s = time.process_time()
+        schedule = problem.solved()
+        own_s, worth = time.process_time() - began_s, checked_worth(problem, schedule)
+        _, bound, is_proved = best_possible(problem, seconds, schedule)
+        print(
+            f"{seed:5}  {name:6}  {schedule.count - 1:3}/{len(tasks)}  {worth / bound:17.2%}  "
+            f"{checked_worth(problem, problem.by_priority()) / bound:6.1%}  {'yes' if is_proved else 'no':6}  "
+            f"{own_s:5.2f}  {time.process_time() - began_s - own_s:8.1f}",
+            flush=True,
+        )
+
+
+def replanning(sets, night, count):
+    """In the running service, from reading the store to committing what has moved."""
+    rng, config = np.random.default_rng(0), Config.model_validate({"site": asdict(SITE)})
+    limits, clock = Limits(SITE, config.observing, DEFAULT_LIMITS), VirtualClock(night.start_tai_s)
+    some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[: 4 * count]}
+    seen = {visible.norad_id for visible in observable_passes(list(some.values()), night, limits)[0]}
+    chosen = [elements for norad_id, elements in some.items() if norad_id in seen][:count]
+    requests = [
+        Request(e.norad_id, float(rng.integers(1, 10)), duration_s=float(rng.choice([60, 180]))) for e in chosen
+    ]
+
+    async def replans(observatory):
+        seconds = []
+        for number in range(8):
+            await observatory.store.write(lambda session, own=requests[number]: add_task(session, own))
+            began_s = time.process_time()
+            await observatory.planner.replan()
+            seconds.append(time.process_time() - began_s)
+            await clock.sleep(120)
+        print(
+            f"{len(requests)} tasks, {len(observatory.planner.slots)} placed: a replan takes a median "
+            f"{np.median(seconds[1:]):.2f} s, at most {max(seconds[1:]):.2f} s; the first, with the passes, {seconds[0]:.1f} s"
+        )
+
+    def fill(session):
+        add_element_sets(session, chosen)
+        for request in requests:
+            add_task(session, request)
+
+    with tempfile.TemporaryDirectory() as folder, closing(Database(Path(folder))) as database:
+        database.write(fill, night.start_tai_s)
+        observatory, _ = simulated_observatory(config, database, clock)
+        observatory.planner._readings = replace(observatory.planner._readings, ready_tai_s=clock.now_tai_s)
+        with closing(observatory.store):
+            clock.run(replans(observatory))
+    tasks = [Task(id=number, request=request) for number, request in enumerate(requests)]
+    problem = plan_night(tasks, Catalog(chosen), night, limits).options.problem
+    print(
+        f"their night is worth {checked_worth(problem, problem.solved()) / problem.by_priority().worth:.2f} times priority-greedy's"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--catalog", type=Path, required=True)
+    parser.add_argument("--day", default="2025-04-15T00:00:00Z")
+    parser.add_argument("--nights", type=int, default=9)
+    parser.add_argument("--seconds", type=float, default=30, help="CP-SAT's limit, in its own deterministic time")
+    parser.add_argument("--tasks", type=int, default=2000)
+    arguments = parser.parse_args()
+    day_tai_s = parse_utc(arguments.day)
+    sets = read_catalog(arguments.catalog).all_nearest(day_tai_s)
+    night = dark_intervals(SITE, Interval(day_tai_s, day_tai_s + 86400), -9.0)[0]
+    against_the_optimum(sets, night, arguments.nights, arguments.seconds)
+    if arguments.tasks:
+        replanning(sets, night, arguments.tasks)
+
+
+if __name__ == "__main__":
+    main()

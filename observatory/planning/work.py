@@ -1,0 +1,56 @@
+"""All that a plan is made from, as the store has it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from observatory.planning.knowledge import Knowledge
+from observatory.planning.task import UNSTARTED, Progress, Task
+from observatory.store.elements import catalog_of, last_element_set, models_of
+from observatory.store.estimates import all_estimates
+from observatory.store.frames import latest_own_reports
+from observatory.store.session import Session
+from observatory.store.tasks import followed_up_since, progress_of_series, tasks_in
+from skymodel.constants import DAY_S
+from skymodel.elements.catalog import Catalog
+from skymodel.time.interval import Interval
+
+_CALIBRATING_FRAMES = 100
+
+
+@dataclass(frozen=True)
+class Work:
+    """`catalog` has the sets of `norad_ids`, as they were when the newest in the store was `last_set`."""
+
+    tasks: list[Task]
+    running: list[Task]
+    norad_ids: set[int]
+    last_set: int
+    catalog: Catalog
+    knowledge: dict[int, Knowledge]
+    progress: dict[int, dict[int, Progress]]
+    followed_up: list[Interval]
+    reports: list[dict[str, Any]]
+
+
+def open_work(session: Session, before: Work | None = None, extra: list[Task] | None = None) -> Work:
+    """Element sets that `before` has are not read again. `extra` are tasks that are not in the store."""
+    tasks, last_set = tasks_in(session, UNSTARTED) + (extra or []), last_element_set(session)
+    norad_ids = {norad_id for task in tasks for norad_id in task.request.norad_ids}
+    if before and before.last_set == last_set:
+        new = catalog_of(session, norad_ids - before.norad_ids).element_sets
+        catalog = Catalog([*before.catalog.element_sets, *new]) if new else before.catalog
+        loaded = norad_ids | before.norad_ids
+    else:
+        catalog, loaded = catalog_of(session, norad_ids), norad_ids
+    estimates, models = (all_estimates(session), models_of(session, norad_ids)) if tasks else ({}, {})
+    return Work(
+        tasks,
+        tasks_in(session, ("running",)),
+        loaded,
+        last_set,
+        catalog,
+        {n: Knowledge.of(estimates.get(n, {}), models.get(n)) for n in norad_ids if n in estimates or n in models},
+        progress_of_series(session, [task.id for task in tasks if task.is_series]),
+        followed_up_since(session, session.now_tai_s - DAY_S) if any(task.request.cause for task in tasks) else [],
+        latest_own_reports(session, _CALIBRATING_FRAMES) if tasks else [],
+    )
