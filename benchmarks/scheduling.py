@@ -5,10 +5,12 @@ import tempfile
 import time
 from contextlib import closing
 from dataclasses import asdict, replace
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.relaxation import upper_bound
 from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config import Config, ObservingConfig
@@ -33,43 +35,40 @@ MOUNTS = {
 }
 
 
-def crowded_night(sets, night, limits, rng):
-    """Fifty tasks that contend: forty low objects in the two hours after dusk, and ten high with a window each."""
-    evening = Interval(night.start_tai_s, night.start_tai_s + 7200)
-    some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[:2500]}
-    seen = {
-        p.norad_id: p for p in observable_passes(list(some.values()), evening, limits)[0] if p.interval.duration_s > 90
-    }
-    low = [n for n in some if n in seen and some[n].is_low_orbit][:40]
-    high = [n for n in some if n in seen and seen[n].interval.duration_s > 7000][:10]
-    requests = [
-        Request(n, rng.integers(1, 10), None, evening.end_tai_s, duration_s=rng.choice([90.0, 180.0])) for n in low
-    ]
-    for norad_id in high:
-        from_tai_s, duration_s = evening.start_tai_s + rng.uniform(0, 6000), rng.choice([120.0, 300.0, 600.0])
-        requests.append(
-            Request(norad_id, rng.integers(1, 10), from_tai_s, from_tai_s + 2 * duration_s, None, duration_s)
-        )
+def fifty_tasks(sets, stretches, limits, rng):
+    """Forty low objects and ten high, shared out among the stretches of time in which they must be seen."""
+    some, requests = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[:2500]}, []
+    for stretch in stretches:
+        passes = observable_passes(list(some.values()), stretch, limits)[0]
+        seen_s = {p.norad_id: p.interval.duration_s for p in passes if p.norad_id not in [r.norad_id for r in requests]}
+        for n in [n for n in some if seen_s.get(n, 0) > 90 and some[n].is_low_orbit][: 40 // len(stretches)]:
+            requests.append(Request(n, rng.integers(1, 10), *stretch, None, rng.choice([90.0, 180.0])))
+        for n in [n for n in some if seen_s.get(n, 0) > 0.9 * stretch.duration_s][: 10 // len(stretches)]:
+            duration_s = rng.choice([120.0, 300.0, 600.0])
+            from_tai_s = rng.uniform(stretch.start_tai_s, stretch.end_tai_s - 2 * duration_s)
+            requests.append(Request(n, rng.integers(1, 10), from_tai_s, from_tai_s + 2 * duration_s, None, duration_s))
     return [Task(id=number, request=request) for number, request in enumerate(requests)], Catalog(some.values())
 
 
 def against_the_optimum(sets, night, nights, seconds):
-    print("night  mount   placed  of CP-SAT's bound  greedy  proved  own s  CP-SAT s")
-    for seed in range(nights):
-        name = list(MOUNTS)[seed % len(MOUNTS)]
-        limits = Limits(SITE, ObservingConfig(), MOUNTS[name])
-        tasks, catalog = crowded_night(sets, night, limits, np.random.default_rng(seed))
-        problem = plan_night(tasks, catalog, night, limits).options.problem
-        began_s = time.process_time()
-        schedule = problem.solved()
-        own_s, worth = time.process_time() - began_s, checked_worth(problem, schedule)
-        _, bound, is_proved = best_possible(problem, seconds, schedule)
-        print(
-            f"{seed:5}  {name:6}  {schedule.count - 1:3}/{len(tasks)}  {worth / bound:17.2%}  "
-            f"{checked_worth(problem, problem.by_priority()) / bound:6.1%}  {'yes' if is_proved else 'no':6}  "
-            f"{own_s:5.2f}  {time.process_time() - began_s - own_s:8.1f}",
-            flush=True,
-        )
+    """Low orbits are lit after dusk and before dawn. A crowded night has all its tasks in the first of those."""
+    evening, morning = Interval(night[0], night[0] + 7200), Interval(night[1] - 7200, night[1])
+    print("night      mount   placed  schedule  greedy  of")
+    for kind, stretches in (("usual", [evening, morning]), ("crowded", [evening])):
+        for seed, (name, mount) in zip(range(nights), cycle(MOUNTS.items())):
+            limits = Limits(SITE, ObservingConfig(), mount)
+            tasks, catalog = fifty_tasks(sets, stretches, limits, np.random.default_rng(seed))
+            problem = plan_night(tasks, catalog, night, limits).options.problem
+            schedule, began_s = problem.solved(), time.process_time()
+            worth, greedy = checked_worth(problem, schedule), checked_worth(problem, problem.by_priority())
+            _, bound, is_proved = best_possible(problem, seconds, schedule) if kind == "usual" else (0, np.inf, False)
+            bound = bound if is_proved else min(bound, upper_bound(problem, worth))
+            print(
+                f"{kind:7} {seed}  {name:6}  {schedule.count - 1:3}/{len(tasks)}  {worth / bound:8.2%}  "
+                f"{greedy / bound:6.1%}  {'the optimum that CP-SAT proved' if is_proved else 'an upper bound'}, "
+                f"in {time.process_time() - began_s:.0f} s",
+                flush=True,
+            )
 
 
 def replanning(sets, night, count):
@@ -93,7 +92,8 @@ def replanning(sets, night, count):
             await clock.sleep(120)
         print(
             f"{len(requests)} tasks, {len(observatory.planner.slots)} placed: a replan takes a median "
-            f"{np.median(seconds[1:]):.2f} s, at most {max(seconds[1:]):.2f} s; the first, with the passes, {seconds[0]:.1f} s"
+            f"{np.median(seconds[1:]):.2f} s, at most {max(seconds[1:]):.2f} s; "
+            f"the first, with the passes, {seconds[0]:.1f} s"
         )
 
     def fill(session):
@@ -109,9 +109,8 @@ def replanning(sets, night, count):
             clock.run(replans(observatory))
     tasks = [Task(id=number, request=request) for number, request in enumerate(requests)]
     problem = plan_night(tasks, Catalog(chosen), night, limits).options.problem
-    print(
-        f"their night is worth {checked_worth(problem, problem.solved()) / problem.by_priority().worth:.2f} times priority-greedy's"
-    )
+    gain = checked_worth(problem, problem.solved()) / problem.by_priority().worth
+    print(f"their night is worth {gain:.2f} times priority-greedy's")
 
 
 def main():

@@ -1,7 +1,7 @@
 """A scheduling problem stated afresh for OR-Tools' CP-SAT, and a check of any schedule against the same statement."""
 
 from collections import defaultdict
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 import numpy as np
 from ortools.sat.python import cp_model
@@ -38,6 +38,21 @@ def checked_worth(problem, schedule):
     return options[taken, WORTH].sum()
 
 
+def _cliques(clash, worths):
+    """Sets of which at most one can be taken, that between them cover every pair that clashes."""
+    uncovered = clash & ~np.eye(len(clash), dtype=bool)
+    for seed in np.argsort(-worths):
+        while uncovered[seed].any():
+            clique, fits = [seed], clash[seed] & (np.arange(len(clash)) != seed)
+            while fits.any():
+                is_new = uncovered[seed] & fits
+                clique.append(member := np.argmax((worths + 1e-12) * (is_new if is_new.any() else fits)))
+                fits = fits & clash[member]
+                fits[member] = False
+            uncovered[np.ix_(clique, clique)] = False
+            yield clique
+
+
 def best_possible(problem, seconds, hint=None):
     """The best worth found, an upper bound on any, and whether that is proved to be the optimum (to 0.1 %).
 
@@ -62,27 +77,19 @@ def best_possible(problem, seconds, hint=None):
     # The mount slews faster than it tracks, so what holds between neighbours holds between any two visits.
     steps = length[:, None] + slews
     can_lead, must_lead = early[:, None] + steps <= late, late[:, None] + steps <= early
-    for (job, own), (other, theirs) in combinations(by_job.items(), 2):
-        is_first = None
-        for a in own:
-            if clashing := [takes[b] for b in theirs if not (can_lead[a, b] or can_lead[b, a])]:
-                model.add_at_most_one([takes[a], *clashing])
-            for b in (
-                b for b in theirs if (can_lead[a, b] or can_lead[b, a]) and not (must_lead[a, b] or must_lead[b, a])
-            ):
-                is_first = model.new_bool_var("") if is_first is None else is_first
-                model.add(starts[other] >= starts[job] + steps[a, b]).only_enforce_if(takes[a], takes[b], is_first)
-                model.add(starts[job] >= starts[other] + steps[b, a]).only_enforce_if(takes[a], takes[b], ~is_first)
-    # Implied, but they give the relaxation its grip: no stretch of time holds more than its length.
-    busy = length + np.where(options[:, JOB, None] == options[:, JOB], 10**9, slews)[:, 1:].min(axis=1).clip(
-        max=slews.max()
-    )
-    busy = np.minimum(busy, length + least) if len(by_job) < 2 else busy
-    grid = np.unique(np.quantile(np.r_[early[1:], (late + busy)[1:]], np.linspace(0, 1, 90)).astype(int))
-    for first, last in combinations(grid, 2):
-        inside = np.minimum(np.minimum(busy, last - first), np.minimum(early + busy - first, last - late))
-        if sum(max(inside[own].max(), 0) for own in by_job.values()) > last - first:
-            model.add(sum(int(inside[n]) * takes[n] for n in numbers[inside[1:] > 0]) <= int(last - first))
+    clash = ~(can_lead | can_lead.T) | (options[:, JOB, None] == options[:, JOB])
+    clash[0] = clash[:, 0] = False
+    for clique in _cliques(clash, options[:, WORTH]):
+        model.add_at_most_one(takes[n] for n in clique)
+    orders = defaultdict(lambda: model.new_bool_var(""))
+    for a, b in np.argwhere(np.triu(~(clash | must_lead | must_lead.T))[1:, 1:]) + 1:
+        first, second = starts[options[a, JOB]], starts[options[b, JOB]]
+        is_free = can_lead[a, b] and can_lead[b, a]
+        order = [orders[options[a, JOB], options[b, JOB]]] if is_free else []
+        if can_lead[a, b]:
+            model.add(second >= first + steps[a, b]).only_enforce_if(takes[a], takes[b], *order)
+        if can_lead[b, a]:
+            model.add(first >= second + steps[b, a]).only_enforce_if(takes[a], takes[b], *(~own for own in order))
     for purse, allowed_s in enumerate(problem.purses_s[1:], start=problem.jobs + 2):
         model.add(
             sum(int(length[n]) * takes[n] for n in numbers if options[n, PURSE] == purse)
@@ -94,8 +101,9 @@ def best_possible(problem, seconds, hint=None):
         for n in numbers:
             model.add_hint(takes[n], n in hint.taken)
     solver = cp_model.CpSolver()
-    solver.parameters.num_workers, solver.parameters.linearization_level = 1, 1
+    solver.parameters.num_workers, solver.parameters.linearization_level = 1, 2
     solver.parameters.max_deterministic_time, solver.parameters.relative_gap_limit = seconds, 1e-3
     solver.parameters.cp_model_probing_level, solver.parameters.max_presolve_iterations = 0, 1
+    solver.parameters.symmetry_level = 0
     status = solver.solve(model)
     return solver.objective_value / scale, solver.best_objective_bound / scale, status == cp_model.OPTIMAL

@@ -59,7 +59,7 @@ def expected_nats(
     mode = (doubt_nats + change_nats)[jobs] * -np.expm1(-contrast2 / 8)
 
     # The brightness at this phase angle, and how it ripples, of which each further minute tells less.
-    curve = np.log1p(doubts**2 / (mean_variance + _CALIBRATION_MAGNITUDE**2)) / 2
+    curve = np.log1p(doubts[visits.leads][jobs] ** 2 / (mean_variance + _CALIBRATION_MAGNITUDE**2)) / 2
     ripple2 = (_USUAL_RIPPLE_MAGNITUDE / recipes.sigma_magnitude) ** 2
     curve += np.sqrt(chances["duration_s"] / _RIPPLE_S) * np.log1p(ripple2) / 2
 

@@ -29,6 +29,7 @@ from observatory.submission import Submission
 from observatory.wiring import mount_limits
 from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog
+from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError
 from skymodel.files.text import read_text
 from skymodel.files.toml import parse_toml, validate
@@ -101,7 +102,7 @@ def preview_night(
                 request = submission.request(inline, lambda: _both(newest_catalog(session), sets), start_tai_s)
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
-            sets += inline.element_sets
+            sets.extend(inline.element_sets)
             extra.append(Task(id=task_id, request=request))
             models |= {norad_id: model for norad_id in request.norad_ids if model}
         work, equipment = open_work(session, extra=extra), recall(session, EQUIPMENT_SUBJECT)
@@ -122,7 +123,7 @@ def preview_night(
     return Preview(plan, work.tasks, horizon, limits, nights, bool(equipment) or not config.camera.is_real)
 
 
-def _both(catalog: Catalog, more: Sequence[Any]) -> Catalog:
+def _both(catalog: Catalog, more: Sequence[ElementSet]) -> Catalog:
     return Catalog([*catalog.element_sets, *more])
 
 

@@ -80,6 +80,6 @@ def explain(
     chances_tai_s = outlook.next_chances([(wish.sight, wish.due_tai_s) for _, wish in curable], horizon.end_tai_s)
     for (row, wish), tai_s in zip(curable, chances_tai_s, strict=True):
         limit = "before its time runs out" if wish.task.request.not_after_tai_s else f"for {LOOK_AHEAD_DAYS} days"
-        ending = "" if tai_s else f"; no other chance is in sight {limit}"
+        ending = "" if tai_s else f"; there is no later chance {limit}"
         entries[row] = replace(entries[row], reason=entries[row].reason + ending, next_chance_tai_s=tai_s)
     return entries

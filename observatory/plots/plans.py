@@ -63,7 +63,7 @@ def plot_plan(preview: Preview, path: Path) -> None:
     else:
         timeline.set_ylabel("Objects, in order of their first visit")
     timeline.grid(alpha=0.25)
-    timeline.legend(loc="lower left")
+    timeline.legend(loc="upper center", bbox_to_anchor=(0.5, -0.07), ncols=2)
 
     around_deg = np.arange(361.0)
     limit_deg = np.maximum(horizon_deg(preview.limits.observing, around_deg), preview.limits.min_elevation_deg)

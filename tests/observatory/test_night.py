@@ -150,8 +150,9 @@ def test_stopping_mid_task_parks_and_closes_and_a_restart_finishes_the_work(tmp_
 
 def test_cancelling_a_running_task_stops_its_frames_and_the_next_goes_ahead(tmp_path):
     async def scenario(night):
-        long_id, next_id = await night.submit(replace(SHORT, duration_s=3000, priority=9)), await night.submit(SHORT)
+        long_id = await night.submit(replace(SHORT, duration_s=3000, priority=9))
         await night.clock.sleep(60)
+        next_id = await night.submit(SHORT)
         taken = (await night.store.write(lambda session: move_task(session, long_id, ("running",), "cancelled"))).frames
         await night.until_state(next_id, "done", within_s=120)
         assert ((await night.task(long_id)).state, (await night.task(long_id)).frames) == ("cancelled", taken)

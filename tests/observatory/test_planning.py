@@ -14,7 +14,8 @@ from observatory.planning.night_plan import plan_night
 from observatory.planning.task import Request, Task
 from observatory.planning.windows import Limits, observable_passes, trackable_windows
 from skymodel import Catalog, format_utc, view_from
-from skymodel.arrays import angle_between_rad
+from skymodel.arrays import angle_between_rad, rotate
+from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import dark_intervals, sun_elevation_deg
 from tests.orbits import DAY, EPOCH_TAI_S, FAR_SIDE_GEO, GEO, LOW, MOLNIYA, SITE, VERY_LOW
@@ -53,7 +54,13 @@ def test_every_slot_is_observable_and_every_other_task_has_a_reason(requests):
     assert sorted([*(slot.task.id for slot in result.slots), *result.waiting, *result.expired]) == list(
         range(len(requests))
     )
-    assert all(b.span.start_tai_s - a.span.end_tai_s >= LIMITS.changeover_s - 1e-3 for a, b in pairwise(result.slots))
+    for a, b in pairwise(result.slots):
+        left = view_from(SITE, a.elements, a.span.end_tai_s).astrometric_direction
+        met = view_from(SITE, b.elements, b.span.start_tai_s).astrometric_direction
+        moved_deg = np.degrees(
+            angle_between_rad(*rotate(itrs_from_gcrs([a.span[1], b.span[0]]), np.array([left, met])))
+        )
+        assert b.span.start_tai_s - a.span.end_tai_s >= DEFAULT_LIMITS.slew_s(moved_deg) + 3
     for slot in result.slots:
         request, tai_s = slot.task.request, np.linspace(*slot.span, 9)
         view = view_from(SITE, slot.elements, tai_s)

@@ -104,3 +104,28 @@ def test_a_lock_that_fails_for_another_reason_is_not_taken_for_a_running_observa
     (tmp_path / "lock").write_bytes(b"something else" * 100)
     with pytest.raises(DiskError, match="cannot be locked"):
         Database(tmp_path)
+
+
+def test_every_field_of_a_request_comes_back(database):
+    limits = {"min_elevation_deg": 30.0, "max_phase_angle_deg": 80.0, "min_moon_distance_deg": 15.0}
+    requests = [
+        Request(
+            None,
+            2.0,
+            EPOCH_TAI_S,
+            EPOCH_TAI_S + 99,
+            1.0,
+            50.0,
+            3.0,
+            "orbit",
+            (5, 799500001),
+            None,
+            2.0,
+            4,
+            True,
+            **limits,
+        ),
+        Request(None, purpose="survey", longitudes_deg=(-110.0, -95.0), cause="period"),
+    ]
+    database.write(lambda session: [add_task(session, request) for request in requests], EPOCH_TAI_S)
+    assert [task.request for task in database.read(tasks_in)] == requests
