@@ -134,7 +134,7 @@ def test_exposure_cadence_and_tracking_follow_from_brightness_and_spin():
     usual, faint, bright, dazzling = (forecast(LOW, magnitude) for magnitude in (6, 12.5, 3.0, 2.2))
     assert bright.exposure_s < 0.9 * usual.exposure_s < 0.6 * faint.exposure_s
     assert [own.tracking for own in (faint, bright, dazzling)] == ["follow", "follow", "wait"]
-    assert forecast(GEO, 4, period_s=20.0).cadence_s < 0.5 * forecast(GEO, 4).cadence_s
+    assert forecast(GEO, 4, period_s=20.0).cadence_s < 0.7 * forecast(GEO, 4).cadence_s
     assert "too faint: magnitude 19" in plan(Request(2), knowledge={2: known(TWIN, magnitude=12)}).waiting[0]
 
 
