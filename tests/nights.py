@@ -76,7 +76,7 @@ def write_config(folder, tables):
 
 
 @contextmanager
-def server(folder, speed=30, port=0):
+def server(folder, speed=30, port=0, **client_options):
     """`init`, then `serve` with only the clock changed. Yields the process and a client for its API."""
     config = folder / "observatory.toml"
     if not config.exists():
@@ -90,7 +90,7 @@ def server(folder, speed=30, port=0):
     ):
         try:
             url = json.loads(process.stdout.readline())["url"]
-            with httpx.Client(base_url=f"{url}api/v1", timeout=120, trust_env=False) as client:
+            with httpx.Client(base_url=f"{url}api/v1", timeout=120, trust_env=False, **client_options) as client:
                 yield process, client
         finally:
             process.terminate()

@@ -136,7 +136,7 @@ export async function enter(id) {
   const mine = (page = { id, nights: [], span: {} });
   mine.fetchEvidence = fetcher(1500, async () => (mine.evidence = await get(`objects/${mine.id}/evidence`)));
   mine.fetchNights = fetcher(10e3, async () => ((mine.nights = (await get(`objects/${mine.id}/nights`)).nights), showRanges()));
-  byId("object").classList.add("waiting");
+  byId("object").classList.add("loading");
   loadPlotly();
   try {
     [mine.object, { nights: mine.nights }] = await Promise.all([get(`objects/${id}`), get(`objects/${id}/nights`, { limit: 1 })]);
@@ -147,7 +147,7 @@ export async function enter(id) {
   if (mine !== page) return;
   mine.id = mine.object.norad_id;
   for (const part of ["curve", "course", "fold", "residuals"]) byId(part).hidden = true;
-  byId("object").classList.remove("waiting");
+  byId("object").classList.remove("loading");
   byId("object-task").href = `#/tasks/${mine.id}`;
   showWords();
   choose(...(mine.nights.length ? [{ since: mine.nights[0].start }, "Last night"] : [{}, "All"]));

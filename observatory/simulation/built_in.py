@@ -34,7 +34,7 @@ def built_in_orbits(nights: list[Interval], limits: Limits) -> list[ElementSet]:
             orbits.append(found)
             taken_tai_s.append(found.epoch_tai_s)
     low_count = len(orbits)
-    orbits += [_geostationary(limits.site, offset_deg, nights[0].start_tai_s) for offset_deg in _GEO_OFFSETS_DEG]
+    orbits += [geostationary(limits.site, offset_deg, nights[0].start_tai_s) for offset_deg in _GEO_OFFSETS_DEG]
     names = [f"DEMO LEO {n + 1}" for n in range(low_count)] + [
         f"DEMO GEO {n + 1}" for n in range(len(_GEO_OFFSETS_DEG))
     ]
@@ -76,7 +76,7 @@ def _sunlit_passes(
                     yield orbit
 
 
-def _geostationary(site: Site, offset_deg: float, tai_s: float) -> ElementSet:
+def geostationary(site: Site, offset_deg: float, tai_s: float) -> ElementSet:
     radius_km = (EARTH_GM_KM3_S2 / EARTH_ROTATION_RAD_S**2) ** (1 / 3)
     position_km = rotate_back(itrs_from_teme(tai_s), radius_km * unit_vectors(site.longitude_deg + offset_deg, 0.0))
     return _circular(position_km, np.cross([0.001, 0.0, 1.0], position_km), tai_s)

@@ -1,13 +1,15 @@
 """The routes, on a real `ravenwatch serve`."""
 
+import csv
 import json
-import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
 from observatory.simulation.targets import boxy_satellite
 from skymodel import format_utc, parse_utc
@@ -138,34 +140,111 @@ def test_an_accepted_task_survives_a_kill_and_sigterm_closes_the_roof(tmp_path):
     assert (tmp_path / "log").read_text().splitlines()[-1].endswith("Closed")
 
 
-def test_the_dashboard_shows_a_task_running_in_a_real_browser(tmp_path):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium on PATH")
-    with server(tmp_path) as (process, api), sync_playwright() as playwright:
-        offline = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        page, complaints, hosts = (
-            playwright.chromium.launch(executable_path=chromium, args=offline).new_page(),
-            [],
-            set(),
+def test_a_repeated_key_gives_the_same_task_even_in_a_race_and_another_body_is_refused(api):
+    def submit(priority):
+        return api.post("/tasks", json={"norad_id": 77, "priority": priority}, headers={"Idempotency-Key": "once"})
+
+    with ThreadPoolExecutor(6) as pool:
+        answers = list(pool.map(submit, [3] * 6))
+    assert len({(answer.status_code, answer.json()["id"]) for answer in answers}) == 1
+    assert (submit(4).status_code, submit(4).json()["field"]) == (422, "Idempotency-Key")
+    assert len(api.get("/tasks", params={"norad_id": 77}).json()["tasks"]) == 1
+
+
+def pages(api, route, key, cursor="after", **params):
+    rows, following = [], {}
+    while following is not None:
+        page = api.get(route, params={**params, **following}).json()
+        rows, following = rows + page[key], None if page["next"] is None else {cursor: page["next"]}
+    return rows
+
+
+def test_every_list_gives_the_same_in_pages_as_whole(api):
+    start_tai_s = parse_utc(DARK)
+    rows = [{"time": format_utc(start_tai_s - 86400 * n + s), "magnitude": 8 + n} for n in range(5) for s in range(3)]
+    assert api.post("/measurements", json=rows, params={"norad_id": 43}).status_code == 201
+    ids = [api.post("/tasks", json={"norad_id": 78}).json()["id"] for _ in range(5)]
+    assert [task["id"] for task in pages(api, "/tasks", "tasks", norad_id=78, limit=2, newest_first=True)] == ids[::-1]
+    for route, key in (("/objects", "objects"), ("/catalog", "objects"), ("/objects/43/measurements", "measurements")):
+        whole, paged = (pages(api, route, key, **limit) for limit in ({}, {"limit": 1}))
+        assert (
+            [row.get("id", row["norad_id"]) for row in paged] == [row.get("id", row["norad_id"]) for row in whole] != []
         )
-        expect.set_options(timeout=120_000)
-        page.on("console", lambda message: complaints.append(message.text))
-        page.on("pageerror", complaints.append)
-        page.on("request", lambda request: hosts.add(request.url.split("/")[2].partition(":")[0]))
-        page.goto(str(api.base_url.join("/")))
-        expect(page.locator("#schedule")).to_contain_text("No tasks yet")
-        api.post(
-            "/tasks", json={"elements": tle_text(replace(GEO, name="<i>GEO</i>")), "model": MODEL, "duration_s": 9000}
-        )
-        expect(page.locator("#schedule tr.running")).to_contain_text("<i>GEO</i>")
-        expect(page.locator("#modes .mode")).to_have_count(4)
-        expect(page.locator("#frame circle")).to_have_count(1)
-        drawn = page.locator("#curve .point").count()
-        expect(page.locator("#curve .point").nth(drawn + 1)).to_be_attached()
-        page.get_by_role("button", name="Stop").click()
-        expect(page.locator("#activity")).to_have_text("Closed: stopped by the operator")
-        page.get_by_role("button", name="Resume").click()
-        expect(page.locator("#activity")).to_contain_text("Observing")
-        assert (complaints, hosts) == ([], {"127.0.0.1"})
-        process.terminate()
-        expect(page.locator("#offline")).to_be_visible()
+    nights = pages(api, "/objects/43/nights", "nights", cursor="until", limit=2)
+    assert [(night["night"], night["measurements"]) for night in nights] == [
+        (f"2026-02-{10 - n:02}", 3) for n in range(5)
+    ]
+    span = {"since": rows[7]["time"], "until": rows[3]["time"]}
+    assert [row["magnitude"] for row in pages(api, "/objects/43/measurements", "measurements", **span)] == [10, 10, 9]
+    assert api.get("/objects/43/curve", params=span).json()["magnitude"] == [10, 10, 9]
+    assert api.get("/tasks", params={"until": "2020-01-01"}).json()["tasks"] == []
+
+
+def test_a_thinned_curve_keeps_the_latest_points_and_spans_the_rest(api):
+    times = [format_utc(parse_utc(DARK) - 1e6 + 700 * n) for n in range(600)]
+    api.post("/measurements", json=[{"time": t, "norad_id": own, "magnitude": 7} for t in times for own in (44, 45)])
+    for own in (44, 45):
+        curve = api.get(f"/objects/{own}/curve", params={"points": 100}).json()
+        assert (curve["total"], curve["thinned"], curve["time"][-25:]) == (600, True, times[-25:])
+        assert 80 < len(curve["time"]) < 120
+        assert np.diff([-1, *map(times.index, curve["time"])]).max() < 40
+
+
+def test_objects_are_found_by_any_words_or_their_number_and_a_wildcard_is_a_character(api):
+    def found(text):
+        return [entry["norad_id"] for entry in api.get("/catalog", params={"q": text}).json()["objects"]]
+
+    assert (found("side FAR"), found("70003"), found("%"), found("_")) == ([70005], [70003], [], [])
+    assert "does not rise" in api.get("/objects/70005/passes").json()["reason"]
+    assert api.get("/objects/70003/passes").json()["passes"][0]["max_elevation_deg"] > 40
+
+
+def test_user_text_stays_text_in_exports_and_the_report(api):
+    name, formula = "<script>alert(1)</script>", '=HYPERLINK("x")'
+    api.post("/catalog", content=tle_text(replace(GEO, norad_id=46, name=name)))
+    rows = [
+        {"time": format_utc(parse_utc(DARK) + s), "norad_id": 46, "magnitude": 9, "track": formula, "band": "@x"}
+        for s in (0, 5)
+    ]
+    api.post("/measurements", json=rows)
+    answer = api.get("/objects/46/export")
+    (first, _) = csv.DictReader(answer.text.splitlines())
+    assert (first["track"], first["band"], answer.headers["content-disposition"]) == (
+        f"'{formula}",
+        "'@x",
+        'attachment; filename="46.csv"',
+    )
+    report = api.get("/report", params={"night": "2026-02-10"}).text
+    assert ("&lt;script&gt;alert(1)" in report, "<script" in report, "<path" in report, "://" in report) == (
+        True,
+        False,
+        True,
+        False,
+    )
+    assert "needs angles" in api.get("/objects/46/export", params={"format": "oem"}).json()["detail"]
+
+
+def test_a_deeply_nested_body_is_refused_but_brackets_in_text_are_not_counted(api):
+    assert api.post("/measurements", content="[" * 10**6).status_code == 413
+    assert (
+        api.post("/tasks", json={"norad_id": 5, "model": json.loads('{"a":' * 40 + "1" + "}" * 40)}).status_code == 413
+    )
+    assert api.post("/tasks", json={"norad_id": 5, "model": '\\"' + "[" * 5000}).json()["field"] == "model"
+
+
+def test_the_shell_client_and_the_example_script_follow_a_task(api, ravenwatch, tmp_path):
+    url = ("--url", str(api.base_url.join("/")))
+    (tmp_path / "e.tle").write_text(tle_text(replace(FAR_SIDE_GEO, norad_id=47)))
+    task = ravenwatch(
+        "task", "add", "--elements", tmp_path / "e.tle", "--model", "examples/box.toml", *url, "--json"
+    ).json
+    assert "does not rise" in ravenwatch("task", "list", "--state", "waiting", *url).out
+    assert ravenwatch("task", "cancel", task["id"], *url, "--json").json["state"] == "cancelled"
+    refused = ravenwatch("task", "add", 47, "--exposure-s", 1e5, *url)
+    assert (refused.code, "exposure_s" in refused.err) == (2, True)
+    followed = subprocess.run(
+        [sys.executable, "examples/follow.py", "70003", url[1]], capture_output=True, text=True, timeout=240
+    )
+    assert (" points\n" in followed.stdout, followed.stdout.splitlines()[-1].startswith("task done")) == (True, True), (
+        followed.stderr
+    )
