@@ -97,7 +97,7 @@ def stalled_client(port):
 
 
 def watch(folder, page):
-    """For the frames of one spell: milliseconds from read-out to the browser, and seconds from one frame to the next."""
+    """For each frame of one spell: milliseconds from read-out to the browser, and seconds to the next frame."""
     clock, first_tai_s = SystemClock(), SystemClock().now_tai_s()
     page.wait_for_timeout(1000 * WATCH_S)
     last_tai_s, tai_less_posix_s = clock.now_tai_s() - 2, clock.now_tai_s() - time.time()
@@ -114,8 +114,8 @@ def watch(folder, page):
 
 def report(label, delays_ms, steps_s):
     print(
-        f"{label}: read-out to browser {np.median(delays_ms):.0f} ms, {np.percentile(delays_ms, 95):.0f} ms at the 95th "
-        f"percentile of {len(delays_ms)}; a frame every {steps_s.mean():.3f} s, at worst {steps_s.max():.3f} s"
+        f"{label}: read-out to browser {np.median(delays_ms):.0f} ms, {np.percentile(delays_ms, 95):.0f} ms at the "
+        f"95th percentile of {len(delays_ms)}; a frame every {steps_s.mean():.3f} s, at worst {steps_s.max():.3f} s"
     )
 
 
@@ -130,11 +130,12 @@ def main():
             str(api.base_url.join("/")),
         )
         next(stream_events(api, params={"after": 0, "topics": "estimate"}))
-        for visit in ("with nothing cached", "again", "again"):
-            page.goto("about:blank")
+        for visit, before in (("in a new browser", "about:blank"), *[("from another page", f"{url}#/tasks")] * 2):
+            page.goto(before)
+            page.wait_for_timeout(1000)
             start_s = time.perf_counter()
             page.goto(f"{url}#/objects/{BIG_ID}")
-            page.wait_for_selector("#curve .point")
+            page.wait_for_selector("#object:not(.loading) #curve .point")
             print(f"a million points, {visit}: drawn in {time.perf_counter() - start_s:.2f} s")
         start_s = time.perf_counter()
         page.get_by_role("button", name="All", exact=True).click()

@@ -135,12 +135,19 @@ class Assessor:
             self.latest_tai_s = measurement.tai_s
 
     def assess(self, thorough: bool = True) -> Assessment:
+        self.review(thorough)
+        return self.standing()
+
+    def review(self, thorough: bool) -> None:
         """Unless `thorough`, the searches for periods, burns and sizes wait until the data have grown."""
         self._curve.review(thorough, self._colours.band)
         if self._orbit:
             self._orbit.review(thorough)
         if self._shape:
             self._shape.review(self._pointing(), thorough)
+
+    def standing(self) -> Assessment:
+        """What the filters say now, with what the searches found at the last review."""
         mode, body = self._verdict(), self._shape.tracker if self._shape else None
         attitude, measures = self._free.describe(self._held(mode)) if self._free else (None, {})
         for name, is_hidden in zip(measures, self._mixture.hidden.tolist() if self._mixture else (), strict=False):

@@ -1,13 +1,15 @@
 """A weighted sample of attitudes, and the distinct solutions in it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from skymodel.arrays import Array, rotate
+from skymodel.arrays import Array, unit
 from skymodel.time.utc import format_utc
 
 CLUSTER_RADIUS_DEG = 30.0
@@ -54,31 +56,29 @@ class Cloud:
     @cached_property
     def clusters(self) -> list[Cluster]:
         """Heaviest first, taken from the densest place left until nearly all the weight is accounted for."""
-        free, clusters, nearness = (
-            np.arange(len(self.quaternions)),
-            list[Cluster](),
-            np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2),
-        )
-        seeds = self.quaternions[:: max(len(free) // _SEEDS, 1)].astype(np.float32)
-        is_near = (np.abs(seeds @ self.quaternions.T.astype(np.float32)) > nearness).astype(np.float32)
-        counts = is_near.sum(axis=1)
-        while (
-            len(free) > (1 - _REPORTED_WEIGHT) * len(self.quaternions)
-            and len(clusters) < _MOST_CLUSTERS
-            and counts.max()
-        ):
-            centre, members = seeds[counts.argmax()], free[is_near[counts.argmax(), free] > 0]
+        return list(islice(self._clusters(), _MOST_CLUSTERS))
+
+    @cached_property
+    def heaviest(self) -> Cluster:
+        return next(self._clusters())
+
+    def _clusters(self) -> Iterator[Cluster]:
+        count, (seeds, is_near) = len(self.quaternions), self._neighbours
+        is_free, counts = np.ones(count, bool), is_near.sum(axis=0)
+        while is_free.sum() > (1 - _REPORTED_WEIGHT) * count and counts.max():
+            members = np.flatnonzero(is_near[:, counts.argmax()] & is_free)
             own = self.quaternions[members]
-            centre = np.sign(own @ centre) @ own
-            centre /= np.linalg.norm(centre)
+            centre = unit(np.sign(own @ seeds[counts.argmax()]) @ own)
             spread_deg = float(np.sqrt(np.mean(apart_deg(own, centre) ** 2)))
-            clusters.append(
-                Cluster(
-                    len(members) / len(self.quaternions), centre, spread_deg, self.rates_rad_s[members].mean(axis=0)
-                )
-            )
-            free, counts = np.setdiff1d(free, members, assume_unique=True), counts - is_near[:, members].sum(axis=1)
-        return clusters
+            yield Cluster(len(members) / count, centre, spread_deg, self.rates_rad_s[members].mean(axis=0))
+            is_free[members], counts = False, counts - is_near[members].sum(axis=0)
+
+    @cached_property
+    def _neighbours(self) -> tuple[Array, Array]:
+        """Some of the particles as seeds, and for each particle, the seeds that it is near."""
+        single = self.quaternions.astype(np.float32)
+        seeds = single[:: max(len(single) // _SEEDS, 1)]
+        return seeds, np.abs(single @ seeds.T) > np.float32(np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2))
 
     def credibility(self, quaternion: Array) -> float:
         """The least probability that a region of highest density must hold to take in `quaternion`.
@@ -89,18 +89,13 @@ class Cloud:
         nearness = np.partition(np.abs(tested @ others.T), -_NEIGHBOURS, axis=1)[:, -_NEIGHBOURS]
         return float(np.mean(nearness[:-1] > nearness[-1]))
 
-    @property
+    @cached_property
     def matrices(self) -> Array:
         """From the body to GCRS."""
         return np.asarray(Rotation.from_quat(self.quaternions).as_matrix())
 
-    def boresights(self, axis: Array) -> tuple[Array, Array]:
-        """Where a body axis points in GCRS, and how fast that moves (rad/s)."""
-        matrices = self.matrices
-        return matrices @ axis, rotate(matrices, np.cross(self.rates_rad_s, axis))
-
     def to_json(self, most: int) -> dict[str, Any]:
-        shown = self.clusters[:most]
+        shown = list(islice(self._clusters(), most))
         return {
             "time": format_utc(self.tai_s),
             "clusters": [cluster.to_json() for cluster in shown],

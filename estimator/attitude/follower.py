@@ -13,7 +13,7 @@ from estimator.attitude.cloud import Cloud
 from estimator.attitude.dynamics import Agility
 from estimator.attitude.filter import AttitudeFilter, ParticleMethod, brightness_points, variances_of
 from estimator.attitude.measures import Payload, match, stillness_p
-from skymodel.arrays import Array, angle_between_rad, unit
+from skymodel.arrays import Array, unit
 from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.model import Mode, TargetModel
@@ -75,13 +75,13 @@ class FreeAttitude:
         summary["to_sun"] = unit(now.sun_gcrs_km - now.position_gcrs_km)[0].tolist()
         summary["to_site"] = unit(-now.offset_gcrs_km)[0].tolist()
         boresights = {
-            axis: np.array([own.matrices @ axis for own in recent])
+            axis: np.tensordot([own.matrices for own in recent], axis, 1)
             for axis in {mode.point.axis for mode in self._modes}
         }
         for mode in self._modes:
             *earlier, before, after, toward = reference_direction(mode.point.at, view, self._others)
             matched = match(cloud, np.array(mode.point.axis), toward, after - before, Payload().tracking_limit_rad_s)
-            apart_rad = angle_between_rad(boresights[mode.point.axis], np.array(earlier)[:, None]).mean()
+            apart_rad = np.arccos(np.clip(np.einsum("tnk,tk->tn", boresights[mode.point.axis], earlier), -1, 1)).mean()
             measures[mode.name] = {**asdict(matched), "dissimilarity_deg": float(np.degrees(apart_rad))}
         distances = sorted(own["mahalanobis"] for own in measures.values() if own["mahalanobis"] is not None)
         for own in measures.values():

@@ -63,12 +63,12 @@ class Match:
 
 def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_rad_s: float) -> Match:
     """For a mode in which the body's `axis` points along `toward`, a unit vector that changes by `motion_rad_s`."""
-    angle_rad = angle_between_rad(Rotation.from_quat(cloud.clusters[0].quaternion).apply(axis), toward)
+    angle_rad = angle_between_rad(Rotation.from_quat(cloud.heaviest.quaternion).apply(axis), toward)
     turns, across = cloud.matrices, Direction.of(toward).axes[:2]
-    slopes = across @ turns @ np.cross(np.eye(3), axis).T
-    errors_rad_s = cloud.boresights(axis)[1] @ across.T - across @ motion_rad_s
+    slopes = np.tensordot(np.tensordot(turns, across, (1, 1)), np.cross(np.eye(3), axis), (1, 1))
+    errors_rad_s = np.einsum("nij,nj->ni", slopes, cloud.rates_rad_s) - across @ motion_rad_s
     within, prior = (
-        np.mean(slopes * own @ slopes.swapaxes(1, 2), axis=0)
+        np.tensordot(slopes * own, slopes, ((0, 2), (0, 2))) / len(slopes)
         for own in (cloud.rate_variances, cloud.prior_rate_variances)
     )
     variances, directions = np.linalg.eigh(np.cov(errors_rad_s.T) + within)

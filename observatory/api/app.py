@@ -37,6 +37,7 @@ def create_app(observatory: Observatory, tokens: Tokens | None = None) -> FastAP
         redoc_url=None,
     )
     app.state.observatory, app.state.streams = observatory, events.Streams(observatory)
+    app.state.previews = {}
     app.add_middleware(BodyLimit)
     app.add_middleware(guard.Guard, tokens=tokens)
     app.add_middleware(RateLimit, requests_per_s=observatory.config.service.requests_per_s)

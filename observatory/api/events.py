@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Annotated
 
@@ -11,12 +12,12 @@ from fastapi.responses import StreamingResponse
 
 from observatory.api.parameters import MAX_ROW_ID, Running
 from observatory.bus import Event
-from observatory.race import race
 from observatory.service import Observatory
 from observatory.store.session import Session
 
 router = APIRouter(tags=["live"])
 MAX_STREAMS = 200
+_WAKING = Event(0, 0.0, "", {})
 _KEEP_ALIVE_S, _STATUS_S = 15.0, 1.0
 _EVENTS_PER_READ, _REMEMBERED = 500, 200
 
@@ -78,8 +79,10 @@ async def _stream(
     loop, has_status = asyncio.get_running_loop(), bool(wanted and "status" in wanted)
     beat_s, due_s, is_behind = _STATUS_S if has_status else _KEEP_ALIVE_S, 0.0, True
     streams.count += 1
+    stopping = asyncio.create_task(observatory.stopping.wait())
     try:
         with observatory.bus.subscribe() as news:
+            stopping.add_done_callback(lambda _: news.offer(_WAKING))
             yield "retry: 1000\n\n"
             while not observatory.stopping.is_set() and role():
                 events = [event for event in news.take() if event.id > last_id]
@@ -97,6 +100,9 @@ async def _stream(
                 if text:
                     yield text
                 if not is_behind:
-                    await race(news.wait(), observatory.stopping.wait(), asyncio.sleep(due_s - loop.time()))
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout_at(due_s):
+                            await news.wait()
     finally:
+        stopping.cancel()
         streams.count -= 1

@@ -2,13 +2,12 @@
 
 import asyncio
 import io
-import threading
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path as FilePath
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, HTTPException, Path, Query, Response
+from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
 from PIL import Image
 
 from observatory.api import schemas
@@ -31,9 +30,8 @@ from skymodel.time.utc import format_utc, parse_utc
 from skymodel.visibility.view import view_from
 
 router = APIRouter(tags=["live"])
-_PREVIEW_PX = 900
+_PREVIEW_PX, _KEPT_PREVIEWS = 900, 8
 _TRACKS, _TRACK_POINTS = 12, 24
-_one_preview_at_a_time = threading.Lock()
 
 
 @router.get("/status", responses=schemas.ok(schemas.Status))
@@ -105,24 +103,27 @@ async def get_latest_frame(observatory: Running) -> dict[str, Any]:
 
 
 @router.get("/frames/{frame_id}/preview.jpg", response_class=Response, responses={200: {"content": {"image/jpeg": {}}}})
-async def get_preview(frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], observatory: Running) -> Response:
+async def get_preview(
+    frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], request: Request, observatory: Running
+) -> Response:
     """Row 0 is at the top."""
-    frame = await observatory.store.browse(lambda session: frame_by_id(session, frame_id))
-    if frame is None:
+    # Every dashboard asks for the same frame at much the same time, so they share one answer.
+    previews: dict[int, asyncio.Task[bytes]] = request.app.state.previews
+    if (making := previews.get(frame_id)) is None or (making.done() and making.exception()):
+        if len(previews) >= _KEPT_PREVIEWS:
+            del previews[next(iter(previews))]
+        making = previews[frame_id] = asyncio.create_task(
+            observatory.store.browse(partial(_jpeg, observatory.store.database.data_dir, frame_id))
+        )
+    return Response(await asyncio.shield(making), media_type="image/jpeg")
+
+
+def _jpeg(data_dir: FilePath, frame_id: int, session: Session) -> bytes:
+    if (frame := frame_by_id(session, frame_id)) is None:
         raise HTTPException(404, f"there is no frame {frame_id}")
-
-    def picture() -> bytes:
-        with _one_preview_at_a_time:  # so that the others find it made
-            return _jpeg(observatory.store.database.data_dir / frame.path)
-
     try:
-        return Response(await asyncio.to_thread(picture), media_type="image/jpeg")
+        pixels, buffer = read_frame(data_dir / frame.path, Timing()).pixels, io.BytesIO()
     except InputError as error:
         raise HTTPException(404, f"{frame.path}: {error}") from None
-
-
-@lru_cache(maxsize=8)
-def _jpeg(path: FilePath) -> bytes:
-    buffer = io.BytesIO()
-    Image.fromarray(stretched(read_frame(path, Timing()).pixels, _PREVIEW_PX)).save(buffer, "JPEG", quality=85)
+    Image.fromarray(stretched(pixels, _PREVIEW_PX)).save(buffer, "JPEG", quality=85)
     return buffer.getvalue()

@@ -4,7 +4,12 @@ import { byId, element, show, svgElement, throttled } from "./dom.js";
 import { known } from "./live.js";
 import { timeOfDay } from "./words.js";
 
+// The server is making this frame's estimate just now, and many dashboards should not all ask at once.
+const YIELD_MS = 250;
+const SPREAD_MS = 400;
+
 export const showFrame = throttled(async () => {
+  if (!byId("frame").hidden) await new Promise((resolve) => setTimeout(resolve, YIELD_MS + SPREAD_MS * Math.random()));
   const { frame } = known;
   const [picture, overlay] = byId("frame").children;
   const source = `/api/v1/frames/${frame?.id}/preview.jpg`;
@@ -31,4 +36,4 @@ export const showFrame = throttled(async () => {
     ...frame.flags,
   ];
   show("frame-caption", facts.filter(Boolean).join(" · "));
-}, 1000);
+}, 500);

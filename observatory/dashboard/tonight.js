@@ -103,5 +103,6 @@ on("schedule", whenShown(showSchedule));
 on("schedule", whenShown(fetchSky));
 on("status", whenShown(showSite));
 on("frames", whenShown(showFrame));
-on("measurement", (point) => isShown() && curve?.add(point));
+// Drawing takes a while, so it lets the verdict that follows each point be shown first.
+on("measurement", (point) => isShown() && setTimeout(() => curve?.add(point), 250));
 on("redraw", drawLatest);

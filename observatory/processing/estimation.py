@@ -26,7 +26,7 @@ from skymodel.targets.model import TargetModel
 _NOMINAL_S = 1.2
 _QUIET_S = 20.0
 _OBJECTS_IN_MEMORY = 200
-_BATCH = 5000
+_BATCH, _HURRIED_POINTS = 5000, 3
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
 
 
@@ -103,6 +103,7 @@ class Estimation:
                     keep_history(session, norad_id, estimate, evidence)
 
             await self._store.write(record)
+            await self._clock.offload(partial(live.assessor.review, False), executor=executor)
             if len(self._live) > _OBJECTS_IN_MEMORY:
                 self._live.popitem(last=False)
         if is_final:
@@ -150,6 +151,8 @@ def _advance(
         logging.getLogger(__name__).warning("Object %s: %s", new[0].norad_id, error)
         assessor, note = Assessor(), f"no orbit or pointing mode: {error}"
         assessor.add(new)
-    estimate = {**assessor.assess(is_final).to_json(), "note": note}
+    # A new frame's estimate does not wait for the searches, which run once it is stored.
+    is_hurried = live is not None and not is_final and len(new) <= _HURRIED_POINTS
+    estimate = {**(assessor.standing() if is_hurried else assessor.assess(is_final)).to_json(), "note": note}
     live = _Live(assessor, inputs, sequence, note, assessor.grounds())
     return live, estimate, live.grounds.document if is_final else None
