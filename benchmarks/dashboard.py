@@ -6,6 +6,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import json
+import random
 import socket
 import sqlite3
 import tempfile
@@ -80,10 +81,10 @@ def imitate_dashboard(url, is_over):
                 if line.startswith("event: "):
                     topic = line[7:]
                 elif line.startswith("data: "):
-                    is_frame = topic == "frame"
-                    for route in (
-                        [f"frames/{json.loads(line[6:])['id']}/preview.jpg"] if is_frame else asks.get(topic, ())
-                    ):
+                    if topic == "frame":
+                        time.sleep(random.uniform(0.25, 0.65))
+                        api.get(f"frames/{json.loads(line[6:])['id']}/preview.jpg")
+                    for route in asks.get(topic, ()):
                         api.get(route)
 
 
@@ -132,7 +133,7 @@ def main():
         next(stream_events(api, params={"after": 0, "topics": "estimate"}))
         for visit, before in (("in a new browser", "about:blank"), *[("from another page", f"{url}#/tasks")] * 2):
             page.goto(before)
-            page.wait_for_timeout(1000)
+            page.wait_for_timeout(3000)
             start_s = time.perf_counter()
             page.goto(f"{url}#/objects/{BIG_ID}")
             page.wait_for_selector("#object:not(.loading) #curve .point")

@@ -60,9 +60,10 @@ on("estimate", (estimate) => {
 });
 
 function open() {
+  const isFirst = !stream;
   stream?.close();
   [stream, openedAt] = [new EventSource(`/api/v1/events?topics=${TOPICS}`), Date.now()];
-  stream.addEventListener("open", () => tell("open"));
+  stream.addEventListener("open", () => (tell("open"), isFirst || tell("reopen")));
   for (const topic of TOPICS) {
     stream.addEventListener(topic, (event) => {
       known.heardAt = Date.now();

@@ -6,6 +6,7 @@ import "./header.js";
 import { known, listen, on, tell } from "./live.js";
 import * as object from "./object.js";
 import * as objects from "./objects.js";
+import { loadPlotly } from "./plots.js";
 import * as api from "./reference.js";
 import * as tasks from "./tasks.js";
 import * as tonight from "./tonight.js";
@@ -58,3 +59,4 @@ on("retry", checkAccess);
 
 await checkAccess();
 if (role) route();
+setTimeout(loadPlotly, 500);

@@ -10,7 +10,7 @@ import { drawCourse, drawCurve, drawFold, drawResiduals, loadPlotly, seriesColou
 import { alertLine } from "./tonight.js";
 import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verdict, withError } from "./words.js";
 
-const DRAWN_POINTS = 1500;
+const DRAWN_POINTS = 1200;
 const LISTED_CHOICES = 5;
 
 // It is replaced whole on each visit, so that a late answer about the object before lands nowhere.
@@ -109,7 +109,8 @@ function showRanges() {
   showDownloads(page.object, page.span);
 }
 
-const draw = throttled(async () => {
+const draw = () => page?.curve?.isLoaded && drawPlots();
+const drawPlots = throttled(async () => {
   if (!isShown() || !page.curve?.isLoaded) return;
   const { curve, object, evidence, span } = page;
   const thinned = curve.isThinned ? `${curve.points.length.toLocaleString("en")} of ${count(curve.total, "point")}; ` : "";
@@ -157,7 +158,7 @@ export async function enter(id) {
 }
 
 const forThisObject = (work) => (data) => isShown() && data.norad_id === page.id && work(data);
-on("open shown", () => page && !byId("object").hidden && enter(page.id));
+on("reopen shown", () => page && !byId("object").hidden && enter(page.id));
 on("model", forThisObject(() => enter(page.id)));
 on("measurement", forThisObject((point) => (page.object.measurements++, page.curve.add(point))));
 on("alert", forThisObject((alert) => ((page.object.alerts = [...page.object.alerts.filter(({ id }) => id !== alert.id), alert]), showWords())));

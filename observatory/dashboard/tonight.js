@@ -20,7 +20,8 @@ const whenShown = (work) => () => isShown() && work();
 let sky = null;
 let curve = null;
 
-const drawLatest = throttled(() => isShown() && drawCurve("now-curve", curve, known.objects.get(curve?.id)), 700);
+const drawPlot = throttled(() => isShown() && drawCurve("now-curve", curve, known.objects.get(curve?.id)), 700);
+const drawLatest = () => (!curve || curve.isLoaded) && drawPlot();
 
 function showObjects() {
   const newestFirst = [...known.objects.values()].sort((a, b) => (b.time ?? "").localeCompare(a.time ?? ""));
