@@ -19,6 +19,13 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.pipeline_speed --frame ../shared/data/frames/modra-series/14008A_R_11-002.fit
 	$(BIN)/python -m benchmarks.pipeline_accuracy
 	$(BIN)/python -m benchmarks.demo_seeds
+	$(BIN)/python -m benchmarks.bank_speed
+	$(BIN)/python -m benchmarks.particle_speed
+	$(BIN)/python -m benchmarks.dashboard
+	$(BIN)/python -m benchmarks.tracking
+	$(BIN)/python -m benchmarks.reaction
+	$(BIN)/python -m benchmarks.faulty_nights
+	$(BIN)/python -m benchmarks.faulty_nights --nights 60 --roof-can-hit
 
 install: .venv/.runtime
 
