@@ -182,7 +182,8 @@ def _check_near(propagator: Propagator, looks: list[Look]) -> None:
 def _noted(entry: Determination) -> Determination:
     assert entry.fit
     arc, notes = entry.fit.arc, [entry.note]
-    if entry.fit.rms_arcsec > 3 * np.median(arc.sigmas_arcsec) or arc.is_used.mean() < 0.6:
+    misses = (entry.fit.residuals_arcsec / arc.sigmas_arcsec[:, None])[arc.is_used]
+    if np.mean(misses**2) > 3**2 or arc.is_used.mean() < 0.6:
         notes.append("no one orbit fits these angles well; they may be of several objects")
     elif entry.fit.story.roughness >= 1e3:
         notes.append("it does not coast as a compact object would: low thrust, or a great area for its mass")

@@ -128,7 +128,7 @@ def _drawing(curve: dict[str, Any]) -> str:
     )
     for index in [*np.flatnonzero(is_gap), len(xs) - 1]:
         if xs[index] >= free_x:
-            labels.append(f'<text x="{min(xs[index], _WIDTH - 46):.0f}" y="{_HEIGHT - 4}">{times[index][11:19]}</text>')
+            labels.append(f'<text x="{min(xs[index], _WIDTH - 54):.0f}" y="{_HEIGHT - 4}">{times[index][11:19]}</text>')
             free_x = xs[index] + 100
     dots = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in zip(xs, ys, strict=True))
     frame = f'<rect x="{_MARGIN}" y="1" width="{_WIDTH - _MARGIN - 1}" height="{_HEIGHT - 20}"/>'

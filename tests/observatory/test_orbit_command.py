@@ -97,3 +97,11 @@ def test_what_is_missing_or_wrong_is_named(tmp_path, ravenwatch):
         True,
         True,
     )
+
+
+def test_tracks_of_very_unequal_quality_are_not_taken_for_several_objects(tmp_path, ravenwatch):
+    truth, points, options = night(tmp_path, GEO)
+    rough = observed(truth, NIGHT_TAI_S[:12], np.random.default_rng(1), 8.0, norad_id=GEO.norad_id)
+    (tmp_path / "a.csv").write_text(as_csv([*rough, *points[12:]]))
+    (entry,) = ravenwatch("orbit", tmp_path / "a.csv", *options, "--json").json["objects"]
+    assert (entry["note"], entry["rms_arcsec"] > 2) == (None, True)
