@@ -20,7 +20,8 @@ const whenShown = (work) => () => isShown() && work();
 let sky = null;
 let curve = null;
 
-const drawLatest = throttled(() => isShown() && drawCurve("now-curve", curve, known.objects.get(curve?.id)), 700);
+const drawPlot = throttled(() => isShown() && drawCurve("now-curve", curve, known.objects.get(curve?.id)), 700);
+const drawLatest = () => (!curve || curve.isLoaded) && drawPlot();
 
 function showObjects() {
   const newestFirst = [...known.objects.values()].sort((a, b) => (b.time ?? "").localeCompare(a.time ?? ""));
@@ -103,5 +104,6 @@ on("schedule", whenShown(showSchedule));
 on("schedule", whenShown(fetchSky));
 on("status", whenShown(showSite));
 on("frames", whenShown(showFrame));
-on("measurement", (point) => isShown() && curve?.add(point));
+// Drawing takes a while, so it lets the verdict that follows each point be shown first.
+on("measurement", (point) => isShown() && setTimeout(() => curve?.add(point), 250));
 on("redraw", drawLatest);
