@@ -151,7 +151,7 @@ def main():
         figures = np.array([np.median(delays_h), np.median(dark_h), np.percentile(errors_km, 95)])
         own = figures if own is None else own
         print(
-            f"{name}: {watcher.visits.total()} visits, {np.isfinite(delays_h).sum()} of {len(delays_h)} changes noticed, "
+            f"{name}: {watcher.visits.total()} visits, {np.isfinite(delays_h).sum()} of {len(delays_h)} noticed, "
             f"{watcher.false_alarms} false alarms, in {time.process_time() - began_s:.0f} s"
         )
         print("    median {:.2f} h to notice, {:.2f} h of darkness; 95 % of errors under {:.2f} km".format(*figures))

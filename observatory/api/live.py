@@ -51,9 +51,9 @@ async def get_sky(observatory: Running) -> dict[str, Any]:
             (task for task in tasks_in(session, ("running", "scheduled")) if task.span),
             key=lambda task: task.span or (),
         )
-        catalog = catalog_of(session, (task.request.norad_id for task in placed[:_TRACKS]))
+        catalog = catalog_of(session, (n for task in placed[:_TRACKS] for n in task.request.norad_ids))
         for task in placed[:_TRACKS]:
-            if task.span and (norad_id := task.request.norad_id) in catalog:
+            if task.span and (norad_id := task.request.norad_id) is not None and norad_id in catalog:
                 path = _path(site, catalog.nearest(norad_id, task.span.start_tai_s), task.span)
                 heading = {"task_id": task.id, "norad_id": norad_id, "name": task.name, "state": task.state}
                 tracks += [{**heading, "start": format_utc(task.span.start_tai_s), **path}] if path else []

@@ -148,7 +148,7 @@ def _values(flag: str, text: str, low: float, high: float) -> list[float]:
     numbers = [parsed(flag, number, part.strip()) for part in text.split(":" if is_range else ",")]
     if not is_range:
         return sorted({within(flag, value, low, high) for value in numbers})
-    first, last, count, *extra = *numbers, *[_RANGE_STEPS] * (len(numbers) == 2)
+    first, last, count, *extra = [*numbers, _RANGE_STEPS] if len(numbers) == 2 else numbers
     if extra or not (first < last and count == int(count) and 2 <= count <= _MOST_DESIGNS):
         raise InputError(f"{flag}: {text!r} is not a range; write LOW:HIGH or LOW:HIGH:COUNT, as in 0.2:1.3:12")
     return list(

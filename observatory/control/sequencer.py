@@ -15,6 +15,7 @@ from observatory.control.shelter import Shelter
 from observatory.control.tracking import Tracking
 from observatory.planning.planner import Planner
 from observatory.planning.slot import Slot
+from observatory.planning.task import INTERRUPTED
 from observatory.race import race
 from observatory.store.database import DiskError
 from observatory.store.session import Session
@@ -201,11 +202,9 @@ class Sequencer:
 
 async def _called_off(news: Subscription, task_id: int) -> None:
     """Return once the task is cancelled, or has had to give way to an urgent one."""
-    has_begun = False
-    while True:
-        for event in news.take():
-            if event.data["id"] == task_id:
-                if has_begun and event.data["state"] != "running":
-                    return
-                has_begun = has_begun or event.data["state"] == "running"
+    while not any(
+        event.data["id"] == task_id
+        and (event.data["state"] in ("cancelled", "reducing") or event.data["reason"] == INTERRUPTED)
+        for event in news.take()
+    ):
         await news.wait()

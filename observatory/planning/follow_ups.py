@@ -11,7 +11,7 @@ from observatory.bus import Bus
 from observatory.planning.planner import Planner
 from observatory.planning.settings import PlanningConfig
 from observatory.planning.task import UNSTARTED, USUAL_DURATIONS_S, Request
-from observatory.planning.unknown_tracks import QUIET_S, adopt, fitted_elements, unknown_tracks
+from observatory.planning.unknown_tracks import FIRST_PROVISIONAL_ID, QUIET_S, adopt, fitted_elements, unknown_tracks
 from observatory.race import race
 from observatory.store.schema import events
 from observatory.store.session import Session
@@ -39,11 +39,15 @@ class FollowUps:
         self._settings, self._clock, self._store, self._bus, self._planner = settings, clock, store, bus, planner
 
     async def run(self) -> None:
-        with self._bus.subscribe("alert", "measurement", "task") as news, ThreadPoolExecutor(1, "follow") as executor:
+        with (
+            self._bus.subscribe("alert") as alerts,
+            self._bus.subscribe("measurement") as points,
+            ThreadPoolExecutor(1, "follow") as executor,
+        ):
             has_alerts, look_tai_s = True, self._clock.now_tai_s()
             while True:
                 is_news = False
-                if has_alerts and await self._store.read(_new_alerts):
+                if has_alerts and len(await self._store.read(_new_alerts)):
                     is_news = await self._store.write(self._answer_alerts)
                 if look_tai_s <= self._clock.now_tai_s() + 1e-3:
                     tracks, is_any_growing = await self._store.read(unknown_tracks)
@@ -55,10 +59,9 @@ class FollowUps:
                         is_news |= elements is not None
                 if is_news:
                     await self._planner.replan()
-                await race(news.wait(), self._clock.sleep(look_tai_s - self._clock.now_tai_s()))
-                taken = news.take()
-                has_alerts = any(event.topic == "alert" for event in taken)
-                if any(_bears_on_unknowns(event.topic, event.data) for event in taken):
+                await race(alerts.wait(), points.wait(), self._clock.sleep(look_tai_s - self._clock.now_tai_s()))
+                has_alerts, seen = bool(alerts.take()), {event.data["norad_id"] for event in points.take()}
+                if any(norad_id is None or norad_id >= FIRST_PROVISIONAL_ID for norad_id in seen):
                     look_tai_s = min(look_tai_s, self._clock.now_tai_s() + QUIET_S)
 
     def _answer_alerts(self, session: Session) -> bool:
@@ -74,10 +77,6 @@ class FollowUps:
                 count += 1
         remember(session, _SUBJECT, {"event_id": alerts[-1][0]})
         return count > 0
-
-
-def _bears_on_unknowns(topic: str, data: dict[str, Any]) -> bool:
-    return data["norad_id"] is None if topic == "measurement" else data.get("cause") == "unknown-track"
 
 
 def _new_alerts(session: Session) -> list[tuple[int, dict[str, Any]]]:

@@ -69,7 +69,8 @@ def expected_nats(
         + orbit * (purposes != "light-curve")[jobs]
         + curve * np.isin(purposes, ("characterize", "light-curve"))[jobs]
     )
-    return np.where((purposes == "survey")[jobs], _FIELD_NATS * -np.expm1(-unseen_s / DAY_S)[jobs], nats)
+    field = _FIELD_NATS * -np.expm1(-unseen_s / DAY_S)
+    return np.asarray(np.nan_to_num(np.where((purposes == "survey")[jobs], field[jobs], nats)))
 
 
 def _mode_entropy(wish: Wish) -> float:

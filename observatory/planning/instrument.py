@@ -57,10 +57,13 @@ class Instrument:
 
     def sky_magnitudes_arcsec2(self, scene: Array | Mapping[str, Array]) -> Array:
         """`scene` has the elevations, and the Moon's distance and phase, as a chance does."""
-        moon = (
-            scene[name] for name in ("moon_phase_angle_deg", "moon_elevation_deg", "moon_distance_deg", "elevation_deg")
+        moonlight = moonlight_magnitude_arcsec2(
+            scene["moon_phase_angle_deg"],
+            scene["moon_elevation_deg"],
+            scene["moon_distance_deg"],
+            scene["elevation_deg"],
+            self.photometer.extinction_magnitude,
         )
-        moonlight = moonlight_magnitude_arcsec2(*moon, extinction_magnitude=self.photometer.extinction_magnitude)
         return sky_magnitude_arcsec2(
             self.dark_sky_magnitude_arcsec2, scene["sun_elevation_deg"], scene["elevation_deg"], moonlight
         )

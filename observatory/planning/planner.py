@@ -123,12 +123,12 @@ class Planner:
             equipment: dict[str, object] = {"mount": asdict(limits.mount), "sensor": asdict(sensor)}
 
             def record(session: Session) -> None:
-                for task in must_yield:
-                    cut_short(session, task, now_tai_s)
                 if sensor.width_px and work.tasks and equipment != self._equipment:
                     remember(session, EQUIPMENT_SUBJECT, equipment)  # for `ravenwatch plan`, which asks no device
                     self._equipment = equipment
                 _record(session, work.tasks, plan)
+                for task in must_yield:  # last, as a subscriber keeps only the newest of a flood of events
+                    cut_short(session, task, now_tai_s)
 
             await self._store.write(record)
             self.slots, self._planned_tai_s, self._last_finished = (
@@ -160,7 +160,7 @@ class Planner:
                 return begin_visit(session, slot.task, slot.elements.norad_id, slot.span, slot.warning, forecast)
 
             task = await self._store.write(begin)
-            self._claimed = task and replace(slot, task=task)
+            self._claimed = replace(slot, task=task) if task else None
             return self._claimed
 
     def _pose(self, limits: Limits) -> Array | None:
@@ -209,7 +209,7 @@ def _refined(slot: Slot, known: Knowledge) -> tuple[Slot, ElementSet | None]:
     assert known.orbit
     try:
         path = better_orbit(known.orbit, slot.elements, slot.span)
-        return replace(slot, orbit=path), path and elements_to_recognise(path, slot.elements, slot.span)
+        return replace(slot, orbit=path), elements_to_recognise(path, slot.elements, slot.span) if path else None
     except RavenwatchError as error:
         _log.warning("Object %d is pointed at by its elements: %s", slot.elements.norad_id, error)
         return slot, None

@@ -33,6 +33,7 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError
 from skymodel.files.text import read_text
 from skymodel.files.toml import parse_toml, validate
+from skymodel.targets.model import TargetModel
 from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import dark_intervals
 
@@ -89,12 +90,8 @@ def preview_night(
         if hours
         else min([dawn - start_tai_s for dawn in dawns_tai_s if dawn > start_tai_s + 60] + [DAY_S])
     )
-    horizon, sets, extra, models = (
-        Interval(start_tai_s, start_tai_s + span_s),
-        list(catalog.element_sets),
-        list[Task](),
-        {},
-    )
+    horizon, sets = Interval(start_tai_s, start_tai_s + span_s), list(catalog.element_sets)
+    extra, models = list[Task](), dict[int, TargetModel]()
     with _stored(data_dir, start_tai_s) as session:
         for task_id, (source, submission) in enumerate(submissions.items(), start=last_task_id(session) + 1):
             try:

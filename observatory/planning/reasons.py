@@ -44,7 +44,7 @@ def explain(
     followed_up = [slot.span for slot in slots if slot.task.request.cause]
     spare_s = [left_s - sum(span.duration_s for span in followed_up if span.overlap(night)) for night, left_s in purses]
 
-    entries, curable = [], []
+    entries, curable = list[LeftOut](), []
     for number in numbers:
         wish, prospect, span = wishes[number], prospects[number], spans[number]
         request = wish.task.request

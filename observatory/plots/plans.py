@@ -50,7 +50,7 @@ def plot_plan(preview: Preview, path: Path) -> None:
             markevery=[0],
             markersize=4,
         )
-    whole_height = {"y1": 0, "y2": 1, "transform": timeline.get_xaxis_transform(), "linewidth": 0}
+    whole_height: dict[str, Any] = {"y1": 0, "y2": 1, "transform": timeline.get_xaxis_transform(), "linewidth": 0}
     timeline.fill_between(
         hours, where=sun[:, 2] > _TWILIGHT_SINE, color="C0", alpha=0.15, label="Twilight", **whole_height
     )

@@ -34,7 +34,7 @@ class Query:
 
 
 def queries_of(config: UpdatesConfig) -> list[Query]:
-    asked = [
+    asked: list[tuple[str, str | int]] = [
         *(("GROUP", group) for group in config.celestrak_groups),
         *(("CATNR", n) for n in config.celestrak_objects),
     ]

@@ -248,3 +248,16 @@ def test_the_shell_client_and_the_example_script_follow_a_task(api, ravenwatch, 
     assert (" points\n" in followed.stdout, followed.stdout.splitlines()[-1].startswith("task done")) == (True, True), (
         followed.stderr
     )
+
+
+def test_a_standing_group_shows_each_coming_visit_in_the_schedule_until_it_is_cancelled(api):
+    def visits():
+        return [row for row in api.get("/schedule").json()["scheduled"] if row["parent_id"] == series["id"]]
+
+    body = {"group": "geo", "purpose": "orbit", "every_h": 2, "visits": 2, "not_before": "2026-02-12T02:00:00Z"}
+    series = api.post("/tasks", json=body).json()
+    assert ({GEO.norad_id, FAR_SIDE_GEO.norad_id} <= set(series["group"]), series["state"]) == (True, "scheduled")
+    assert {(row["duration_s"], row["forecast"]["tracking"]) for row in visits()} == {(60, "follow")}
+    assert [row["norad_id"] for row in visits()].count(FAR_SIDE_GEO.norad_id) == 0 < len(visits())
+    assert (api.delete(f"/tasks/{series['id']}").json()["state"], visits()) == ("cancelled", [])
+    assert api.post("/tasks", json={**body, "group": "NOBODY*"}).json()["field"] == "group"
