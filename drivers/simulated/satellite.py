@@ -1,5 +1,6 @@
 """What a simulated satellite really is and does, which is never quite what its elements and model say."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -47,15 +48,17 @@ class Switching:
 
 @dataclass(frozen=True)
 class Tumble:
-    """A flat spin about the body's +x axis, which stays along `axis_gcrs`."""
+    """A flat spin about the body's +x axis, which stays along `axis_gcrs`; unless it also yaws about its +z axis."""
 
     axis_gcrs: Array
     period_s: float
+    yaw_period_s: float = math.inf
 
     def body_from_gcrs(self, view: View) -> Array:
         upright = Rotation.align_vectors([[1.0, 0.0, 0.0]], [self.axis_gcrs])[0].as_matrix()
         angle_rad = 2 * np.pi * (view.tai_s / self.period_s % 1)
-        return np.asarray(Rotation.from_rotvec(np.multiply.outer(-angle_rad, [1, 0, 0])).as_matrix() @ upright)
+        yaw = Rotation.from_rotvec(np.multiply.outer(2 * np.pi * (view.tai_s / self.yaw_period_s % 1), [0, 0, 1]))
+        return np.asarray((yaw * Rotation.from_rotvec(np.multiply.outer(-angle_rad, [1, 0, 0]))).as_matrix() @ upright)
 
 
 @dataclass(frozen=True)

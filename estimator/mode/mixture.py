@@ -25,6 +25,7 @@ _UNEXPLAINED_PRIOR = 0.2
 # Between visits a switch is taken to be far rarer, or the evidence of a high object's short visits could not add up.
 _WATCHED_SWITCHES_PER_S, _WATCHED_S, _UNWATCHED_SWITCHES_PER_S = 3e-4, 10.0, 1e-7
 _KNOWN_EVERY_S, _KNOWN_AFTER_S = 5.0, 20.0
+_RECOVERING_SHARE = 0.03  # an object that is adrift seldom takes up a mode
 _SLEW_PRIOR, _SLEW_S = 0.5, 10.0
 _RULED_OUT = -100.0
 # A telescope may hold its attitude while the Earth passes before its target, so that is only made unlikely.
@@ -182,5 +183,6 @@ class ModeMixture:
         while len(known) > 1 and known[1][0] <= known[-1][0] - _KNOWN_AFTER_S:
             known.popleft()
         per_s = _WATCHED_SWITCHES_PER_S * _WATCHED_S / max(tai_s - last_tai_s, _WATCHED_S) + _UNWATCHED_SWITCHES_PER_S
-        heirs = self._chain.pass_time(last_tai_s, tai_s, np.where(self._is_slew, 1 / _SLEW_S, per_s))
+        rates_per_s = np.where(self._owner < len(self.modes), per_s, _RECOVERING_SHARE * per_s)
+        heirs = self._chain.pass_time(last_tai_s, tai_s, np.where(self._is_slew, 1 / _SLEW_S, rates_per_s))
         self._pointing.restart(heirs[heirs < pointing_count], known[0][1])

@@ -1,5 +1,6 @@
 """Orbits from whole files of angles, object by object, with the sites' clocks checked against all of them."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -129,7 +130,7 @@ def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[l
     free = {site: (0.0, FREE_CLOCK_SIGMA_S) for site in sites if site}
     found = [_fitted(entry, free) for entry in found]
     clocks = site_clocks(
-        [(entry.fit, entry.elements is not None) for entry in found if entry.fit and not _noted(entry).note]
+        [(entry.fit, entry.elements is not None) for entry in found if entry.fit and not _misfit(entry.fit)]
     )
     offsets_s = {clock.site: clock.offset_s for clock in clocks if clock.is_applied and not clock.against}
     applied = {
@@ -150,6 +151,9 @@ def _fitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
             return replace(entry, fit=fit_orbit(looks, guess, propagator, Assumptions(), clocks))
         except PropagationError as error:
             note = f"the elements were set aside: {error}"
+    # With no elements nothing shows the time itself, and leaving it free only blurs the sites' differences.
+    ((busiest, _),) = Counter(look.measurement.site for look in looks).most_common(1)
+    clocks = {site: clock for site, clock in clocks.items() if site != busiest}
     try:
         fit = fit_orbit(looks, *first_orbit(looks), Assumptions(), clocks)
         return replace(entry, elements=None, fit=fit, note=note)
@@ -179,14 +183,19 @@ def _check_near(propagator: Propagator, looks: list[Look]) -> None:
         raise PropagationError(f"they put the object {min(offsets_deg):.0f} degrees away; check the site and the times")
 
 
+def _misfit(fit: OrbitFit) -> str | None:
+    misses = (fit.residuals_arcsec / fit.arc.sigmas_arcsec[:, None])[fit.arc.is_used]
+    is_rough = fit.rms_arcsec > 3 * np.median(fit.arc.sigmas_arcsec) and np.mean(misses**2) > 3**2
+    if is_rough or fit.arc.is_used.mean() < 0.6:
+        return "no one orbit fits these angles well; they may be of several objects"
+    if fit.story.roughness >= 1e3:
+        return "it does not coast as a compact object would: low thrust, or a great area for its mass"
+    return None
+
+
 def _noted(entry: Determination) -> Determination:
     assert entry.fit
-    arc, notes = entry.fit.arc, [entry.note]
-    misses = (entry.fit.residuals_arcsec / arc.sigmas_arcsec[:, None])[arc.is_used]
-    if np.mean(misses**2) > 3**2 or arc.is_used.mean() < 0.6:
-        notes.append("no one orbit fits these angles well; they may be of several objects")
-    elif entry.fit.story.roughness >= 1e3:
-        notes.append("it does not coast as a compact object would: low thrust, or a great area for its mass")
+    notes = [entry.note, _misfit(entry.fit)]
     if not entry.is_determined:
         notes.append("the range is barely known, and the orbit is taken to be nearly round; observe it again")
     return replace(entry, note="; ".join(filter(None, notes)) or None)

@@ -136,7 +136,9 @@ class OrbitTracker:
                 return
             if looks[-1].measurement.sigma_arcsec is None:
                 self._sigma_arcsec = float(fit.arc.sigmas_arcsec[-1])
-            if fit.burns or self._burns or self._refused_in_a_row or fit.story.roughness != self._roughness:
+            # A fit that saw every point is taken as it is, so the result does not depend on when the reviews fell.
+            is_whole = len(looks) == len(self._looks)
+            if is_whole or fit.burns or self._burns or self._refused_in_a_row or fit.story.roughness != self._roughness:
                 self._filter, self._roughness = OrbitFilter(fit.last, fit.assumptions), fit.story.roughness
             self._burns = (*(burn for burn in self._burns if burn.tai_s < looks[0].tai_s), *fit.burns)
             if regained := self._refused_in_a_row:
@@ -144,6 +146,8 @@ class OrbitTracker:
                 for _ in range(regained):
                     self.residuals.pop()
                 self._accept(looks[-regained:], fit.residuals_arcsec[-regained:])
+            if is_whole:
+                self._residual_sum_arcsec2 = fit.rms_arcsec**2 * self._used
 
     @property
     def estimate(self) -> OrbitEstimate | None:

@@ -116,8 +116,8 @@ def switching_satellite(
 def drifting_satellite(
     elements: ElementSet, model: TargetModel, seen_along: Array, rng: np.random.Generator
 ) -> SimulatedSatellite:
-    """Out of control, and turning too slowly to show a period in one pass."""
-    attitude = Tumble(unit(np.cross(seen_along, rng.normal(size=3))), rng.uniform(170, 210))
+    """Out of control, and turning about two axes, so that one pass shows no period."""
+    attitude = Tumble(unit(np.cross(seen_along, rng.normal(size=3))), rng.uniform(115, 125), rng.uniform(85, 92))
     return SimulatedSatellite(true_orbit(elements, rng), true_facets(model.facets, rng), attitude)
 
 

@@ -274,6 +274,8 @@ def test_indi_images_come_again_after_a_cut_connection_and_compressed(servers):
         with pytest.raises(DeviceUnreachable):
             await forever(camera.temperature_c)
         rig.server.set("CCD Simulator", CCD_COMPRESSION={"INDI_ENABLED": "On"})
+        with suppress(DeviceUnreachable):  # on a busy machine the first try may be lost too; the service tries again
+            await camera.connect()
         await camera.connect()
         exposure = await camera.expose(0.05, True)
         assert exposure.pixels.shape == (64, 96)

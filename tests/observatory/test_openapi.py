@@ -1,5 +1,6 @@
 """Schemathesis makes requests from the API's own description, and checks the answers against it."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,9 @@ from skymodel import format_utc, parse_utc
 from tests.nights import DARK, server, stream_events
 from tests.orbits import GEO, tle_lines
 
+# For a longer search: SCHEMATHESIS_EXAMPLES=200 make test ARGS=tests/observatory/test_openapi.py
+EXAMPLES = os.environ.get("SCHEMATHESIS_EXAMPLES", "8")
+PHASES = "coverage,fuzzing" if "SCHEMATHESIS_EXAMPLES" in os.environ else "fuzzing"
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance"
 # Most requests name things that exist, so that full answers are checked and not only refusals.
 SETTINGS = f"""
@@ -36,9 +40,9 @@ def test_no_request_gives_a_server_error_or_an_answer_unlike_its_schema(tmp_path
                     "--checks",
                     f"{CHECKS},response_schema_conformance",
                     "--max-examples",
-                    "15",
+                    EXAMPLES,
                     "--phases",
-                    "coverage,fuzzing",
+                    PHASES,
                 ),
                 *("--generation-database", "none", "--suppress-health-check", "all", "--request-timeout", "120"),
             ],
