@@ -4,6 +4,7 @@ import argparse
 import time
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import count, cycle
 
 import numpy as np
@@ -30,16 +31,20 @@ START_TAI_S = parse_utc("2026-02-10T20:00:00Z")
 AHEAD_S, REPLAN_S = 2 * 3600.0, 1800.0
 
 
-def round_robin(watcher, nights, duration_s):
-    """Down the list and round again, passing over whatever is not in view."""
+def round_robin(watcher, nights, duration_s, by_age=False):
+    """Down the list and round again, passing over whatever is not in view.
+
+    `by_age` is a shrewder way, which misses few low passes: of all that are in view, the longest unvisited.
+    """
     sets, turn = watcher.truth.sets, cycle(range(len(watcher.truth.sets)))
+    queue = list(range(len(sets)))
     overhead_s = mount_numbers(AMATEUR, 0.6)[2] - 1.1 * AMATEUR.settle_s
     for night in nights:
         passes, now_tai_s, toward, idle = defaultdict(list), night.start_tai_s, np.array([0, 0, 1.0]), 0
         for visible in observable_passes(sets, night, LIMITS)[0]:
             passes[visible.norad_id - 1].append(visible.interval)
         while now_tai_s < night.end_tai_s:
-            row, idle = next(turn), idle + 1
+            row, idle = queue[idle % len(sets)] if by_age else next(turn), idle + 1
             if up := next((own for own in passes[row] if own.holds(now_tai_s + SHORTEST_S)), None):
                 there = view_from(LIMITS.site, sets[row], now_tai_s + np.array([SHORTEST_S, SHORTEST_S + duration_s]))
                 first, last = there.astrometric_direction
@@ -47,6 +52,7 @@ def round_robin(watcher, nights, duration_s):
                 span = Interval(now_tai_s + slew_s, now_tai_s + slew_s + duration_s).overlap(up)
                 if span and span.duration_s >= SHORTEST_S:
                     watcher.visit(row, span)
+                    queue.append(queue.pop(queue.index(row)))
                     now_tai_s, toward, idle = span.end_tai_s, last, 0
             if idle > len(sets):
                 now_tai_s, idle = now_tai_s + 30, 0
@@ -142,6 +148,7 @@ def main():
         "planner": (planned, arguments.every_h),
         **{f"in turn, {s:g} s": (round_robin, s) for s in arguments.turns_s},
     }
+    ways["longest unvisited first, 60 s"] = (partial(round_robin, by_age=True), 60)
     ways |= {"told of each change": (at_once, None)} if arguments.oracle else {}
     kinds, own = np.array([elements.name for elements in truth.sets]), None
     for name, (way, setting) in ways.items():

@@ -11,7 +11,8 @@ from skymodel.constants import ARCSEC_PER_RAD, FWHM_PER_SIGMA, MAGNITUDES_PER_E_
 TYPICAL_EXTINCTION_MAGNITUDE = 0.2  # per airmass, in the visual
 TYPICAL_ALBEDO = 0.175
 ZERO_MAGNITUDE_PHOTONS_M2_S = 2.5e10  # unfiltered silicon: about 2.5 times the V band's share
-_CORE_SHARE = 0.95  # of a point's light; the rest is in wings that a Gaussian filter does not gather
+# Seeing has wings: a Moffat profile of index 4 gives this share of what a Gaussian as wide would.
+_CORE_SHARE = 0.84
 
 
 def plate_scale_arcsec_px(pixel_um: float, focal_length_mm: float) -> float:

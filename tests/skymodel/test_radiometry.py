@@ -9,6 +9,7 @@ from skymodel.radiometry import (
     sky_magnitude_arcsec2,
     sphere_magnitude,
 )
+from tests.scenes import moffat
 
 
 def test_moonlight_agrees_with_the_example_in_specsims_manual():
@@ -42,8 +43,6 @@ def test_detection_is_as_likely_as_drawing_brightness_and_noise_makes_it(sigma_m
 @pytest.mark.parametrize("trail_px", [0, 6, 60])
 def test_the_snr_is_that_of_a_matched_filter_on_the_drawn_image(trail_px):
     x_px, y_px = np.mgrid[-50:51, -15:16]
-    image = sum(np.exp(-((x_px - x) ** 2 + y_px**2) / (2 * 1.5**2)) for x in (np.arange(99) - 49) / 99 * trail_px)
-    best = np.sqrt(((1000 * image / image.sum()) ** 2).sum() / (100 + 3**2))
-    assert Photometer(0.2, 1, 0.3, 2, 2, 3.0).snr(1000, 100, 1.5 * 2.355, trail_px) == pytest.approx(
-        0.95 * best, rel=0.06
-    )
+    image = sum(moffat(x_px - x, y_px, 3.5) for x in (np.arange(41) - 20) / 41 * trail_px)
+    best = np.sqrt(((1000 * image) ** 2).sum() / (100 + 3**2))
+    assert Photometer(0.2, 1, 0.3, 2, 2, 3.0).snr(1000, 100, 3.5, trail_px) == pytest.approx(best, rel=0.1)
