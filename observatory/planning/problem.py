@@ -11,8 +11,9 @@ from observatory.planning.search import anneal, best_first
 from skymodel.arrays import Array
 
 _RUN_UP_S = 3.0
-_ROUNDS_PER_PAIR, _WORK = 40, 4_000_000
-_HEAT, _ROUNDS_TO_COOL = 0.15, 500
+_NEARLY_ALL = 0.9999
+_ROUNDS_PER_PAIR, _WORK = 200, 4_000_000
+_HEAT, _ROUNDS_TO_COOL = 0.4, 500
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Problem:
         firsts = np.searchsorted(options[:, JOB], np.arange(self.jobs + 2))
         # A count of rounds and not a time, so that a night repeats exactly.
         rounds = min(_ROUNDS_PER_PAIR * self.jobs**2, _WORK // (100 + seed.count))
+        if seed.worth >= _NEARLY_ALL * options[firsts[1:-1], WORTH].sum():  # every job has about its best
+            rounds = 1
         heat = (
             _HEAT * float(np.median(options[seed.taken, WORTH])) * min(rounds / (_ROUNDS_TO_COOL * seed.count), 1) ** 2
         )

@@ -44,5 +44,5 @@ def test_detection_is_as_likely_as_drawing_brightness_and_noise_makes_it(sigma_m
 def test_the_snr_is_that_of_a_matched_filter_on_the_drawn_image(trail_px):
     x_px, y_px = np.mgrid[-50:51, -15:16]
     image = sum(moffat(x_px - x, y_px, 3.5) for x in (np.arange(41) - 20) / 41 * trail_px)
-    best = np.sqrt(((1000 * image) ** 2).sum() / (100 + 3**2))
+    best = np.sqrt(((1000 * image / 41) ** 2).sum() / (100 + 3**2))
     assert Photometer(0.2, 1, 0.3, 2, 2, 3.0).snr(1000, 100, 3.5, trail_px) == pytest.approx(best, rel=0.1)
