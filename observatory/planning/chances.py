@@ -50,10 +50,10 @@ def chances_in(
     """The chances in each pass's windows, and the pass that each is in."""
     steps_s = np.diff(tracks.tai_s)
     with np.errstate(divide="ignore", invalid="ignore"):
-        local_deg_s, starry_rad_s = (
+        local_rad_s, starry_rad_s = (
             _speeds(tracks, vectors, steps_s) for vectors in (tracks.local, tracks.toward_teme)
         )
-    fastest_deg_s = np.degrees(np.maximum.reduceat(local_deg_s, tracks.firsts[:-1])).tolist()
+    fastest_deg_s = np.degrees(np.maximum.reduceat(local_rad_s, tracks.firsts[:-1])).tolist()
     rows = [
         (number, *piece)
         for number, own in enumerate(windows)
