@@ -17,8 +17,11 @@ def _compiled(function: _Function, **options: object) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile with Numba, cached on disk and with the GIL released."""
-    return _compiled(function, fastmath={"contract"})
+    """Compile with Numba, cached on disk and with the GIL released.
+
+    The arithmetic is strict: fused operations would differ between code just compiled and code from the cache.
+    """
+    return _compiled(function)
 
 
 def vector_kernel(function: _Function) -> _Function:
