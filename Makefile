@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FRAME ?= ../shared/data/frames/modra-series/14008A_R_11-002.fit
+CATALOG ?= ../shared/data/elements/2025-04-15-space-track.tle
 
 .PHONY: demo test lint bench install
 
@@ -16,7 +18,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.dev
-	$(BIN)/python -m benchmarks.pipeline_speed --frame ../shared/data/frames/modra-series/14008A_R_11-002.fit
+	$(BIN)/python -m benchmarks.pipeline_speed --frame $(FRAME)
 	$(BIN)/python -m benchmarks.pipeline_accuracy
 	$(BIN)/python -m benchmarks.demo_seeds
 	$(BIN)/python -m benchmarks.bank_speed
@@ -26,6 +28,10 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.reaction
 	$(BIN)/python -m benchmarks.faulty_nights
 	$(BIN)/python -m benchmarks.faulty_nights --nights 60 --roof-can-hit
+	$(BIN)/python -m benchmarks.pass_search --catalog $(CATALOG)
+	$(BIN)/python -m benchmarks.scheduling --catalog $(CATALOG) --nights 6 --seconds 5
+	$(BIN)/python -m benchmarks.predicted_snr
+	$(BIN)/python -m benchmarks.week --oracle
 
 install: .venv/.runtime
 

@@ -78,6 +78,10 @@ class Task(_Answer):
     submitted: str
     start: str | None
     end: str | None
+    next_chance: str | None = Field(description="When one that waits could next be observed.")
+    parent_id: int | None = Field(description="The series of which it is a visit.")
+    cause: str | None = Field(description="Why the observatory set itself this task.")
+    forecast: dict[str, Any] | None
     frames: int
     measurements: int
 

@@ -60,9 +60,20 @@ def add(
     object_id: Annotated[
         str | None, typer.Argument(metavar="[ID]", help="Not needed with one object's elements.")
     ] = None,
+    group: Annotated[
+        str | None, typer.Option(help="Numbers with commas, a name such as 'INTELSAT*', or leo, meo, geo or heo.")
+    ] = None,
+    purpose: Annotated[str | None, typer.Option(help="characterize, orbit, light-curve or survey.")] = None,
+    longitudes_deg: Annotated[tuple[float, float] | None, typer.Option(help="A survey's west and east ends.")] = None,
     priority: float | None = None,
+    urgent: Annotated[bool | None, typer.Option("--urgent", help="Interrupt whatever is running.")] = None,
     not_before: _Time = None,
     not_after: _Time = None,
+    every_h: Annotated[float | None, typer.Option(help="Revisit at this interval.")] = None,
+    visits: Annotated[int | None, typer.Option(help="With --every-h, how many in all.")] = None,
+    min_elevation_deg: float | None = None,
+    max_phase_angle_deg: float | None = None,
+    min_moon_distance_deg: float | None = None,
     duration_s: float | None = None,
     exposure_s: float | None = None,
     cadence_s: float | None = None,
@@ -78,9 +89,18 @@ def add(
 
     fields = {
         "norad_id": object_id,
+        "group": group and (group.split(",") if "," in group or group.isdigit() else group),
+        "purpose": purpose,
+        "longitudes_deg": longitudes_deg,
         "priority": priority,
+        "urgent": urgent,
         "not_before": not_before,
         "not_after": not_after,
+        "every_h": every_h,
+        "visits": visits,
+        "min_elevation_deg": min_elevation_deg,
+        "max_phase_angle_deg": max_phase_angle_deg,
+        "min_moon_distance_deg": min_moon_distance_deg,
         "duration_s": duration_s,
         "exposure_s": exposure_s,
         "cadence_s": cadence_s,

@@ -43,6 +43,7 @@ export function onSubmit(form, send) {
       [outcome.className, outcome.textContent] = ["outcome bad", error.message];
       const blamed = error.field && form.elements.namedItem(error.field);
       if (blamed) blamed.ariaInvalid = "true";
+      blamed?.closest("details")?.setAttribute("open", "");
       blamed?.focus();
     } finally {
       button.ariaBusy = null;

@@ -102,6 +102,7 @@ export function enter(id) {
 
 onSubmit(form, async (fields) => {
   for (const name of Object.keys(fields)) if (form.elements[name].type === "number") fields[name] = Number(fields[name]);
+  if (/,|^\d+$/.test(fields.group ?? "")) fields.group = fields.group.split(",");
   const task = await ask("POST", "tasks", { json: fields, headers: { "Idempotency-Key": key } });
   key = newKey();
   if (!tasks.has(task.id)) note(task);

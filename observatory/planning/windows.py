@@ -16,7 +16,6 @@ from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
 from skymodel.time.interval import Interval
-from skymodel.visibility.darkness import dark_intervals
 from skymodel.visibility.passes import Pass, find_passes
 
 _RATE_HEADROOM = 0.9  # the rest is for catching up between frames
@@ -82,11 +81,6 @@ def horizon_deg(observing: ObservingConfig, azimuth_deg: ArrayLike) -> Array:
 def observable_passes(
     element_sets: list[ElementSet], span: Interval, limits: Limits
 ) -> tuple[list[Pass], dict[int, str]]:
-    # The search cannot take a night of no length, which is what is left of one when `span` begins at its dawn.
-    for night in dark_intervals(limits.site, span, limits.observing.max_sun_elevation_deg):
-        if night.duration_s < 0.01 < span.duration_s / 4:
-            is_first = night.start_tai_s < span.start_tai_s + 0.01
-            span = Interval(span.start_tai_s + 0.02 * is_first, span.end_tai_s - 0.02 * (not is_first))
     search = find_passes(
         element_sets,
         limits.site,

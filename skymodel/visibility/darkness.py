@@ -10,7 +10,7 @@ from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.time.interval import Interval
 
 DARK_SUN_ELEVATION_DEG = -6.0
-_SEARCH_STEP_S = 300.0
+_SEARCH_STEP_S, _SHORTEST_S = 300.0, 0.01
 
 
 def sun_elevation_deg(site: Site, tai_s: ArrayLike) -> Array:
@@ -30,4 +30,6 @@ def dark_intervals(site: Site, span: Interval, max_sun_elevation_deg: float = DA
         for index in np.flatnonzero(np.diff(is_dark))
     ]
     edges_tai_s = [span.start_tai_s] * int(is_dark[0]) + edges_tai_s + [span.end_tai_s] * int(is_dark[-1])
-    return [Interval(*pair) for pair in zip(edges_tai_s[::2], edges_tai_s[1::2], strict=True)]
+    pairs = zip(edges_tai_s[::2], edges_tai_s[1::2], strict=True)
+    # A span that begins at a dawn, or ends at a dusk, would otherwise hold a night of no length.
+    return [Interval(start, end) for start, end in pairs if end - start >= min(_SHORTEST_S, span.duration_s / 2)]

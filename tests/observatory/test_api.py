@@ -240,6 +240,11 @@ def test_the_shell_client_and_the_example_script_follow_a_task(api, ravenwatch, 
     ).json
     assert "does not rise" in ravenwatch("task", "list", "--state", "waiting", *url).out
     assert ravenwatch("task", "cancel", task["id"], *url, "--json").json["state"] == "cancelled"
+    options = ("--group", "47,48", "--every-h", 2, "--visits", 3, "--purpose", "orbit", "--min-elevation-deg", 40)
+    series = ravenwatch("task", "add", *options, "--urgent", *url, "--json").json
+    fields = ("group", "every_h", "visits", "duration_s", "min_elevation_deg", "urgent")
+    assert [series[name] for name in fields] == [[47, 48], 2, 3, 60, 40, True]
+    assert "Group of 2" in ravenwatch("task", "cancel", series["id"], *url).out
     refused = ravenwatch("task", "add", 47, "--exposure-s", 1e5, *url)
     assert (refused.code, "exposure_s" in refused.err) == (2, True)
     followed = subprocess.run(

@@ -142,7 +142,7 @@ def test_an_analyst_signs_in_uploads_and_sees_a_change_of_mode_appear(tmp_path, 
             ("objects/70001", "#course svg"),
             ("tonight", "#sky svg"),
             ("tasks", "#found a, #found button"),
-            ("api", "summary"),
+            ("api", "#routes summary"),
         ):
             page.goto(str(api.base_url.join(f"/#/{name}")))
             expect(page.locator(mark).first).to_be_visible()

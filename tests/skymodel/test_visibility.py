@@ -88,6 +88,13 @@ def test_dusk_and_dawn_are_where_astropy_has_the_sun_at_the_limit():
     )
 
 
+def test_a_span_that_begins_at_a_dawn_holds_no_night_of_no_length():
+    (night,) = dark_intervals(SITE, DAY, -9)
+    for offset_s in np.linspace(-2e-3, 2e-3, 9):
+        day = Interval(night.end_tai_s + offset_s, night.end_tai_s + 3600)
+        assert dark_intervals(SITE, day, -9) == find_passes([GEO], SITE, day, max_sun_elevation_deg=-9).passes == []
+
+
 def test_polar_day_and_polar_night():
     assert dark_intervals(Site(-89, 0), DAY) == []
     assert dark_intervals(Site(89, 0), DAY) == [DAY]
