@@ -22,7 +22,8 @@ import numpy as np
 from drivers.clock.system import SystemClock
 from observatory.simulation.built_in import geostationary
 from observatory.simulation.targets import boxy_satellite
-from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.backends import DATABASE_NAME
+from observatory.store.database import Database
 from skymodel import Site, parse_utc
 from tests.browser import chromium
 from tests.nights import server, stream_events, write_config

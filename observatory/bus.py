@@ -31,6 +31,10 @@ class Subscription:
             self._queue.append(event)
             self._has_news.set()
 
+    @property
+    def has_news(self) -> bool:
+        return self._has_news.is_set()
+
     async def wait(self) -> None:
         """Return once there is something to take."""
         await self._has_news.wait()

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, HttpUrl, IPvAnyAddress, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl, IPvAnyAddress, model_validator
 
 from observatory.device_config import (
     Accessory,
@@ -22,7 +22,10 @@ from observatory.device_config import (
     RoofConfig,
     WeatherConfig,
 )
+from observatory.network.settings import NetworkConfig
 from observatory.planning.settings import PlanningConfig, RadiometryConfig
+from observatory.store.backends import postgres_url
+from observatory.store.retention import RetentionConfig
 from observatory.updates.settings import UpdatesConfig
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
@@ -43,6 +46,11 @@ def _instant(value: object) -> float:
 Time = Annotated[float, BeforeValidator(_instant, json_schema_input_type=str)]
 
 
+def _database_url(text: str) -> str:
+    postgres_url(text)
+    return text
+
+
 class SiteConfig(Schema):
     latitude_deg: float = Field(ge=-90, le=90)
     longitude_deg: float = Field(ge=-180, le=360)
@@ -51,6 +59,7 @@ class SiteConfig(Schema):
 
 class ServiceConfig(Schema):
     data_dir: Path = Path("data")
+    database_url: Annotated[str, AfterValidator(_database_url)] | None = Field(default=None, repr=False)
     port: int = Field(default=8000, ge=0, le=65535)
     catalogs: tuple[Path, ...] = ()
     host: IPvAnyAddress = IPv4Address("127.0.0.1")
@@ -141,6 +150,8 @@ class Config(Schema):
     safety: SafetyConfig = SafetyConfig()
     calibration: CalibrationConfig = CalibrationConfig()
     pipeline: PipelineConfig = PipelineConfig()
+    network: NetworkConfig = NetworkConfig()
+    retention: RetentionConfig = RetentionConfig()
     simulation: SimulationConfig = SimulationConfig()
 
     @property
@@ -165,26 +176,34 @@ class Config(Schema):
             )
         return self
 
+    @model_validator(mode="after")
+    def _each_role_has_its_store(self) -> Self:
+        if self.network.role == "site" and self.service.database_url:
+            raise ValueError("a site keeps its own store, so that it can go on alone; remove service.database_url")
+        if self.network.role == "estimator" and not self.service.database_url:
+            raise ValueError("an estimator shares the API's PostgreSQL; set service.database_url")
+        return self
 
-def read_config(path: Path) -> Config:
+
+def read_config(path: Path, **network: str | None) -> Config:
+    """Any keys of `[network]` that are given here take the place of the file's."""
     if not path.exists():
         raise InputError(f"{path}: no such file; `ravenwatch init DIR` writes one, and --config names it")
-    config = validate(Config, parse_toml(read_text(path), str(path)), str(path))
+    document, given = parse_toml(read_text(path), str(path)), {key: value for key, value in network.items() if value}
+    if given and isinstance(table := document.setdefault("network", {}), dict):
+        table.update(given)
+    config = validate(Config, document, str(path))
 
     def placed(relative: Path) -> Path:
         return (path.parent / relative.expanduser()).resolve()
 
-    paths = {key: placed(value) for key, value in config.service if isinstance(value, Path)}
-    service = {**paths, "catalogs": tuple(map(placed, config.service.catalogs))}
-    pipeline = {key: placed(value) for key, value in config.pipeline if isinstance(value, Path)}
-    updates = {key: placed(value) for key, value in config.updates if isinstance(value, Path)}
-    return config.model_copy(
-        update={
-            "service": config.service.model_copy(update=service),
-            "pipeline": config.pipeline.model_copy(update=pipeline),
-            "updates": config.updates.model_copy(update=updates),
-        }
-    )
+    tables = {}
+    for name in ("service", "pipeline", "updates", "network"):
+        own = getattr(config, name)
+        paths: dict[str, object] = {key: placed(value) for key, value in own if isinstance(value, Path)}
+        paths |= {"catalogs": tuple(map(placed, own.catalogs))} if name == "service" else {}
+        tables[name] = own.model_copy(update=paths)
+    return config.model_copy(update=tables)
 
 
 def write_example_config(folder: Path) -> Path:

@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import math
+import re
+import secrets
 import signal
 import socket
 import tempfile
@@ -18,11 +20,16 @@ from observatory.api.server import listen, serving
 from observatory.config import Config, ServiceConfig
 from observatory.failed_start import make_safe_without_starting
 from observatory.locating import located
-from observatory.service import Observatory
+from observatory.network.hub import Hub
+from observatory.network.mqtt import MqttBroker
+from observatory.network.worker import Worker
+from observatory.roles import Process
 from observatory.simulation.demo import DemoNight
+from observatory.simulation.network import DemoNetwork
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
-from observatory.store.database import DATABASE_NAME, Database, FolderInUse
+from observatory.store.backends import DATABASE_NAME, FolderInUse
+from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
 from observatory.store.session import Session
 from skymodel.elements.element_set import ElementSet
@@ -37,13 +44,14 @@ def run_observatory(
 ) -> None:
     with ExitStack() as stack:
         try:
-            database = stack.enter_context(closing(Database(config.service.data_dir)))
+            database = stack.enter_context(closing(Database(config.service.data_dir, config.service.database_url)))
             element_sets, listener = read_elements(), stack.enter_context(listen(config.service, port))
             clock = clock_for(config, database)
             with _logging_by(clock):
                 config = clock.run(located(config, clock))
             database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
-            observatory, sky = simulated_observatory(config, database, clock)
+            broker = MqttBroker(config.network) if config.network.role == "site" else None
+            observatory, sky = simulated_observatory(config, database, clock, broker)
         except RavenwatchError as error:
             # This may be the start after a power cut, with the roof open.
             if config.has_real_devices and not isinstance(error, FolderInUse):
@@ -56,8 +64,32 @@ def run_observatory(
         )
 
 
+def run_hub(
+    config: Config, read_elements: Callable[[], Sequence[ElementSet]], port: int, on_listening: Callable[[str], None]
+) -> None:
+    service, broker = config.service, MqttBroker(config.network)
+    with closing(Database(service.data_dir, service.database_url)) as database, listen(service, port) as listener:
+        element_sets, clock = read_elements(), clock_for(config, database)
+        database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
+        hub = Hub(config, database, clock, broker)
+        on_listening(_address(config, listener))
+        run_until_signalled(hub, listener)
+
+
+def run_worker(config: Config, port: int | None, on_listening: Callable[[str | None], None]) -> None:
+    """It listens only if given a port, since several may share a computer and a configuration."""
+    service, broker = config.service, MqttBroker(config.network)
+    name = f"{config.network.name or re.sub(r'[^A-Za-z0-9.-]', '', socket.gethostname())[:40]}-{secrets.token_hex(3)}"
+    with ExitStack() as stack:
+        database = stack.enter_context(closing(Database(service.data_dir, service.database_url, is_guest=True)))
+        listener = None if port is None else stack.enter_context(listen(service, port))
+        worker = Worker(config, database, clock_for(config, database), broker, name)
+        on_listening(_address(config, listener) if listener else None)
+        run_until_signalled(worker, listener)
+
+
 def run_demo(
-    night: DemoNight,
+    night: DemoNight | DemoNetwork,
     data_dir: Path | None,
     speed: float | None,
     headless: bool,
@@ -70,28 +102,25 @@ def run_demo(
     with ExitStack() as stack:
         listener = None if headless else stack.enter_context(_demo_listener(night.config.service, port))
         folder = data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ravenwatch-demo-")))
-        database = stack.enter_context(closing(Database(folder.resolve())))
         clock = VirtualClock(night.span.start_tai_s)
-        database.write(night.submit, clock.now_tai_s())
-        observatory, sky = simulated_observatory(night.config, database, clock)
-        sky.satellites.update({role.elements.norad_id: role.truth for role in night.roles})
+        served, perform = night.stage(folder.resolve(), clock, stack)
 
-        async def play() -> None:
-            on_score(await night.play(observatory, clock, speed))
+        async def conclude(score: dict[str, Any]) -> None:
+            on_score(score)
             if listener:
                 clock.speed = 1.0
                 _log.info(
                     "The night is over. The dashboard stays up at %s until Ctrl-C.", _address(night.config, listener)
                 )
-                await observatory.stopping.wait()
+                await served.stopping.wait()
 
         if listener:
             on_listening(_address(night.config, listener))
-        run_until_signalled(observatory, listener, play, lambda: populate(observatory, sky, frozenset(sky.satellites)))
+        run_until_signalled(served, listener, lambda: perform(speed, conclude))
 
 
 def run_until_signalled(
-    observatory: Observatory, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
+    observatory: Process, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
 ) -> None:
     clock = observatory.clock
 

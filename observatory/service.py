@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from drivers.clock.protocol import Clock
 from drivers.protocols import Devices
+from estimator.evidence import Grounds
 from observatory.bus import Bus
 from observatory.config import Config
 from observatory.control.alarms import Alarms
@@ -26,33 +27,39 @@ from observatory.control.sequencer import PARK_SUBJECT, Sequencer
 from observatory.control.shelter import LAST_TRIES, Shelter
 from observatory.control.telescope import Telescope
 from observatory.control.tracking import Tracking
-from observatory.planning.follow_ups import FollowUps
+from observatory.network.broker import Broker
+from observatory.network.uplink import Uplink
 from observatory.planning.planner import Planner, Readings
+from observatory.planning.task import Task
 from observatory.planning.windows import Limits
 from observatory.processing.estimation import Estimation
 from observatory.processing.pipeline_settings import pipeline_settings, with_frames_from
 from observatory.processing.reducer import Reducer
 from observatory.processing.watcher import FolderWatcher
 from observatory.race import race
+from observatory.roles import Service, tending
 from observatory.status import device_status
-from observatory.store.database import Database, DiskError
+from observatory.store.backends import DiskError
+from observatory.store.database import Database
 from observatory.store.frames import count_frames
 from observatory.store.state import recall
 from observatory.store.store import Store
-from observatory.updates.updater import Updater
 from pipeline.frames.timing import Timing
 from pipeline.settings import Settings
 from skymodel.errors import InputError
+from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 from skymodel.visibility.darkness import sun_elevation_deg
 
 _RESTART_S = 10.0
 _COOLING_SUN_DEG = 5.0
-_Service = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Observatory:
-    def __init__(self, config: Config, database: Database, clock: Clock, devices: Devices) -> None:
+    def __init__(
+        self, config: Config, database: Database, clock: Clock, devices: Devices, broker: Broker | None = None
+    ) -> None:
+        """With a `broker` it is a site of a network, which makes its estimates for it."""
         self.config, self.clock, self.devices, self.site = config, clock, devices, config.location
         self.bus = bus = Bus()
         self.store = store = Store(database, clock, bus)
@@ -83,19 +90,17 @@ class Observatory:
         self._reducer = Reducer(clock, store, bus, self._calibrated_settings, watched)
         self.estimation = Estimation(clock, store, bus)
         self._watcher = FolderWatcher(clock, store, config.pipeline.watch) if config.pipeline.watch else None
+        self._uplink = Uplink(self, broker) if broker else None
         self.stopping = asyncio.Event()
 
     async def run(self, *companions: Coroutine[Any, Any, Any]) -> None:
         """Until `stopping` is set, a companion ends or a service fails. Whichever it is, it parks and closes."""
-        services: list[_Service] = [self.equipment.run, self.safety.run, self.alarms.run, self.planner.run]
-        services += [self.tracking.pointing.run, self._reducer.run, self.estimation.run]
+        services: list[Service] = [self.equipment.run, self.safety.run, self.alarms.run, self.planner.run]
+        services += [self.tracking.pointing.run, self._reducer.run, (self._uplink or self.estimation).run]
         services += [self._watcher.run] if self._watcher else []
-        if self.config.planning.follow_up_share:
-            services.append(FollowUps(self.config.planning, self.clock, self.store, self.bus, self.planner).run)
-        if self.config.updates.is_wanted:
-            services.append(Updater(self.config.updates, self.clock, self.store, self.alarms).run)
+        services += tending(self.config, self.clock, self.store, self.bus, self.alarms, self.planner.replan)
         # They outlive the sequencer: closing needs the links kept up, and must not wait for a frame to be reduced.
-        running = [asyncio.create_task(self._through_disk_faults(service)) for service in services]
+        running = [asyncio.create_task(self.store.through_faults(service, _RESTART_S)) for service in services]
         try:
             first_failure = asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
             await race(self.stopping.wait(), *companions, self.sequencer.run(), first_failure)
@@ -116,9 +121,30 @@ class Observatory:
                 await self.alarms.flush()
                 await self.equipment.release()
 
+    @property
+    def night(self) -> Interval | None:
+        return self.safety.night
+
+    @property
+    def limits(self) -> dict[str | None, Limits]:
+        return {None: self.planner.limits}
+
+    def grounds(self, norad_id: int) -> Grounds | None:
+        return self.estimation.grounds(norad_id)
+
+    async def coming_visits(self) -> list[Task]:
+        return [slot.visit for slot in self.planner.slots if slot.task.is_series]
+
+    async def set_stop(self, reason: str | None) -> dict[str, Any]:
+        await self.safety.set_stop(reason)
+        return self.safety.to_json()
+
     async def status(self) -> dict[str, Any]:
         """From what the devices last said, so that it answers whatever state they are in."""
         now_tai_s, night, telescope = self.clock.now_tai_s(), self.safety.night, self.tracking.telescope
+        pending = 0
+        with suppress(DiskError):
+            pending = await self.store.browse(lambda session: count_frames(session, only_pending=True))
         return {
             "time": format_utc(now_tai_s),
             "site": self.config.site.model_dump(),
@@ -132,18 +158,9 @@ class Observatory:
             "alarms": list(self.alarms.standing.values()),
             "devices": device_status(self.config, self.equipment),
             "pointing": self.tracking.pointing.model.to_json(telescope.axes),
-            "backlog": {
-                "frames": await self.store.browse(lambda session: count_frames(session, only_pending=True)),
-                "objects": self.estimation.backlog,
-            },
+            "backlog": {"frames": pending, "objects": self.estimation.backlog},
+            "network": self._uplink and self._uplink.to_json(),
         }
-
-    async def _through_disk_faults(self, service: _Service) -> None:
-        """Every service catches up from the store as it starts, so one that could not write simply starts again."""
-        while True:
-            with suppress(DiskError):
-                return await service()
-            await self.clock.sleep(_RESTART_S)
 
     def _roster(self) -> Roster:
         config, rig, roster = self.config, self.tracking, Roster(self.clock, self.store, self.alarms, [])

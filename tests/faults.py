@@ -24,7 +24,8 @@ from observatory.config import Config
 from observatory.planning.task import Request
 from observatory.race import race
 from observatory.service import Observatory
-from observatory.store.database import DATABASE_NAME, Database, DiskError
+from observatory.store.backends import DATABASE_NAME, DiskError
+from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
 from observatory.store.tasks import add_task
 from observatory.wiring import build_devices

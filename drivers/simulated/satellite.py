@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -20,6 +21,10 @@ from skymodel.targets.pointing import body_from_gcrs, slewed
 from skymodel.targets.reflectance import CookTorrance
 from skymodel.time.interval import Interval
 from skymodel.visibility.view import View
+
+
+class Attitude(Protocol):
+    def body_from_gcrs(self, view: View) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Tumble:
 class SimulatedSatellite:
     orbit: Propagator | Trajectory
     facets: Sequence[Facet]
-    attitude: Pointing | Switching | Tumble
+    attitude: Attitude
 
     def magnitudes(self, view: View) -> Array:
         return magnitude_of(Lighting(self.facets, self.attitude.body_from_gcrs(view), view).fluxes().sum(axis=-1))

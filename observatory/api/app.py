@@ -8,11 +8,11 @@ from fastapi import FastAPI
 from fastapi.responses import FileResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 
-from observatory.api import downloads, events, guard, live, objects, schemas, stop, tasks, uploads
+from observatory.api import downloads, events, guard, live, monitoring, objects, schemas, sites, stop, tasks, uploads
 from observatory.api.errors import add_error_handlers
 from observatory.api.limits import BodyLimit, RateLimit
 from observatory.api.parameters import PREFIX
-from observatory.service import Observatory
+from observatory.roles import Process, Served
 from observatory.tokens import Tokens
 
 _DASHBOARD = Path(__file__).parent.parent / "dashboard"
@@ -27,7 +27,8 @@ class _App(FastAPI):
         return description
 
 
-def create_app(observatory: Observatory, tokens: Tokens | None = None) -> FastAPI:
+def create_monitor(process: Process, tokens: Tokens | None = None) -> FastAPI:
+    """Health and metrics alone, which is all that an estimator serves."""
     # FastAPI's own documentation pages would load their scripts from the internet.
     app = _App(
         title="Ravenwatch",
@@ -36,13 +37,20 @@ def create_app(observatory: Observatory, tokens: Tokens | None = None) -> FastAP
         docs_url=None,
         redoc_url=None,
     )
-    app.state.observatory, app.state.streams = observatory, events.Streams(observatory)
-    app.state.previews = {}
+    app.state.observatory = process
     app.add_middleware(BodyLimit)
     app.add_middleware(guard.Guard, tokens=tokens)
-    app.add_middleware(RateLimit, requests_per_s=observatory.config.service.requests_per_s)
+    app.add_middleware(RateLimit, requests_per_s=process.config.service.requests_per_s)
     add_error_handlers(app)
-    for module in (live, events, stop, tasks, objects, uploads, downloads, guard):
+    app.include_router(monitoring.router, prefix=PREFIX, responses=schemas.ERRORS)
+    app.include_router(monitoring.router, include_in_schema=False)  # where probes and Prometheus look by default
+    return app
+
+
+def create_app(observatory: Served, tokens: Tokens | None = None) -> FastAPI:
+    app = create_monitor(observatory, tokens)
+    app.state.streams, app.state.previews = events.Streams(observatory), {}
+    for module in (live, events, stop, tasks, objects, uploads, downloads, sites, guard):
         app.include_router(module.router, prefix=PREFIX, responses=schemas.ERRORS)
     plotly_js = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
     for_a_day = {"Cache-Control": "max-age=86400"}

@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from observatory.store.database import DiskError
+from observatory.store.backends import DatabaseDown, DiskError
 from skymodel.errors import InputError, RavenwatchError
 from skymodel.files.toml import fault_message, key_path
 
@@ -29,7 +29,7 @@ def error_response(
 def add_error_handlers(app: FastAPI) -> None:
     @app.exception_handler(DiskError)
     async def full_disk(_: Request, error: DiskError) -> JSONResponse:
-        return error_response(507, str(error))
+        return error_response(503 if isinstance(error, DatabaseDown) else 507, str(error))
 
     @app.exception_handler(RavenwatchError)
     async def bad_input(_: Request, error: RavenwatchError) -> JSONResponse:

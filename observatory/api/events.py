@@ -12,7 +12,8 @@ from fastapi.responses import StreamingResponse
 
 from observatory.api.parameters import MAX_ROW_ID, Running
 from observatory.bus import Event
-from observatory.service import Observatory
+from observatory.roles import Served
+from observatory.store.backends import DiskError
 from observatory.store.session import Session
 
 router = APIRouter(tags=["live"])
@@ -25,7 +26,7 @@ _EVENTS_PER_READ, _REMEMBERED = 500, 200
 class Streams:
     """What the open streams share, so that fifty cost little more than one."""
 
-    def __init__(self, observatory: Observatory) -> None:
+    def __init__(self, observatory: Served) -> None:
         self._observatory, self.count = observatory, 0
         self._texts: dict[int, str] = {}
         self._status: tuple[float, str] = (-1e9, "")
@@ -60,8 +61,7 @@ async def get_events(
     streams: Streams = request.app.state.streams
     if streams.count >= MAX_STREAMS:
         raise HTTPException(429, f"{MAX_STREAMS} event streams are open already; close one", {"Retry-After": "5"})
-    last = await observatory.store.browse(Session.last_event)
-    newest_id = last.id if last else 0
+    newest_id = await observatory.store.browse(Session.last_event_id)
     # An id from the future belongs to another data folder.
     start_id = min(next(known for known in (last_event_id, after, newest_id) if known is not None), newest_id)
     wanted = set(topics.replace(" ", "").split(",")) if topics else None
@@ -70,7 +70,7 @@ async def get_events(
 
 
 async def _stream(
-    observatory: Observatory, streams: Streams, last_id: int, wanted: set[str] | None, role: Callable[[], object]
+    observatory: Served, streams: Streams, last_id: int, wanted: set[str] | None, role: Callable[[], object]
 ) -> AsyncIterator[str]:
     """A client that keeps up is served from the bus. One that falls behind reads the store, and so misses nothing.
 
@@ -103,6 +103,8 @@ async def _stream(
                     with suppress(TimeoutError):
                         async with asyncio.timeout_at(due_s):
                             await news.wait()
+    except DiskError:
+        return  # the client comes back, and goes on from its last event
     finally:
         stopping.cancel()
         streams.count -= 1

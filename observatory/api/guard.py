@@ -19,7 +19,7 @@ from skymodel.files.toml import Schema
 
 router = APIRouter(tags=["access"])
 _LOOPBACK_NAMES = ("127.0.0.1", "localhost", "[::1]")
-_OPEN_ROUTES = (f"{PREFIX}/session", f"{PREFIX}/openapi.json")
+_OPEN_ROUTES = (f"{PREFIX}/session", f"{PREFIX}/openapi.json", f"{PREFIX}/health")
 _COOKIE, _COOKIE_S = "ravenwatch", 30 * 86400
 _HEADERS = {
     # Plotly styles its drawings inline. No other page may frame this one, and so trick a click on Stop or Resume.
@@ -67,7 +67,7 @@ class Guard:
         # A function, so that a stream can ask again whether its token has been revoked.
         role: Callable[[], Role | None] = partial(self._tokens.role_of, secret) if self._tokens else lambda: "operator"
         request.state.role, request.state.tokens = role, self._tokens
-        if path.startswith(PREFIX) and path not in _OPEN_ROUTES:
+        if path.startswith((PREFIX, "/metrics")) and path not in _OPEN_ROUTES:
             if role() is None:
                 _refuse_token()
             if role() == "read" and request.scope["method"] not in ("GET", "HEAD"):

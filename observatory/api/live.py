@@ -48,7 +48,7 @@ async def get_sky(observatory: Running) -> dict[str, Any]:
     def query(session: Session) -> dict[str, Any]:
         now_tai_s, tracks = session.now_tai_s, []
         placed = sorted(
-            (task for task in tasks_in(session, ("running", "scheduled")) if task.span),
+            (task for task in tasks_in(session, ("running", "scheduled")) if task.span and not task.sites),
             key=lambda task: task.span or (),
         )
         catalog = catalog_of(session, (n for task in placed[:_TRACKS] for n in task.request.norad_ids))

@@ -13,7 +13,7 @@ from observatory.api import schemas
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
 from observatory.planning.windows import observable_passes, why_unobservable
 from observatory.products.nights import nights_of
-from observatory.service import Observatory
+from observatory.roles import Served
 from observatory.store.browsing import find_objects, span_of, thinned_curve, within
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.estimates import evidence_of
@@ -32,7 +32,7 @@ _FIRST_TAI_S, _LAST_TAI_S = parse_utc("1958-01-01T00:00:00Z"), parse_utc("2199-0
 AfterObject = Annotated[int, Query(ge=-1, le=10**9, description="The `next` of the page before.")]
 
 
-async def check_known(observatory: Observatory, norad_id: int) -> None:
+async def check_known(observatory: Served, norad_id: int) -> None:
     if not await observatory.store.browse(lambda session: is_known(session, norad_id)):
         raise HTTPException(404, f"object {norad_id} has no elements, tasks or measurements here")
 
@@ -134,7 +134,7 @@ async def get_curve(
 async def get_evidence(norad_id: NoradId, observatory: Running) -> JSONResponse:
     """Behind the estimate: each mode's probability and forecast over time, the particles, and the orbit's residuals."""
     await check_known(observatory, norad_id)
-    grounds = observatory.estimation.grounds(norad_id)
+    grounds = observatory.grounds(norad_id)
     return await observatory.store.browse(
         lambda session: JSONResponse(grounds.document if grounds else evidence_of(session, norad_id))
     )
@@ -159,26 +159,30 @@ async def get_nights(
 async def get_passes(
     norad_id: NoradId, observatory: Running, hours: Annotated[float, Query(ge=0.1, le=240)] = 24
 ) -> dict[str, Any]:
-    """When it is next high, sunlit and in a dark sky."""
-    limits = observatory.planner.limits
+    """When it is next high, sunlit and in a dark sky; in a network, from each site."""
+    sites = observatory.limits
 
     def query(session: Session) -> dict[str, Any]:
         catalog, span = catalog_of(session, [norad_id]), Interval(session.now_tai_s, session.now_tai_s + 3600 * hours)
         if norad_id not in catalog:
             return {"passes": [], "reason": "it has no element set"}
-        passes, failures = observable_passes([elements := catalog.nearest(norad_id, span.start_tai_s)], span, limits)
-        rows = [
-            {
-                "start": format_utc(own.start_tai_s),
-                "end": format_utc(own.end_tai_s),
-                "max_elevation_deg": own.max_elevation_deg,
-            }
-            for own in passes
-        ]
-        return {
-            "passes": rows,
-            "reason": None if rows else failures.get(norad_id) or why_unobservable(elements, span, limits),
-        }
+        elements, rows, reasons = catalog.nearest(norad_id, span.start_tai_s), list[dict[str, Any]](), []
+        for name, limits in sites.items():
+            passes, failures = observable_passes([elements], span, limits)
+            rows += [
+                {
+                    "start": format_utc(own.start_tai_s),
+                    "end": format_utc(own.end_tai_s),
+                    "max_elevation_deg": own.max_elevation_deg,
+                    "site": name,
+                }
+                for own in passes
+            ]
+            if not rows:
+                reason = failures.get(norad_id) or why_unobservable(elements, span, limits)
+                reasons.append(f"at {name}, {reason}" if name else reason)
+        reason = "; ".join(reasons) or "no site has joined the network yet"
+        return {"passes": sorted(rows, key=lambda row: row["start"]), "reason": None if rows else reason}
 
     await check_known(observatory, norad_id)
     return await observatory.store.browse(query)

@@ -6,19 +6,19 @@ from fastapi import Depends, Query, Request
 from pydantic import BeforeValidator
 
 from observatory.config import Time
-from observatory.service import Observatory
+from observatory.roles import Served
 from skymodel.elements.norad_id import parse_norad_id
 
 PREFIX = "/api/v1"
 MAX_ROW_ID = 2**62
 
 
-async def _observatory(request: Request) -> Observatory:
-    observatory: Observatory = request.app.state.observatory
+async def _observatory(request: Request) -> Served:
+    observatory: Served = request.app.state.observatory
     return observatory
 
 
-Running = Annotated[Observatory, Depends(_observatory)]
+Running = Annotated[Served, Depends(_observatory)]
 NoradId = Annotated[int, BeforeValidator(parse_norad_id, json_schema_input_type=int | str)]
 Since = Annotated[Time | None, Query(description="UTC, in ISO 8601; inclusive.")]
 Until = Since

@@ -29,6 +29,7 @@ ERRORS: dict[int | str, dict[str, Any]] = {
         413: "The body is too large, or nested too deep.",
         422: "Bad input.",
         429: "Too many requests; see Retry-After.",
+        503: "The database's server cannot be reached.",
         507: "The disk is full.",
     }.items()
 }
@@ -59,6 +60,36 @@ class Device(_Answer):
     fault: str | None
 
 
+class NetworkSite(_Answer):
+    name: str
+    site: str
+    online: bool
+    state: str | None
+    norad_id: int | None
+    safe: bool
+    reasons: list[str]
+    alarms: list[dict[str, Any]]
+    frames_behind: int
+
+
+class Sites(_Answer):
+    sites: list[NetworkSite]
+
+
+class Network(_Answer):
+    role: str
+    fault: str | None = Field(description="Why the broker cannot be reached.")
+    caught_up: bool | None = Field(None, description="At a site: whether the network has all that it has measured.")
+    sites: list[NetworkSite] | None = None
+    estimators: list[str] | None = None
+
+
+class Health(_Answer):
+    ok: bool
+    role: str
+    checks: dict[str, bool]
+
+
 class Status(_Answer):
     time: str
     night: Night
@@ -66,6 +97,7 @@ class Status(_Answer):
     alarms: list[dict[str, Any]]
     devices: dict[str, Device]
     backlog: dict[str, int]
+    network: Network | None
 
 
 class Task(_Answer):
@@ -82,6 +114,7 @@ class Task(_Answer):
     parent_id: int | None = Field(description="The series of which it is a visit.")
     cause: str | None = Field(description="Why the observatory set itself this task.")
     forecast: dict[str, Any] | None
+    sites: list[str] = Field(description="Those of a network that have it.")
     frames: int
     measurements: int
 
@@ -223,6 +256,7 @@ class Pass(_Answer):
     start: str
     end: str
     max_elevation_deg: float
+    site: str | None
 
 
 class Passes(_Answer):

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager, contextmanager
 
 import uvicorn
 
-from observatory.api.app import create_app
+from observatory.api.app import create_app, create_monitor
 from observatory.config import ServiceConfig
-from observatory.service import Observatory
+from observatory.roles import Process, Served
 from observatory.tokens import Tokens
 from skymodel.errors import InputError
 
@@ -52,10 +52,11 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(observatory: Observatory, listener: socket.socket) -> AsyncIterator[None]:
-    service = observatory.config.service
+async def serving(process: Process, listener: socket.socket) -> AsyncIterator[None]:
+    service = process.config.service
+    tokens = Tokens(service.data_dir) if needs_tokens(service) else None
     config = uvicorn.Config(
-        create_app(observatory, Tokens(service.data_dir) if needs_tokens(service) else None),
+        create_app(process, tokens) if isinstance(process, Served) else create_monitor(process, tokens),
         log_config=None,
         access_log=False,
         lifespan="off",

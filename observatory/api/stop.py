@@ -18,13 +18,11 @@ class Stop(Schema):
 
 @router.post("/stop", responses=schemas.ok(schemas.Safety))
 async def stop(observatory: Running, body: Stop | None = None) -> dict[str, Any]:
-    """Park and close, and then move nothing until `resume`, even after a restart."""
-    await observatory.safety.set_stop(body.reason if body else "")
-    return observatory.safety.to_json()
+    """Park and close, and then move nothing until `resume`, even after a restart. A network's stops every site."""
+    return await observatory.set_stop(body.reason if body else "")
 
 
 @router.post("/resume", responses=schemas.ok(schemas.Safety))
 async def resume(observatory: Running) -> dict[str, Any]:
     """Lifts the stop. The roof opens only if all else is safe."""
-    await observatory.safety.set_stop(None)
-    return observatory.safety.to_json()
+    return await observatory.set_stop(None)

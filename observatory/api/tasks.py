@@ -12,7 +12,7 @@ from observatory.api import schemas
 from observatory.api.errors import FieldError
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
 from observatory.planning.task import TaskState
-from observatory.store.database import DiskError
+from observatory.store.backends import DiskError
 from observatory.store.elements import add_element_sets, newest_catalog, set_model
 from observatory.store.session import Session
 from observatory.store.submissions import Submitted, note_submission, submitted_with
@@ -117,13 +117,13 @@ async def cancel_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
 @router.get("/schedule", responses=schemas.ok(schemas.Schedule))
 async def get_schedule(observatory: Running) -> dict[str, Any]:
     """Tonight's observations, past and to come, in order; and the tasks that have no place."""
-    night, now_tai_s = observatory.safety.night, observatory.clock.now_tai_s()
+    night, now_tai_s = observatory.night, observatory.clock.now_tai_s()
     # By day, last night's work stays in view.
     since_tai_s = night.start_tai_s if night and night.holds(now_tai_s) else now_tai_s - 0.75 * DAY_S
     placed, waiting = await observatory.store.browse(
         lambda session: (tasks_since(session, since_tai_s), tasks_in(session, ("waiting",)))
     )
-    placed += [slot.visit for slot in observatory.planner.slots if slot.task.is_series]
+    placed += await observatory.coming_visits()
     return {
         "dusk": night and format_utc(night.start_tai_s),
         "dawn": night and format_utc(night.end_tai_s),

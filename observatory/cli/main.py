@@ -20,6 +20,7 @@ from observatory.cli import (
     orbit,
     plan,
     running,
+    safekeeping,
     shape,
     stored,
     tasks,
@@ -49,6 +50,8 @@ for command in (
     experiment.experiment,
     stored.export,
     stored.report,
+    safekeeping.backup,
+    safekeeping.restore,
 ):
     app.command()(command)
 app.add_typer(tasks.task, name="task")

@@ -16,6 +16,9 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result
 Port = Annotated[
     int | None, typer.Option(min=0, max=65535, help="Of the dashboard and the API; 0 takes any that is free.")
 ]
+ConfigFile = Annotated[Path, typer.Option(metavar="FILE")]
+DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="A data folder, in place of the configuration's.")]
+DEFAULT_CONFIG = Path("observatory.toml")
 CATALOG = typer.Option("--catalog", metavar="FILE", help="Element sets: TLE, 3LE or OMM. May be repeated.")
 SITE = typer.Option("--site", metavar="LAT,LON,HEIGHT_M", help="WGS84 degrees, east positive.")
 OBJECT = typer.Option("--object", metavar="ID", help="A catalogue number, in digits or Alpha-5.")
@@ -40,3 +43,13 @@ def check_writable(flag: str, path: Path | None) -> None:
         raise InputError(
             f"{flag} {path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}; choose another path"
         )
+
+
+def store_of(config: Path, data: Path | None = None) -> tuple[Path, str | None]:
+    """The data folder, and the database's URL if that is elsewhere."""
+    from observatory.config import read_config
+
+    if data:
+        return data, None
+    service = read_config(config).service
+    return service.data_dir, service.database_url

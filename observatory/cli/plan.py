@@ -82,7 +82,7 @@ def plan(
 def _now_tai_s(settings: "Config") -> float:
     """A simulated clock is where its observatory left it."""
     from drivers.clock.system import SystemClock
-    from observatory.store.database import DATABASE_NAME
+    from observatory.store.backends import DATABASE_NAME
     from observatory.store.reading import snapshot
 
     now_tai_s, data_dir = settings.simulation.start or SystemClock().now_tai_s(), settings.service.data_dir

@@ -1,7 +1,9 @@
 """`init`, `doctor`, `serve` and `demo`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from observatory.cli.elements import load_catalog
-from observatory.cli.options import CATALOG, SITE, Json, Port, parsed, within
+from observatory.cli.options import CATALOG, DEFAULT_CONFIG, SITE, ConfigFile, Json, Port, parsed, within
 from observatory.cli.output import note, print_json, print_table
 from skymodel.errors import InputError
 
@@ -26,7 +28,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(), as_jso
 
 
 def doctor(
-    config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
+    config: ConfigFile = DEFAULT_CONFIG,
     move: Annotated[
         bool, typer.Option("--move", help="If it is safe, also open, slew, solve a frame, track, park and close.")
     ] = False,
@@ -52,22 +54,35 @@ def doctor(
 
 
 def serve(
-    config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
+    config: ConfigFile = DEFAULT_CONFIG,
     port: Port = None,
     host: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Beyond loopback, this needs a token.")] = None,
+    role: Annotated[
+        str | None, typer.Option(metavar="site|api|estimator", help="Its part in a network, in place of the file's.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run the observatory, with its dashboard and API, until interrupted. It parks and closes as it stops."""
     from observatory.config import read_config
-    from observatory.launch import run_observatory
+    from observatory.launch import run_hub, run_observatory, run_worker
 
-    settings = read_config(config)
+    settings = read_config(config, role=role)
     if host:
         service = settings.service.model_copy(update={"host": parsed("--host", _parse_host, host)})
         settings = settings.model_copy(update={"service": service})
-    announce = (lambda url: print_json({"url": url})) if as_json else _show_address
+    announce: Callable[[Any], None] = (lambda url: print_json({"url": url})) if as_json else _show_address
+    if settings.network.role == "estimator":
+        run_worker(
+            settings,
+            port,
+            announce
+            if as_json
+            else lambda url: note(f"Estimating{f'; health at {url}health' if url else ''}  (Ctrl-C stops)"),
+        )
+        return
     port = settings.service.port if port is None else port
-    run_observatory(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, announce)
+    run = run_hub if settings.network.role == "api" else run_observatory
+    run(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, announce)
 
 
 def demo(
@@ -82,6 +97,9 @@ def demo(
     data: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the frames and the database in this new folder.")
     ] = None,
+    sites: Annotated[
+        int, typer.Option(min=1, max=5, help="More than one make a network, and watch a tumbling plate.")
+    ] = 1,
     port: Port = None,
     headless: Annotated[bool, typer.Option("--headless", help="Serve nothing, and exit at the end.")] = False,
     as_json: Json = False,
@@ -89,10 +107,11 @@ def demo(
     """Run a simulated night, with the dashboard."""
     from observatory.launch import run_demo
     from observatory.simulation.demo import DEFAULT_SITE, prepare_night
+    from observatory.simulation.network import prepare_network
     from skymodel import Site, parse_utc
 
     pace = parsed("--speed", _parse_speed, speed) if speed else math.inf if headless else None
-    night = prepare_night(
+    night = (partial(prepare_network, sites) if sites > 1 else prepare_night)(
         DEFAULT_SITE if site is None else parsed("--site", Site.parse, site),
         load_catalog(catalogs) if catalogs else None,
         None if start is None else parsed("--start", parse_utc, start),
@@ -129,6 +148,12 @@ def _print_score(score: dict[str, Any]) -> None:
     for entry in score["objects"]:
         for alert in entry["alerts"]:
             print(f"{alert['time'][:19]}Z  {entry['norad_id']} {alert['text']}")
+    if "sites" in score:
+        print()
+        print_table(score["sites"], {"name": "", "site": "", "tasks_done": "d", "frames": "d", "measurements": "d"}, "")
+        print("\nThe plate's attitude, from all the sites and from each alone:")
+        formats = {"sites": "", "measurements": "d", "converged": "", "sigma_deg": ".1f", "error_deg": ".1f"}
+        print_table(score["plate"], formats, "")
     print(
         "Tasks done: {tasks_done}, failed: {tasks_failed}. Frames: {frames}. Measurements: {measurements}.".format(
             **score

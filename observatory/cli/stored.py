@@ -8,24 +8,25 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from observatory.cli.options import OBJECT, SITE, Json, check_writable, parsed
+from observatory.cli.options import (
+    DEFAULT_CONFIG,
+    OBJECT,
+    SITE,
+    ConfigFile,
+    DataFolder,
+    Json,
+    check_writable,
+    parsed,
+    store_of,
+)
 from observatory.cli.output import note, print_json, print_table, write_file
 from skymodel.errors import InputError
 
 _FORMATS = ["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-xml", "tle", "aem", "aem-xml"]
 _Format = StrEnum("_Format", _FORMATS)  # type: ignore[misc]
 _Role = StrEnum("_Role", ["read", "operator"])
-_Config = Annotated[Path, typer.Option(metavar="FILE")]
-_Data = Annotated[Path | None, typer.Option(metavar="DIR", help="A data folder, in place of the configuration's.")]
 _Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")]
-_CONFIG = Path("observatory.toml")
 token = typer.Typer(help="Make, list and revoke the tokens that the API needs beyond loopback.", no_args_is_help=True)
-
-
-def _folder(config: Path, data: Path | None = None) -> Path:
-    from observatory.config import read_config
-
-    return data or read_config(config).service.data_dir
 
 
 def _deliver(pieces: Any, out: Path | None, as_json: bool) -> None:
@@ -43,8 +44,8 @@ def export(
     since: Annotated[str | None, typer.Option(metavar="TIME")] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME")] = None,
     out: _Out = None,
-    config: _Config = _CONFIG,
-    data: _Data = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    data: DataFolder = None,
     as_json: Json = False,
 ) -> None:
     """Write an object's stored measurements (csv, tdm, iod), its orbit (oem, omm, tle) or its attitude (aem)."""
@@ -59,15 +60,16 @@ def export(
     chosen = form.value if form else endings[0] if endings else "csv"
     span = [text and parsed(flag, parse_utc, text) for flag, text in (("--since", since), ("--until", until))]
     norad_id = parsed("--object", parse_norad_id, object_id)
-    with snapshot(_folder(config, data), SystemClock().now_tai_s()) as session:
+    folder, url = store_of(config, data)
+    with snapshot(folder, SystemClock().now_tai_s(), url) as session:
         _deliver(exports.export(session, norad_id, cast(Any, chosen), span[0] or None, span[1] or None), out, as_json)
 
 
 def report(
     night: Annotated[str | None, typer.Option(metavar="DATE", help="The evening's; by default the last one's.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, ravenwatch-DATE.html.")] = None,
-    config: _Config = _CONFIG,
-    data: _Data = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    data: DataFolder = None,
     site: Annotated[str | None, SITE] = None,
     as_json: Json = False,
 ) -> None:
@@ -80,13 +82,14 @@ def report(
     from skymodel import Site
 
     check_writable("--out", out)
-    with snapshot(_folder(config, data), 0.0) as session:
+    folder, url = store_of(config, data)
+    with snapshot(folder, 0.0, url) as session:
         place = parsed("--site", Site.parse, site) if site else None if data else read_config(config).location
         place = place or next(
             (point.site for _, point in measurements_after(session, last_sequence(session) - 1, 1)), None
         )
         if place is None or (last := session.last_event()) is None:
-            raise InputError(f"{_folder(config, data)}: holds nothing to report yet; let the observatory run first")
+            raise InputError(f"{folder}: holds nothing to report yet; let the observatory run first")
         chosen = parsed("--night", _date, night) if night else latest_night(place, last.tai_s)
         out = out or Path(f"ravenwatch-{chosen}.html")
         _deliver([night_report(session, place, chosen)], out, as_json)
@@ -103,7 +106,7 @@ def _date(text: str) -> date:
 def add_token(
     name: str,
     role: Annotated[_Role, typer.Option(help="Only an operator may change anything.")] = _Role.operator,
-    config: _Config = _CONFIG,
+    config: ConfigFile = DEFAULT_CONFIG,
     as_json: Json = False,
 ) -> None:
     """Print a new token. Only its hash is kept, so it cannot be shown again."""
@@ -111,7 +114,7 @@ def add_token(
     from observatory.tokens import Tokens
     from skymodel import format_utc
 
-    secret = Tokens(_folder(config)).add(name, cast(Any, role.value), format_utc(SystemClock().now_tai_s(), 0))
+    secret = Tokens(store_of(config)[0]).add(name, cast(Any, role.value), format_utc(SystemClock().now_tai_s(), 0))
     if as_json:
         print_json({"name": name, "role": role.value, "token": secret})
     else:
@@ -119,11 +122,11 @@ def add_token(
 
 
 @token.command("list")
-def list_tokens(config: _Config = _CONFIG, as_json: Json = False) -> None:
+def list_tokens(config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> None:
     """Their names and roles."""
     from observatory.tokens import Tokens
 
-    rows = [own.model_dump(exclude={"sha256"}) for own in Tokens(_folder(config)).all()]
+    rows = [own.model_dump(exclude={"sha256"}) for own in Tokens(store_of(config)[0]).all()]
     if as_json:
         print_json({"tokens": rows})
     else:
@@ -133,10 +136,10 @@ def list_tokens(config: _Config = _CONFIG, as_json: Json = False) -> None:
 
 
 @token.command("revoke")
-def revoke_token(name: str, config: _Config = _CONFIG, as_json: Json = False) -> None:
+def revoke_token(name: str, config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> None:
     """It stops working at once, in a running observatory too."""
     from observatory.tokens import Tokens
 
-    Tokens(_folder(config)).revoke(name)
+    Tokens(store_of(config)[0]).revoke(name)
     if as_json:
         print_json({"revoked": name})

@@ -16,7 +16,16 @@ _Url = Annotated[
 ]
 _Token = Annotated[str | None, typer.Option(envvar="RAVENWATCH_TOKEN", help="Safer in the environment.")]
 _Time = Annotated[str | None, typer.Option(metavar="TIME")]
-_COLUMNS = {"id": "d", "norad_id": "d", "name": "", "priority": "g", "state": "", "start": "", "reason": ""}
+_COLUMNS = {
+    "id": "d",
+    "norad_id": "d",
+    "name": "",
+    "priority": "g",
+    "state": "",
+    "start": "",
+    "sites": "",
+    "reason": "",
+}
 
 
 def _ask(url: str | None, token: str | None, method: str, route: str, **request: Any) -> Any:
@@ -52,7 +61,9 @@ def _show(tasks: list[dict[str, Any]], document: dict[str, Any], as_json: bool) 
     if as_json:
         print_json(document)
     else:
-        print_table(tasks, _COLUMNS, "There are no tasks; `ravenwatch task add 25544` submits one.")
+        rows = [{**task, "sites": ",".join(task.get("sites", ())) or None} for task in tasks]
+        columns = {name: form for name, form in _COLUMNS.items() if name != "sites" or any(row[name] for row in rows)}
+        print_table(rows, columns, "There are no tasks; `ravenwatch task add 25544` submits one.")
 
 
 @task.command("add")

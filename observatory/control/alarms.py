@@ -11,7 +11,7 @@ import httpx
 
 from drivers.clock.protocol import Clock
 from observatory.race import all_of
-from observatory.store.database import DiskError
+from observatory.store.backends import DiskError
 from observatory.store.store import Store
 from skymodel.time.utc import format_utc
 

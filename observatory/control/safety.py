@@ -17,7 +17,7 @@ from observatory.control.equipment import SLOW_POLL_S, Equipment, Watch
 from observatory.control.nights import Nights
 from observatory.control.telescope import Telescope
 from observatory.race import all_of
-from observatory.store.database import DiskError
+from observatory.store.backends import DiskError
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from observatory.store.store import Store

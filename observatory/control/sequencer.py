@@ -17,7 +17,7 @@ from observatory.planning.planner import Planner
 from observatory.planning.slot import Slot
 from observatory.planning.task import INTERRUPTED
 from observatory.race import race
-from observatory.store.database import DiskError
+from observatory.store.backends import DiskError
 from observatory.store.session import Session
 from observatory.store.state import remember
 from observatory.store.tasks import cut_short, move_task, tasks_in

@@ -7,9 +7,10 @@ import { duration, nameOf, timeOfDay } from "./words.js";
 
 function showState() {
   if (!known.status) return;
-  const { time, night, safety, alarms } = known.status;
+  const { time, night, safety, alarms, network } = known.status;
+  const busy = network?.sites?.filter((site) => site.state === "observing").length;
   const activities = {
-    observing: `Observing ${nameOf(known.objects.get(night.norad_id) ?? night)}`,
+    observing: `Observing ${nameOf(known.objects.get(night.norad_id) ?? night)}${busy > 1 ? `; ${busy} sites are at work` : ""}`,
     idle: "Open, waiting for the next task",
     closed: "Closed",
     opening: "Opening",

@@ -47,7 +47,7 @@ async function choose(id) {
     form.querySelector("button").focus();
   };
   const rows = passes.map((pass) => ({
-    cells: [whole(dayAndTime(pass.start)), lengthOf(pass), `${pass.max_elevation_deg.toFixed(0)}°`, action("Use", `${pass.start} ${pass.end}`, use, "operator")],
+    cells: [whole(dayAndTime(pass.start)), lengthOf(pass), `${pass.max_elevation_deg.toFixed(0)}°${pass.site ? ` at ${pass.site}` : ""}`, action("Use", `${pass.start} ${pass.end}`, use, "operator")],
   }));
   show("chosen", `Next passes of ${nameOf(object)}`);
   show("passes", rows.length ? table(["Start, UTC", "Length", "Highest", ""], rows) : quiet(`None in three days: ${reason}.`));

@@ -56,7 +56,7 @@ function showSchedule() {
     cells: [whole(timeOfDay(task.start)), lengthOf(task), objectLink(task), task.frames ? `${task.measurements} / ${task.frames}` : "–", stateOf(task)],
   }));
   const empty = quiet("No tasks yet. ", link("#/tasks", "Upload element sets and submit one"), ".");
-  show("night", dusk ? `Dusk ${timeOfDay(dusk).slice(0, 5)}, dawn ${timeOfDay(dawn).slice(0, 5)} UTC` : "No darkness ahead");
+  show("night", dusk ? `Dusk ${timeOfDay(dusk).slice(0, 5)}, dawn ${timeOfDay(dawn).slice(0, 5)} UTC` : known.status?.network?.role === "api" ? "All sites" : "No darkness ahead");
   show("schedule", rows.length ? table(["Start", "Length?", "Object", "Seen / frames?", "State"], rows) : empty);
 }
 
@@ -76,16 +76,36 @@ function deviceText(name, device) {
   return device.fault ? `⚠ ${device.fault}` : facts.filter(Boolean).join(", ") || "connected";
 }
 
+const entry = (name, text, className = "") => element("div", {}, element("dt", {}, name), element("dd", { className }, text));
+
+function showNetwork({ sites, estimators, fault }, backlog) {
+  const doing = ({ online, state, norad_id, reasons }) => {
+    if (!online) return element("span", { className: "bad" }, "⚠ not heard from");
+    if (norad_id !== null) return element("span", {}, "observing ", objectLink(known.objects.get(norad_id) ?? { norad_id }));
+    return [state, reasons.join(", ")].filter(Boolean).join(": ");
+  };
+  const rows = sites.map((site) => ({ cells: [whole(site.name), doing(site)] }));
+  show("sites", rows.length ? table(["Site", "Now"], rows) : quiet("None has joined. Start one with role = “site” and this network's broker."));
+  show(
+    "services",
+    entry("broker", fault ? `⚠ ${fault}` : "connected", fault ? "bad" : ""),
+    entry("estimators", estimators.length ? `${estimators.length} running` : "⚠ none", estimators.length ? "" : "bad"),
+    entry("pipelines", backlog.frames > sites.length ? `${backlog.frames} frames behind` : "keeping up"),
+  );
+}
+
 function showSite() {
   if (!known.status) return;
-  const { time, devices, backlog, night } = known.status;
-  const entry = (name, text, className = "") => element("div", {}, element("dt", {}, name), element("dd", { className }, text));
+  const { time, devices, backlog, night, network } = known.status;
+  show("timeline", known.schedule && timeline(known.schedule, time));
+  document.body.classList.toggle("hub", network?.role === "api");
+  if (network?.role === "api") return showNetwork(network, backlog);
   const entries = Object.entries(devices)
     .filter(([, device]) => device.driver !== "none")
     .map(([name, device]) => entry(`${name.replaceAll("_", " ")} (${device.driver})`, deviceText(name, device), device.fault || device.hazard ? "bad" : ""));
   const behind = backlog.frames > 1 ? `${backlog.frames} frames behind` : "keeping up";
+  if (network) entries.push(entry("network", network.fault ? `⚠ ${network.fault}` : network.caught_up ? "up to date" : "sending", network.fault ? "bad" : ""));
   show("devices", ...entries, entry("Sun", `${night.sun_elevation_deg.toFixed(1)}° high`), entry("pipeline", behind));
-  show("timeline", known.schedule && timeline(known.schedule, time));
   show("sky", sky && skyChart(sky, devices.mount));
   if (Math.abs(Date.parse(time) - Date.parse(sky?.time)) > SKY_LASTS_MS) fetchSky();
 }

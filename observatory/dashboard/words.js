@@ -9,7 +9,7 @@ export const objectLink = (thing) => (thing.norad_id === null ? nameOf(thing) : 
 export const percent = (chance) => (chance > 0.999 ? ">99.9%" : chance < 0.001 ? "<0.1%" : `${(100 * chance).toFixed(1)}%`);
 export const distance = (km) => (km < 0.9995 ? `${Math.round(1000 * km)} m` : `${km.toFixed(1)} km`);
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
-export const stateOf = (task) => (task.reason ? `${task.state}: ${task.reason}` : task.state);
+export const stateOf = ({ state, sites, reason }) => `${state}${sites?.length ? ` at ${sites.join(", ")}` : ""}${reason ? `: ${reason}` : ""}`;
 
 export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;

@@ -21,31 +21,38 @@ from observatory.doctor.computer import (
 )
 from observatory.doctor.devices import DeviceChecks
 from observatory.doctor.finding import Finding
+from observatory.doctor.network import check_network
 from observatory.doctor.trial import Trial
 from observatory.launch import clock_for, run_until_signalled
 from observatory.locating import located
 from observatory.processing.pipeline_settings import pipeline_settings
 from observatory.simulation.rig import simulated_observatory
-from observatory.store.database import DATABASE_NAME, Database, DiskError, FolderInUse
+from observatory.store.backends import DiskError, FolderInUse
+from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
+from observatory.store.reading import has_database
 from observatory.wiring import build_devices
 from skymodel.elements.catalog import Catalog, read_catalog
 from skymodel.errors import InputError
 
 
 def examine(config: Config, may_move: bool) -> list[Finding]:
-    findings, database, is_serving = [], None, False
+    findings, database, is_serving, service = [], None, False, config.service
     with ExitStack() as stack:
         # Holding the data folder keeps `serve` from starting meanwhile.
         try:
-            if may_move or (config.service.data_dir / DATABASE_NAME).exists():
-                database = stack.enter_context(closing(Database(config.service.data_dir)))
+            if may_move or has_database(service.data_dir, service.database_url):
+                is_guest = config.network.role == "estimator"
+                database = stack.enter_context(closing(Database(service.data_dir, service.database_url, is_guest)))
         except FolderInUse:
             is_serving = True
             detail = "the observatory is running, so its camera and its stored element sets are not tried"
             findings.append(Finding("data", "warning", detail, "stop it for a whole examination"))
         except (InputError, DiskError) as error:
             findings.append(_fault("data", error))
+        findings += [asyncio.run(check_network(config))] if config.network.broker else []
+        if config.network.role in ("api", "estimator"):
+            return [*findings, *([Finding("data", "ok", f"{database.name} opens")] if database else [])]
         if database and database.read(recalled_stop) is not None:
             findings.append(Finding("safety", "fault", "the operator's stop is on", "POST to /api/v1/resume"))
         clock = clock_for(config, database)

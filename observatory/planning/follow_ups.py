@@ -1,5 +1,6 @@
 """Closes the loop: what the estimators find, and any track that matches no object, becomes a task."""
 
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -8,7 +9,6 @@ from sqlalchemy import select
 
 from drivers.clock.protocol import Clock
 from observatory.bus import Bus
-from observatory.planning.planner import Planner
 from observatory.planning.settings import PlanningConfig
 from observatory.planning.task import UNSTARTED, USUAL_DURATIONS_S, Request
 from observatory.planning.unknown_tracks import FIRST_PROVISIONAL_ID, QUIET_S, adopt, fitted_elements, unknown_tracks
@@ -35,8 +35,10 @@ def follow_up(norad_id: int, kind: str, now_tai_s: float, settings: PlanningConf
 
 
 class FollowUps:
-    def __init__(self, settings: PlanningConfig, clock: Clock, store: Store, bus: Bus, planner: Planner) -> None:
-        self._settings, self._clock, self._store, self._bus, self._planner = settings, clock, store, bus, planner
+    def __init__(
+        self, settings: PlanningConfig, clock: Clock, store: Store, bus: Bus, replan: Callable[[], Awaitable[None]]
+    ) -> None:
+        self._settings, self._clock, self._store, self._bus, self._replan = settings, clock, store, bus, replan
 
     async def run(self) -> None:
         with (
@@ -58,7 +60,7 @@ class FollowUps:
                         await self._store.write(partial(adopt, track=track, elements=elements, settings=self._settings))
                         is_news |= elements is not None
                 if is_news:
-                    await self._planner.replan()
+                    await self._replan()
                 await race(alerts.wait(), points.wait(), self._clock.sleep(look_tai_s - self._clock.now_tai_s()))
                 has_alerts, seen = bool(alerts.take()), {event.data["norad_id"] for event in points.take()}
                 if any(norad_id is None or norad_id >= FIRST_PROVISIONAL_ID for norad_id in seen):

@@ -17,6 +17,7 @@ from skymodel.time.utc import parse_utc
 _SIDEREAL_REV_DAY = 1.0027
 _DAYS_BETWEEN_CHANGES = {"held on station": 7.0, "other": 30.0, "adrift": 300.0, "dead": 1000.0}
 _REMEMBERED_S = 7 * DAY_S
+_ONE_SOLUTION = 0.9
 _DEAD_NAME = re.compile(r"\b(DEB|R/B|AKM)\b")
 
 
@@ -41,6 +42,7 @@ class Knowledge:
     phase_curve: Array | None = None
     changes_tai_s: tuple[float, ...] = ()
     model: TargetModel | None = None
+    is_attitude_known: bool = False
 
     @classmethod
     def of(cls, estimate: Mapping[str, Any], model: TargetModel | None = None) -> "Knowledge":
@@ -53,6 +55,10 @@ class Knowledge:
             known_orbit = KnownOrbit(parse_utc(orbit["time"]), state, np.array(orbit["covariance_gcrs"]))
         changes = (*orbit.get("manoeuvres", ()), *estimate.get("changes", ()), *estimate.get("departures", ()))
         columns = ("phase_angle_deg", "magnitude", "scatter_magnitude")
+        fitted, clusters = (
+            (estimate.get("shape") or {}).get("attitude"),
+            (estimate.get("attitude") or {}).get("clusters"),
+        )
         return cls(
             parse_utc(estimate["time"]) if estimate.get("time") else None,
             known_orbit,
@@ -62,7 +68,15 @@ class Knowledge:
             np.array([[part[name] for part in bins] for name in columns]) if bins else None,
             tuple(parse_utc(change["time"]) for change in changes),
             model,
+            fitted["converged"] if fitted else any(own["weight"] > _ONE_SOLUTION for own in clusters or ()),
         )
+
+    @property
+    def needs_more_views(self) -> bool:
+        """Whether its attitude could be known, and one site's curve has not settled it or cannot be expected to."""
+        if self.model is None or any(mode.name == self.mode for mode in self.model.modes):
+            return False
+        return not self.is_attitude_known and (self.seen_tai_s is not None or not self.model.modes)
 
     def changes_per_s(self, elements: ElementSet, tai_s: float) -> float:
         """How often it burns, or changes its attitude: as its kind does, and more if it lately has."""

@@ -77,7 +77,7 @@ def plan_night(
     An `outlook` that is kept from one plan to the next spares working out the passes again.
     """
     plan, given, outlook = Plan(), circumstances or Circumstances(), outlook or Outlook(horizon, limits)
-    wishes = [wish for task in tasks for wish in _wishes(task, catalog, horizon, outlook, given, plan)]
+    wishes = [wish for task in tasks for wish in wishes_of(task, catalog, horizon, outlook, given, plan)]
     prospects, purses = outlook.prospects([wish.sight for wish in wishes]), []
     if any(wish.task.request.cause for wish in wishes):
         for night in outlook.nights:
@@ -98,11 +98,11 @@ def plan_night(
                 last_tai_s[number] = start_tai_s
         served = set(last_tai_s)
     plan.left_out += explain(wishes, prospects, served, options, plan.slots, purses, horizon, outlook)
-    _sum_up(plan)
+    sum_up(plan)
     return plan
 
 
-def _wishes(
+def wishes_of(
     task: Task, catalog: Catalog, horizon: Interval, outlook: Outlook, given: Circumstances, plan: Plan
 ) -> list[Wish]:
     """What becomes of a task that has none is noted in `plan`."""
@@ -172,7 +172,7 @@ def _slot(wish: Wish, options: Options, row: int, start_tai_s: float) -> Slot:
     return Slot(wish.task, wish.elements, span, forecast, pacing, chance["poses"][1].copy())
 
 
-def _sum_up(plan: Plan) -> None:
+def sum_up(plan: Plan) -> None:
     placed, by_task = {slot.task.id for slot in plan.slots}, defaultdict(list)
     for entry in plan.left_out:
         if entry.task.id not in placed:

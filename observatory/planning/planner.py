@@ -71,10 +71,18 @@ class Planner:
         self._outlook: Outlook | None = None
         self._claimed: Slot | None = None
         self._equipment: dict[str, object] = {}
+        self._calibrated: Instrument | None = None
 
     @property
     def limits(self) -> Limits:
         return self._readings.limits()
+
+    @property
+    def instrument(self) -> Instrument:
+        return self._calibrated or self._configured(self._readings.sensor())
+
+    def _configured(self, sensor: Sensor) -> Instrument:
+        return Instrument.of(self._config, sensor if sensor.width_px and sensor.pixel_um else DEFAULT_SENSOR)
 
     async def run(self) -> None:
         with self._bus.subscribe("catalog", "safety", "task", "model") as news:
@@ -173,9 +181,9 @@ class Planner:
         self, work: Work, limits: Limits, sensor: Sensor, now_tai_s: float, ready_tai_s: float, pose: Array | None
     ) -> tuple[Plan, float]:
         """Also when what is running must give way to an urgent task."""
-        instrument = Instrument.of(self._config, sensor if sensor.width_px and sensor.pixel_um else DEFAULT_SENSOR)
+        self._calibrated = self._configured(sensor).calibrated(limits.site, work.reports)
         given = Circumstances(
-            instrument.calibrated(limits.site, work.reports),
+            self._calibrated,
             self._config.planning,
             work.knowledge,
             work.progress,
@@ -216,20 +224,17 @@ def _refined(slot: Slot, known: Knowledge) -> tuple[Slot, ElementSet | None]:
 
 
 def _record(session: Session, tasks: list[Task], plan: Plan) -> None:
-    """Only what has changed, so that a replan which alters nothing announces nothing."""
     slots, finished, placings = {slot.task.id: slot for slot in reversed(plan.slots)}, set(plan.finished), []
     for task in tasks:
         if slot := slots.get(task.id):
-            has_moved = task.span is None or max(abs(a - b) for a, b in zip(task.span, slot.span, strict=True)) > 1
-            if has_moved or task.reason != slot.warning:
-                placings.append(Placing(task.id, slot.warning, slot.span, slot.forecast.to_json(), None))
+            placing = Placing(task.id, slot.warning, slot.span, slot.forecast.to_json(), None)
         elif task.id in plan.expired:
             move_task(session, task.id, UNSTARTED, "failed", plan.expired[task.id])
+            continue
         elif task.id in finished:
             move_task(session, task.id, UNSTARTED, "done")
+            continue
         else:
-            reason, next_tai_s = plan.waiting[task.id], plan.next_chances_tai_s.get(task.id)
-            has_moved = abs((next_tai_s or 0) - (task.next_chance_tai_s or 0)) > 1
-            if has_moved or (task.state, task.reason) != ("waiting", reason):
-                placings.append(Placing(task.id, reason, None, None, next_tai_s))
+            placing = Placing(task.id, plan.waiting[task.id], None, None, plan.next_chances_tai_s.get(task.id))
+        placings += [placing] if placing.differs_from(task) else []
     place_tasks(session, placings)

@@ -19,9 +19,9 @@ from observatory.planning.planner import EQUIPMENT_SUBJECT
 from observatory.planning.task import Task
 from observatory.planning.windows import Limits
 from observatory.planning.work import open_work
-from observatory.store.database import DATABASE_NAME, Database
+from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
-from observatory.store.reading import snapshot
+from observatory.store.reading import has_database, snapshot
 from observatory.store.session import Session
 from observatory.store.state import recall
 from observatory.store.tasks import last_task_id
@@ -81,6 +81,8 @@ def preview_night(
     hours: float | None,
 ) -> Preview:
     """Of the stored tasks and these others. Without `hours`, it ends with the night in progress or the next."""
+    if config.network.role in ("api", "estimator"):
+        raise InputError("a network has no one night; ask its API for /api/v1/schedule, or run `plan` at a site")
     site, sun_deg = config.location, config.observing.max_sun_elevation_deg
     dawns_tai_s = [
         night.end_tai_s for night in dark_intervals(site, Interval(start_tai_s, start_tai_s + 1.5 * DAY_S), sun_deg)
@@ -92,7 +94,7 @@ def preview_night(
     )
     horizon, sets = Interval(start_tai_s, start_tai_s + span_s), list(catalog.element_sets)
     extra, models = list[Task](), dict[int, TargetModel]()
-    with _stored(data_dir, start_tai_s) as session:
+    with _stored(data_dir, config.service.database_url, start_tai_s) as session:
         for task_id, (source, submission) in enumerate(submissions.items(), start=last_task_id(session) + 1):
             try:
                 inline, model = submission.inline_elements(), submission.inline_model()
@@ -125,10 +127,10 @@ def _both(catalog: Catalog, more: Sequence[ElementSet]) -> Catalog:
 
 
 @contextmanager
-def _stored(data_dir: Path | None, now_tai_s: float) -> Iterator[Session]:
+def _stored(data_dir: Path | None, url: str | None, now_tai_s: float) -> Iterator[Session]:
     """An empty store stands in for one that does not exist yet."""
     with TemporaryDirectory(prefix="ravenwatch-plan-") as folder:
-        if data_dir is None or not (data_dir / DATABASE_NAME).exists():
+        if data_dir is None or not has_database(data_dir, url):
             Database(data_dir := Path(folder)).close()
-        with snapshot(data_dir, now_tai_s) as session:
+        with snapshot(data_dir, now_tai_s, url) as session:
             yield session

@@ -1,6 +1,7 @@
 """A request to observe, and what has become of it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from observatory.planning.belt import field_longitude_deg
@@ -10,6 +11,7 @@ from skymodel.time.utc import format_utc
 TaskState = Literal["waiting", "scheduled", "running", "reducing", "done", "failed", "cancelled"]
 Purpose = Literal["characterize", "orbit", "light-curve", "survey"]
 UNSTARTED: tuple[TaskState, ...] = ("waiting", "scheduled")
+UNFINISHED: tuple[TaskState, ...] = (*UNSTARTED, "running", "reducing")
 UNPLANNED = "not planned yet"
 INTERRUPTED = "interrupted; to be planned again"
 DEFAULT_PRIORITY = 1.0
@@ -73,7 +75,11 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """`span` is its place in the schedule; `reason` says why it waits or failed."""
+    """`span` is its place in the schedule; `reason` says why it waits or failed.
+
+    In a network, `sites` has each site that is to observe it, with what that has reported; and at a site, `booking`
+    is the order that it carries out.
+    """
 
     id: int
     request: Request
@@ -87,6 +93,9 @@ class Task:
     parent_id: int | None = None
     next_chance_tai_s: float | None = None
     forecast: dict[str, Any] | None = None
+    member: int | None = None
+    booking: str | None = None
+    sites: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def is_series(self) -> bool:
@@ -111,5 +120,6 @@ class Task:
                 name: list(value) if (value := getattr(request, name)) else None for name in ("group", "longitudes_deg")
             },
             **{name: getattr(self, name) for name in own},
+            "sites": sorted(self.sites),
             **{name: None if tai_s is None else format_utc(tai_s) for name, tai_s in times_tai_s.items()},
         }

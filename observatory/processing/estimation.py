@@ -1,20 +1,24 @@
 """Feeds each stored measurement to its object's estimators, and stores what they conclude."""
 
 import logging
+import math
 from collections import OrderedDict
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from drivers.clock.protocol import Clock
 from estimator.assessment import Assessor
 from estimator.evidence import Grounds
-from observatory.bus import Bus
+from observatory.bus import Bus, Event
+from observatory.processing.crew import Crew
+from observatory.processing.ordering import Merger
 from observatory.race import race
 from observatory.store.elements import catalog_of, model_of
-from observatory.store.estimates import all_estimates, keep_history, objects_behind, set_estimate
-from observatory.store.measurements import last_sequence, latest_measurements, measurements_after
+from observatory.store.estimates import all_estimates, keep_verdict, objects_behind, set_estimate, set_evidence
+from observatory.store.measurements import last_sequence, latest_measurements, measured_after, measurements_after
 from observatory.store.session import Session
 from observatory.store.store import Store
 from skymodel.constants import DAY_S
@@ -24,9 +28,9 @@ from skymodel.measurements.record import Measurement
 from skymodel.targets.model import TargetModel
 
 _NOMINAL_S = 1.2
-_QUIET_S = 20.0
+_QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 5.0
 _OBJECTS_IN_MEMORY = 200
-_BATCH, _HURRIED_POINTS = 5000, 3
+_HURRIED_POINTS = 3
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
 
 
@@ -40,24 +44,29 @@ class _Inputs:
 @dataclass
 class _Live:
     assessor: Assessor
+    merger: Merger
     inputs: _Inputs
     last_sequence: int
     note: str | None
     grounds: Grounds
+    shown_tai_s: float
 
 
 class Estimation:
-    """The estimators keep nothing that the store lacks: after a restart they replay it."""
+    """The estimators keep nothing that the store lacks: after a restart they replay it.
 
-    def __init__(self, clock: Clock, store: Store, bus: Bus) -> None:
-        self._clock, self._store, self._bus = clock, store, bus
+    With a `crew`, this process takes only its share of the objects.
+    """
+
+    def __init__(self, clock: Clock, store: Store, bus: Bus, crew: Crew | None = None) -> None:
+        self._clock, self._store, self._bus, self._crew = clock, store, bus, crew
         self._live: OrderedDict[int, _Live] = OrderedDict()
-        self._unsettled: set[int] = set()
+        self._unsettled_since_tai_s: dict[int, float] = {}
 
     @property
     def backlog(self) -> int:
         """Objects whose estimate is not final for the measurements so far."""
-        return len(self._unsettled)
+        return len(self._unsettled_since_tai_s)
 
     def grounds(self, norad_id: int) -> Grounds | None:
         """None for an object that is not in memory; the store then has those of its last final estimate."""
@@ -65,57 +74,86 @@ class Estimation:
 
     async def run(self) -> None:
         with (
-            self._bus.subscribe("measurement", "model", "catalog") as news,
+            self._bus.subscribe("measurement") as points,
+            self._bus.subscribe("model", "catalog", "crew") as inputs,
             ThreadPoolExecutor(1, "estimate") as executor,
         ):
             self._live.clear()  # after a fault, what is in memory may be ahead of the store
-            cursor, self._unsettled = await self._store.read(
-                lambda session: (last_sequence(session), objects_behind(session))
-            )
+            cursor, behind = await self._store.read(lambda session: (last_sequence(session), objects_behind(session)))
+            unsettled = self._unsettled_since_tai_s = dict.fromkeys(self._own(behind), self._clock.now_tai_s())
             while True:
                 # While data streams in, the period search is rationed; it runs in full when the stream pauses.
-                is_quiet = await race(news.wait(), self._clock.sleep(_QUIET_S if self._unsettled else DAY_S)) == 1
-                events = news.take()
-                changed = set()
-                while batch := await self._store.read(partial(measurements_after, sequence=cursor, limit=_BATCH)):
-                    cursor = batch[-1][0]
-                    changed |= {measurement.norad_id for _, measurement in batch if measurement.norad_id is not None}
-                changed |= {event.data["norad_id"] for event in events if event.topic == "model"}
-                if any(event.topic == "catalog" for event in events):
-                    changed |= await self._store.read(_objects_with_notes)
-                self._unsettled |= changed
-                for norad_id in sorted(self._unsettled if is_quiet else changed):
+                pause = self._clock.sleep(_QUIET_S if unsettled else DAY_S)
+                is_quiet = await race(points.wait(), inputs.wait(), pause) == 2
+                points.take()
+                cursor, changed = await self._store.read(partial(_changes, cursor=cursor, events=inputs.take()))
+                now_tai_s = self._clock.now_tai_s()
+                unsettled |= dict.fromkeys(changed := set(self._own(changed)), now_tai_s)
+                for norad_id in (known := {*unsettled, *self._live}).difference(self._own(known)):
+                    unsettled.pop(norad_id, None)
+                    self._live.pop(norad_id, None)
+                for norad_id in sorted(unsettled if is_quiet else changed):
                     await self._update(norad_id, is_quiet, executor)
+                # A network's stream may never pause, so an object that nobody is watching does not wait for that.
+                for norad_id in [own for own, since in unsettled.items() if now_tai_s - since > _LEFT_ALONE_S]:
+                    await self._update(norad_id, True, executor)
+                    if points.has_news:
+                        break
+
+    def _own(self, norad_ids: Iterable[int]) -> list[int]:
+        return [norad_id for norad_id in norad_ids if self._crew is None or self._crew.owns(norad_id)]
 
     async def _update(self, norad_id: int, is_final: bool, executor: ThreadPoolExecutor) -> None:
-        live = self._live.get(norad_id)
-        inputs, new, sequence, is_replay = await self._store.read(lambda session: _news_for(session, norad_id, live))
-        if new or not is_replay:
-            work = partial(_advance, None if is_replay else live, inputs, new, sequence, is_final)
-            live, estimate, evidence = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
+        reading = partial(_news_for, norad_id=norad_id, live=self._live.get(norad_id), is_final=is_final)
+        live, inputs, new, sequence = await self._store.read(reading)
+        if new or live:
+            work = partial(_advance, live, inputs, new, sequence, is_final)
+            live, estimate = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
             self._live[norad_id] = live
             self._live.move_to_end(norad_id)
-
-            def record(session: Session) -> None:
-                # A provisional estimate claims no measurements, so a restart makes it again in full.
-                set_estimate(session, norad_id, sequence if is_final else 0, estimate)
-                if evidence:
-                    keep_history(session, norad_id, estimate, evidence)
-
-            await self._store.write(record)
-            await self._clock.offload(partial(live.assessor.review, False), executor=executor)
+            if estimate:
+                await self._record(norad_id, live, estimate, is_final, executor)
             if len(self._live) > _OBJECTS_IN_MEMORY:
                 self._live.popitem(last=False)
         if is_final:
-            self._unsettled.discard(norad_id)
+            self._unsettled_since_tai_s.pop(norad_id, None)
+
+    async def _record(
+        self, norad_id: int, live: _Live, estimate: dict[str, Any], is_final: bool, executor: ThreadPoolExecutor
+    ) -> None:
+        # A worker's evidence reaches the dashboard only through the store.
+        is_shown = self._crew is not None and self._clock.now_tai_s() > live.shown_tai_s + _SHOWN_EVERY_S
+        evidence = None
+        if is_final or is_shown:
+            evidence = await self._clock.offload(lambda: live.grounds.document, executor=executor)
+            live.shown_tai_s = self._clock.now_tai_s()
+
+        def record(session: Session) -> None:
+            if self._crew is None or self._crew.still_owns(session, norad_id):
+                # A provisional estimate claims no measurements, so a restart makes it again in full.
+                set_estimate(session, norad_id, live.last_sequence if is_final else 0, estimate)
+                if evidence:
+                    set_evidence(session, norad_id, evidence)
+                if is_final:
+                    keep_verdict(session, norad_id, estimate)
+
+        await self._store.write(record)
+        await self._clock.offload(partial(live.assessor.review, False), executor=executor)
 
 
-def _objects_with_notes(session: Session) -> set[int]:
-    return {norad_id for norad_id, estimate in all_estimates(session).items() if estimate["note"]}
+def _changes(session: Session, cursor: int, events: list[Event]) -> tuple[int, set[int]]:
+    cursor, changed = measured_after(session, cursor)
+    topics = {event.topic for event in events}
+    changed |= {event.data["norad_id"] for event in events if event.topic == "model"}
+    if "catalog" in topics:
+        changed |= {norad_id for norad_id, estimate in all_estimates(session).items() if estimate["note"]}
+    return cursor, changed | (objects_behind(session) if "crew" in topics else set())
 
 
-def _news_for(session: Session, norad_id: int, live: _Live | None) -> tuple[_Inputs, list[Measurement], int, bool]:
-    """What to feed the estimators, and whether they must start over: for new inputs, or a late measurement."""
+def _news_for(
+    session: Session, norad_id: int, live: _Live | None, is_final: bool
+) -> tuple[_Live | None, _Inputs, list[Measurement], int]:
+    """What to feed the estimators. They come back as None if they must start over: for new inputs, or late points."""
     numbered = measurements_after(session, live.last_sequence, _REPLAYED_MEASUREMENTS, norad_id) if live else []
     new = [measurement for _, measurement in numbered]
     latest = latest_measurements(session, norad_id, 1)
@@ -128,16 +166,22 @@ def _news_for(session: Session, norad_id: int, live: _Live | None) -> tuple[_Inp
         model,
         tuple(catalog.nearest(other, latest_tai_s) for other in other_ids if other in catalog),
     )
-    if live and live.inputs == inputs and all(m.tai_s >= (live.assessor.latest_tai_s or 0) for m in new):
-        return inputs, new, numbered[-1][0] if numbered else live.last_sequence, False
+    is_whole = len(new) < _REPLAYED_MEASUREMENTS
+    if live and is_whole and live.inputs == inputs and not live.merger.needs_replay(new, is_final):
+        return live, inputs, new, numbered[-1][0] if numbered else live.last_sequence
     history = latest_measurements(session, norad_id, _REPLAYED_MEASUREMENTS)
     recent = [measurement for _, measurement in history if measurement.tai_s > latest_tai_s - _REPLAYED_S]
-    return inputs, recent, last_sequence(session, norad_id), True
+    return None, inputs, recent, last_sequence(session, norad_id)
 
 
 def _advance(
-    live: _Live | None, inputs: _Inputs, new: list[Measurement], sequence: int, is_final: bool
-) -> tuple[_Live, dict[str, Any], dict[str, Any] | None]:
+    live: _Live | None, inputs: _Inputs, arrived: list[Measurement], sequence: int, is_final: bool
+) -> tuple[_Live, dict[str, Any] | None]:
+    """There is no estimate if all that arrived must wait for another site."""
+    merger = live.merger if live else Merger()
+    new = merger.release(arrived, is_final)
+    if live and not new and not is_final:
+        return replace(live, last_sequence=sequence), None
     note = live.note if live else None if inputs.elements else "no element set, so no orbit or pointing mode"
     try:
         assessor = (
@@ -154,5 +198,5 @@ def _advance(
     # A new frame's estimate does not wait for the searches, which run once it is stored.
     is_hurried = live is not None and not is_final and len(new) <= _HURRIED_POINTS
     estimate = {**(assessor.standing() if is_hurried else assessor.assess(is_final)).to_json(), "note": note}
-    live = _Live(assessor, inputs, sequence, note, assessor.grounds())
-    return live, estimate, live.grounds.document if is_final else None
+    shown_tai_s = live.shown_tai_s if live else -math.inf
+    return _Live(assessor, merger, inputs, sequence, note, assessor.grounds(), shown_tai_s), estimate

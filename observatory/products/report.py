@@ -72,7 +72,8 @@ def night_report(session: Session, site: Site, night: date) -> str:
 
 
 def _task_row(task: dict[str, Any]) -> tuple[str, ...]:
-    state = ": ".join(filter(None, (task["state"], task["reason"])))
+    place = f" at {', '.join(task['sites'])}" if task["sites"] else ""
+    state = ": ".join(filter(None, (task["state"] + place, task["reason"])))
     return (
         task["start"][11:19],
         task["name"] or str(task["norad_id"]),

@@ -1,6 +1,9 @@
 """The demonstration night: the real service, on simulated devices and a virtual clock."""
 
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from drivers.clock.virtual import VirtualClock
@@ -9,9 +12,13 @@ from drivers.simulated.satellite import Switching, Tumble
 from observatory.config import Config, SimulationConfig, SiteConfig
 from observatory.planning.settings import PlanningConfig
 from observatory.planning.windows import Limits
+from observatory.race import race
 from observatory.service import Observatory
 from observatory.simulation.built_in import built_in_orbits
+from observatory.simulation.population import populate
+from observatory.simulation.rig import simulated_observatory
 from observatory.simulation.scenario import Role, cast_night
+from observatory.store.database import Database
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.frames import count_frames
 from observatory.store.measurements import count_by_object
@@ -32,6 +39,8 @@ DEFAULT_SITE = Site(35.88, -106.67, 2650.0)
 _BUILT_IN_DAY = "2026-01-20T12:00:00Z"
 _BEFORE_DUSK_S = 90.0
 _WATCHING_SPEED, _HIGH_WATCHING_SPEED, _WAITING_SPEED = 15.0, 40.0, 1500.0
+OnScore = Callable[[dict[str, Any]], Awaitable[None]]
+Performance = Callable[[float | None, OnScore], Coroutine[Any, Any, None]]
 
 
 @dataclass(frozen=True)
@@ -50,25 +59,32 @@ class DemoNight:
             for request in role.requests:
                 add_task(session, request)
 
+    def stage(self, folder: Path, clock: VirtualClock, stack: ExitStack) -> tuple[Observatory, Performance]:
+        database = stack.enter_context(closing(Database(folder)))
+        database.write(self.submit, clock.now_tai_s())
+        observatory, sky = simulated_observatory(self.config, database, clock)
+        sky.satellites.update({role.elements.norad_id: role.truth for role in self.roles})
+
+        async def perform(speed: float | None, on_score: OnScore) -> None:
+            async def play() -> None:
+                await on_score(await self.play(observatory, clock, speed))
+
+            await race(play(), populate(observatory, sky, frozenset(sky.satellites)))
+
+        return observatory, perform
+
     async def play(self, observatory: Observatory, clock: VirtualClock, speed: float | None) -> dict[str, Any]:
         """Let the night run out, and score it. With no `speed`, waits are hurried and observations are not."""
         sequencer = observatory.sequencer
-        while clock.now_tai_s() < self.span.end_tai_s + 2 or await self._is_busy(observatory):
+        while clock.now_tai_s() < self.span.end_tai_s + 2 or await is_busy(observatory):
             watching = (
                 _WATCHING_SPEED if sequencer.slot and sequencer.slot.elements.is_low_orbit else _HIGH_WATCHING_SPEED
             )
             clock.speed = speed or (watching if sequencer.slot else _WAITING_SPEED)
             await clock.sleep(5.0)
-        return await observatory.store.read(self._score)
+        return await observatory.store.read(self.score)
 
-    async def _is_busy(self, observatory: Observatory) -> bool:
-        def has_work(session: Session) -> bool:
-            return bool(tasks_in(session, ("running", "reducing")) or count_frames(session, only_pending=True))
-
-        is_moving = observatory.sequencer.state == "closing"
-        return is_moving or await observatory.store.read(has_work) or bool(observatory.estimation.backlog)
-
-    def _score(self, session: Session) -> dict[str, Any]:
+    def score(self, session: Session) -> dict[str, Any]:
         states = [task.state for task in tasks_in(session)]
         objects = []
         for role in self.roles:
@@ -99,6 +115,14 @@ class DemoNight:
             "measurements": sum(count_by_object(session).values()),
             "objects": objects,
         }
+
+
+async def is_busy(observatory: Observatory) -> bool:
+    def has_work(session: Session) -> bool:
+        return bool(tasks_in(session, ("running", "reducing")) or count_frames(session, only_pending=True))
+
+    is_moving = observatory.sequencer.state == "closing"
+    return is_moving or await observatory.store.read(has_work) or bool(observatory.estimation.backlog)
 
 
 def prepare_night(

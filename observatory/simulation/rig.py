@@ -3,13 +3,16 @@
 from drivers.clock.protocol import Clock
 from drivers.simulated.sky import SimulatedSky
 from observatory.config import Config
+from observatory.network.broker import Broker
 from observatory.service import Observatory
 from observatory.store.database import Database
 from observatory.wiring import build_devices
 from skymodel.sky.stars import bundled_stars
 
 
-def simulated_observatory(config: Config, database: Database, clock: Clock) -> tuple[Observatory, SimulatedSky]:
+def simulated_observatory(
+    config: Config, database: Database, clock: Clock, broker: Broker | None = None
+) -> tuple[Observatory, SimulatedSky]:
     """The sky is returned apart: the observatory must not see it except through the camera."""
     sky = SimulatedSky(config.location, bundled_stars())
-    return Observatory(config, database, clock, build_devices(config, clock, sky)), sky
+    return Observatory(config, database, clock, build_devices(config, clock, sky), broker), sky

@@ -60,7 +60,7 @@ def cast_night(element_sets: list[ElementSet], span: Interval, limits: Limits, s
     high = high[: max(_MOST_HIGH, _MOST_OBJECTS - len(low))]
     low = sorted(low[: _MOST_OBJECTS - len(high)], key=lambda visible: visible.start_tai_s)
     parts = [*zip(low, cycle(_LOW_ROLES)), *zip(high, cycle(_HIGH_ROLES))]
-    return [_flown(_role(by_id[p.norad_id], p, part, span, limits, seed), span, seed) for p, part in parts]
+    return [flown(_role(by_id[p.norad_id], p, part, span, limits, seed), span, seed) for p, part in parts]
 
 
 def _best_low_passes(passes: list[Pass], limits: Limits) -> list[Pass]:
@@ -123,7 +123,7 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
     return Role(elements, None, requests, tumbling_satellite(elements, rng, seen_along), "rotating")
 
 
-def _flown(role: Role, span: Interval, seed: int) -> Role:
+def flown(role: Role, span: Interval, seed: int) -> Role:
     """Over a night SGP4 is as good as the truth for a low orbit, and kilometres from it for a high one."""
     if role.elements.is_low_orbit:
         return role

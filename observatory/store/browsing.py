@@ -5,8 +5,9 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Text, func, select, type_coerce
 
-from observatory.store.schema import element_sets, measurements, state
+from observatory.store.schema import element_sets, measurements
 from observatory.store.session import Session
+from observatory.store.state import recall_all
 from skymodel.time.interval import Interval
 
 _LATEST_SHARE = 0.25
@@ -71,9 +72,7 @@ def find_objects(session: Session, words: list[str], norad_id: int | None, after
 
 def all_alerts(session: Session) -> list[dict[str, Any]]:
     """Newest first."""
-    documents = session.connection.scalars(
-        select(state.c.document).where(state.c.subject.between("alerts/", "alerts0"))
-    )
+    documents = recall_all(session, "alerts/").values()
     return sorted(
         (alert for own in documents for alert in own["alerts"]), key=lambda alert: (alert["time"], alert["id"])
     )[::-1]

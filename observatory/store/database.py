@@ -1,86 +1,96 @@
-"""The SQLite file in a data folder: locking it, migrating it, and running transactions on it."""
+"""A data folder and its database: locking them, migrating it, and running transactions on it."""
 
 import shutil
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from alembic import command
 from alembic.config import Config
+from alembic.migration import MigrationContext
 from alembic.util import CommandError
-from sqlalchemy import URL, create_engine, event
-from sqlalchemy.exc import DatabaseError, OperationalError
+from sqlalchemy.exc import DBAPIError
 
 from observatory.bus import Event
+from observatory.store.backends import Backend, DiskError, FolderInUse, Postgres, Sqlite, unwritable
 from observatory.store.session import Session
-from skymodel.errors import InputError, RavenwatchError
+from skymodel.errors import InputError
 
 Result = TypeVar("Result")
-DATABASE_NAME = "ravenwatch.sqlite"
-_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
-
-
-class FolderInUse(InputError):
-    """Another process has the data folder open."""
-
-
-class DiskError(RavenwatchError):
-    """The data folder cannot be written, as when its disk is full."""
 
 
 class Database:
-    """Only one process may have a data folder open."""
+    """SQLite in the data folder, or PostgreSQL at `url`.
 
-    def __init__(self, data_dir: Path) -> None:
-        self.data_dir = data_dir
-        self._lock = _lock(data_dir)
-        path = data_dir / DATABASE_NAME
-        self.engine = create_engine(URL.create("sqlite", database=str(path)), connect_args={"timeout": 60})
-        event.listen(self.engine, "connect", _configure)
-        try:
-            self.write(_migrate, 0.0)
-        except (CommandError, DatabaseError, DiskError) as error:
-            self.close()
-            if isinstance(error, DiskError):
-                raise
-            if isinstance(error, CommandError):
-                raise InputError(f"{path}: written by a newer Ravenwatch; upgrade to open it") from None
-            raise InputError(f"{path}: cannot be opened ({error.orig}); restore it or move it away") from None
+    One process owns it. A guest takes no lock, and migrates only what no owner could be using.
+    """
+
+    def __init__(self, data_dir: Path, url: str | None = None, is_guest: bool = False) -> None:
+        self.data_dir, self.is_shared = data_dir, url is not None
+        self._backend: Backend = Postgres(url) if url else Sqlite(data_dir)
+        self.name, self.engine = self._backend.name, self._backend.engine
+        with ExitStack() as stack:
+            if not is_guest:
+                stack.enter_context(closing(_lock(data_dir)))
+            stack.callback(self.engine.dispose)
+            try:
+                if url or not is_guest:
+                    self.write(lambda session: self._take_over(session, stack, is_guest), 0.0)
+            except CommandError:
+                raise InputError(f"{self.name}: written by a newer Ravenwatch; upgrade to open it") from None
+            except DBAPIError as error:
+                raise InputError(f"{self.name}: cannot be opened ({error.orig}); restore it or move it away") from None
+            self.close = stack.pop_all().close
+
+    def _take_over(self, session: Session, stack: ExitStack, is_guest: bool) -> None:
+        """In one transaction, so that processes which start together cannot see each other half way."""
+        if isinstance(self._backend, Postgres) and not is_guest:
+            stack.callback(self._backend.own().invalidate)
+        before = MigrationContext.configure(session.connection).get_current_revision()
+        _migrate(session)
+        has_changed = MigrationContext.configure(session.connection).get_current_revision() != before
+        if (
+            is_guest
+            and has_changed
+            and isinstance(self._backend, Postgres)
+            and self._backend.is_owned(session.connection)
+        ):
+            raise InputError(f"{self.name}: in use by an older Ravenwatch; upgrade that one first")
+
+    @contextmanager
+    def reading(self, now_tai_s: float = 0.0) -> Iterator[Session]:
+        """Everything read in it is of one moment."""
+        with self._faults(), self.engine.connect() as connection:
+            self._backend.begin(connection, will_write=False)
+            yield Session(connection, now_tai_s)
 
     def read(self, query: Callable[[Session], Result], now_tai_s: float = 0.0) -> Result:
-        with self.engine.connect() as connection:
-            connection.exec_driver_sql("BEGIN")
-            return query(Session(connection, now_tai_s))
+        with self.reading(now_tai_s) as session:
+            return query(session)
 
     def write(self, change: Callable[[Session], Result], now_tai_s: float) -> tuple[Result, list[Event]]:
         """All of `change` is on disk when this returns, or none of it."""
         try:
-            with self.engine.begin() as connection:
-                # Taking the write lock first means that a transaction waits for it instead of failing midway.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            with self._faults(), self.engine.begin() as connection:
+                self._backend.begin(connection, will_write=True)
                 session = Session(connection, now_tai_s)
                 return change(session), session.announced
-        except (OperationalError, OSError) as error:
-            cause = error.orig if isinstance(error, OperationalError) else error.strerror or error
-            if isinstance(cause, sqlite3.Error) and cause.sqlite_errorcode & 0xFF not in _DISK_FAULTS:
-                raise
-            raise DiskError(
-                f"{self.data_dir}: cannot be written ({cause}); free some space, or check the disk"
-            ) from None
+        except OSError as error:
+            raise unwritable(self.data_dir, error.strerror or error) from None
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.data_dir).free
 
-    def close(self) -> None:
-        self.engine.dispose()
-        self._lock.close()
-
-
-def _configure(connection: sqlite3.Connection, _: Any) -> None:
-    connection.isolation_level = None  # the driver would otherwise commit in the middle of a migration
-    connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute("PRAGMA synchronous = FULL")
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except DBAPIError as error:
+            if fault := self._backend.passing_fault(error):
+                raise fault from None
+            raise
 
 
 def _migrate(session: Session) -> None:

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
-from sqlalchemy import and_, delete, func, insert, select
+from sqlalchemy import and_, delete, func, insert, select, update
 
-from observatory.store.schema import element_sets, models
+from observatory.store.schema import element_sets, estimates, models
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from skymodel.elements.catalog import Catalog
@@ -72,6 +72,8 @@ def set_model(session: Session, norad_id: int, model: TargetModel) -> None:
     if model != model_of(session, norad_id):
         session.connection.execute(delete(models).where(models.c.norad_id == norad_id))
         session.connection.execute(insert(models), {"norad_id": norad_id, "model": model.to_document()})
+        # Its estimate is then behind, so it is made afresh even if no estimator is listening now.
+        session.connection.execute(update(estimates).where(estimates.c.norad_id == norad_id).values(last_sequence=0))
         session.announce("model", {"norad_id": norad_id, "name": model.name})
 
 

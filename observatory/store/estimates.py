@@ -23,9 +23,12 @@ def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: 
     raise_alerts(session, norad_id, estimate, is_final=last_sequence > 0)
 
 
-def keep_history(session: Session, norad_id: int, estimate: dict[str, Any], evidence: dict[str, Any]) -> None:
-    """For a final estimate: what is behind it, and the last verdict of each hour."""
+def set_evidence(session: Session, norad_id: int, evidence: dict[str, Any]) -> None:
     remember(session, f"evidence/{norad_id}", evidence)
+
+
+def keep_verdict(session: Session, norad_id: int, estimate: dict[str, Any]) -> None:
+    """Of a final estimate. The last of each hour is kept."""
     if estimate["time"]:
         verdict = {key: estimate[key] for key in ("time", "mode", "period_s", "standard_magnitude")}
         others = [own for own in verdicts_of(session, norad_id) if own["time"][:13] != verdict["time"][:13]]
@@ -47,6 +50,10 @@ def estimate_of(session: Session, norad_id: int) -> dict[str, Any]:
 
 def all_estimates(session: Session) -> dict[int, dict[str, Any]]:
     return {row.norad_id: row.estimate for row in session.connection.execute(select(estimates))}
+
+
+def count_provisional(session: Session) -> int:
+    return session.connection.execute(select(func.count()).where(estimates.c.last_sequence == 0)).scalar_one()
 
 
 def objects_behind(session: Session) -> set[int]:

@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, func, insert, select, update
 
 from observatory.store.schema import frames
 from observatory.store.session import Session
+from observatory.store.state import begins_with
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def untasked_paths(session: Session) -> set[str]:
 
 
 def paths_under(session: Session, folder: str) -> set[str]:
-    return set(session.connection.scalars(select(frames.c.path).where(frames.c.path.between(folder, f"{folder}~"))))
+    return set(session.connection.scalars(select(frames.c.path).where(begins_with(frames.c.path, folder))))
 
 
 def count_frames(session: Session, only_pending: bool = False) -> int:

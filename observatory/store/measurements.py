@@ -22,8 +22,7 @@ def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
     """How many were not stored already."""
     by_id = {measurement.id: measurement for measurement in new}
     added = session.insert_new(measurements, [_row(key, measurement) for key, measurement in by_id.items()])
-    for row in added:
-        session.announce("measurement", {"id": row["id"], **by_id[row["id"]].to_json()})
+    session.announce_all("measurement", [{"id": row["id"], **by_id[row["id"]].to_json()} for row in added])
     return len(added)
 
 
@@ -41,9 +40,17 @@ def measurements_after(
     return _numbered(session, query.order_by(measurements.c.sequence).limit(limit))
 
 
+def measured_after(session: Session, sequence: int) -> tuple[int, set[int]]:
+    """The last sequence number, and the objects that have a measurement after `sequence`."""
+    # Adding nothing keeps SQLite from walking the whole of the objects' index.
+    query = select(measurements.c.norad_id + 0).where(measurements.c.sequence > sequence).distinct()
+    return last_sequence(session), set(session.connection.scalars(query)) - {None}
+
+
 def measurements_where(session: Session, condition: ColumnElement[bool], page: int) -> Iterator[list[Measurement]]:
     """All of them, in time order, a page at a time."""
-    rows = session.connection.execute(select(measurements).where(condition).order_by(measurements.c.time)).mappings()
+    query = select(measurements).where(condition).order_by(measurements.c.time, measurements.c.sequence)
+    rows = session.connection.execute(query.execution_options(yield_per=page)).mappings()
     return ([_measurement(row) for row in part] for part in rows.partitions(page))
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, MetaData, String, Table, Text
+from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, MetaData, String, Table, types
 from sqlalchemy.types import TypeDecorator
 
 from skymodel.time.utc import format_utc, parse_utc
@@ -19,6 +19,16 @@ class Instant(TypeDecorator[float]):
 
     def process_result_value(self, value: str | None, dialect: Any) -> float | None:
         return None if value is None else parse_utc(value)
+
+
+class Text(TypeDecorator[str]):
+    """PostgreSQL cannot hold a NUL, which a name in a damaged file may have."""
+
+    impl = types.Text
+    cache_ok = True
+
+    def process_bind_param(self, value: str | None, dialect: Any) -> str | None:
+        return value and value.replace("\0", "\N{REPLACEMENT CHARACTER}")
 
 
 # SQLite numbers rows by itself only for a column declared exactly INTEGER.
@@ -66,15 +76,35 @@ tasks = Table(
     Column("member", Integer),
     Column("next_chance", Instant),
     Column("forecast", JSON),
+    Column("booking", String(64)),
+    Column("sites", JSON),
     Index("tasks_by_state", "state"),
+    Index("tasks_by_booking", "booking"),
     Index("tasks_by_parent", "parent_id", "member"),
+)
+
+bookings = Table(
+    "bookings",
+    metadata,
+    Column("id", String(24), primary_key=True),
+    Column("task_id", BigInteger, nullable=False),
+    Column("member", Integer),
+    Column("site", String(64), nullable=False),
+    Column("together", String(24)),
+    Column("request", JSON, nullable=False),
+    Column("state", String(16), nullable=False),
+    Column("reason", Text),
+    *(Column(name, Instant) for name in ("start", "end", "next_chance", "closed")),
+    Column("forecast", JSON),
+    Index("bookings_by_task", "task_id"),
+    Index("bookings_by_closing", "closed"),
 )
 
 frames = Table(
     "frames",
     metadata,
     Column("id", _Serial, primary_key=True),
-    Column("path", Text, nullable=False, unique=True),
+    Column("path", Text().with_variant(types.Text(collation="C"), "postgresql"), nullable=False, unique=True),
     Column("task_id", BigInteger),
     Column("state", String(16), nullable=False),
     Column("report", JSON),
@@ -117,6 +147,6 @@ events = Table(
 state = Table(
     "state",
     metadata,
-    Column("subject", String(64), primary_key=True),
+    Column("subject", String(64).with_variant(String(64, collation="C"), "postgresql"), primary_key=True),
     Column("document", JSON, nullable=False),
 )

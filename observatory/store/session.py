@@ -28,22 +28,36 @@ class Session:
         ).scalar_one()
         self.announced.append(Event(event_id, self.now_tai_s, topic, data))
 
-    def events_after(self, event_id: int, limit: int) -> list[Event]:
-        rows = self.connection.execute(select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit))
+    def announce_all(self, topic: str, news: Sequence[dict[str, Any]]) -> None:
+        if news:
+            before_id, rows = self.last_event_id(), [{"time": self.now_tai_s, "topic": topic, "data": d} for d in news]
+            self.connection.execute(insert(events), rows)
+            ids = self.connection.scalars(select(events.c.id).where(events.c.id > before_id).order_by(events.c.id))
+            self.announced += [Event(own, self.now_tai_s, topic, data) for own, data in zip(ids, news, strict=True)]
+
+    def events_after(self, event_id: int, limit: int, topics: Sequence[str] = ()) -> list[Event]:
+        """Of these topics, or with none named, of all."""
+        query = select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit)
+        rows = self.connection.execute(query.where(events.c.topic.in_(topics)) if topics else query)
         return [Event(*row) for row in rows]
 
     def events_between(self, span: Interval, topics: Sequence[str]) -> list[tuple[str, str, dict[str, Any]]]:
-        """Each one's UTC, topic and data. Ids follow the times, so the ends are found by halving."""
-        last = self.last_event()
-        ids = range(last.id if last else 0)
-        first, end = (bisect_left(ids, tai_s, key=lambda own: self.events_after(own, 1)[0].tai_s) for tai_s in span)
+        """Each one's UTC, topic and data."""
+        first, end = map(self.first_event_id, span)
         query = (
-            select(events).where(events.c.id.between(first + 1, end), events.c.topic.in_(topics)).order_by(events.c.id)
+            select(events).where(events.c.id.between(first, end - 1), events.c.topic.in_(topics)).order_by(events.c.id)
         )
         return [(format_utc(row.time), row.topic, row.data) for row in self.connection.execute(query)]
 
+    def first_event_id(self, tai_s: float) -> int:
+        """Every event with a lower id is earlier than `tai_s`. Ids follow the times, so it is found by halving."""
+        return 1 + bisect_left(range(self.last_event_id()), tai_s, key=lambda own: self.events_after(own, 1)[0].tai_s)
+
+    def last_event_id(self) -> int:
+        return self.connection.scalar(select(func.max(events.c.id))) or 0
+
     def last_event(self) -> Event | None:
-        last_id = self.connection.scalar(select(func.max(events.c.id)))
+        last_id = self.last_event_id()
         return self.events_after(last_id - 1, 1)[0] if last_id else None
 
     def insert_new(self, table: Table, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

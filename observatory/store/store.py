@@ -1,12 +1,15 @@
 """The database as the async services see it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
 
 from drivers.clock.protocol import Clock
 from observatory.bus import Bus
-from observatory.store.database import Database, DiskError, Result
+from observatory.store.backends import DiskError
+from observatory.store.database import Database, Result
 from observatory.store.session import Session
 
 
@@ -31,6 +34,13 @@ class Store:
     async def browse(self, query: Callable[[Session], Result]) -> Result:
         """A read for a client, on a thread of its own, so that it never holds up the telescope."""
         return await asyncio.to_thread(self.database.read, query, self._clock.now_tai_s())
+
+    async def through_faults(self, service: Callable[[], Coroutine[Any, Any, None]], pause_s: float) -> None:
+        """Every service catches up from the store as it starts, so one that could not use it simply starts again."""
+        while True:
+            with suppress(DiskError):
+                return await service()
+            await self._clock.sleep(pause_s)
 
     def close(self) -> None:
         self._executor.shutdown()

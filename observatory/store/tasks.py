@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import fields
 from operator import eq, ge, gt, le, lt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from sqlalchemy import ColumnElement, bindparam, case, exists, func, insert, select, true, update
 
@@ -32,10 +32,32 @@ class Placing(NamedTuple):
     span: Interval | None
     forecast: dict[str, Any] | None
     next_chance_tai_s: float | None
+    sites: tuple[str, ...] = ()
+
+    def differs_from(self, task: Task) -> bool:
+        """By more than a second, so that a plan which alters nothing announces nothing."""
+        before, after = ((*(own.span or (0, 0)), own.next_chance_tai_s or 0) for own in (task, self))
+        has_moved = any(abs(old - new) > 1 for old, new in zip(before, after, strict=True))
+        state = "scheduled" if self.span else "waiting"
+        return has_moved or (task.state, task.reason, set(task.sites)) != (state, self.reason, set(self.sites))
 
 
-def add_task(session: Session, request: Request) -> Task:
-    return _add(session, request, {"state": "waiting", "reason": UNPLANNED})
+def add_task(session: Session, request: Request, **columns: Any) -> Task:
+    row = {
+        **{column: getattr(request, name) for name, column in _COLUMNS.items()},
+        "options": {name: value for name, default in _OPTIONS.items() if (value := getattr(request, name)) != default},
+        "submitted": session.now_tai_s,
+        "state": "waiting",
+        "reason": UNPLANNED,
+        **columns,
+    }
+    return _announced(session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one())
+
+
+def change_task(session: Session, task_id: int, is_news: bool, **columns: Any) -> None:
+    session.connection.execute(update(tasks).where(tasks.c.id == task_id).values(columns))
+    if is_news:
+        _announced(session, task_id)
 
 
 def begin_visit(
@@ -47,7 +69,9 @@ def begin_visit(
     if not session.connection.scalar(select(exists().where(is_ready))):
         return None
     if task.is_series:
-        return _add(session, task.request.visit_to(member), {**running, "parent_id": task.id, "member": member})
+        return add_task(
+            session, task.request.visit_to(member), **running, parent_id=task.id, member=member, booking=task.booking
+        )
     session.connection.execute(update(tasks).where(is_ready).values(running))
     return _announced(session, task.id)
 
@@ -56,7 +80,7 @@ def place_tasks(session: Session, placings: Sequence[Placing]) -> None:
     """All at once, but for any that has meanwhile started or been cancelled."""
     is_unstarted = (tasks.c.state == UNSTARTED[0]) | (tasks.c.state == UNSTARTED[1])
     for first in range(0, len(placings), _IDS_PER_QUERY):
-        rows = [
+        rows: list[dict[str, Any]] = [
             {
                 "which": own.task_id,
                 "state": "scheduled" if own.span else "waiting",
@@ -64,12 +88,13 @@ def place_tasks(session: Session, placings: Sequence[Placing]) -> None:
                 **dict(zip(("start", "end"), own.span or (None, None), strict=True)),
                 "forecast": own.forecast,
                 "next_chance": own.next_chance_tai_s,
+                "sites": {name: {} for name in own.sites},
             }
             for own in placings[first : first + _IDS_PER_QUERY]
         ]
         session.connection.execute(update(tasks).where(tasks.c.id == bindparam("which"), is_unstarted), rows)
-        for task in _tasks(session, tasks.c.id.in_([row["which"] for row in rows]) & is_unstarted):
-            session.announce("task", task.to_json())
+        placed = tasks_where(session, tasks.c.id.in_([row["which"] for row in rows]) & is_unstarted)
+        session.announce_all("task", [task.to_json() for task in placed])
 
 
 def cut_short(session: Session, task: Task, stopped_tai_s: float | None) -> None:
@@ -87,7 +112,7 @@ def cancel_with_visits(session: Session, task_id: int) -> bool:
     unfinished: tuple[TaskState, ...] = (*UNSTARTED, "running")
     if not move_task(session, task_id, unfinished, "cancelled"):
         return False
-    for visit in _tasks(session, (tasks.c.parent_id == task_id) & tasks.c.state.in_(unfinished)):
+    for visit in tasks_where(session, (tasks.c.parent_id == task_id) & tasks.c.state.in_(unfinished)):
         move_task(session, visit.id, unfinished, "cancelled")
     return True
 
@@ -141,16 +166,21 @@ def move_task(
     return _announced(session, task_id) if moved.rowcount else None
 
 
+def count_by_state(session: Session) -> dict[str, int]:
+    rows = session.connection.execute(select(tasks.c.state, func.count()).group_by(tasks.c.state))
+    return dict.fromkeys(get_args(TaskState), 0) | {row[0]: row[1] for row in rows}
+
+
 def last_task_id(session: Session) -> int:
     return session.connection.scalar(select(func.max(tasks.c.id))) or 0
 
 
 def task_by_id(session: Session, task_id: int) -> Task | None:
-    return next(iter(_tasks(session, tasks.c.id == task_id)), None)
+    return next(iter(tasks_where(session, tasks.c.id == task_id)), None)
 
 
 def tasks_in(session: Session, states: Sequence[TaskState] | None = None) -> list[Task]:
-    return _tasks(session, true() if states is None else tasks.c.state.in_(states))
+    return tasks_where(session, true() if states is None else tasks.c.state.in_(states))
 
 
 class TaskFilter(NamedTuple):
@@ -181,32 +211,22 @@ def page_of_tasks(
         if value is not None
     ]
     chosen = select(own.id).where(*conditions).order_by(own.id.desc() if newest_first else own.id).limit(limit)
-    return _tasks(session, own.id.in_(chosen.correlate(None)))[:: -1 if newest_first else 1]
+    return tasks_where(session, own.id.in_(chosen.correlate(None)))[:: -1 if newest_first else 1]
 
 
 def tasks_since(session: Session, tai_s: float) -> list[Task]:
     """Those with a place in the schedule that ends after `tai_s`. A series has none of its own."""
-    placed = _tasks(session, (tasks.c.end >= tai_s) & (tasks.c.state != "cancelled"))
+    placed = tasks_where(session, (tasks.c.end >= tai_s) & (tasks.c.state != "cancelled"))
     return [task for task in placed if not task.is_series]
 
 
-def _add(session: Session, request: Request, values: dict[str, Any]) -> Task:
-    row = {
-        **{column: getattr(request, name) for name, column in _COLUMNS.items()},
-        "options": {name: value for name, default in _OPTIONS.items() if (value := getattr(request, name)) != default},
-        "submitted": session.now_tai_s,
-        **values,
-    }
-    return _announced(session, session.connection.execute(insert(tasks).returning(tasks.c.id), row).scalar_one())
-
-
 def _announced(session: Session, task_id: int) -> Task:
-    (task,) = _tasks(session, tasks.c.id == task_id)
+    (task,) = tasks_where(session, tasks.c.id == task_id)
     session.announce("task", task.to_json())
     return task
 
 
-def _tasks(session: Session, condition: ColumnElement[bool]) -> list[Task]:
+def tasks_where(session: Session, condition: ColumnElement[bool]) -> list[Task]:
     own_frames = select(func.count()).select_from(frames).where(frames.c.task_id == tasks.c.id)
     seen = own_frames.join(measurements, measurements.c.frame == frames.c.path).where(
         (measurements.c.norad_id + 0 == tasks.c.norad_id) | tasks.c.norad_id.is_(None)
@@ -221,9 +241,11 @@ def _tasks(session: Session, condition: ColumnElement[bool]) -> list[Task]:
             name=_title(request, row["parent_id"]) if request.norad_id is None else names.get(request.norad_id),
             submitted_tai_s=row["submitted"],
             span=None if row["start"] is None else Interval(row["start"], row["end"]),
-            measurements=row["seen"],
+            sites=(sites := row["sites"] or {}),
+            frames=row["frames"] + sum(own.get("frames", 0) for own in sites.values()),
+            measurements=row["seen"] + sum(own.get("measurements", 0) for own in sites.values()),
             next_chance_tai_s=row["next_chance"],
-            **{name: row[name] for name in ("state", "reason", "frames", "parent_id", "forecast")},
+            **{name: row[name] for name in ("state", "reason", "parent_id", "forecast", "member", "booking")},
         )
         for row in rows
     ]

@@ -1,11 +1,11 @@
 """The `[updates]` table of `observatory.toml`. Left as it is, nothing is asked of any service."""
 
-from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl
 
+from observatory.network.settings import is_loopback
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.files.toml import Schema
 
@@ -13,11 +13,7 @@ PASSWORD_VARIABLE = "RAVENWATCH_SPACE_TRACK_PASSWORD"
 
 
 def _fit_for_a_password(url: HttpUrl) -> HttpUrl:
-    try:
-        is_local = ip_address((url.host or "").strip("[]")).is_loopback
-    except ValueError:
-        is_local = url.host == "localhost"
-    if url.scheme != "https" and not is_local:
+    if url.scheme != "https" and not is_loopback(url.host or ""):
         raise ValueError("the password would cross the network in the clear; use https")
     return url
 

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from observatory.store.database import DiskError
+from observatory.store.backends import DiskError
 
 
 class Shelf:

@@ -8,7 +8,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from observatory.planning.task import Request
-from observatory.store.database import DATABASE_NAME, Database, DiskError
+from observatory.store.backends import DATABASE_NAME, DiskError
+from observatory.store.database import Database
 from observatory.store.elements import add_element_sets, catalog_of, model_of, newest_catalog
 from observatory.store.frames import count_frames, latest_reduced
 from observatory.store.measurements import add_measurements, latest_measurements, measurements_after

@@ -1,0 +1,169 @@
+"""Keeps a network's bookings up to date as tasks, sites and the weather change, and turns them into orders."""
+
+import asyncio
+import hashlib
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+from drivers.clock.protocol import Clock
+from observatory.bus import Bus
+from observatory.config import Config
+from observatory.network.allotment import SETBACKS_COUNT_S, Allotment, Allotter
+from observatory.network.messages import Orders, Stop
+from observatory.network.outcomes import give_up_on_silent, placing_of
+from observatory.network.registry import Registry
+from observatory.planning.task import UNFINISHED, UNSTARTED, Task
+from observatory.planning.work import Work, open_work
+from observatory.race import race
+from observatory.store.bookings import Booking, add_bookings, close_bookings, open_bookings, setbacks_since
+from observatory.store.elements import catalog_of, models_of, names_of
+from observatory.store.session import Session
+from observatory.store.state import recall, remember
+from observatory.store.store import Store
+from observatory.store.tasks import Placing, move_task, place_tasks, tasks_in
+
+_REFRESH_S, _LOOK_S = 300.0, 5.0
+_MANY_OBJECTS = 300
+_STOP_SUBJECT = "network-stop"
+
+
+class Dispatcher:
+    """`changed` is set whenever some site's orders are."""
+
+    def __init__(self, config: Config, clock: Clock, store: Store, bus: Bus, registry: Registry) -> None:
+        self._clock, self._store, self._bus, self._registry = clock, store, bus, registry
+        self._allotter, self._one_at_a_time = Allotter(config), asyncio.Lock()
+        self._work: Work | None = None
+        self._orders: dict[str, Orders] = {}
+        self._planned_tai_s, self._planned_for = 0.0, list[object]()
+        self.changed, self.is_outdated = asyncio.Event(), asyncio.Event()
+        stored = store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("stop")
+        self.stop = Stop(**stored) if stored else None
+
+    def orders_for(self, site: str) -> Orders | None:
+        """None until the store has been read, since empty orders would cancel all that the site holds."""
+        return self._orders.get(site)
+
+    async def set_stop(self, reason: str | None) -> None:
+        """It is sent before it is stored."""
+        stop_id = hashlib.sha256(repr((self._clock.now_tai_s(), self.stop)).encode()).hexdigest()[:24]
+        self.stop = None if reason is None else Stop(id=stop_id, reason=reason)
+        self._issue(self._orders)
+        document = {"stop": self.stop and self.stop.model_dump()}
+        await self._store.write(lambda session: remember(session, _STOP_SUBJECT, document))
+
+    async def run(self) -> None:
+        with self._bus.subscribe("catalog", "model") as news:
+            self.is_outdated.set()
+            while True:
+                is_due = self._clock.now_tai_s() > self._planned_tai_s + _REFRESH_S or self.is_outdated.is_set()
+                if news.take() or is_due or self._standing() != self._planned_for:
+                    await self.replan()
+                await race(news.wait(), self.is_outdated.wait(), self._clock.sleep(_LOOK_S))
+
+    def _standing(self) -> list[object]:
+        return [
+            (own.name, own.is_silent, own.ready_tai_s is None, own.profile.limits) for own in self._registry.sites()
+        ]
+
+    async def take_in(self, is_urgent: bool) -> None:
+        """A new task. Among a great many, whoever sends more should not have to wait for a plan each time."""
+        if is_urgent or self._work is None or len(self._work.norad_ids) < _MANY_OBJECTS:
+            await self.replan()
+        else:
+            self.is_outdated.set()
+
+    async def replan(self) -> None:
+        async with self._one_at_a_time:
+            self.is_outdated.clear()
+            sites, standing, now_tai_s = self._registry.sites(), self._standing(), self._clock.now_tai_s()
+            heard, names = {own.name for own in sites if not own.is_silent}, [own.name for own in sites]
+            await self._store.write(partial(_tidy, heard=heard, names=names))
+
+            def gather(session: Session) -> tuple[Work, list[Booking], list[Booking]]:
+                setbacks = setbacks_since(session, now_tai_s - SETBACKS_COUNT_S)
+                return open_work(session, self._work), open_bookings(session), setbacks
+
+            self._work, held, setbacks = await self._store.read(gather)
+            allotting = partial(self._allotter.allot, self._work, sites, held, setbacks, now_tai_s)
+            allotment = await self._clock.offload(allotting)
+            await self._store.write(partial(_record, allotment=allotment, names=names))
+            self._issue(await self._store.read(partial(_orders, names=names)))
+            self._planned_tai_s, self._planned_for = now_tai_s, standing
+
+    def _issue(self, orders: dict[str, Orders]) -> None:
+        sealed = {name: own.sealed(self.stop) for name, own in orders.items()}
+        if sealed != self._orders:
+            self._orders = sealed
+            self.changed.set()
+
+
+def _tidy(session: Session, heard: Collection[str], names: Collection[str]) -> None:
+    give_up_on_silent(session, heard)
+    _close_what_is_over(session, names)
+
+
+def _close_what_is_over(session: Session, names: Collection[str]) -> None:
+    wanted = {task.id for task in tasks_in(session, UNFINISHED)}
+    close_bookings(
+        session, [own.id for own in open_bookings(session) if own.task_id not in wanted or own.site not in names]
+    )
+
+
+def _record(session: Session, allotment: Allotment, names: Collection[str]) -> None:
+    """A site may have begun a booking while the plan was being made; then it keeps it."""
+    plan, withdrawn = allotment.plan, set(allotment.withdrawn)
+    begun = {task.id for task in tasks_in(session, ("running", "reducing"))}
+    close_bookings(
+        session, [own.id for own in open_bookings(session) if own.id in withdrawn and own.task_id not in begun]
+    )
+    add_bookings(session, [own for own in allotment.new if own.task_id not in begun])
+    for task_id, reason in plan.expired.items():
+        move_task(session, task_id, UNSTARTED, "failed", reason)
+    for task_id in plan.finished:
+        move_task(session, task_id, UNSTARTED, "done")
+    _close_what_is_over(session, names)
+    by_task, placings = defaultdict(list), []
+    for booking in open_bookings(session):
+        by_task[booking.task_id].append(booking)
+    for task in tasks_in(session, UNSTARTED):
+        placing = placing_of(task, by_task[task.id])
+        if placing is None and task.id in plan.waiting:
+            placing = Placing(task.id, plan.waiting[task.id], None, None, plan.next_chances_tai_s.get(task.id))
+        placings += [placing] if placing and placing.differs_from(task) else []
+    place_tasks(session, placings)
+
+
+def _orders(session: Session, names: Collection[str]) -> dict[str, Orders]:
+    by_site: dict[str, list[Booking]] = {name: [] for name in names}
+    for booking in (held := open_bookings(session)):
+        by_site.get(booking.site, []).append(booking)
+    models = models_of(session, members := {own.member for own in held if own.member is not None})
+    catalog = catalog_of(session, members.union(*(model.other_objects for model in models.values())))
+    orders = {}
+    for name, own in by_site.items():
+        modelled = {b.member: models[b.member] for b in own if b.member is not None and b.member in models}
+        objects = {b.member for b in own if b.member is not None}.union(*(m.other_objects for m in modelled.values()))
+        orders[name] = Orders(
+            bookings={booking.id: booking.request for booking in own},
+            elements=tuple(catalog.nearest(n, session.now_tai_s) for n in sorted(objects) if n in catalog),
+            models={norad_id: model.to_document() for norad_id, model in modelled.items()},
+        )
+    return orders
+
+
+def coming_visits(session: Session) -> list[Task]:
+    """The next of each series' objects, as the task that it will be."""
+    series, visits = {task.id: task for task in tasks_in(session, UNSTARTED) if task.is_series}, dict[str, Task]()
+    held = [own for own in open_bookings(session) if own.task_id in series and own.state == "scheduled" and own.span]
+    names = names_of(session, (own.member for own in held if own.member is not None))
+    for booking in held:
+        task, key = series[booking.task_id], booking.together or booking.id
+        if booking.member is not None:
+            task = replace(task, request=task.request.visit_to(booking.member), name=names.get(booking.member))
+        sites = {**(visits[key].sites if key in visits else {}), booking.site: {}}
+        same = {name: getattr(booking, name) for name in ("state", "reason", "span", "forecast")}
+        visits[key] = replace(task, **same, parent_id=task.id, sites=sites)
+    return list(visits.values())

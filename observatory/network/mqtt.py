@@ -1,0 +1,121 @@
+"""An MQTT broker, by aiomqtt. Everything is sent and taken at QoS 1."""
+
+import asyncio
+import logging
+import os
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+
+import aiomqtt
+
+from drivers.clock.protocol import Clock
+from drivers.clock.system import SystemClock
+from observatory.network.broker import Connection, LinkDown, Message
+from observatory.network.settings import PASSWORD_VARIABLE, NetworkConfig
+from skymodel.errors import InputError
+from skymodel.files.text import read_text
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_KEEPALIVE_S, _CONNECTING_S, _SENDING_S, _LEAVING_S = 20, 10.0, 60.0, 2.0
+_QUEUED_MESSAGES, _FILTERS_AT_A_TIME = 10_000, 100
+# The library logs what it also raises.
+_silent = logging.getLogger("ravenwatch.mqtt")
+_silent.setLevel(logging.CRITICAL)
+
+
+class MqttBroker:
+    def __init__(self, config: NetworkConfig) -> None:
+        assert config.broker
+        self.clock: Clock = SystemClock()
+        self._host, self._port = str(config.broker.host).strip("[]"), config.broker.port or _PORTS[config.broker.scheme]
+        file = config.password_file
+        self._password = read_text(file).strip("\r\n") if file else os.environ.get(PASSWORD_VARIABLE)
+        self._username = config.username or (config.name if config.role == "site" else config.role)
+        self._tls = _tls_context(config) if config.broker.scheme == "mqtts" else None
+
+    @asynccontextmanager
+    async def connect(self, client_id: str, is_durable: bool = False) -> AsyncIterator[Connection]:
+        client = aiomqtt.Client(
+            self._host,
+            self._port,
+            username=self._username,
+            password=self._password,
+            logger=_silent,
+            identifier=f"ravenwatch-{client_id}",
+            clean_session=not is_durable,
+            timeout=_CONNECTING_S,
+            keepalive=_KEEPALIVE_S,
+            max_queued_incoming_messages=_QUEUED_MESSAGES,
+            tls_context=self._tls,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        try:
+            with _cancellable():
+                async with client:
+                    client.timeout = _LEAVING_S
+                    _heed_cancellation()
+                    yield _MqttConnection(client)
+        except aiomqtt.MqttError as error:
+            raise LinkDown(f"{self._host}:{self._port}: {_cause(error)}") from None
+
+
+def _cause(error: aiomqtt.MqttError) -> str:
+    text = str(error)
+    if "authorized" in text or "user name or password" in text:
+        return f"it refuses the user name or the password; check username, and password_file or {PASSWORD_VARIABLE}"
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        return f"its certificate is not trusted; check network.ca_file, and the name in network.broker ({text})"
+    return "the connection was lost" if "Disconnected" in text or "Could not" in text else text
+
+
+def _tls_context(config: NetworkConfig) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=config.ca_file)
+        if config.certificate:
+            context.load_cert_chain(config.certificate, config.key, lambda: "")
+    except OSError as error:
+        raise InputError(f"network: no usable certificate ({error}); check ca_file, certificate and key") from None
+    return context
+
+
+def _heed_cancellation() -> None:
+    """The library waits with `asyncio.wait_for`, which before Python 3.12 can swallow one."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
+@contextmanager
+def _cancellable() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        _heed_cancellation()
+
+
+class _MqttConnection:
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
+
+    async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        with _cancellable():
+            await self._client.publish(topic, payload, 1, retain, timeout=_SENDING_S)
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        for first in range(0, len(filters), _FILTERS_AT_A_TIME):
+            part = filters[first : first + _FILTERS_AT_A_TIME]
+            with _cancellable():
+                answers = await self._client.subscribe([(own, 1) for own in part], timeout=_SENDING_S)
+            for own, answer in zip(part, answers, strict=False):
+                if getattr(answer, "is_failure", False):
+                    raise LinkDown(f"the broker does not let this user read {own}; check its access rules")
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        if filters:
+            with _cancellable():
+                await self._client.unsubscribe(list(filters), timeout=_SENDING_S)
+
+    async def receive(self) -> Message:
+        message = await anext(self._client.messages)
+        return Message(message.topic.value, message.payload)

@@ -1,0 +1,99 @@
+"""The topics for other software: measurements in, and estimates and alerts out."""
+
+import asyncio
+import json
+import logging
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from drivers.clock.protocol import Clock
+from observatory.bus import Bus
+from observatory.intake import parse_upload, placed, store_upload
+from observatory.network.broker import Connection
+from observatory.network.messages import checked_size, encoded, object_topic, source_topic
+from observatory.race import all_of
+from observatory.store.backends import DiskError
+from observatory.store.estimates import all_estimates
+from observatory.store.session import Session
+from observatory.store.state import recall, remember
+from observatory.store.store import Store
+from skymodel.errors import InputError
+
+_MESSAGE, _SUBJECT = "the message", "published"
+_RETRY_S, _GATHER_S = 2.0, 0.1
+_EVENTS_PER_READ = 200
+
+
+class PublicTopics:
+    def __init__(self, clock: Clock, store: Store, bus: Bus) -> None:
+        self._clock, self._store, self._bus = clock, store, bus
+
+    async def converse(self, connection: Connection) -> None:
+        await connection.subscribe([source_topic("+")])
+        await all_of(self._take_measurements(connection), self._publish_forever(connection))
+
+    async def _take_measurements(self, connection: Connection) -> None:
+        while True:
+            topic, payload = await connection.receive()
+            # The broker has let go of the message by now, so it is held here until the store is back.
+            while (receipt := await self._take(payload)) is None:
+                await self._clock.sleep(_RETRY_S)
+            if receipt["error"]:
+                logging.getLogger(__name__).warning("A message on %r is refused: %s", topic, receipt["error"])
+            await connection.publish(f"{topic}/receipt", encoded({"batch": _batch_of(payload), **receipt}))
+
+    async def _take(self, payload: bytes) -> dict[str, Any] | None:
+        try:
+            measurements, catalog = await asyncio.to_thread(parse_upload, checked_size(payload), _MESSAGE)
+            return {
+                **await store_upload(self._store, placed(measurements, None, None, _MESSAGE), catalog),
+                "error": None,
+            }
+        except DiskError:
+            return None
+        except InputError as error:
+            return {"added": 0, "repeated": 0, "error": str(error)}
+
+    async def _publish_forever(self, connection: Connection) -> None:
+        while True:
+            with suppress(DiskError):
+                await self._publish(connection)
+            await self._clock.sleep(_RETRY_S)
+
+    async def _publish(self, connection: Connection) -> None:
+        """Every estimate goes out first, since the broker may have forgotten them. No alert is skipped."""
+        with self._bus.subscribe("estimate", "alert") as news:
+            estimates, estimate_id, alert_id = await self._store.read(_standing)
+            while True:
+                for norad_id, estimate in estimates.items():
+                    await connection.publish(object_topic(norad_id, "estimate"), encoded(estimate), retain=True)
+                news.take()
+                alerts, events = [
+                    await self._store.read(
+                        partial(Session.events_after, event_id=after, limit=_EVENTS_PER_READ, topics=[topic])
+                    )
+                    for topic, after in (("alert", alert_id), ("estimate", estimate_id))
+                ]
+                for alert in alerts:
+                    await connection.publish(object_topic(alert.data["norad_id"], "alert"), encoded(alert.data))
+                if alerts:
+                    alert_id = alerts[-1].id
+                    await self._store.write(partial(remember, subject=_SUBJECT, document={"alert_id": alert_id}))
+                estimates = {event.data["norad_id"]: event.data for event in events}
+                estimate_id = events[-1].id if events else estimate_id
+                if not (alerts or events):
+                    await news.wait()
+                    await self._clock.sleep(_GATHER_S)
+
+
+def _standing(session: Session) -> tuple[dict[int, dict[str, Any]], int, int]:
+    return all_estimates(session), session.last_event_id(), recall(session, _SUBJECT).get("alert_id", 0)
+
+
+def _batch_of(payload: bytes) -> str | int | None:
+    """The publisher's own label for a message."""
+    with suppress(InputError, ValueError, RecursionError, AttributeError):
+        batch = json.loads(checked_size(payload)).get("batch")
+        return batch if isinstance(batch, str | int) else None
+    return None

@@ -1,0 +1,62 @@
+"""Tells this process what others have put in the store that it shares with them.
+
+The broker only says when to look. Without it, the store is looked at every second all the same.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+
+from observatory.bus import Bus, Event
+from observatory.network.broker import Connection
+from observatory.network.messages import news_topic
+from observatory.race import all_of, race
+from observatory.store.session import Session
+from observatory.store.store import Store
+
+_TOPICS = {"inputs": ("measurement", "model", "catalog"), "estimates": ("estimate", "alert")}
+_LOOK_S, _GATHER_S = 1.0, 0.02
+_EVENTS_PER_READ = 200
+
+
+class Relay:
+    """The API `makes` inputs and `takes` estimates, and a worker the other way round. Its times are real ones."""
+
+    def __init__(self, store: Store, bus: Bus, makes: str, takes: str) -> None:
+        self._store, self._bus, self._makes, self._takes = store, bus, makes, takes
+        self._is_nudged = asyncio.Event()
+        self._event_id = store.database.read(Session.last_event_id)
+
+    async def run(self) -> None:
+        while True:
+            self._is_nudged.clear()
+            reading = partial(_news, event_id=self._event_id, topics=_TOPICS[self._takes])
+            self._event_id, events = await self._store.browse(reading)
+            for event in events:
+                self._bus.publish(event)
+            if len(events) < _EVENTS_PER_READ:
+                await race(self._is_nudged.wait(), asyncio.sleep(_LOOK_S))
+
+    async def converse(self, connection: Connection) -> None:
+        await connection.subscribe([news_topic(self._takes)])
+        await all_of(self._listen(connection), self._nudge(connection))
+
+    async def _listen(self, connection: Connection) -> None:
+        while True:
+            await connection.receive()
+            self._is_nudged.set()
+
+    async def _nudge(self, connection: Connection) -> None:
+        with self._bus.subscribe(*_TOPICS[self._makes]) as news:
+            while True:
+                await news.wait()
+                news.take()
+                await connection.publish(news_topic(self._makes), b"{}")
+                await asyncio.sleep(_GATHER_S)
+
+
+def _news(session: Session, event_id: int, topics: Sequence[str]) -> tuple[int, list[Event]]:
+    """One measurement stands for them all, since whoever hears of it reads the rest from their table."""
+    events = session.events_after(event_id, _EVENTS_PER_READ, [own for own in topics if own != "measurement"])
+    reached = events[-1].id if len(events) == _EVENTS_PER_READ else session.last_event_id()
+    return reached, events + (session.events_after(event_id, 1, ["measurement"]) if "measurement" in topics else [])

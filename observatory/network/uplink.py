@@ -1,0 +1,225 @@
+"""A site's link to its network. Nothing at the site waits for it, so a site without it observes as it would alone."""
+
+import asyncio
+import json
+import logging
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import select
+
+from observatory.network.broker import Broker, Connection, Link, Message
+from observatory.network.messages import (
+    Alarm,
+    Night,
+    Observing,
+    Orders,
+    Profile,
+    Receipt,
+    Report,
+    Status,
+    Stop,
+    object_topic,
+    site_topic,
+)
+from observatory.network.reporting import next_report, note_joining
+from observatory.planning.knowledge import Knowledge
+from observatory.planning.task import UNFINISHED
+from observatory.race import all_of, race
+from observatory.store.backends import DiskError
+from observatory.store.elements import add_element_sets, set_model
+from observatory.store.estimates import estimate_of, set_estimate
+from observatory.store.frames import count_frames
+from observatory.store.schema import tasks
+from observatory.store.session import Session
+from observatory.store.state import recall, remember
+from observatory.store.tasks import add_task, cancel_with_visits, tasks_in
+from skymodel.errors import InputError
+from skymodel.targets.model import parse_model
+
+if TYPE_CHECKING:
+    from observatory.service import Observatory
+
+_STATUS_S, _ASK_S, _GATHER_S, _FOLLOW_S = 5.0, 30.0, 0.1, 5.0
+_FIRST_PATIENCE_S, _LONGEST_PATIENCE_S, _ALARM_S = 2.0, 15.0, 120.0
+_FOLLOWED_FOR_S = 3600.0
+_STOPPED_BY, _STOP_SUBJECT = "from the network", "network-stop"
+_log = logging.getLogger(__name__)
+
+
+class Uplink:
+    def __init__(self, observatory: "Observatory", broker: Broker) -> None:
+        self._site, self._store, self._clock = observatory, observatory.store, broker.clock
+        self.name = str(observatory.config.network.name)
+        self.link = Link(broker, f"site-{self.name}")
+        self._receipt, self._has_receipt = Receipt(), asyncio.Event()
+        self._answered_tai_s, self._is_caught_up = self._clock.now_tai_s(), False
+        self._orders, self._has_orders, self._digest = Orders(), asyncio.Event(), ""
+        self._stop_id: str | None = self._store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("id")
+
+    def to_json(self) -> dict[str, Any]:
+        is_caught_up = self._is_caught_up and self.link.fault is None
+        return {"role": "site", "name": self.name, "fault": self.link.fault, "caught_up": is_caught_up}
+
+    async def run(self) -> None:
+        await self._store.write(note_joining)
+        await all_of(self.link.run(self._converse), self._carry_out_orders(), self._watch())
+
+    async def _converse(self, connection: Connection) -> None:
+        await connection.subscribe([site_topic(self.name, kind) for kind in ("receipt", "orders")])
+        parts = (self._listen, self._tell_status, self._report, self._follow_estimates)
+        await all_of(*(part(connection) for part in parts))
+
+    async def _listen(self, connection: Connection) -> None:
+        while True:
+            message = await connection.receive()
+            try:
+                with suppress(DiskError):  # whatever it was comes again
+                    await self._take(message)
+            except (ValueError, LookupError, TypeError, RecursionError, InputError) as error:
+                _log.warning("A message on %s is ignored: %s", message.topic, error)
+
+    async def _take(self, message: Message) -> None:
+        if message.topic == site_topic(self.name, "receipt"):
+            self._receipt, self._answered_tai_s = Receipt.read(message.payload), self._clock.now_tai_s()
+            self._has_receipt.set()
+        elif message.topic == site_topic(self.name, "orders"):
+            self._orders = Orders.read(message.payload)
+            self._has_orders.set()
+            await self._heed(self._orders.stop)
+        else:
+            await self._store.write(partial(_keep_estimate, estimate=json.loads(message.payload)))
+
+    async def _heed(self, stop: Stop | None) -> None:
+        """The network lifts only its own stop, since someone at the site may be standing beside the telescope."""
+        if (stop_id := stop.id if stop else None) == self._stop_id:
+            return
+        reason = self._site.safety.stop_reason
+        if stop and reason is None:
+            await self._site.safety.set_stop(f"{_STOPPED_BY}: {stop.reason}".removesuffix(": "))
+        elif not stop and reason is not None and reason.startswith(_STOPPED_BY):
+            await self._site.safety.set_stop(None)
+        await self._store.write(lambda session: remember(session, _STOP_SUBJECT, {"id": stop_id}))
+        self._stop_id = stop_id
+
+    async def _carry_out_orders(self) -> None:
+        while True:
+            await self._has_orders.wait()
+            self._has_orders.clear()
+            if (orders := self._orders).digest != self._digest:
+                with suppress(DiskError):
+                    is_news = await self._store.write(partial(_carry_out, orders=orders))
+                    self._digest = orders.digest
+                    if is_news:
+                        await self._site.planner.replan()
+
+    async def _tell_status(self, connection: Connection) -> None:
+        with self._site.bus.subscribe("safety", "night", "alarm") as news:
+            while True:
+                news.take()
+                await connection.publish(site_topic(self.name, "status"), (await self._status()).payload)
+                await race(news.wait(), self._clock.sleep(_STATUS_S))
+
+    async def _status(self) -> Status:
+        site, planner = self._site, self._site.planner
+        profile = Profile(
+            site=site.site,
+            observing=Observing(**dict(site.config.observing)),
+            mount=planner.limits.mount,
+            instrument=planner.instrument,
+            takes_follow_ups=site.config.planning.follow_up_share > 0,
+        )
+        slots, ready_tai_s = filter(None, [site.sequencer.slot, *planner.slots]), site.safety.ready_tai_s()
+        return Status(
+            profile=profile,
+            night=Night.model_validate(site.sequencer.to_json()),
+            reasons=site.safety.reasons,
+            alarms=tuple(map(Alarm.model_validate, site.alarms.standing.values())),
+            frames_behind=await self._store.read(partial(count_frames, only_pending=True)),
+            ready_tai_s=ready_tai_s if ready_tai_s > site.clock.now_tai_s() else None,
+            busy_tai_s=tuple(slot.span for slot in slots if slot.task.booking is None),
+            orders=self._digest,
+        )
+
+    async def _report(self, connection: Connection) -> None:
+        """The network's receipt says where to go on from, so the site need remember nothing of what it has sent."""
+        described: set[int] = set()
+        with self._site.bus.subscribe("measurement", "task") as news:
+            bookmark = await self._deliver(connection, Report())
+            while True:
+                news.take()
+                report = await self._store.read(
+                    partial(next_report, name=self.name, after=bookmark, described=described)
+                )
+                self._is_caught_up = report is None
+                if report:
+                    bookmark = await self._deliver(connection, report)
+                    is_stored = bookmark == report.bookmark
+                    described = described | {own.norad_id for own in report.elements} if is_stored else set()
+                    await self._clock.sleep(_LONGEST_PATIENCE_S if self._receipt.error else _GATHER_S)
+                elif await race(news.wait(), self._clock.sleep(_ASK_S)) == 1:
+                    bookmark, described = await self._deliver(connection, Report()), set()
+
+    async def _deliver(self, connection: Connection, report: Report) -> str:
+        """Returns the network's bookmark. While there is no answer it only asks, so as not to fill a slow link."""
+        patience_s = _FIRST_PATIENCE_S
+        self._has_receipt.clear()
+        while True:
+            await connection.publish(site_topic(self.name, "report"), report.payload)
+            if await race(self._has_receipt.wait(), self._clock.sleep(patience_s)) == 0:
+                return self._receipt.bookmark
+            report, patience_s, self._is_caught_up = Report(), min(1.5 * patience_s, _LONGEST_PATIENCE_S), False
+
+    async def _follow_estimates(self, connection: Connection) -> None:
+        """Only of its own objects, since a whole network's would swamp a site's link."""
+        followed: set[str] = set()
+        with self._site.bus.subscribe("task") as news:
+            while True:
+                news.take()
+                wanted = {object_topic(own, "estimate") for own in await self._store.read(_objects_in_hand)}
+                await connection.unsubscribe(sorted(followed - wanted))
+                await connection.subscribe(sorted(wanted - followed))
+                followed = wanted
+                await self._clock.sleep(_FOLLOW_S)
+                await race(news.wait(), self._clock.sleep(_FOLLOWED_FOR_S))
+
+    async def _watch(self) -> None:
+        while True:
+            is_lost = self._clock.now_tai_s() - self._answered_tai_s > _ALARM_S
+            fault = (self.link.fault or "the API does not answer") if is_lost else self._receipt.error
+            self._site.alarms.set("network", fault and f"measurements are waiting here for the network: {fault}")
+            await self._clock.sleep(_STATUS_S)
+
+
+def _carry_out(session: Session, orders: Orders) -> bool:
+    """Whether any task came or went."""
+    add_element_sets(session, orders.elements)
+    for norad_id, document in orders.models.items():
+        try:
+            set_model(session, norad_id, parse_model(document, f"the model of object {norad_id}"))
+        except InputError as error:
+            _log.warning("%s", error)
+    held = {task.booking: task for task in tasks_in(session, UNFINISHED) if task.booking and task.parent_id is None}
+    new = [
+        add_task(session, request, booking=booking)
+        for booking, request in orders.bookings.items()
+        if booking not in held and not session.connection.scalar(select(tasks.c.id).where(tasks.c.booking == booking))
+    ]
+    withdrawn = [
+        cancel_with_visits(session, task.id) for booking, task in held.items() if booking not in orders.bookings
+    ]
+    return bool(new) or any(withdrawn)
+
+
+def _objects_in_hand(session: Session) -> set[int]:
+    is_recent = tasks.c.end > session.now_tai_s - _FOLLOWED_FOR_S
+    recent = session.connection.scalars(select(tasks.c.norad_id).where(is_recent, tasks.c.norad_id.is_not(None)))
+    return {*recent, *(own for task in tasks_in(session, UNFINISHED) for own in task.request.norad_ids)}
+
+
+def _keep_estimate(session: Session, estimate: dict[str, Any]) -> None:
+    """It claims none of the site's measurements, so a site that leaves the network makes its own again."""
+    if estimate != estimate_of(session, norad_id := int(estimate["norad_id"])):
+        Knowledge.of(estimate)  # one that the planner could not read is refused here
+        set_estimate(session, norad_id, 0, {"note": None, **estimate})

@@ -1,0 +1,84 @@
+"""Deleting old frames and events, as far as the owner allows. Measurements, tasks and estimates are never deleted."""
+
+import logging
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from pydantic import Field
+from sqlalchemy import delete, select
+
+from drivers.clock.protocol import Clock
+from observatory.store.schema import events, frames
+from observatory.store.session import Session
+from observatory.store.state import begins_with
+from observatory.store.store import Store
+from skymodel.constants import DAY_S
+from skymodel.files.toml import Schema
+from skymodel.time.utc import parse_utc
+
+_EVERY_S = 3600.0
+_EVENTS_PER_COMMIT = 5000
+# What these say is in the tables too, but for each object's earlier estimates.
+_BULKY_TOPICS = ("measurement", "estimate", "exposure", "frame")
+_log = logging.getLogger(__name__)
+
+
+class RetentionConfig(Schema):
+    frames_days: float | None = Field(default=None, ge=1)
+    frames_gb: float | None = Field(default=None, gt=0)
+    events_days: float | None = Field(default=None, ge=0.1)
+
+
+async def keep_within(config: RetentionConfig, clock: Clock, store: Store) -> None:
+    database = store.database
+    while True:
+        if config.frames_days or config.frames_gb:
+            pruning = partial(prune_frames, data_dir=database.data_dir, config=config)
+            if count := await clock.offload(partial(database.read, pruning, clock.now_tai_s())):
+                _log.info("Deleted %d old frames", count)
+        while config.events_days and await store.write(partial(prune_events, days=config.events_days)):
+            pass
+        await clock.sleep(_EVERY_S)
+
+
+def prune_frames(session: Session, data_dir: Path, config: RetentionConfig) -> int:
+    """The oldest first. Only frames that the observatory took, and has measured; so never another program's."""
+    folders = sorted(data_dir.glob("frames/????-??-??"))
+    excess_bytes, count = 0.0, 0
+    if config.frames_gb:
+        excess_bytes = sum(_size(path) for folder in folders for path in folder.glob("*.fits")) - config.frames_gb * 1e9
+    for folder in folders:
+        is_own = begins_with(frames.c.path, f"frames/{folder.name}/") & frames.c.task_id.is_not(None)
+        query = select(frames.c.path, frames.c.report).where(is_own, frames.c.state != "pending").order_by(frames.c.id)
+        for name, report in session.connection.execute(query).all():
+            time = (report or {}).get("time")
+            # A frame that could not be read has no time, so it is as old as the last that its folder could hold.
+            age_s = session.now_tai_s - (parse_utc(time) if time else parse_utc(folder.name) + 2 * DAY_S)
+            if excess_bytes <= 0 and age_s <= DAY_S * (config.frames_days or float("inf")):
+                if time:
+                    return count
+            elif size_bytes := _size(data_dir / name):
+                try:
+                    (data_dir / name).unlink()
+                    excess_bytes, count = excess_bytes - size_bytes, count + 1
+                except OSError as error:
+                    _log.warning("%s: cannot be deleted (%s)", name, error.strerror)
+        with suppress(OSError):
+            folder.rmdir()
+    return count
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
+def prune_events(session: Session, days: float) -> int:
+    """Some at a time. The last event always stays, or SQLite would use its number again."""
+    own, last = events.c, session.last_event()
+    below = min(session.first_event_id(session.now_tai_s - days * DAY_S), last.id if last else 0)
+    old = select(own.id).where(own.topic.in_(_BULKY_TOPICS), own.id < below).limit(_EVENTS_PER_COMMIT)
+    return session.connection.execute(delete(events).where(own.id.in_(old))).rowcount
