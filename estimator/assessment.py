@@ -15,6 +15,7 @@ from estimator.body.follower import Pointing, ShapeFollower
 from estimator.body.tracker import ShapeEstimate
 from estimator.curve.colours import Colours
 from estimator.curve.departures import Departure
+from estimator.curve.leading_site import LeadingSite
 from estimator.curve.phase import PhaseCurve
 from estimator.curve.photometry import Photometry, photometry_of
 from estimator.curve.record import CurveRecord
@@ -110,7 +111,7 @@ class Assessor:
         self._mixture = ModeMixture(model, self._others, has_rival=True) if model and model.modes else None
         self._free = FreeAttitude(model, orbit, self._others, self._effort) if model and orbit else None
         self._shape = ShapeFollower(model, orbit, self._others) if model and model.shape and orbit else None
-        self._curve, self._colours = CurveRecord(), Colours()
+        self._curve, self._colours, self._lead = CurveRecord(), Colours(), LeadingSite()
 
     def add(self, measurements: Iterable[Measurement]) -> None:
         """In any order. One that comes late makes the estimators go through the last 20,000 again."""
@@ -206,6 +207,8 @@ class Assessor:
         )
 
     def _verdict(self) -> str:
+        if self._mixture is None and self._shape and self._shape.tracker and self._shape.tracker.estimate.is_tumbling:
+            return "rotating"
         if self._mixture is None or self._curve.rotation.state == "rotating":
             return self._curve.rotation.state
         name, probability = max(self._mixture.probabilities.items(), key=lambda item: item[1])
@@ -222,4 +225,5 @@ class Assessor:
             for look in looks_of([replace(point, magnitude=value) for point, value in pairs if not point.is_limit]):
                 self._shape.update(look)
         magnitudes, phase_angles_deg = new.reduced(self._is_high)
-        self._curve.extend(*(part[~new.is_limit] for part in (new.tai_s, magnitudes, new.sigmas, phase_angles_deg)))
+        is_kept = self._lead.admits(new.points[0].site, new.tai_s) & ~new.is_limit
+        self._curve.extend(*(part[is_kept] for part in (new.tai_s, magnitudes, new.sigmas, phase_angles_deg)))

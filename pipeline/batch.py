@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pipeline.calibrate.masters import build_calibration
 from pipeline.frames.frame import FrameInfo
@@ -21,6 +22,7 @@ from skymodel.elements.catalog import Catalog
 from skymodel.errors import InputError, RavenwatchError
 
 _Result = TypeVar("_Result")
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 _FITS_SUFFIXES = {".fit", ".fits", ".fts", ".fz"}
 # Frames go to a worker in runs of a fixed length, so the result does not depend on the number of cores.
 _RUN_LENGTH = 12
@@ -40,6 +42,7 @@ class Measured:
     frames: list[FrameReport] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     extinction_magnitude: float | None = None
+    calibration_frames: int = 0
 
 
 def measure_files(
@@ -49,17 +52,22 @@ def measure_files(
     *,
     workers: int | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
+    mapper: Mapper | None = None,
 ) -> Measured:
-    """Every satellite in the frames. Bias, dark and flat frames among them calibrate the rest."""
+    """Every satellite in the frames. Bias, dark and flat frames among them calibrate the rest.
+
+    `mapper` is like `map`, and may run elsewhere, wherever the frames have the same absolute paths.
+    """
     settings, result = settings or Settings(), Measured()
     infos = read_infos(frame_paths(paths), settings, result.skipped)
     settings = with_masters(settings, infos, result.skipped)
     result.skipped += [
         Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in infos if info.kind != "light"
     ]
+    result.calibration_frames = sum(info.kind != "light" for info in infos)
     lights = sorted((info for info in infos if info.kind == "light"), key=lambda info: (info.tai_s or 0, info.name))
     stream = SightingStream(settings, catalog)
-    for done, reduction in enumerate(_reductions(lights, settings, workers), start=1):
+    for done, reduction in enumerate(_reductions(lights, settings, workers, mapper), start=1):
         if isinstance(outcome := add_to_stream(stream, reduction), Skipped):
             result.skipped.append(outcome)
         else:
@@ -140,10 +148,27 @@ def _reduce_run(names: Sequence[str], settings: Settings) -> Iterator[Reduction 
         yield outcome
 
 
-def _reductions(lights: list[FrameInfo], settings: Settings, workers: int | None) -> Iterator[Reduction | Skipped]:
+def _reduce_elsewhere(settings: Settings, folder: Path, names: Sequence[str]) -> list[Reduction | Skipped]:
+    """The frames keep the names that they have from `folder`."""
+    paths = [str(folder / name) for name in names]
+    if missing := [path for path in paths if not Path(path).exists()]:
+        raise InputError(f"{missing[0]}: a worker cannot see it; put the frames at one path that every worker shares")
+    return [
+        replace(own, frame=name) if isinstance(own, Skipped) else replace(own, info=replace(own.info, name=name))
+        for name, own in zip(names, _reduce_run(paths, settings), strict=True)
+    ]
+
+
+def _reductions(
+    lights: list[FrameInfo], settings: Settings, workers: int | None, mapper: Mapper | None
+) -> Iterator[Reduction | Skipped]:
     largest_px = max((info.width_px * info.height_px for info in lights), default=0)
     length = _RUN_LENGTH if largest_px < 1e7 else 2
     runs = [[info.name for info in lights[first : first + length]] for first in range(0, len(lights), length)]
+    if mapper:
+        for outcomes in mapper(partial(_reduce_elsewhere, settings, Path.cwd()), runs):
+            yield from outcomes
+        return
     if workers is None:
         # Starting a worker costs a couple of seconds; every frame costs at least what two megapixels do.
         work_px = sum(max(info.width_px * info.height_px, 2e6) for info in lights)

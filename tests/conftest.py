@@ -14,6 +14,7 @@ from hypothesis import settings
 
 from observatory.cli.main import main
 from skymodel import read_stars
+from tests.infrastructure import Postgres, running
 
 settings.register_profile("seeded", derandomize=True, max_examples=100, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -82,3 +83,15 @@ def ravenwatch(capsys, monkeypatch):
         return Outcome(exit_info.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running(Postgres) as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.network)])
+def database_url(request):
+    """Of an empty database of each kind."""
+    return request.getfixturevalue("postgres").new_url() if request.param == "postgresql" else None

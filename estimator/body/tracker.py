@@ -11,8 +11,11 @@ from estimator.body.inference import AttitudeEstimate, BodyBank, BodyInference
 from estimator.filters.banks import FlatBank, Hierarchy
 from estimator.filters.standings import is_small, standings
 from estimator.looks import Look
-from skymodel.arrays import Array
+from skymodel.arrays import Array, length
+from skymodel.earth.site import Site
 from skymodel.targets.model import TargetModel
+
+_TUMBLING_RAD_S = np.radians(0.2)  # three times as fast as any orbit turns the nadir
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,12 @@ class ShapeEstimate:
     sigma_size_m: Array
     attitude: AttitudeEstimate
     is_attitude_lost: bool
+
+    @property
+    def is_tumbling(self) -> bool:
+        """By the filters' own rate, which can tell of a tumble that never repeats."""
+        is_followed = self.footing.motion.mode is None and self.attitude.is_converged and not self.is_attitude_lost
+        return is_followed and self.fit != "unexplained" and bool(length(self.attitude.rate_rad_s) > _TUMBLING_RAD_S)
 
     def to_json(self) -> dict[str, Any]:
         is_known = self.fit != "unexplained"
@@ -51,14 +60,18 @@ class ShapeTracker:
         self._inference = BodyInference(model, footing.start, footing.motion, method if is_flat else layered)
         self._layered = BodyBank(model, footing.start, footing.motion, layered) if is_flat else None
         self._used, self._is_lost, self._first_tai_s = 0, False, np.inf
+        self._used_tai_s: dict[Site | None, float] = {}
 
     def update(self, look: Look) -> None:
         body = self._inference.best
         gap_s = look.tai_s - body.experts.tai_s
         sigma_rate_rad_s = float(np.sqrt(body.experts.filters.covariances[body.bank.leader].diagonal()[3:6].max()))
         self._is_lost = self._is_lost or not self.footing.can_bridge(gap_s, sigma_rate_rad_s)
-        if self._is_lost or (self._used and 0 < gap_s < self.footing.least_gap_s):
+        # Another site's point at the same moment is a view of its own.
+        site = look.measurement.site
+        if self._is_lost or 0 < look.tai_s - self._used_tai_s.get(site, -np.inf) < self.footing.least_gap_s:
             return
+        self._used_tai_s[site] = look.tai_s
         self._used, self._first_tai_s = self._used + 1, min(self._first_tai_s, look.tai_s)
         self._inference.update(look)
         if self._layered:

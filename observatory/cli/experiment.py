@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
-from observatory.cli.options import Json, Plot, check_writable
+from observatory.cli.options import Json, Plot, Scheduler, check_writable
 from observatory.cli.output import print_json, print_table
 
 
@@ -17,6 +19,7 @@ def experiment(
     runs: Annotated[int | None, typer.Option(min=1, max=100_000, help="By default, as the scenario says.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Sets the noise and the first guesses.")] = 0,
     workers: Annotated[int | None, typer.Option(min=1, help="Processes; by default one for each core.")] = None,
+    scheduler: Scheduler = None,
     show: Annotated[bool, typer.Option("--show", help="Print the scenario file, to copy and change.")] = False,
     plot: Plot = None,
     as_json: Json = False,
@@ -24,6 +27,7 @@ def experiment(
     """Run a Monte Carlo scenario, and set its figures beside the published ones and the targets."""
     from estimator.experiments.monte_carlo import run_scenario
     from estimator.experiments.scenario import built_in_names, read_scenario, scenario_path
+    from observatory.cluster import cluster_at
     from skymodel.files.text import read_text
 
     check_writable("--plot", plot)
@@ -40,7 +44,9 @@ def experiment(
         return
     scenario = read_scenario(scenario_path(name))
     runs = runs or scenario.runs
-    results = run_scenario(scenario, runs, seed, _mapper(min(workers or os.cpu_count() or 1, runs - 1), runs))
+    with cluster_at(scheduler) if scheduler else nullcontext() as cluster:
+        mapper = cluster.map if cluster else partial(_map_here, min(workers or os.cpu_count() or 1, runs - 1))
+        results = run_scenario(scenario, runs, seed, lambda *work: _with_progress(mapper(*work), runs))
     if plot:
         from observatory.plots.experiments import plot_traces
 
@@ -57,26 +63,25 @@ def experiment(
             print(f"\n{figure['name']}: {figure['reason']}")
 
 
-def _mapper(workers: int, runs: int) -> Callable[..., Iterable[Any]]:
+def _map_here(workers: int, run: Callable[[int], Any], numbers: range) -> Iterator[Any]:
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
+    # The first run is made here, so that kernels are compiled once and a faulty scenario fails at once.
+    yield run(numbers[0])
+    if workers < 2:
+        yield from map(run, numbers[1:])
+        return
+    pool = ProcessPoolExecutor(workers, get_context("spawn"))
+    try:
+        yield from pool.map(run, numbers[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _with_progress(outcomes: Iterable[Any], runs: int) -> Iterable[Any]:
     from rich.console import Console
     from rich.progress import track
 
-    def outcomes(run: Callable[[int], Any], numbers: range) -> Iterator[Any]:
-        # The first run is made here, so that kernels are compiled once and a faulty scenario fails at once.
-        yield run(numbers[0])
-        if workers < 2:
-            yield from map(run, numbers[1:])
-            return
-        pool = ProcessPoolExecutor(workers, get_context("spawn"))
-        try:
-            yield from pool.map(run, numbers[1:])
-        finally:
-            pool.shutdown(cancel_futures=True)
-
     console = Console(stderr=True)
-    return lambda *work: track(
-        outcomes(*work), "Runs", runs, console=console, transient=True, disable=not console.is_terminal
-    )
+    return track(outcomes, "Runs", runs, console=console, transient=True, disable=not console.is_terminal)

@@ -1,6 +1,7 @@
 """`measure`."""
 
 import sys
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from observatory.cli.elements import load_catalog
-from observatory.cli.options import CATALOG, SITE, Json, Plot, check_writable, parsed, within
+from observatory.cli.options import CATALOG, SITE, Json, Plot, Scheduler, check_writable, parsed, within
 from observatory.cli.output import note, print_json, print_table
 from skymodel.errors import InputError
 
@@ -60,6 +61,7 @@ def measure(
     out_format: Annotated[OutFormat | None, typer.Option("--format", help="Of --out, whatever its name.")] = None,
     station: Annotated[str, typer.Option(help="The observer's four-character code, for IOD.")] = "9999",
     workers: Annotated[int | None, typer.Option(min=1, help="Processes to use. By default, every core.")] = None,
+    scheduler: Scheduler = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -68,6 +70,7 @@ def measure(
     from rich.progress import MofNCompleteColumn, Progress
 
     from drivers.clock.system import SystemClock
+    from observatory.cluster import cluster_at
     from observatory.config import PipelineConfig
     from observatory.processing.pipeline_settings import pipeline_settings
     from pipeline import measure_files
@@ -91,16 +94,20 @@ def measure(
     settings = replace(pipeline_settings(config, place), ignore_wcs=ignore_wcs, blind=blind)
     catalog = load_catalog(catalogs) if catalogs else Catalog()
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
+    with (
+        cluster_at(scheduler) if scheduler else nullcontext() as cluster,
+        Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress,
+    ):
         bar = progress.add_task("Measuring", total=None)
         result = measure_files(
             [*frames, *([calibration] if calibration else [])],
             settings,
             catalog,
             workers=workers,
+            mapper=cluster.map if cluster else None,
             on_progress=lambda done, total: progress.update(bar, completed=done, total=total),
         )
-    if not result.frames and not any("calibration" in entry.reason for entry in result.skipped):
+    if not result.frames and not result.calibration_frames:
         raise InputError(
             f"{result.skipped[0].frame}: {result.skipped[0].reason}. No frame could be read; give FITS images"
         )

@@ -16,6 +16,7 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result
 Port = Annotated[
     int | None, typer.Option(min=0, max=65535, help="Of the dashboard and the API; 0 takes any that is free.")
 ]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Of a Dask cluster to do the work on.")]
 ConfigFile = Annotated[Path, typer.Option(metavar="FILE")]
 DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="A data folder, in place of the configuration's.")]
 DEFAULT_CONFIG = Path("observatory.toml")

@@ -100,7 +100,7 @@ function showRanges() {
       choice(night.night, { since: night.start, until: night.end }, night.night, "link"),
       whole(`${timeOfDay(night.start).slice(0, 5)}–${timeOfDay(night.end).slice(0, 5)}`),
       night.measurements.toLocaleString("en"),
-      night.mode === "rotating" ? `rotating, ${night.period_s.toPrecision(4)} s` : (night.mode ?? "–"),
+      night.mode === "rotating" && night.period_s ? `rotating, ${night.period_s.toPrecision(4)} s` : (night.mode ?? "–"),
       night.standard_magnitude?.toFixed(1) ?? "–",
       element("a", { href: `/api/v1/report?night=${night.night}`, download: "" }, "report"),
     ],

@@ -29,6 +29,7 @@ export function verdict({ mode, modes, measurements, time, period_s, sigma_perio
   const [first, second] = modes;
   if (mode === "steady") return "Steady, with no sign of rotation.";
   if (mode === "unexplained") return `Fits none of its model's modes (${percent(first.probability)} sure).`;
+  if (mode === "rotating" && period_s === null) return "Tumbling, by its fitted attitude; its light curve has not yet repeated.";
   if (mode === "rotating") return `Rotating: it repeats every ${withError(period_s, sigma_period_s)} s.`;
   if (mode !== "undetermined") return `Pointing in the mode “${mode}” (${percent(first.probability)} sure).`;
   if (!second || measurements < 10) return "Undetermined so far: it needs a longer or clearer light curve.";

@@ -40,11 +40,12 @@ def test_it_will_not_start_without_a_token_where_one_is_needed(tmp_path, ravenwa
 def test_every_route_asks_for_a_token_and_only_an_operators_changes_anything(site):
     _, api, headers = site
     for path, methods in api.get("/openapi.json").json()["paths"].items():
-        route = path.removeprefix("/api/v1").format(norad_id=1, task_id=1, frame_id=1)
-        for method in methods if route != "/session" else ():
+        route = path.removeprefix("/api/v1").format(norad_id=1, task_id=1, frame_id=1, name="a")
+        for method in methods if route not in ("/session", "/health") else ():
             given = {"Authorization": "Bearer rw_wrong"} if method == "get" else headers["read"]
             assert api.request(method, route, headers=given).status_code == (401 if method == "get" else 403), route
     assert api.post("/stop").status_code == 401
+    assert [api.get(api.base_url.join(path)).status_code for path in ("/health", "/metrics")] == [200, 401]
     assert api.get("/status", headers=headers["read"]).json()["safety"]["stopped"] is False
     assert api.post("/stop", headers=headers["operator"]).json()["stopped"] is True
 

@@ -1,6 +1,8 @@
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -8,14 +10,16 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from observatory.planning.task import Request
-from observatory.store.backends import DATABASE_NAME, DiskError
+from observatory.store.backends import DATABASE_NAME, DatabaseDown, DiskError
+from observatory.store.browsing import find_objects
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets, catalog_of, model_of, newest_catalog
-from observatory.store.frames import count_frames, latest_reduced
+from observatory.store.frames import add_frames, count_frames, latest_reduced, paths_under
 from observatory.store.measurements import add_measurements, latest_measurements, measurements_after
 from observatory.store.objects import describe_objects
 from observatory.store.schema import metadata
 from observatory.store.session import Session
+from observatory.store.state import recall_all, remember
 from observatory.store.tasks import add_task, tasks_in
 from skymodel import InputError, Measurement, parse_utc
 from tests.orbits import EPOCH_TAI_S, GEO, LOW, SITE
@@ -26,15 +30,15 @@ POINT = Measurement(
 
 
 @pytest.fixture
-def database(tmp_path):
-    with closing(Database(tmp_path)) as opened:
+def database(tmp_path, database_url):
+    with closing(Database(tmp_path, database_url)) as opened:
         yield opened
 
 
 def test_the_migrations_build_exactly_the_schema(database):
     with database.engine.connect() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
-        assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+        assert database.is_shared or connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
 
 
 def test_a_measurement_comes_back_whole_and_a_repeat_counts_once(database):
@@ -60,6 +64,57 @@ def test_a_failed_transaction_leaves_neither_rows_nor_events(database):
 def test_a_folder_in_use_is_refused(database):
     with pytest.raises(InputError, match="in use"):
         Database(database.data_dir)
+
+
+@pytest.mark.network
+def test_a_server_has_one_owner_and_any_number_of_guests(tmp_path, postgres):
+    with (
+        closing(Database(tmp_path / "one", url := postgres.new_url())),
+        closing(Database(tmp_path, url, is_guest=True)),
+        pytest.raises(InputError, match="in use"),
+    ):
+        Database(tmp_path / "two", url)
+
+
+@pytest.mark.network
+def test_a_server_that_is_killed_is_a_passing_fault_that_loses_nothing_and_shows_no_password(tmp_path, postgres):
+    with closing(Database(tmp_path, postgres.new_url().replace("@", ":hunter2@"))) as database:
+        database.write(lambda session: add_task(session, Request(5)), EPOCH_TAI_S)
+        postgres.kill()
+        try:
+            with pytest.raises(DatabaseDown, match="check its server") as fault:
+                database.read(tasks_in)
+        finally:
+            postgres.start()
+        assert ("hunter2" in str(fault.value), len(database.read(tasks_in))) == (False, 1)
+
+
+def test_a_reader_that_follows_the_numbers_misses_nothing_while_others_write(database):
+    def write(number):
+        points = [replace(POINT, norad_id=number, tai_s=EPOCH_TAI_S + n) for n in range(number % 7 + 1)]
+        return database.write(lambda session: add_measurements(session, points), EPOCH_TAI_S)
+
+    seen = []
+    with ThreadPoolExecutor(4) as pool:
+        writes = [pool.submit(write, number) for number in range(60)]
+        for is_over in chain(iter(lambda: all(own.done() for own in writes), True), [True]):
+            seen += database.read(lambda session: measurements_after(session, seen[-1][0] if seen else 0, 999))
+    assert (is_over, len(seen)) == (True, sum(own.result()[0] for own in writes))
+    announced = sorted((event for own in writes for event in own.result()[1]), key=lambda event: event.id)
+    assert announced == database.read(lambda session: session.events_after(0, 999))
+
+
+def test_prefixes_and_awkward_names_mean_the_same_to_both_databases(database):
+    def fill(session):
+        for subject in ("alerts/1", "alerts/z", "alerts", "alerts0", "alerts-1", "alertsx/1"):
+            remember(session, subject, {})
+        add_frames(session, [f"frames/2026-02-{day}/a.fits" for day in (19, 20)], 1)
+        add_element_sets(session, [replace(GEO, name="100% Zoë\0"), replace(LOW, name="100 zoë")])
+
+    database.write(fill, EPOCH_TAI_S)
+    assert sorted(database.read(lambda session: recall_all(session, "alerts/"))) == ["1", "z"]
+    assert database.read(lambda session: paths_under(session, "frames/2026-02-19/")) == {"frames/2026-02-19/a.fits"}
+    assert database.read(lambda session: find_objects(session, ["0%", "zo"], None, -1, 9)) == [GEO.norad_id]
 
 
 def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path):
@@ -89,6 +144,7 @@ def test_a_database_of_the_first_format_opens_whole(tmp_path):
         assert database.write(lambda session: add_measurements(session, points), EPOCH_TAI_S)[0] == 0
 
 
+@pytest.mark.parametrize("database_url", [None])
 def test_a_full_database_is_a_disk_error_that_loses_nothing_and_passes(database):
     def fill(session):
         session.connection.exec_driver_sql("PRAGMA max_page_count = 1")

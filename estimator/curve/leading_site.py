@@ -1,0 +1,32 @@
+"""Which site's points make the light curve that is searched for periods and changes."""
+
+import math
+
+import numpy as np
+
+from skymodel.arrays import Array
+from skymodel.earth.site import Site
+
+_SILENCE_S, _MISSED_STEPS, _LONGEST_SILENCE_S = 30.0, 3.0, 300.0
+
+
+class LeadingSite:
+    """One at a time, until it falls silent.
+
+    Sites that watch together see different faces, so their points mixed would flicker; and points taken at nearly the
+    same moments would vouch for each other, so that a false period seemed to fit.
+    """
+
+    def __init__(self) -> None:
+        self._site: Site | None = None
+        self._last_tai_s, self._step_s = -math.inf, 0.0
+
+    def admits(self, site: Site | None, tai_s: Array) -> Array:
+        """`tai_s` are in order, and no earlier than any before."""
+        silence_s = float(np.clip(_MISSED_STEPS * self._step_s, _SILENCE_S, _LONGEST_SILENCE_S))
+        is_admitted = np.ones(len(tai_s), bool) if site == self._site else tai_s > self._last_tai_s + silence_s
+        if is_admitted.any():
+            own = np.r_[self._last_tai_s if site == self._site else [], tai_s[is_admitted]]
+            self._site, self._last_tai_s = site, float(own[-1])
+            self._step_s = float(own[-1] - own[-2]) if len(own) > 1 else 0.0
+        return is_admitted
