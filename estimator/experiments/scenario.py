@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field
 
 from estimator.experiments.outcome import Kind
 from skymodel.errors import InputError
-from skymodel.files.text import read_text
-from skymodel.files.toml import Schema, parse_toml, validate
+from skymodel.files.document import read_document
+from skymodel.files.toml import Schema, validate
 from skymodel.targets.model import with_mesh
 
 FOLDER = Path(__file__).parent / "scenarios"
@@ -95,7 +95,7 @@ def scenario_path(name: str) -> Path:
 
 
 def read_scenario(path: Path) -> Scenario:
-    file = validate(_File, parse_toml(read_text(path), str(path)), str(path))
+    file = validate(_File, read_document(path), str(path))
     if file.kind not in _KINDS:
         raise InputError(f"{path}: kind: {file.kind!r} is not one of {', '.join(_KINDS)}")
     module, name = _KINDS[file.kind].split(".")

@@ -70,7 +70,8 @@ def read_observations(
             )
         points += own
         element_sets += table.catalog.element_sets
-    return Observations(points, Catalog([*element_sets, *histories]), Catalog(histories), stations)
+    # Files overlap, and a repeat would count as fresh evidence.
+    return Observations(list(dict.fromkeys(points)), Catalog([*element_sets, *histories]), Catalog(histories), stations)
 
 
 def _key(name: str) -> str:

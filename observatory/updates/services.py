@@ -12,7 +12,7 @@ import httpx
 
 from observatory.updates.settings import PASSWORD_VARIABLE, UpdatesConfig
 from skymodel.errors import InputError, RavenwatchError
-from skymodel.files.text import MAX_TEXT_BYTES, read_text
+from skymodel.files.text import MAX_TEXT_BYTES, read_secret
 
 _TIMEOUT_S = 120.0
 _QUOTED = 200
@@ -59,7 +59,7 @@ def _celestrak(config: UpdatesConfig, key: str, value: str | int) -> Callable[[]
 def _space_track(config: UpdatesConfig) -> Callable[[], bytes]:
     """Three requests in all, far below its 30 a minute and 300 an hour. A missing password costs no turn."""
     file = config.space_track_password_file
-    password = read_text(file).strip("\n") if file else os.environ.get(PASSWORD_VARIABLE)
+    password = read_secret(file) if file else os.environ.get(PASSWORD_VARIABLE)
     if not password:
         raise InputError(f"there is no password; set {PASSWORD_VARIABLE}, or updates.space_track_password_file")
     numbers = ",".join(map(str, sorted(set(config.space_track_objects))))

@@ -1,11 +1,10 @@
 """Header cards, read so that one malformed card costs only itself."""
 
 import math
-import re
 
 from astropy.io import fits
 
-_SEXAGESIMAL = re.compile(r"([+-]?)\s*(\d+)[ :hd]+(\d+(?:\.\d*)?)(?:[ :m']+(\d+(?:\.\d*)?))?[s\"']*\s*([NSEW]?)", re.I)
+from skymodel.files.cells import sexagesimal
 
 
 class Cards:
@@ -46,12 +45,7 @@ class Cards:
 
     def angle(self, keyword: str) -> float | None:
         """A decimal or sexagesimal number, in whatever unit its first field has."""
-        match = _SEXAGESIMAL.fullmatch(self.text(keyword))
-        if match is None:
-            return self.number(keyword)
-        sign, whole, minutes, seconds, side = match.groups()
-        size = int(whole) + float(minutes) / 60 + float(seconds or 0) / 3600
-        return -size if sign == "-" or side.upper() in ("S", "W") else size
+        return self.number(keyword) if (size := sexagesimal(self.text(keyword))) is None else size
 
     def _value(self, keyword: str) -> object:
         if (card := self._cards.get(keyword)) is None:

@@ -1,15 +1,10 @@
 """FITS files, plain or compressed, into frames."""
 
-import gzip
-import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from pipeline.frames.buffers import empty_image
 from pipeline.frames.cards import Cards
@@ -19,25 +14,14 @@ from pipeline.frames.timing import Timing, exposure_s, mid_exposure_tai_s
 from skymodel.arrays import Array
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
+from skymodel.files.fits import MAX_PIXELS, Unit, first_image, fits_units, is_fits
+from skymodel.files.text import opened
 
-MAX_PIXELS = 500_000_000
+__all__ = ["MAX_PIXELS", "is_complete", "is_fits", "read_frame", "read_info"]
+
 _SMALLEST_SIDE_PX = 32
-_SIGNATURE = b"SIMPLE  ="
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 _KIND_WORDS: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "bias", "offset": "bias", "flat": "flat"}
-
-
-def is_fits(path: Path) -> bool:
-    """By content, whatever the name."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(len(_SIGNATURE))
-        if head.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as unzipped:
-                head = unzipped.read(len(_SIGNATURE))
-    except (OSError, EOFError, zlib.error):
-        return False
-    return head == _SIGNATURE
 
 
 def read_info(path: Path, timing: Timing) -> FrameInfo:
@@ -48,33 +32,22 @@ def read_info(path: Path, timing: Timing) -> FrameInfo:
 
 def read_frame(path: Path, timing: Timing) -> Frame:
     with _image(path) as (image, cards):
-        return Frame(_info(path, image, cards, timing), _pixels(image.data, cards), image.header)
+        stored, header = image.stored_pixels()
+        return Frame(_info(path, image, cards, timing), _pixels(stored, cards), header)
 
 
 @contextmanager
-def _image(path: Path) -> Iterator[tuple[Any, Cards]]:
-    if not is_fits(path):
-        raise InputError("not a FITS file" if path.is_file() else "no such file")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # astropy objects to cards that do not matter here
-            with fits.open(path, do_not_scale_image_data=True, ignore_missing_end=True) as units:
-                image = next((unit for unit in units if unit.is_image and len(unit.shape) >= 2), None)
-                if image is None:
-                    raise InputError("the FITS file holds no image")
-                _check_shape(image.shape)
-                yield image, Cards(units[0].header, image.header)
-    except InputError:
-        raise
-    except Exception as error:
-        # astropy and its decompressors raise many unrelated types for a damaged file.
-        raise InputError(f"the FITS file is damaged or cut short ({error})") from None
+def _image(path: Path) -> Iterator[tuple[Unit, Cards]]:
+    if not path.is_file():
+        raise InputError("no such file")
+    with opened(path) as file, fits_units(file) as units:
+        image, primary_header = first_image(units)
+        _check_shape(image.shape)
+        yield image, Cards(primary_header, image.header)
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     size = " x ".join(map(str, shape[::-1]))
-    if np.prod(shape, dtype=float) > MAX_PIXELS:
-        raise InputError(f"the image is {size}, beyond the limit of {MAX_PIXELS // 10**6} megapixels")
     if min(shape[-2:]) < _SMALLEST_SIDE_PX:
         raise InputError(f"the image is {size}; each side needs at least {_SMALLEST_SIDE_PX} pixels")
     if np.prod(shape[:-2]) not in (1, 3):
@@ -95,7 +68,7 @@ def _pixels(stored: Array, cards: Cards) -> Array:
     return np.asarray(planes[0] if len(planes) == 1 else planes.mean(axis=0))
 
 
-def _info(path: Path, image: Any, cards: Cards, timing: Timing) -> FrameInfo:
+def _info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
     notes, tai_s, site, target_id = [], None, None, None
     hints, kind = pointing_hints(cards), _kind(cards)
     try:
@@ -138,6 +111,6 @@ def is_complete(path: Path) -> bool:
     """Whether every pixel that the header promises is there; it is not while the file is being written."""
     try:
         with _image(path) as (image, _):
-            return image.data is not None
+            return len(image.data()) > 0
     except InputError:
         return False

@@ -8,7 +8,8 @@ from skymodel.elements.element_set import ElementSet, Rejection
 from skymodel.elements.omm import parse_omm
 from skymodel.elements.tle import has_tle_lines, parse_tle
 from skymodel.errors import InputError
-from skymodel.files.text import read_text
+from skymodel.files.headings import column_key
+from skymodel.files.text import first_lines, read_text, refuse_if_hollow
 
 
 class Catalog:
@@ -63,14 +64,17 @@ def parse_catalog(text: str, source: str) -> Catalog:
 
 def holds_only_elements(text: str) -> bool:
     """As against measurements, which may quote an element set in their header."""
-    lines = [line for line in text.split("\n", 200)[:200] if line.strip() and not line.lstrip().startswith("#")]
-    return "MEAN_MOTION" in text[:20000].upper() or 0 < len(lines) <= 2 * sum(map(has_tle_lines, lines))
+    lines = [line for line in first_lines(text)[:200] if line.strip() and not line.lstrip().startswith("#")]
+    is_omm = "MEAN_MOTION" in text[:20000].upper() or "meanmotion" in column_key("".join(lines)[:20000])
+    return is_omm or 0 < len(lines) <= 2 * sum(map(has_tle_lines, lines))
 
 
 def _entries(text: str, source: str) -> list[ElementSet | Rejection]:
     # A name line may start like XML or JSON, and an OMM may quote its TLE.
     is_tle = has_tle_lines(text) and "MEAN_MOTION" not in text
     entries = list(parse_tle(text, source)) if is_tle else parse_omm(text, source)
+    if not entries or all(isinstance(entry, Rejection) for entry in entries):
+        refuse_if_hollow(text, source)
     if not entries:
         raise InputError(f"{source}: holds no element sets; give TLE, 3LE, or OMM as XML, KVN, JSON or CSV")
     if isinstance(first := entries[0], Rejection) and all(isinstance(e, Rejection) for e in entries):

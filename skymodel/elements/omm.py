@@ -1,39 +1,63 @@
 """CCSDS Orbit Mean-Elements Messages, in XML, KVN, JSON and CSV."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 from skymodel.elements.element_set import ElementSet, Rejection
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.table import Row, column_key, find_table, parse_number
-from skymodel.files.xml import xml_tags
-from skymodel.time.utc import parse_utc
+from skymodel.files.ccsds import kvn_entries, parse_quantity
+from skymodel.files.headings import NORAD_HEADINGS, column_key, first_of, spellings
+from skymodel.files.json import is_json, json_objects
+from skymodel.files.table import Row, find_tables
+from skymodel.files.times import time_tai_s
+from skymodel.files.xml import BrokenXml, xml_tags
 
-_KVN_LINE = re.compile(r"\s*(\w+)\s*=\s*(.*?)\s*")
+MAX_REJECTIONS = 100_000
+_EPOCH_HEADING = "heading of epoch"  # no keyword has spaces
 _REQUIRED_METADATA = {
     "CENTER_NAME": "EARTH",
     "REF_FRAME": "TEME",
     "TIME_SYSTEM": "UTC",
     "MEAN_ELEMENT_THEORY": "SGP4|SGP/SGP4|SGP|SDP4|TLE",
 }
+_ANGLES = {
+    "inclination": "inclination incl",
+    "raofascnode": "raofascnode raan",
+    "argofpericenter": "argofpericenter argofperigee argumentofperigee",
+    "meananomaly": "meananomaly",
+}
+# By keyword, the headings that it may have in a table.
+_HEADINGS = {
+    **{key: spellings(names, ("", "deg", "degrees")) for key, names in _ANGLES.items()},
+    "noradcatid": NORAD_HEADINGS,
+    "epoch": spellings("epoch", ("", "utc", "jd", "mjd")),
+    "objectname": spellings("objectname name"),
+}
+_KEYWORDS = ("MEAN_MOTION", "ECCENTRICITY", "BSTAR", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT", "OBJECT_ID")
+_HEADINGS |= {key: spellings(key) for key in map(column_key, (*_KEYWORDS, "EPHEMERIS_TYPE", *_REQUIRED_METADATA))}
 
 
 def parse_omm(text: str, source: str) -> list[ElementSet | Rejection] | None:
-    """Each message in the text, or why it was rejected; None if the text is in no OMM encoding."""
+    """Each message in the text, or why it was rejected; None if there is none in any OMM encoding."""
     if re.match(r"\s*<", text):
         rows = _xml_rows(text, source)
-    elif re.match(r"\s*(\{|\[\s*[{\]])", text):
-        rows = list(_json_rows(text, source))
-    elif re.search(r"^[ \t]*(CCSDS_OMM_VERS|MEAN_MOTION)[ \t]*=", text, re.MULTILINE | re.IGNORECASE):
+    elif is_json(text):
+        rows = _json_rows(text, source)
+    elif re.search(r'^[ \t"]*(CCSDS_OMM_VERS|MEAN_MOTION)[ \t]*=', text, re.MULTILINE | re.IGNORECASE):
         rows = _kvn_rows(text)
-    elif table := find_table(text, lambda keys: {"epoch", "meanmotion"} <= set(keys)):
-        rows = table.rows
     else:
-        return None
-    return [_convert(row, source) for row in rows]
+        rows = _csv_rows(text, source)
+    entries: list[ElementSet | Rejection] = []
+    rejected = 0
+    for row in rows:
+        entries.append(_convert(row, source))
+        rejected += isinstance(entries[-1], Rejection)
+        if rejected > MAX_REJECTIONS:
+            raise InputError(f"{source}: has more than the limit of {MAX_REJECTIONS:,} unusable sets; check the file")
+    return entries or None
 
 
 @dataclass
@@ -50,11 +74,10 @@ class _Fields:
             raise InputError(f"{keyword} is missing")
         return value
 
-    def number(self, keyword: str, default: float | None = None) -> float:
+    def number(self, keyword: str, default: float | None = None, unit: str | None = None) -> float:
         if default is not None and self.optional(keyword) is None:
             return default
-        without_unit = self.text(keyword).partition("[")[0].strip()
-        return parse_number(without_unit, keyword)
+        return parse_quantity(self.text(keyword), keyword, unit)
 
 
 def _convert(row: Row, source: str) -> ElementSet | Rejection:
@@ -66,17 +89,17 @@ def _convert(row: Row, source: str) -> ElementSet | Rejection:
             value = fields.optional(keyword)
             if value and value.upper() not in allowed.split("|"):
                 raise InputError(f"{keyword} is {value}; only {allowed.split('|')[0]} can be propagated")
-        if fields.optional("EPHEMERIS_TYPE") == "4":
+        if fields.optional("EPHEMERIS_TYPE") in ("4", "4.0", "4,0"):
             raise InputError("these are SGP4-XP elements, which SGP4 cannot propagate; fetch ordinary ones")
         return ElementSet(
             norad_id=parse_norad_id(fields.text("NORAD_CAT_ID")),
-            epoch_tai_s=parse_utc(fields.text("EPOCH")),
-            mean_motion_rev_day=fields.number("MEAN_MOTION"),
+            epoch_tai_s=time_tai_s({"time": fields.text("EPOCH")}, row.cells.get(_EPOCH_HEADING, "epoch")),
+            mean_motion_rev_day=fields.number("MEAN_MOTION", unit="rev/d"),
             eccentricity=fields.number("ECCENTRICITY"),
-            inclination_deg=fields.number("INCLINATION"),
-            ascending_node_deg=fields.number("RA_OF_ASC_NODE"),
-            argument_of_perigee_deg=fields.number("ARG_OF_PERICENTER"),
-            mean_anomaly_deg=fields.number("MEAN_ANOMALY"),
+            inclination_deg=fields.number("INCLINATION", unit="deg"),
+            ascending_node_deg=fields.number("RA_OF_ASC_NODE", unit="deg"),
+            argument_of_perigee_deg=fields.number("ARG_OF_PERICENTER", unit="deg"),
+            mean_anomaly_deg=fields.number("MEAN_ANOMALY", unit="deg"),
             bstar_per_earth_radius=fields.number("BSTAR"),
             mean_motion_dot_rev_day2=fields.number("MEAN_MOTION_DOT", 0.0),
             mean_motion_ddot_rev_day3=fields.number("MEAN_MOTION_DDOT", 0.0),
@@ -87,50 +110,50 @@ def _convert(row: Row, source: str) -> ElementSet | Rejection:
         return Rejection(source, row.line, str(error))
 
 
-def _kvn_rows(text: str) -> list[Row]:
-    messages: list[tuple[int, dict[str, str]]] = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        match = _KVN_LINE.fullmatch(line)
-        if match is None or (key := column_key(match[1])) == "comment":
+def _csv_rows(text: str, source: str) -> Iterator[Row]:
+    for table in find_tables(text, source, lambda keys: {"epoch", "meanmotion"} <= _columns(keys).keys()):
+        columns = _columns(table.columns)
+        for row in table.rows(columns, large=("noradcatid",)):
+            yield row._replace(cells={**row.cells, _EPOCH_HEADING: columns.get("epoch", "")})
+
+
+def _columns(keys: list[str]) -> dict[str, str]:
+    return {keyword: key for keyword, known in _HEADINGS.items() if (key := first_of(keys, known))}
+
+
+def _kvn_rows(text: str) -> Iterator[Row]:
+    cells: dict[str, str] = {}
+    first_line = 0
+    for number, keyword, value in chain(kvn_entries(text), [(0, "CCSDS_OMM_VERS", "")]):
+        if keyword is None or (key := column_key(keyword)) == "comment":
             continue
-        if not messages or key == "ccsdsommvers" or key in messages[-1][1]:
-            messages.append((number, {}))
-        messages[-1][1][key] = match[2]
-    return [Row(number, cells) for number, cells in messages]
+        if not cells or key == "ccsdsommvers" or key in cells:
+            # A title may have an equals sign too.
+            if "ccsdsommvers" in cells or cells.keys() & _HEADINGS:
+                yield Row(first_line, cells)
+            cells, first_line = {}, number
+        cells[key] = value
 
 
 def _json_rows(text: str, source: str) -> Iterator[Row]:
-    """Decodes one object at a time, which gives line numbers and also reads JSON Lines."""
-    decoder = json.JSONDecoder(parse_float=str, parse_int=str)
-    between_objects = re.compile(r"[\s,\[\]]*")
-    position, line, counted_to = 0, 1, 0
-    while (gap := between_objects.match(text, position)) and (start := gap.end()) < len(text):
-        line, counted_to = line + text.count("\n", counted_to, start), start
-        try:
-            message, position = decoder.raw_decode(text, start)
-        except (json.JSONDecodeError, RecursionError) as error:
-            yield Row(line, {}, f"the JSON is broken from here on ({error}); fetch {source} again")
-            return
-        if isinstance(message, dict):
-            # JSON can spell half a surrogate pair, which no database or terminal takes.
-            texts = {key: value.encode(errors="replace") for key, value in message.items() if isinstance(value, str)}
-            yield Row(line, {column_key(key): value.decode().strip("\0 \t\n") for key, value in texts.items()})
+    for line, message in json_objects(text):
+        if isinstance(message, str):
+            yield Row(line, {}, f"{message}; fetch {source} again")
         else:
-            yield Row(line, {}, "expected a JSON object with OMM keywords")
+            texts = ((key, value) for key, value in message.items() if isinstance(value, str))
+            yield Row(line, {column_key(key): value.replace("\0", "").strip() for key, value in texts})
 
 
-def _xml_rows(text: str, source: str) -> list[Row]:
-    rows: list[Row] = []
+def _xml_rows(text: str, source: str) -> Iterator[Row]:
     cells: dict[str, str] = {}
     segment_line = 0
-    tags, fault = xml_tags(text, source)
-    for tag in tags:
-        if tag.name != "segment":
-            cells[column_key(tag.name)] = tag.text or ""
-        elif tag.text is None:
-            cells, segment_line = {}, tag.line
-        else:
-            rows.append(Row(segment_line, dict(cells)))
-    if fault:
-        rows.append(Row(fault.lineno, {}, f"the XML is broken from here on ({fault}); fetch {source} again"))
-    return rows
+    try:
+        for tag in xml_tags(text, source):
+            if tag.name != "SEGMENT":
+                cells[column_key(tag.name)] = tag.text or ""
+            elif tag.text is None:
+                cells, segment_line = {}, tag.line
+            else:
+                yield Row(segment_line, dict(cells))
+    except BrokenXml as fault:
+        yield Row(fault.line, {}, f"{fault.reason}; fetch {source} again")

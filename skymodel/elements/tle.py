@@ -8,7 +8,8 @@ from skymodel.constants import DAY_S
 from skymodel.elements.element_set import ElementSet, Rejection
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.table import parse_number
+from skymodel.files.cells import parse_number
+from skymodel.files.text import bare_line, first_lines
 from skymodel.time.scales import tai_from_posix
 
 _LINE_LENGTH = 69
@@ -18,14 +19,19 @@ _PACKED_NUMBER = re.compile(r"([ +-])([ 0-9]{5})([ +0-9-])([0-9])")
 
 
 def has_tle_lines(text: str) -> bool:
-    return any(_line_kind(line.strip()) for line in text.split("\n", 500)[:500])
+    return any(_line_kind(bare_line(line)) for line in first_lines(text))
 
 
 def parse_tle(text: str, source: str) -> Iterator[ElementSet | Rejection]:
     """Each set in the text, or why it was rejected. Blank lines and `#` comments are passed over."""
-    numbered = ((number, line.strip()) for number, line in enumerate(text.split("\n"), start=1))
+    numbered = ((number, bare_line(line)) for number, line in enumerate(text.split("\n"), start=1))
     lines = [(number, line) for number, line in numbered if line and not line.startswith("#")]
     kinds = [*(_line_kind(line) for _, line in lines), None]
+    # Words set apart above several sets that have no names are a title.
+    if kinds.count("1") > 1 and None not in kinds[(first := kinds.index("1")) : -1] and first:
+        is_apart = lines[first][0] - lines[first - 1][0] > lines[first + 1][0] - lines[first][0]
+        if is_apart or len(lines[first - 1][1]) > _LONGEST_NAME:
+            lines, kinds = lines[first:], kinds[first:]
     for index, (number, _) in enumerate(lines):
         if kinds[index] == "1" and kinds[index + 1] == "2":
             name = lines[index - 1][1] if index and not kinds[index - 1] else ""

@@ -1,1 +1,1 @@
-"""Text files as people really save them."""
+"""Files as people really save them, and the limits on their size."""

@@ -1,11 +1,34 @@
 """The two encodings of a CCSDS message's keywords: KVN lines and XML blocks."""
 
+import re
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
+from skymodel.errors import InputError
+from skymodel.files.cells import parse_number
+from skymodel.files.headings import column_key
+from skymodel.files.text import bare_line
 from skymodel.time.utc import format_utc
 
 Pairs = list[tuple[str, str]]
+_KVN_KEYWORD = re.compile(r"COMMENT\b|\w+_(?:START|STOP)$|\w++(?=\s*=)", re.IGNORECASE)
+
+
+def kvn_entries(text: str) -> Iterator[tuple[int, str | None, str]]:
+    """Each line's number, its keyword in capitals or None if it has none, and its value."""
+    for number, line in enumerate(map(bare_line, text.split("\n")), start=1):
+        if keyword := _KVN_KEYWORD.match(line):
+            yield number, keyword[0].upper(), line[keyword.end() :].lstrip().removeprefix("=").strip()
+        elif line and not line.startswith("#"):
+            yield number, None, line
+
+
+def parse_quantity(text: str, keyword: str, unit: str | None = None) -> float:
+    """A number, perhaps with a unit in brackets, which must then be `unit` if that is given."""
+    number, _, given = text.partition("[")
+    if unit and given and not column_key(given).startswith(column_key(unit)):
+        raise InputError(f"{keyword} is in {given.rstrip('] '):.20}; give it in {unit}")
+    return parse_number(number.strip(), keyword)
 
 
 def ccsds_epoch(tai_s: float) -> str:

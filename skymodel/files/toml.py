@@ -1,5 +1,6 @@
 """TOML documents checked against a schema, with errors that name the key."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
@@ -7,6 +8,20 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from skymodel.errors import InputError
+from skymodel.files.naming import naming
+from skymodel.files.nesting import MAX_NESTING, TOO_DEEP, load_bounded
+
+MAX_TOML_CHARACTERS = 16 * 2**20
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+# tomllib needs memory as the square of a dotted key's length.
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING}}}", re.MULTILINE)
+_SLIPS = {
+    r"[=\[,] *[\u2018\u2019\u201c-\u201e]": "write straight quotes in place of the curly ones",
+    r'"[^"]*\\': "write a path with / or in 'single quotes'",
+    r"= *[-+]?\d+,\d": "write decimals with a point",
+    r"= *(True|False|TRUE|FALSE)\b": "write true and false in small letters",
+    r"= *[A-Za-z/~]": "put text in quotes",
+}
 
 
 class Schema(BaseModel):
@@ -19,10 +34,23 @@ _Schema = TypeVar("_Schema", bound=Schema)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
+    with naming(source):
+        return dict(load_bounded(_load, text, MAX_TOML_CHARACTERS))
+
+
+def _load(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):
+        raise InputError(TOO_DEEP)
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source}: not valid TOML: {error}") from None
+    except ValueError as error:
+        raise InputError(f"not valid TOML: {error}; {_remedy(text, str(error))}") from None
+
+
+def _remedy(text: str, fault: str) -> str:
+    number = int(place[1]) if (place := re.search(r"at line (\d+)", fault)) else 0
+    line = text.split("\n")[number - 1][:1000]
+    return next((remedy for slip, remedy in _SLIPS.items() if re.search(slip, line)), "mend it there")
 
 
 def validate(schema: type[_Schema], document: Mapping[str, Any], source: str) -> _Schema:

@@ -1,45 +1,73 @@
 """XML as a flat run of tags, which is all that CCSDS messages need."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 from xml.parsers import expat
 
 from skymodel.errors import InputError
+from skymodel.files.nesting import MAX_NESTING, TOO_DEEP
+
+_CHUNK_CHARACTERS = 2**20
 
 
-@dataclass(frozen=True)
-class Tag:
-    """`text` is None where an element opens, and what it held where it closes."""
+class Tag(NamedTuple):
+    """`name` is in capitals. `text` is None where an element opens, and what it held where it closes."""
 
     line: int
     name: str
     text: str | None
 
 
-def xml_tags(text: str, source: str) -> tuple[list[Tag], expat.ExpatError | None]:
-    """The tags as far as the XML is whole, and what broke it.
+class BrokenXml(InputError):
+    def __init__(self, source: str, fault: expat.ExpatError) -> None:
+        self.line, self.reason = fault.lineno, f"the XML is broken from here on ({fault})"
+        super().__init__(f"{source}: line {self.line}: {self.reason}; fetch it again")
+
+
+def xml_tags(text: str, source: str) -> Iterator[Tag]:
+    """The tags as far as the XML is whole, and then `BrokenXml`. A `units` attribute follows the text, as in KVN.
 
     Expat runs without namespaces here, since published files use `xsi:` without declaring it.
     """
     tags: list[Tag] = []
     characters: list[str] = []
+    open_units: list[str | None] = []
     parser = expat.ParserCreate()
 
-    def start(name: str, _: object) -> None:
+    def refusal(reason: str) -> InputError:
+        return InputError(f"{source}: line {parser.CurrentLineNumber}: {reason}")
+
+    def add(name: str, content: str | None) -> None:
+        tags.append(Tag(parser.CurrentLineNumber, name.rpartition(":")[2].upper(), content))
         characters.clear()
-        tags.append(Tag(parser.CurrentLineNumber, name.rpartition(":")[2], None))
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        if len(open_units) == MAX_NESTING:
+            raise refusal(TOO_DEEP)
+        open_units.append(attributes.get("units"))
+        add(name, None)
 
     def end(name: str) -> None:
-        tags.append(Tag(parser.CurrentLineNumber, name.rpartition(":")[2], "".join(characters).strip()))
+        content, unit = "".join(characters).strip(), open_units.pop()
+        add(name, f"{content} [{unit}]" if content and unit else content)
 
     def refuse_entities(*_: object) -> None:
-        raise InputError(f"{source}: line {parser.CurrentLineNumber}: XML entities are refused; remove them")
+        raise refusal("XML entities are refused, as is a DOCTYPE with declarations; remove them")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = characters.append, refuse_entities
-    try:
-        # The text is decoded already, so the declaration goes; the lines it stood on stay.
-        parser.Parse(re.sub(r"\A(\s*)<\?xml[^>\n]*\?>", r"\1", text), True)
-    except expat.ExpatError as error:
-        return tags, error
-    return tags, None
+    def doctype(_name: str, _system: str | None, _public: str | None, has_declarations: int) -> None:
+        if has_declarations:
+            refuse_entities()
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, characters.append
+    parser.StartDoctypeDeclHandler, parser.SkippedEntityHandler, parser.buffer_text = doctype, refuse_entities, True
+    # The text is decoded already, so the declaration goes; the lines it stood on stay.
+    text = re.sub(r"\A(\s*)<\?xml[^>\n]*\?>", r"\1", text)
+    for first in range(0, len(text), _CHUNK_CHARACTERS):
+        try:
+            parser.Parse(text[first : first + _CHUNK_CHARACTERS], first + _CHUNK_CHARACTERS >= len(text))
+        except expat.ExpatError as error:
+            yield from tags
+            raise BrokenXml(source, error) from None
+        yield from tags
+        tags.clear()

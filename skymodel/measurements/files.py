@@ -5,25 +5,30 @@ from pathlib import Path
 
 from skymodel.elements.catalog import Catalog
 from skymodel.errors import InputError
+from skymodel.files.json import is_json
 from skymodel.files.text import read_text
 from skymodel.measurements.iod_reader import has_iod_lines, parse_iod
 from skymodel.measurements.stations import Stations
-from skymodel.measurements.table import MeasurementFile, parse_table
+from skymodel.measurements.table import MeasurementFile, in_order, parse_json_measurements, parse_table
 from skymodel.measurements.tdm_reader import is_tdm, parse_tdm
 
 
 def read_measurements(path: Path | str, stations: Stations | None = None) -> MeasurementFile:
-    """A table, a TDM or IOD lines. `stations` gives the sites that the file only names, or leaves out."""
+    """A table, JSON, a TDM or IOD lines. `stations` gives the sites that the file only names, or leaves out."""
     return parse_measurements(read_text(path), str(path), stations)
 
 
 def parse_measurements(text: str, source: str, stations: Stations | None = None) -> MeasurementFile:
     stations = stations or Stations()
-    if not (is_tdm(text) or has_iod_lines(text)):
-        table = parse_table(text, source, stations)
-        placed = [point if point.site else replace(point, site=stations.default) for point in table.measurements]
-        return MeasurementFile(placed, table.catalog)
-    measurements = (parse_tdm if is_tdm(text) else parse_iod)(text, source, stations)
-    if not measurements:
+    if is_tdm(text) or has_iod_lines(text):
+        read = MeasurementFile(in_order((parse_tdm if is_tdm(text) else parse_iod)(text, source, stations)), Catalog())
+    elif is_json(text):
+        read = MeasurementFile(in_order(parse_json_measurements(text, source)), Catalog())
+    else:
+        read = parse_table(text, source, stations)
+    if not read.measurements:
         raise InputError(f"{source}: holds no angles and no magnitudes; give a file of optical measurements")
-    return MeasurementFile(sorted(measurements, key=lambda measurement: measurement.tai_s), Catalog())
+    if stations.default is None:
+        return read
+    placed = [point if point.site else replace(point, site=stations.default) for point in read.measurements]
+    return MeasurementFile(placed, read.catalog)

@@ -6,6 +6,7 @@ import re
 from skymodel.earth.site import Site
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
+from skymodel.files.text import bare_line, first_lines
 from skymodel.measurements.iod import UNKNOWN_OBJECT
 from skymodel.measurements.record import Measurement
 from skymodel.measurements.stations import Stations
@@ -15,7 +16,7 @@ from skymodel.time.utc import parse_utc
 from skymodel.visibility.astrometry import as_among_stars
 
 _LINE = re.compile(r"[0-9A-Z ][0-9 ]{3}\d [0-9 ]{2} .{6} \w{4} . \d{8}")
-_LOOSE_LINE = re.compile(r"\w?\d{1,4} +\d\d +\d{3}\w* +\w{4} +(\w +)?\d{8}")
+_LOOSE_LINE = re.compile(r"\w?\d{1,4}\s+\d\d\s+\d{3}\w*\s+\w{4}\s+(\w\s+)?\d{8}|\w\d{4} {11}\w{4} . \d{8}")
 # The width of each group of digits, and its unit in degrees.
 _HOURS_SECONDS, _HOURS_MINUTES = ((2, 15), (2, 1 / 4), (3, 1 / 2400)), ((2, 15), (5, 1 / 4000))
 _SECONDS, _MINUTES, _DEGREES = ((2, 1), (2, 1 / 60), (2, 1 / 3600)), ((2, 1), (4, 1 / 6000)), ((6, 1e-4),)
@@ -33,17 +34,17 @@ _EQUINOXES = {"1": "B1855", "2": "B1875", "3": "B1900", "4": "B1950", "6": "J205
 
 
 def has_iod_lines(text: str) -> bool:
-    return any(_LOOSE_LINE.match(line.strip()) for line in text.split("\n", 200)[:200])
+    return any(_LOOSE_LINE.match(bare_line(line)) for line in first_lines(text))
 
 
 def parse_iod(text: str, source: str, stations: Stations) -> list[Measurement]:
     """Reports come in mail, so prose and weather reports are passed over; a line that is nearly IOD is an error."""
     measurements = []
     for number, raw in enumerate(text.split("\n"), start=1):
-        if not _LOOSE_LINE.match(line := raw.strip()):
+        if not _LOOSE_LINE.match(line := bare_line(raw)):
             continue
         try:
-            line = line.rjust(len(line) + 5 - line.index(" ")).ljust(80)
+            line = line.rjust(len(line) + 5 - len(line.split()[0])).ljust(80)
             if not _LINE.match(line) or line[40] + line[43] + line[46] + line[61] != "    ":
                 raise InputError("the fields are not in their columns")
             if measurement := _measurement(line, stations):
@@ -96,7 +97,7 @@ def _angles(line: str, tai_s: float, site: Site | None) -> tuple[Direction, floa
 
 def _digits(field: str) -> str:
     """Digits that were not measured are left blank."""
-    if not re.fullmatch(r"[0-9]* *", field.lstrip() if len(field) == 2 else field):
+    if not re.fullmatch(r"[0-9]* *", field.lstrip(" ") if len(field) == 2 else field):
         raise InputError(f"{field.strip()!r} is not a row of digits")
     return field.replace(" ", "0")
 

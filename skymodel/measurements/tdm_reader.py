@@ -11,7 +11,9 @@ from skymodel.earth.frames import gcrs_from_teme
 from skymodel.earth.site import Site
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.table import parse_number
+from skymodel.files.ccsds import kvn_entries, parse_quantity
+from skymodel.files.naming import naming
+from skymodel.files.text import first_lines
 from skymodel.files.xml import xml_tags
 from skymodel.measurements.record import Measurement
 from skymodel.measurements.stations import Stations
@@ -35,51 +37,58 @@ class _Segment:
     def word(self, keyword: str, default: str = "") -> str:
         return self.metadata.get(keyword, default).upper()
 
+    def add(self, line: int, keyword: str, value: str) -> None:
+        if keyword in _OPTICAL:
+            timed, bracket, unit = value.partition("[")
+            if len(words := timed.rsplit(maxsplit=1)) != 2:
+                raise InputError(f"{keyword} needs an epoch and a value")
+            number = parse_quantity(words[1] + bracket + unit, keyword, None if keyword == "MAG" else "deg")
+            if self.records.setdefault(words[0], (line, {}))[1].setdefault(keyword, number) != number:
+                raise InputError(f"an earlier {keyword} has the same epoch and another value; remove one")
+        elif keyword != "COMMENT":
+            self.metadata[keyword] = value.strip("'\"\u2018\u2019")
+        elif said := re.match(r"(SITE|BAND|TRACK_ID)[ =]+(\S+)", value):
+            self.metadata.setdefault(said[1], said[2])
+
 
 def is_tdm(text: str) -> bool:
-    return "CCSDS_TDM_VERS" in text[:5000].upper()
+    return "CCSDS_TDM_VERS" in "".join(first_lines(text)).upper()
 
 
 def parse_tdm(text: str, source: str, stations: Stations) -> list[Measurement]:
     segments: list[_Segment] = []
-    measurements, line = [], 0
-    entries = list(_xml_entries(text, source) if text.lstrip().startswith("<") else _kvn_entries(text, source))
-    try:
-        for line, keyword, value in entries:
-            if keyword == "META_START":
-                segments.append(_Segment())
-            elif segments and keyword in _OPTICAL:
-                if len(words := value.partition("[")[0].split()) != 2:
-                    raise InputError(f"{keyword} needs an epoch and a value")
-                segments[-1].records.setdefault(words[0], (line, {}))[1][keyword] = parse_number(words[1], keyword)
-            elif segments and keyword == "COMMENT":
-                if said := re.match(r"(SITE|BAND|TRACK_ID)[ =]+(\S+)", value):
-                    segments[-1].metadata.setdefault(said[1], said[2])
-            elif segments:
-                segments[-1].metadata[keyword] = value.strip("'\"\u2018\u2019")
-        for number, segment in enumerate(segments, start=1):
-            for epoch, (line, values) in segment.records.items():  # noqa: B007
+    entries = _xml_entries(text, source) if text.lstrip().startswith("<") else _kvn_entries(text, source)
+    for line, keyword, value in entries:
+        if keyword == "META_START":
+            segments.append(_Segment())
+        elif segments:
+            with naming(f"{source}: line {line}"):
+                segments[-1].add(line, keyword, value)
+    measurements = []
+    for number, segment in enumerate(segments, start=1):
+        for epoch, (line, values) in segment.records.items():
+            with naming(f"{source}: line {line}"):
                 measurements.append(_measurement(segment, f"{source}#{number}", epoch, values, stations))
-    except InputError as error:
-        raise InputError(f"{source}: line {line}: {error}") from None
     return measurements
 
 
 def _kvn_entries(text: str, source: str) -> Iterator[tuple[int, str, str]]:
-    for number, line in enumerate(text.split("\n"), start=1):
-        if entry := re.fullmatch(r"\s*(COMMENT|\w+_START|\w+_STOP|\w+(?=\s*=))\s*=?\s*(.*?)\s*", line, re.IGNORECASE):
-            yield number, entry[1].upper(), entry[2]
-        elif line.strip():
+    """What stands between messages, such as a title or the end of a mail, is passed over."""
+    number, is_open = 0, False
+    for number, keyword, value in kvn_entries(text):
+        if keyword:
+            is_open = keyword != "DATA_STOP" and (is_open or keyword in ("META_START", "DATA_START", *_OPTICAL))
+            yield number, keyword, value
+        elif is_open:
             raise InputError(f"{source}: line {number}: is not KEYWORD = value; mend or remove it")
+    if is_open and not text.endswith("\n"):
+        raise InputError(f"{source}: line {number}: is cut short, with no DATA_STOP; fetch it again")
 
 
 def _xml_entries(text: str, source: str) -> Iterator[tuple[int, str, str]]:
-    tags, fault = xml_tags(text, source)
-    if fault:
-        raise InputError(f"{source}: line {fault.lineno}: the XML is broken ({fault}); fetch it again")
     epoch = ""
-    for tag in tags:
-        if tag.name == "segment" and tag.text is None:
+    for tag in xml_tags(text, source):
+        if tag.name == "SEGMENT" and tag.text is None:
             yield tag.line, "META_START", ""
         elif tag.text is not None:
             epoch = tag.text if tag.name == "EPOCH" else epoch
@@ -126,7 +135,8 @@ def _direction(segment: _Segment, values: dict[str, float], tai_s: float, site: 
         raise InputError("ANGLE_1 and ANGLE_2 go together, with the same epoch; add the other or remove this one")
     is_corrected = segment.word("CORRECTIONS_APPLIED") == "YES"
     around_deg, up_deg = (
-        values[name] + (0 if is_corrected else parse_number(segment.word(f"CORRECTION_{name}", "0"), "a correction"))
+        values[name]
+        + (0 if is_corrected else parse_quantity(segment.word(f"CORRECTION_{name}", "0"), "a correction", "deg"))
         for name in _OPTICAL[:2]
     )
     if not (-180 <= around_deg <= 360 and abs(up_deg) <= 90):
@@ -146,6 +156,6 @@ def _direction(segment: _Segment, values: dict[str, float], tai_s: float, site: 
     elif frame not in _FIXED_FRAMES:
         raise InputError(f"REFERENCE_FRAME {frame} is not read; give EME2000, ICRF, GCRF, TOD or TEME")
     # Angles already corrected for annual aberration are put back to how the star field showed them.
-    if is_corrected and parse_number(segment.word("CORRECTION_ABERRATION_YEARLY", "0"), "the aberration"):
+    if is_corrected and parse_quantity(segment.word("CORRECTION_ABERRATION_YEARLY", "0"), "the aberration"):
         vector = as_among_stars(vector, tai_s)
     return Direction.of(vector)

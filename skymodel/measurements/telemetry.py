@@ -3,26 +3,29 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from skymodel.arrays import Array
 from skymodel.errors import InputError
-from skymodel.files.table import Row, find_table, parse_number
-from skymodel.measurements.table import TIME_HEADINGS, time_tai_s
+from skymodel.files.cells import parse_number
+from skymodel.files.headings import first_of
+from skymodel.files.table import converted, find_tables, no_header
+from skymodel.files.times import time_columns, time_tai_s
 from skymodel.time.utc import format_utc
 
 _RATE_UNITS = {"degs": np.pi / 180, "dps": np.pi / 180, "degsec": np.pi / 180, "rads": 1.0, "radsec": 1.0}
 _FIELD_UNITS = {"nt": 1.0, "ut": 1e3, "gauss": 1e5, "mg": 100.0, "t": 1e9}
-_RATE = "(?:rate|gyro|omega|w)"
+_RATE = "(?:rate|gyro|gyr|omega|w|angularrate|angularvelocity|bodyrate|gyroscope)"
 _VECTORS = {
     "rate": (_RATE, _RATE_UNITS),
     "sigma_rate": (f"sigma{_RATE}", _RATE_UNITS),
     "field": ("(?:field|mag|magnetometer|tam|b)", _FIELD_UNITS),
     "reference": ("(?:reference|ref)", _FIELD_UNITS),
 }
-_ELAPSED = ("elapseds", "times", "ts", "seconds")
-LEAST_ROWS, _MOST_ROWS = 10, 500_000
+_ELAPSED = ("elapseds", "times", "ts", "seconds", "elapsed", "elapsedtimes", "elapsedsec", "timesec", "timeseconds")
+LEAST_ROWS, MAX_ROWS = 10, 500_000
 _FASTEST_RAD_S = 20.0
 _Columns = dict[str, list[tuple[str, float]]]
 
@@ -50,33 +53,34 @@ class Telemetry:
 
 def parse_telemetry(text: str, source: str) -> Telemetry:
     """Rows that lack any of the rates are dropouts, and are passed over; any unreadable row is an error."""
-    table = find_table(text.replace("°", "deg").replace("µ", "u").replace("μ", "u"), _is_header)
-    if table is None:
-        raise InputError(
-            f"{source}: found no header row; telemetry needs `time` or `elapsed_s`, and `rate_x_deg_s`, "
-            "`rate_y_deg_s` and `rate_z_deg_s`"
-        )
-    if len(table.rows) > _MOST_ROWS:
-        raise InputError(f"{source}: has over {_MOST_ROWS:,} rows; give a shorter stretch")
-    columns, keys = _vector_columns(table.columns, source), table.columns
-    clock = next(key for key in (*TIME_HEADINGS, "date", *_ELAPSED) if key in keys)
     rows: dict[float, list[list[float]]] = {}
-    for row in table.rows:
-        try:
-            if row.fault:
-                raise InputError(row.fault)
-            if all(key in row.cells for key, _ in columns["rate"]):
-                vectors = [_vector(row.cells, name, own) for name, own in columns.items()]
-                if not np.array_equal(rows.setdefault(_time_s(row, clock), vectors), vectors, equal_nan=True):
-                    raise InputError("an earlier row has the same time and other values")
-        except InputError as error:
-            raise InputError(f"{source}: line {row.line}: {error}. Mend or remove that row") from None
+    layout: tuple[list[str], bool] | None = None
+
+    def add(cells: Mapping[str, str], columns: _Columns, clock: Mapping[str, str]) -> None:
+        if all(key in cells for key, _ in columns["rate"]):
+            vectors = [_vector(cells, name, own) for name, own in columns.items()]
+            earlier = rows.setdefault(_time_s(cells, clock), vectors)
+            if earlier is not vectors and not np.array_equal(earlier, vectors, equal_nan=True):
+                raise InputError("an earlier row has the same time and other values")
+
+    for table in find_tables(text, source, _is_header):
+        columns, clock = _vector_columns(table.columns, source), _clock(table.columns)
+        if layout not in (None, layout := (list(columns), "elapsed" not in clock)):
+            raise InputError(f"{source}: joins tables that hold different things; give one of them")
+        fields = clock | {key: key for own in columns.values() for key, _ in own}
+        large = ["elapsed", *(key for name in ("field", "reference") for key, _ in columns.get(name, ()))]
+        for _ in converted(table.rows(fields, large), source, partial(add, columns=columns, clock=clock)):
+            if len(rows) > MAX_ROWS:
+                raise InputError(f"{source}: has more than the limit of {MAX_ROWS:,} rows; give a shorter stretch")
+    if layout is None:
+        needs = "telemetry needs `time` or `elapsed_s`, and `rate_x_deg_s`, `rate_y_deg_s` and `rate_z_deg_s`"
+        raise no_header(text, source, needs)
     if len(rows) < LEAST_ROWS:
         raise InputError(f"{source}: has {len(rows)} rows with rates; it takes {LEAST_ROWS} or more")
     times_s = sorted(rows)
-    parts = dict(zip(columns, np.array([rows[time_s] for time_s in times_s]).swapaxes(0, 1), strict=True))
+    parts = dict(zip(layout[0], np.array([rows[time_s] for time_s in times_s]).swapaxes(0, 1), strict=True))
     optional = (parts.get(name) for name in ("sigma_rate", "field", "reference"))
-    return Telemetry(np.array(times_s), parts["rate"], clock not in _ELAPSED, *optional)
+    return Telemetry(np.array(times_s), parts["rate"], layout[1], *optional)
 
 
 def write_rates(tai_s: Array, rates_rad_s: Array, sigmas_rad_s: Array) -> str:
@@ -87,8 +91,11 @@ def write_rates(tai_s: Array, rates_rad_s: Array, sigmas_rad_s: Array) -> str:
 
 
 def _is_header(keys: list[str]) -> bool:
-    has_time = any(key in keys for key in (*TIME_HEADINGS, "date", *_ELAPSED))
-    return has_time and any(re.match(f"{_RATE}[x1]", key) for key in keys)
+    return bool(_clock(keys)) and any(re.match(f"{_RATE}[x1]", key) for key in keys)
+
+
+def _clock(keys: list[str]) -> dict[str, str]:
+    return time_columns(keys) or ({"elapsed": key} if (key := first_of(keys, _ELAPSED)) else {})
 
 
 def _vector_columns(keys: list[str], source: str) -> _Columns:
@@ -123,7 +130,11 @@ def _vector(cells: Mapping[str, str], name: str, columns: list[tuple[str, float]
     return vector
 
 
-def _time_s(row: Row, clock: str) -> float:
-    if clock in _ELAPSED:
-        return parse_number(row.cells.get(clock, ""), "the time")
-    return time_tai_s({field: row.cells[key] for field, key in (("time", clock), ("date", "date")) if key in row.cells})
+def _time_s(cells: Mapping[str, str], clock: Mapping[str, str]) -> float:
+    if "elapsed" in clock:
+        return parse_number(cells.get("elapsed", ""), "the time")
+    if re.fullmatch(r"\d{1,4}([.,]\d*)?", cells.get("time", "")):
+        raise InputError(
+            f"the time {cells['time']!r:.40} has no unit; if it is in seconds, head the column `elapsed_s`"
+        )
+    return time_tai_s(cells, clock.get("time", "time"))

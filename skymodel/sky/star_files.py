@@ -1,21 +1,24 @@
 """A user's star catalogue: a text or FITS table, or an astrometry.net index file."""
 
-import warnings
-from collections.abc import Mapping
+import math
+from array import array
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from skymodel.arrays import Array, unit
 from skymodel.errors import InputError
-from skymodel.files.table import column_key, find_table, parse_number
-from skymodel.files.text import read_text
+from skymodel.files.cells import DEGREES_PER, parse_angle_deg, parse_number
+from skymodel.files.fits import Unit, fits_units, is_fits
+from skymodel.files.headings import DEC_HEADINGS, RA_HEADINGS, first_of, heading_key, warn_if_ra_may_be_hours
+from skymodel.files.naming import naming
+from skymodel.files.table import converted, find_tables, no_header
+from skymodel.files.text import opened, read_text
 from skymodel.sky.directions import unit_vectors
 from skymodel.sky.stars import ProperMotions, StarTable
 
-_RA = ("radeg", "ra", "raicrs", "raj2000", "ramdeg", "alphaj2000")
-_DEC = ("decdeg", "dec", "deicrs", "dej2000", "decj2000", "dedeg", "demdeg", "de", "deltaj2000")
+MAX_STARS = 100_000_000
 _BANDS = {
     "magnitude": "unknown",
     "mag": "unknown",
@@ -28,96 +31,118 @@ _BANDS = {
     "rmag": "R",
     "magr": "R",
 }
-_EPOCHS = ("refepoch", "epoch")
-_OPTIONAL = ("pmra", "pmdec", "pmde", *_EPOCHS)
+_HEADINGS: dict[str, Collection[str]] = {
+    "ra_deg": RA_HEADINGS,
+    "dec_deg": DEC_HEADINGS,
+    "magnitude": _BANDS,
+    "pmra": ("pmra",),
+    "pmdec": ("pmdec", "pmde"),
+    "ref_epoch": ("refepoch", "epoch"),
+}
+_ANGLE_UNITS = RA_HEADINGS | DEC_HEADINGS
+_NEEDS = "a star table needs the columns `ra_deg`, `dec_deg` and `magnitude`"
 
 
 def read_stars(path: Path | str) -> StarTable:
-    """Positions in degrees and a magnitude. `pmra` and `pmdec` (mas a year) are used if there is an epoch."""
+    """Positions and a magnitude. `pmra` and `pmdec` (mas a year) are used if there is an epoch."""
     path = Path(path)
-    try:
-        with path.open("rb") as file:
-            is_fits = file.read(9) == b"SIMPLE  ="
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    return _from_fits(path) if is_fits else star_table(path.name, text_columns(read_text(path), str(path)), str(path))
+    if is_fits(path):
+        with naming(path), opened(path) as file, fits_units(file) as units:
+            columns = _from_fits(units, path.name)
+        if isinstance(columns, StarTable):
+            return columns
+    else:
+        columns = text_columns(read_text(path), str(path))
+    stars, ra_key = star_table(path.name, columns, str(path)), _columns(columns)["ra_deg"]
+    warn_if_ra_may_be_hours(ra_key, np.nanmax(columns[ra_key]), str(path))
+    return stars
 
 
 def text_columns(text: str, source: str) -> dict[str, Array]:
-    """The columns that matter, by key, with NaN for an empty cell."""
-    table = find_table(text, lambda keys: not set(keys).isdisjoint(_RA) and not set(keys).isdisjoint(_DEC))
-    if table is None:
-        raise InputError(f"{source}: found no header row; a star table needs `ra_deg`, `dec_deg` and `magnitude`")
-    wanted = [_first(table.columns, names) for names in (_RA, _DEC, tuple(_BANDS))]
-    keys = [key for key in (*wanted, *_OPTIONAL) if key and key in table.columns]
-    values = np.full((len(table.rows), len(keys)), np.nan)
-    for index, row in enumerate(table.rows):
-        try:
-            if row.fault:
-                raise InputError(row.fault)
-            values[index] = [parse_number(row.cells[key], key) if key in row.cells else np.nan for key in keys]
-        except InputError as error:
-            raise InputError(f"{source}: line {row.line}: {error}. Mend or remove that row") from None
-    return dict(zip(keys, values.T, strict=True))
+    """The columns that matter, by key, with angles in degrees and NaN for an empty cell."""
+    values = array("d")
+    found: dict[str, str] | None = None
+
+    def numbers(cells: Mapping[str, str]) -> list[float]:
+        return [_number(cells[field], field, key) if field in cells else math.nan for field, key in own.items()]
+
+    for table in find_tables(text, source, lambda keys: _columns(keys).keys() >= {"ra_deg", "dec_deg"}):
+        own = _columns(table.columns)
+        table.warn_of_unknown_units({key for field in _HEADINGS.keys() - own.keys() for key in _HEADINGS[field]})
+        if own != (found := own if found is None else found):
+            raise InputError(f"{source}: joins tables with different columns; give one of them")
+        for row in converted(table.rows(own), source, numbers):
+            values.extend(row)
+    if not found:
+        raise no_header(text, source, _NEEDS)
+    return dict(zip(found.values(), np.array(values).reshape(-1, len(found)).T, strict=True))
 
 
 def star_table(name: str, columns: Mapping[str, Array], source: str) -> StarTable:
-    ra_key, dec_key, magnitude_key = (_first(list(columns), names) for names in (_RA, _DEC, tuple(_BANDS)))
-    if not (ra_key and dec_key and magnitude_key):
-        raise InputError(f"{source}: a star table needs the columns `ra_deg`, `dec_deg` and `magnitude`")
-    ra_deg, dec_deg, magnitudes = (np.asarray(columns[key], float) for key in (ra_key, dec_key, magnitude_key))
-    good = np.isfinite(ra_deg + dec_deg + magnitudes)
-    if not good.any() or np.abs(dec_deg[good]).max() > 90 or np.abs(ra_deg[good]).max() > 360:
-        raise InputError(f"{source}: holds no stars, or its positions are not in degrees")
-    motions = None
-    north_key, epoch_key = _first(list(columns), ("pmdec", "pmde")), _first(list(columns), _EPOCHS)
-    if "pmra" in columns and north_key and epoch_key:
-        east, north, epoch_year = (np.asarray(columns[key], float)[good] for key in ("pmra", north_key, epoch_key))
-        motions = ProperMotions(east, north, epoch_year)
-    return StarTable(name, _BANDS[magnitude_key], unit_vectors(ra_deg[good], dec_deg[good]), magnitudes[good], motions)
+    found = _columns(columns)
+    if not found.keys() >= {"ra_deg", "dec_deg", "magnitude"}:
+        raise InputError(f"{source}: {_NEEDS}")
+    ra_deg, dec_deg, magnitudes, *moving = (np.asarray(columns[key], float) for key in found.values())
+    good = np.isfinite(ra_deg) & np.isfinite(dec_deg) & (np.abs(magnitudes) < 90)  # 99 stands for none
+    if not good.any():
+        raise InputError(f"{source}: holds no stars with both a position and a magnitude; check the file")
+    if np.abs(dec_deg[good]).max() > 90 or np.abs(ra_deg[good]).max() > 360:
+        raise InputError(f"{source}: its positions are not in degrees, or are swapped; check the columns' headings")
+    motions = ProperMotions(*(values[good] for values in moving)) if len(moving) == 3 else None
+    vectors = unit_vectors(ra_deg[good], dec_deg[good])
+    return StarTable(name, _BANDS[found["magnitude"]], vectors, magnitudes[good], motions)
 
 
-def _first(keys: list[str], names: tuple[str, ...]) -> str | None:
-    return next((name for name in names if name in keys), None)
+def _columns(keys: Collection[str]) -> dict[str, str]:
+    return {field: key for field, known in _HEADINGS.items() if (key := first_of(keys, known))}
 
 
-def _from_fits(path: Path) -> StarTable:
-    from astropy.io import fits
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with fits.open(path) as units:
-                tables = [unit for unit in units if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
-                by_column = {column_key(name): (table, name) for table in tables[::-1] for name in table.columns.names}
-                if "kdtreedatastars" in by_column:
-                    return _from_index(path, by_column, units[0].header.get("ENDIAN", "04:03:02:01"))
-                known = (*_RA, *_DEC, *_BANDS, *_OPTIONAL)
-                columns = {
-                    key: np.array(table.data[name], float) for key, (table, name) in by_column.items() if key in known
-                }
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path}: the FITS file is damaged or cut short ({error}); fetch it again") from None
-    return star_table(path.name, columns, str(path))
+def _number(text: str, field: str, key: str) -> float:
+    if key in _ANGLE_UNITS:
+        return parse_angle_deg(text, field, _ANGLE_UNITS[key], is_right_ascension=field == "ra_deg")
+    return parse_number(text.removeprefix("J") if field == "ref_epoch" else text, field)
 
 
-def _from_index(path: Path, by_column: Mapping[str, tuple[Any, str]], byte_order: str) -> StarTable:
+def _from_fits(units: Iterator[Unit], name: str) -> dict[str, Array] | StarTable:
+    """The columns of the first table of stars, or the stars of an index, whose tables hold one thing each."""
+    index: dict[str, Array] = {}
+    order = "<" if str(next(units).header.get("ENDIAN", "04")).startswith("04") else ">"
+    for table in (own for own in units if own.is_table):
+        table.check()
+        header = table.header
+        if header["NAXIS2"] > MAX_STARS:
+            raise InputError(f"has more than the limit of {MAX_STARS:,} stars; leave out the faint ones")
+        labels = [(header.get(f"TTYPE{n + 1}", ""), header.get(f"TUNIT{n + 1}", "")) for n in range(header["TFIELDS"])]
+        keys = [_fits_key(str(heading), str(own_unit)) for heading, own_unit in labels]
+        found = _columns(keys)
+        if "kdtreedatastars" in keys or "kdtreerangestars" in keys:
+            index[keys[0]] = np.frombuffer(table.data(), order + ("u4" if "kdtreedatastars" in keys else "f8"))
+        elif index and (key := found.get("magnitude") or next((key for key in keys if "mag" in key), None)):
+            magnitudes = np.array(table.parsed().data.field(keys.index(key)), float)
+            return _from_index(name, index, magnitudes, _BANDS.get(key, "unknown"))
+        elif found.keys() >= {"ra_deg", "dec_deg", "magnitude"}:
+            rows = table.parsed().data
+            return {key: _fits_column(rows.field(keys.index(key)), field, key) for field, key in found.items()}
+    raise InputError("this index has no magnitudes; use a Tycho-2 or Gaia index that has them" if index else _NEEDS)
+
+
+def _fits_key(heading: str, own_unit: str) -> str:
+    """A unit counts only where it changes an angle, since programs write all manner of things there."""
+    key, with_unit = heading_key(heading), heading_key(heading, own_unit.replace("hourangle", "h").replace("ian", ""))
+    return with_unit if with_unit in _ANGLE_UNITS else key
+
+
+def _fits_column(cells: Array, field: str, key: str) -> Array:
+    if cells.ndim != 1:
+        raise InputError(f"the column of {field} holds several values in each row; give one")
+    if cells.dtype.kind in "SU":
+        return np.array([_number(str(text), field, key) if text else math.nan for text in np.char.strip(cells)])
+    return np.asarray(np.array(cells, float) * DEGREES_PER[_ANGLE_UNITS.get(key, "")])
+
+
+def _from_index(name: str, index: Mapping[str, Array], magnitudes: Array, band: str) -> StarTable:
     """An index keeps each star as three 32-bit integers, scaled to a box around the unit sphere."""
-    order = "<" if byte_order.startswith("04") else ">"
-
-    def raw(key: str, dtype: str) -> Array:
-        table, _ = by_column[key]
-        size_bytes = table.header["NAXIS1"] * table.header["NAXIS2"]
-        return np.fromfile(path, np.uint8, size_bytes, offset=table.fileinfo()["datLoc"]).view(order + dtype)
-
-    box = raw("kdtreerangestars", "f8")
-    vectors = unit(raw("kdtreedatastars", "u4").reshape(-1, 3) / box[6] + box[:3])
-    magnitude_key = _first(list(by_column), tuple(_BANDS)) or next((key for key in by_column if "mag" in key), None)
-    if magnitude_key is None:
-        raise InputError(f"{path}: this index has no magnitudes; use a Tycho-2 or Gaia index that has them")
-    table, name = by_column[magnitude_key]
-    magnitudes = np.array(table.data[name], float)
+    box = index["kdtreerangestars"]
+    vectors = unit(index["kdtreedatastars"].reshape(-1, 3) / box[6] + box[:3])
     known = np.isfinite(magnitudes) & (magnitudes != 0)  # Tycho-2 writes 0 where it has none
-    return StarTable(path.name, _BANDS.get(magnitude_key, "unknown"), vectors[known], magnitudes[known])
+    return StarTable(name, band, vectors[known], magnitudes[known])

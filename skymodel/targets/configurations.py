@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 from scipy.spatial.transform import Rotation
 
 from skymodel.arrays import Array, dot, rotate
-from skymodel.files.text import read_text
-from skymodel.files.toml import Schema, parse_toml, validate
+from skymodel.files.document import read_document
+from skymodel.files.toml import Schema, validate
 from skymodel.targets.facet import BodyAxis, Vector
 
 _Matrix = tuple[Vector, Vector, Vector]
@@ -110,4 +110,4 @@ class Configurations(Schema):
 
 
 def read_configurations(path: Path) -> tuple[Configuration, ...]:
-    return validate(Configurations, parse_toml(read_text(path), str(path)), str(path)).configurations
+    return validate(Configurations, read_document(path), str(path)).configurations

@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.text import read_text
-from skymodel.files.toml import Schema, parse_toml, validate
+from skymodel.files.document import parse_document, read_document
+from skymodel.files.toml import Schema, validate
 from skymodel.targets.alternatives import Alternatives, FirstAttitude
 from skymodel.targets.doubts import Briskness, Doubts
 from skymodel.targets.facet import BodyAxis, Facet
@@ -137,7 +137,7 @@ class TargetModel(Schema):
 
 def read_model(path: Path | str) -> TargetModel:
     """A mesh's `file` is taken from the model's folder, and becomes part of the model."""
-    return parse_model(with_mesh(parse_toml(read_text(path), str(path)), Path(path).parent), str(path))
+    return parse_model(with_mesh(read_document(path), Path(path).parent), str(path))
 
 
 def with_mesh(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
@@ -150,9 +150,9 @@ def with_mesh(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
 
 
 def parse_model(document: str | Mapping[str, Any], source: str) -> TargetModel:
-    """From TOML text, or from the same structure already parsed. It opens no file, since it may have been sent."""
+    """From TOML or JSON, or the same structure already parsed. It opens no file, since it may have been sent."""
     if isinstance(document, str):
-        document = parse_toml(document, source)
+        document = parse_document(document, source)
     if isinstance(shape := document.get("shape"), Mapping) and "file" in shape:
         raise InputError(f"{source}: shape.file: only a model on disk may name a file; list the mesh's `vertices`")
     return validate(TargetModel, document, source)

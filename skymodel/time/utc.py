@@ -11,28 +11,40 @@ from skymodel.time.scales import leap_seconds, posix_from_tai, tai_from_posix
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEARS = range(1957, 2200)
-_TIME = re.compile(
-    r"(?P<year>\d{4})[-/](?:(?P<month>\d\d?)[-/](?P<day>\d\d?)|(?P<day_of_year>\d{3}))"
-    r"(?:(?:T| +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d*)?))?(?: ?(?P<half>[AP]M))?)?"
-    r" ?(?:Z|UTC?|GMT)?(?:(?P<sign>[+-])(?P<offset_hours>[01]\d)(?::?(?P<offset_minutes>[0-5]\d))?)?",
-    re.IGNORECASE | re.ASCII,
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_DATES = (
+    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+    r"(?P<year>\d{4})[-/](?P<day_of_year>\d{3})",
+    r"(?P<year>\d{4})[-/ ](?P<month>[a-z]{3,9})[-/ ](?P<day>\d\d?)",
+    r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{4})",
+    r"(?P<day>\d\d?)[-/ ](?P<month>[a-z]{3,9})[-/ ](?P<year>\d{4})",
+    r"(?P<month>[a-z]{3,9}) (?P<day>\d\d?),? (?P<year>\d{4})",
+    r"(?P<either>\d\d?)[-/](?P<other>\d\d?)[-/](?P<year>\d{4})",
 )
+_CLOCK = r"(?:(?:[T_]|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d*)?))?(?: ?(?P<half>[AP]M))?)?"
+_BASIC = r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)T(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d(?:[.,]\d*)?)?"
+_ZONE = r" ?(?:Z|UTC?|GMT)?(?:(?P<sign>[+-])(?P<offset_hours>[01]\d)(?::?(?P<offset_minutes>[0-5]\d))?)?"
+_FORMS = [re.compile(form + _ZONE, re.IGNORECASE | re.ASCII) for form in (*(date + _CLOCK for date in _DATES), _BASIC)]
+_REMEDY = "write it year first, as in 2026-02-11T09:30:00Z"
 
 
 def parse_utc(text: str) -> float:
-    """Read an ISO 8601 time, by calendar date or day of year, as `tai_s`. No zone means UTC.
+    """Read a time in ISO 8601, or in a local form that can mean only one thing, as `tai_s`. No zone means UTC.
 
     >>> parse_utc("2017-01-01T00:00:00Z") - parse_utc("2016-12-31T23:59:59Z")
     2.0
     """
-    match = _TIME.fullmatch(text.strip())
+    match = next(filter(None, (form.fullmatch(text.strip()) for form in _FORMS)), None)
     if match is None:
-        raise InputError(f"{text!r} is not a time; write it year first, as in 2026-02-11T09:30:00Z")
+        raise InputError(f"{text!r:.80} is not a time; {_REMEDY}")
+    parts = match.groupdict("")
     try:
-        minute_posix_s = (_start_of_minute(match) - _EPOCH).total_seconds()
+        minute_posix_s = (_start_of_minute(parts) - _EPOCH).total_seconds()
+        if match.start("year") and not parts["second"]:
+            raise ValueError(f"it has no seconds, which a spreadsheet drops from dates in this form; {_REMEDY}")
     except ValueError as error:
         raise InputError(f"{text!r} is not a time: {error}") from None
-    second = float((match["second"] or "0").replace(",", "."))
+    second = float((parts["second"] or "0").replace(",", "."))
     start_tai_s, end_tai_s = tai_from_posix([minute_posix_s, minute_posix_s + 60])
     # Programs that round 59.9996 print a second of exactly 60.
     if second > end_tai_s - start_tai_s:
@@ -40,19 +52,35 @@ def parse_utc(text: str) -> float:
     return float(start_tai_s + second)
 
 
-def _start_of_minute(match: re.Match[str]) -> datetime:
-    year, hour = int(match["year"]), int(match["hour"] or 0)
+def _start_of_minute(parts: dict[str, str]) -> datetime:
+    year, hour, half = int(parts["year"]), int(parts["hour"] or 0), parts.get("half", "").upper()
     if year not in _YEARS:
         raise ValueError(f"the year must be from {_YEARS[0]} to {_YEARS[-1]}")
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"].upper() == "PM" else 0)
-    month, day = int(match["month"] or 1), int(match["day"] or 1)
-    moment = datetime(year, month, day, hour, int(match["minute"] or 0), tzinfo=UTC)
-    moment += timedelta(days=int(match["day_of_year"] or 1) - 1)
+    if hour > (12 if half == "AM" else 23):
+        raise ValueError(f"there is no hour {hour} {half}".rstrip())
+    if half:
+        hour = hour % 12 + (12 if half == "PM" else 0)
+    moment = datetime(year, *_month_and_day(parts), hour, int(parts["minute"] or 0), tzinfo=UTC)
+    moment += timedelta(days=int(parts.get("day_of_year", 1)) - 1)
     if moment.year != year:
-        raise ValueError(f"{year} has no day {match['day_of_year']}")
-    offset = timedelta(hours=int(match["offset_hours"] or 0), minutes=int(match["offset_minutes"] or 0))
-    return moment + offset if match["sign"] == "-" else moment - offset
+        raise ValueError(f"{year} has no day {parts['day_of_year']}")
+    offset = timedelta(hours=int(parts["offset_hours"] or 0), minutes=int(parts["offset_minutes"] or 0))
+    return moment + offset if parts["sign"] == "-" else moment - offset
+
+
+def _month_and_day(parts: dict[str, str]) -> tuple[int, int]:
+    if "either" in parts:
+        month, day = sorted((int(parts["either"]), int(parts["other"])))
+        if month != day <= 12:
+            raise ValueError(f"the day and the month could be either way round; {_REMEDY}")
+        return month, day
+    name, day = parts.get("month", "1").lower(), int(parts.get("day", 1))
+    if name.isdigit():
+        return int(name), day
+    for month, known in enumerate(_MONTHS, start=1):
+        if known.startswith(name):
+            return month, day
+    raise ValueError(f"{parts['month']} is no month in English; {_REMEDY}")
 
 
 def format_utc(tai_s: float, decimals: int = 3) -> str:
