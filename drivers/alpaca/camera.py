@@ -13,6 +13,8 @@ from skymodel.time.utc import parse_utc
 
 _IDLE, _FAILED = 0, 5
 _RGGB = 2
+_LEAST_IMAGE_LIMIT_BYTES = 64 * 2**20
+_BYTES_PER_PIXEL = 100  # three colours, as indented JSON
 _BAYER_PATTERNS = (("RGGB", "GRBG"), ("GBRG", "BGGR"))
 
 
@@ -82,10 +84,16 @@ class AlpacaCamera(AlpacaDevice):
         await link.until(self._is_ready)
         if self._stamps_frames:
             start_tai_s = await self._own_start_tai_s()
-        response = await link.request("GET", "imagearray", {}, accept=f"{IMAGE_BYTES}, application/json")
+        response = await link.request(
+            "GET", "imagearray", {}, f"{IMAGE_BYTES}, application/json", self._most_image_bytes
+        )
         self._may_be_busy, content_type = False, response.headers.get("content-type", "")
         pixels = await self._clock.offload(lambda: decode_image(link, content_type, response.content))
         return Exposure(pixels, start_tai_s, duration_s)
+
+    @property
+    def _most_image_bytes(self) -> int:
+        return max(_LEAST_IMAGE_LIMIT_BYTES, _BYTES_PER_PIXEL * self._whole.width_px * self._whole.height_px)
 
     async def _clear(self) -> None:
         """An exposure that was abandoned, by this run or the last, may still be going."""

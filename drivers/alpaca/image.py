@@ -26,7 +26,7 @@ def decode_image(link: AlpacaLink, content_type: str, content: bytes) -> Array:
             raise ValueError(f"it has {pixels.ndim} dimensions")
         fits_16_bits = pixels.dtype.kind in "iu" and pixels.min() >= 0 and pixels.max() < 2**16
         return np.ascontiguousarray(pixels, np.uint16 if fits_16_bits else np.float32)
-    except (ValueError, KeyError, TypeError, struct.error) as error:
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError, struct.error) as error:
         raise DeviceError(f"{link.name} sent an image that cannot be read ({error})") from None
 
 
@@ -51,4 +51,6 @@ def _from_bytes(link: AlpacaLink, content: bytes) -> Array:
         link.raise_for("imagearray", error_number, content[start:].decode(errors="replace"))
     if sent_as not in _ELEMENTS:
         raise ValueError(f"its elements are of the unknown type {sent_as}")
+    if rank not in (2, 3) or min(sizes[:rank]) < 1 or start < _HEADER.size:
+        raise ValueError(f"its header gives {rank} dimensions of {sizes}, from byte {start}")
     return np.frombuffer(content, _ELEMENTS[sent_as], offset=start).reshape(sizes[:rank])

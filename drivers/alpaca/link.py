@@ -15,6 +15,7 @@ from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
 
 _Value = TypeVar("_Value", bool, int, float, str, list[Any])
 NOT_IMPLEMENTED, INVALID_VALUE, VALUE_NOT_SET, _NOT_CONNECTED = 0x400, 0x401, 0x402, 0x407
+MAX_ANSWER_BYTES = 4 * 2**20
 _CLIENT_ID = 7283
 _POLL_S = 0.1
 
@@ -84,13 +85,19 @@ class AlpacaLink:
             await self.clock.sleep(_POLL_S)
 
     async def request(
-        self, method: str, member: str, parameters: dict[str, object], accept: str = "application/json"
+        self,
+        method: str,
+        member: str,
+        parameters: dict[str, object],
+        accept: str = "application/json",
+        most_bytes: int = MAX_ANSWER_BYTES,
     ) -> httpx.Response:
         fields = {name: _text(value) for name, value in parameters.items()}
         fields |= {"ClientID": str(_CLIENT_ID), "ClientTransactionID": str(next(self._transactions) % 2**31)}
         response = await self._send(
             method,
             f"{self._url}/{member}",
+            most_bytes,
             headers={"Accept": accept},
             # A server may take long to pack an image; the exposure's own limit covers that.
             timeout=httpx.Timeout(self._timeout_s, read=None if member == "imagearray" else self._timeout_s),
@@ -106,7 +113,7 @@ class AlpacaLink:
         try:
             body = json.loads(content)
             number = int(body.get("ErrorNumber") or 0)
-        except (ValueError, TypeError, AttributeError):
+        except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
             raise DeviceError(f"{self.name} does not answer in Alpaca's JSON; check the port") from None
         self.raise_for(member, number, str(body.get("ErrorMessage")))
         return dict(body)
@@ -117,22 +124,36 @@ class AlpacaLink:
         if number:
             raise AlpacaRefusal(number, f"{self.name} refuses {member}: {message} ({number:#x})")
 
-    async def _send(self, method: str, url: str, **request: Any) -> httpx.Response:
+    async def _send(self, method: str, url: str, most_bytes: int, **request: Any) -> httpx.Response:
         # The address is plain HTTP on the owner's own network: no proxy applies, and no certificates need loading.
         self._client = self._client or httpx.AsyncClient(trust_env=False, verify=False)
         try:
-            return await self._client.request(method, url, **request)
+            async with self._client.stream(method, url, **request) as response:
+                return await self._received(response, most_bytes)
         except httpx.TimeoutException:
             raise DeviceTimeout(f"{self.name} does not answer within {self._timeout_s:g} s") from None
         except httpx.HTTPError as error:
             cause = str(error) or type(error).__name__
             raise DeviceUnreachable(f"{self.name} cannot be reached ({cause}); check that its server runs") from None
 
+    async def _received(self, response: httpx.Response, most_bytes: int) -> httpx.Response:
+        """Counted as it is unpacked, since a server may send it compressed."""
+        too_large = f"{self.name} sends more than the limit of {most_bytes >> 20} MiB; check the port and its server"
+        if (declared := response.headers.get("content-length", "")).isdecimal() and int(declared) > most_bytes:
+            raise DeviceError(too_large)
+        parts, size_bytes = [], 0
+        async for part in response.aiter_bytes():
+            parts.append(part)
+            if (size_bytes := size_bytes + len(part)) > most_bytes:
+                raise DeviceError(too_large)
+        kind = {"content-type": response.headers.get("content-type", "")}
+        return httpx.Response(response.status_code, headers=kind, content=b"".join(parts))
+
     async def _on_offer(self) -> str:
         """What the management API lists, where there is one."""
         with suppress(DeviceError, KeyError, TypeError):
             url = f"http://{self._address}/management/v1/configureddevices"
-            response = await self._send("GET", url, timeout=self._timeout_s)
+            response = await self._send("GET", url, MAX_ANSWER_BYTES, timeout=self._timeout_s)
             listed = self.checked("configureddevices", response.content)["Value"]
             own = [f"{d['DeviceNumber']} ({d['DeviceName']})" for d in listed if d["DeviceType"].lower() == self._kind]
             return f"; the server's {self._kind} numbers are: {', '.join(own) or 'none'}"

@@ -1,12 +1,9 @@
 """An INDI camera."""
 
 import io
-import warnings
-import zlib
 from dataclasses import replace
 
 import numpy as np
-from astropy.io import fits
 
 from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice, IndiLink
@@ -14,6 +11,7 @@ from drivers.protocols import UNKNOWN_SENSOR, Exposure, Readout, Sensor
 from drivers.readout import binned_window_px
 from skymodel.arrays import Array
 from skymodel.errors import InputError
+from skymodel.files.fits import first_image, fits_units
 from skymodel.time.utc import parse_utc
 
 _EXPOSURE, _IMAGE, _TEMPERATURE = "CCD_EXPOSURE", "CCD1", "CCD_TEMPERATURE"
@@ -129,12 +127,9 @@ class IndiCamera(IndiDevice):
 def decode_blob(content: bytes, suffix: str) -> tuple[Array, str]:
     """The pixels and DATE-OBS of `.fits`, `.fits.z` (zlib) or `.fits.fz`. A colour image's planes are averaged."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with fits.open(io.BytesIO(zlib.decompress(content) if suffix.endswith(".z") else content)) as units:
-                image = next(unit for unit in units if unit.is_image and len(unit.shape) >= 2)
-                pixels = image.data.mean(axis=0, dtype=np.float32) if image.data.ndim == 3 else np.array(image.data)
-                return pixels, str(image.header.get("DATE-OBS", ""))
-    except Exception as error:
-        # astropy and its decompressors raise many unrelated types for a damaged file.
-        raise DeviceError(f"the camera sent a {suffix} image that cannot be read as FITS ({error!r:.80})") from None
+        with fits_units(io.BytesIO(content)) as units:
+            image = first_image(units)[0].parsed()
+            pixels = image.data.mean(axis=0, dtype=np.float32) if image.data.ndim == 3 else np.array(image.data)
+            return pixels, str(image.header.get("DATE-OBS", ""))
+    except InputError as error:
+        raise DeviceError(f"the camera sent a {suffix} image that cannot be read: {error}") from None

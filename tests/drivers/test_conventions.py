@@ -1,5 +1,6 @@
 """Frames, units and formats that the simulator servers leave untried, against astropy and the specification."""
 
+import gzip
 import io
 import json
 import struct
@@ -199,6 +200,9 @@ def test_and_from_json(value, indent):
         ("application/json", b'{"Value": [[0]], "ErrorNumber": 1035, "ErrorMessage": "no image"}', "no image"),
         ("application/json", b'{"Value": [[1, 2], [3', "cannot be read"),
         ("text/html", b"<html>", "Alpaca's JSON"),
+        ("application/imagebytes", image_bytes(8, b"\0" * 30, sizes=(2, 10**6, 10**6, 0)), "cannot be read"),
+        ("application/imagebytes", image_bytes(8, b"\0" * 30, sizes=(2, -1, 3, 0)), "cannot be read"),
+        pytest.param("application/json", b'{"Value": ' + b"[" * 10**5, "cannot be read", id="nested"),
     ],
 )
 def test_a_bad_image_is_an_error_that_says_why(content_type, content, message):
@@ -213,6 +217,17 @@ def test_a_bad_image_is_an_error_that_says_why(content_type, content, message):
 def test_a_safety_monitor_that_gives_no_plain_answer_is_never_taken_for_safe(answer, error):
     stand_in = StandIn("safetymonitor", issafe=answer)
     with pytest.raises(error):
+        stand_in.clock.run(AlpacaSafetyMonitor(stand_in.link).read())
+
+
+@pytest.mark.parametrize(
+    ("headers", "content"),
+    [({"content-length": str(2**40)}, b""), ({"content-encoding": "gzip"}, gzip.compress(bytes(5 * 2**20)))],
+    ids=["declared", "compressed"],
+)
+def test_an_answer_past_the_limit_is_refused(headers, content):
+    stand_in = StandIn("safetymonitor", issafe=httpx.Response(200, headers=headers, stream=httpx.ByteStream(content)))
+    with pytest.raises(DeviceError, match="limit of 4 MiB"):
         stand_in.clock.run(AlpacaSafetyMonitor(stand_in.link).read())
 
 
