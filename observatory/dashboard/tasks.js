@@ -47,7 +47,7 @@ async function choose(id) {
     form.querySelector("button").focus();
   };
   const rows = passes.map((pass) => ({
-    cells: [whole(dayAndTime(pass.start)), lengthOf(pass), `${pass.max_elevation_deg.toFixed(0)}°`, action("Use", `${pass.start} ${pass.end}`, use, "operator")],
+    cells: [whole(dayAndTime(pass.start)), lengthOf(pass), `${pass.max_elevation_deg.toFixed(0)}°${pass.site ? ` at ${pass.site}` : ""}`, action("Use", `${pass.start} ${pass.end}`, use, "operator")],
   }));
   show("chosen", `Next passes of ${nameOf(object)}`);
   show("passes", rows.length ? table(["Start, UTC", "Length", "Highest", ""], rows) : quiet(`None in three days: ${reason}.`));
@@ -102,6 +102,7 @@ export function enter(id) {
 
 onSubmit(form, async (fields) => {
   for (const name of Object.keys(fields)) if (form.elements[name].type === "number") fields[name] = Number(fields[name]);
+  if (/,|^\d+$/.test(fields.group ?? "")) fields.group = fields.group.split(",");
   const task = await ask("POST", "tasks", { json: fields, headers: { "Idempotency-Key": key } });
   key = newKey();
   if (!tasks.has(task.id)) note(task);
