@@ -12,8 +12,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from observatory.api.errors import error_response
 from observatory.api.parameters import PREFIX
+from skymodel.files.nesting import MAX_NESTING
 
-MAX_BODY_BYTES, MAX_NESTING = 64 * 2**20, 32
+MAX_BODY_BYTES = 64 * 2**20
 _UNSIGNED_BODY_BYTES = 4096
 _BURST_S, _CLIENTS = 5.0, 10_000
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)

@@ -9,13 +9,13 @@ from fastapi import APIRouter, Query, Request
 from observatory.api import schemas
 from observatory.api.errors import FieldError
 from observatory.api.parameters import FILE_BODY, NoradId, Running
-from observatory.intake import parse_json, parse_upload, placed, store_upload
+from observatory.intake import parse_upload, placed, store_upload
 from observatory.store.elements import add_element_sets, set_model
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import parse_catalog
 from skymodel.errors import InputError
 from skymodel.files.text import decode_text
-from skymodel.targets.model import TargetModel, parse_model
+from skymodel.targets.model import parse_model
 
 router = APIRouter(tags=["uploads"])
 _BODY = "the request's body"
@@ -43,14 +43,10 @@ async def add_to_catalog(request: Request, observatory: Running) -> dict[str, An
 @router.put("/objects/{norad_id}/model", openapi_extra=FILE_BODY)
 async def put_model(norad_id: NoradId, request: Request, observatory: Running) -> dict[str, Any]:
     """The body is a target model, as TOML or the same structure in JSON. The object's estimate is made afresh."""
-    model = await asyncio.to_thread(_parse_model, await request.body())
+    body = await request.body()
+    model = await asyncio.to_thread(lambda: parse_model(decode_text(body, _BODY), _BODY))
     await observatory.store.write(partial(set_model, norad_id=norad_id, model=model))
     return model.to_document()
-
-
-def _parse_model(body: bytes) -> TargetModel:
-    text = decode_text(body, _BODY)
-    return parse_model(parse_json(text, _BODY) if text.lstrip().startswith("{") else text, _BODY)
 
 
 @router.post("/measurements", status_code=201, openapi_extra=FILE_BODY, responses=schemas.ok(schemas.Added, 201))

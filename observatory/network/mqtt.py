@@ -6,7 +6,7 @@ import os
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 
 import aiomqtt
 
@@ -15,7 +15,7 @@ from drivers.clock.system import SystemClock
 from observatory.network.broker import Connection, LinkDown, Message
 from observatory.network.settings import PASSWORD_VARIABLE, NetworkConfig
 from skymodel.errors import InputError
-from skymodel.files.text import read_text
+from skymodel.files.text import read_secret
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _KEEPALIVE_S, _CONNECTING_S, _SENDING_S, _LEAVING_S = 20, 10.0, 60.0, 2.0
@@ -31,7 +31,7 @@ class MqttBroker:
         self.clock: Clock = SystemClock()
         self._host, self._port = str(config.broker.host).strip("[]"), config.broker.port or _PORTS[config.broker.scheme]
         file = config.password_file
-        self._password = read_text(file).strip("\r\n") if file else os.environ.get(PASSWORD_VARIABLE)
+        self._password = read_secret(file) if file else os.environ.get(PASSWORD_VARIABLE)
         self._username = config.username or (config.name if config.role == "site" else config.role)
         self._tls = _tls_context(config) if config.broker.scheme == "mqtts" else None
 
@@ -53,9 +53,17 @@ class MqttBroker:
         )
         try:
             with _cancellable():
-                async with client:
-                    client.timeout = _LEAVING_S
-                    _heed_cancellation()
+                async with AsyncExitStack() as stack:
+                    entering = asyncio.ensure_future(stack.enter_async_context(client))
+                    try:
+                        await asyncio.shield(entering)
+                    except asyncio.CancelledError:
+                        await asyncio.gather(
+                            entering, return_exceptions=True
+                        )  # half way, it would leave its socket open
+                        raise
+                    finally:
+                        client.timeout = _LEAVING_S
                     yield _MqttConnection(client)
         except aiomqtt.MqttError as error:
             raise LinkDown(f"{self._host}:{self._port}: {_cause(error)}") from None
@@ -70,6 +78,16 @@ def _cause(error: aiomqtt.MqttError) -> str:
     return "the connection was lost" if "Disconnected" in text or "Could not" in text else text
 
 
+class _TlsSocket(ssl.SSLSocket):
+    def do_handshake(self, block: bool = False) -> None:
+        """The library would leave a socket open if its handshake failed."""
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 def _tls_context(config: NetworkConfig) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=config.ca_file)
@@ -77,21 +95,18 @@ def _tls_context(config: NetworkConfig) -> ssl.SSLContext:
             context.load_cert_chain(config.certificate, config.key, lambda: "")
     except OSError as error:
         raise InputError(f"network: no usable certificate ({error}); check ca_file, certificate and key") from None
+    context.sslsocket_class = _TlsSocket
     return context
-
-
-def _heed_cancellation() -> None:
-    """The library waits with `asyncio.wait_for`, which before Python 3.12 can swallow one."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
 
 
 @contextmanager
 def _cancellable() -> Iterator[None]:
+    """The library waits with `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation."""
     try:
         yield
     finally:
-        _heed_cancellation()
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise asyncio.CancelledError
 
 
 class _MqttConnection:

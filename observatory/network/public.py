@@ -1,7 +1,6 @@
 """The topics for other software: measurements in, and estimates and alerts out."""
 
 import asyncio
-import json
 import logging
 from contextlib import suppress
 from functools import partial
@@ -19,6 +18,7 @@ from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from observatory.store.store import Store
 from skymodel.errors import InputError
+from skymodel.files.json import parse_json
 
 _MESSAGE, _SUBJECT = "the message", "published"
 _RETRY_S, _GATHER_S = 2.0, 0.1
@@ -93,7 +93,7 @@ def _standing(session: Session) -> tuple[dict[int, dict[str, Any]], int, int]:
 
 def _batch_of(payload: bytes) -> str | int | None:
     """The publisher's own label for a message."""
-    with suppress(InputError, ValueError, RecursionError, AttributeError):
-        batch = json.loads(checked_size(payload)).get("batch")
+    with suppress(InputError, ValueError, AttributeError):
+        batch = parse_json(checked_size(payload).decode(), _MESSAGE).get("batch")
         return batch if isinstance(batch, str | int) else None
     return None

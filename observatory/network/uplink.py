@@ -1,7 +1,6 @@
 """A site's link to its network. Nothing at the site waits for it, so a site without it observes as it would alone."""
 
 import asyncio
-import json
 import logging
 from contextlib import suppress
 from functools import partial
@@ -36,6 +35,7 @@ from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from observatory.store.tasks import add_task, cancel_with_visits, tasks_in
 from skymodel.errors import InputError
+from skymodel.files.json import parse_json
 from skymodel.targets.model import parse_model
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Uplink:
             try:
                 with suppress(DiskError):  # whatever it was comes again
                     await self._take(message)
-            except (ValueError, LookupError, TypeError, RecursionError, InputError) as error:
+            except (ValueError, LookupError, TypeError, AttributeError, InputError) as error:
                 _log.warning("A message on %s is ignored: %s", message.topic, error)
 
     async def _take(self, message: Message) -> None:
@@ -89,7 +89,9 @@ class Uplink:
             self._has_orders.set()
             await self._heed(self._orders.stop)
         else:
-            await self._store.write(partial(_keep_estimate, estimate=json.loads(message.payload)))
+            await self._store.write(
+                partial(_keep_estimate, estimate=parse_json(message.payload.decode(), "the estimate"))
+            )
 
     async def _heed(self, stop: Stop | None) -> None:
         """The network lifts only its own stop, since someone at the site may be standing beside the telescope."""

@@ -1,7 +1,5 @@
 """A plan made from files and from the store, with no observatory running and no device asked."""
 
-import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -31,6 +29,7 @@ from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError
+from skymodel.files.json import is_json, parse_json
 from skymodel.files.text import read_text
 from skymodel.files.toml import parse_toml, validate
 from skymodel.targets.model import TargetModel
@@ -53,14 +52,7 @@ class Preview:
 def read_submissions(path: Path) -> dict[str, Submission]:
     """`[[task]]` tables in TOML, or a list in JSON; each under the name that its errors go by."""
     text = read_text(path)
-    document: Any
-    if re.match(r"\s*(\{|\[\s*[{\]])", text):
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}: not valid JSON: {error}") from None
-    else:
-        document = parse_toml(text, str(path))
+    document: Any = (parse_json if is_json(text) else parse_toml)(text, str(path))
     if isinstance(document, dict):
         document = (
             next(iter(document.values())) if set(document) in ({"task"}, {"tasks"}) else [document] * bool(document)

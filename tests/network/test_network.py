@@ -21,7 +21,7 @@ from skymodel import Measurement, format_utc
 from tests.networks import MIDNIGHT_TAI_S, OVER, PLACES, point_ids, run_network
 
 WEST, SOUTH, NOBODY, ALL = (own.norad_id for own in OVER.values())
-BRIEF = Request(ALL, duration_s=20)
+BRIEF = Request(ALL, duration_s=30)  # in less, one bright star could hide it in every frame
 
 
 def test_each_task_goes_to_a_site_that_can_see_it_and_one_that_none_can_says_why(tmp_path):

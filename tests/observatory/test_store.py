@@ -2,7 +2,7 @@ import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from itertools import chain
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -97,9 +97,11 @@ def test_a_reader_that_follows_the_numbers_misses_nothing_while_others_write(dat
     seen = []
     with ThreadPoolExecutor(4) as pool:
         writes = [pool.submit(write, number) for number in range(60)]
-        for is_over in chain(iter(lambda: all(own.done() for own in writes), True), [True]):
-            seen += database.read(lambda session: measurements_after(session, seen[-1][0] if seen else 0, 999))
-    assert (is_over, len(seen)) == (True, sum(own.result()[0] for own in writes))
+        is_over = False
+        while not is_over:
+            is_over = all(own.done() for own in writes)
+            seen += database.read(partial(measurements_after, sequence=seen[-1][0] if seen else 0, limit=999))
+    assert len(seen) == sum(own.result()[0] for own in writes)
     announced = sorted((event for own in writes for event in own.result()[1]), key=lambda event: event.id)
     assert announced == database.read(lambda session: session.events_after(0, 999))
 
