@@ -29,7 +29,7 @@ from skymodel.targets.model import TargetModel
 
 _NOMINAL_S = 1.2
 _QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 5.0
-_OBJECTS_IN_MEMORY = 200
+_OBJECTS_IN_MEMORY, _POINTS_IN_MEMORY = 200, 50_000
 _HURRIED_POINTS = 3
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
 
@@ -113,10 +113,18 @@ class Estimation:
             self._live.move_to_end(norad_id)
             if estimate:
                 await self._record(norad_id, live, estimate, is_final, executor)
-            if len(self._live) > _OBJECTS_IN_MEMORY:
-                self._live.popitem(last=False)
         if is_final:
             self._unsettled_since_tai_s.pop(norad_id, None)
+        self._make_room()
+
+    def _make_room(self) -> None:
+        """The longest unused go, to be replayed when next seen. One that is being watched stays, however large."""
+        points = {own: min(live.merger.count, _REPLAYED_MEASUREMENTS) for own, live in self._live.items()}
+        excess = sum(points.values()) - _POINTS_IN_MEMORY
+        for norad_id, count in points.items():
+            if len(self._live) > _OBJECTS_IN_MEMORY or (excess > 0 and norad_id not in self._unsettled_since_tai_s):
+                del self._live[norad_id]
+                excess -= count
 
     async def _record(
         self, norad_id: int, live: _Live, estimate: dict[str, Any], is_final: bool, executor: ThreadPoolExecutor

@@ -20,19 +20,19 @@ class Merger:
         self._held: list[Measurement] = []
         self._reached_tai_s: dict[Site | None, float] = {}
         self._released_tai_s, self._has_late = -math.inf, False
-        self._first_count = self._count = 0
+        self._first_count = self.count = 0
 
     def needs_replay(self, new: Sequence[Measurement], is_final: bool) -> bool:
         """A long history must grow between replays, or a site that is always late would cost one for every point."""
         if not (self._has_late or any(point.tai_s < self._released_tai_s for point in new)):
             return False
-        count = self._count + len(new)
+        count = self.count + len(new)
         return is_final or count < _FEW_POINTS or count >= (1 + _GROWTH_BETWEEN_REPLAYS) * self._first_count
 
     def release(self, new: Sequence[Measurement], is_final: bool) -> list[Measurement]:
         """Those that can now be taken in. With `is_final`, no site is waited for."""
-        self._count += len(new)
-        self._first_count = self._first_count or self._count
+        self.count += len(new)
+        self._first_count = self._first_count or self.count
         for point in new:
             self._reached_tai_s[point.site] = max(point.tai_s, self._reached_tai_s.get(point.site, -math.inf))
         timely = [point for point in new if point.tai_s >= self._released_tai_s]

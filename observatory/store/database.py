@@ -1,5 +1,6 @@
 """A data folder and its database: locking them, migrating it, and running transactions on it."""
 
+import logging
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
@@ -14,11 +15,12 @@ from alembic.util import CommandError
 from sqlalchemy.exc import DBAPIError
 
 from observatory.bus import Event
-from observatory.store.backends import Backend, DiskError, FolderInUse, Postgres, Sqlite, unwritable
+from observatory.store.backends import Backend, DatabaseDown, DiskError, FolderInUse, Postgres, Sqlite, unwritable
 from observatory.store.session import Session
 from skymodel.errors import InputError
 
 Result = TypeVar("Result")
+_log = logging.getLogger(__name__)
 
 
 class Database:
@@ -31,6 +33,7 @@ class Database:
         self.data_dir, self.is_shared = data_dir, url is not None
         self._backend: Backend = Postgres(url) if url else Sqlite(data_dir)
         self.name, self.engine = self._backend.name, self._backend.engine
+        self._is_up: bool | None = None
         with ExitStack() as stack:
             if not is_guest:
                 stack.enter_context(closing(_lock(data_dir)))
@@ -88,9 +91,15 @@ class Database:
         try:
             yield
         except DBAPIError as error:
-            if fault := self._backend.passing_fault(error):
-                raise fault from None
-            raise
+            if (fault := self._backend.passing_fault(error)) is None:
+                raise
+            if isinstance(fault, DatabaseDown) and self._is_up:
+                self._is_up = False
+                _log.warning("%s", fault)
+            raise fault from None
+        if self._is_up is False:
+            _log.warning("%s: is back", self.name)
+        self._is_up = True
 
 
 def _migrate(session: Session) -> None:
