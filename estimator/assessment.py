@@ -121,7 +121,7 @@ class Assessor:
             ordered = sorted([*self._history, *ordered], key=lambda measurement: measurement.tai_s)
             self._history.clear()
             self._begin()
-        for _, run in groupby(ordered, key=lambda measurement: measurement.site):
+        for _, run in groupby(ordered, key=lambda measurement: measurement.site is None):
             batch = list(run)
             for first in range(0, len(batch), _BATCH):
                 if photometry := photometry_of(batch[first : first + _BATCH], self._propagator, self._colours):
@@ -219,11 +219,13 @@ class Assessor:
         if new.view and self._free:
             rival = self._free.update(new.view, new.magnitudes, new.sigmas, new.is_limit)
             if self._mixture:
-                self._mixture.update(new.view, new.magnitudes, new.sigmas, new.is_limit, rival)
+                self._mixture.update(
+                    new.view, new.magnitudes, new.sigmas, new.is_limit, rival, [point.site for point in new.points]
+                )
         if new.view and self._shape:
             pairs = zip(new.points, new.magnitudes.tolist(), strict=True)
             for look in looks_of([replace(point, magnitude=value) for point, value in pairs if not point.is_limit]):
                 self._shape.update(look)
         magnitudes, phase_angles_deg = new.reduced(self._is_high)
-        is_kept = self._lead.admits(new.points[0].site, new.tai_s) & ~new.is_limit
+        is_kept = np.array([self._lead.admits(point.site, point.tai_s) for point in new.points]) & ~new.is_limit
         self._curve.extend(*(part[is_kept] for part in (new.tai_s, magnitudes, new.sigmas, phase_angles_deg)))

@@ -2,9 +2,6 @@
 
 import math
 
-import numpy as np
-
-from skymodel.arrays import Array
 from skymodel.earth.site import Site
 
 _SILENCE_S, _MISSED_STEPS, _LONGEST_SILENCE_S = 30.0, 3.0, 300.0
@@ -21,12 +18,10 @@ class LeadingSite:
         self._site: Site | None = None
         self._last_tai_s, self._step_s = -math.inf, 0.0
 
-    def admits(self, site: Site | None, tai_s: Array) -> Array:
-        """`tai_s` are in order, and no earlier than any before."""
-        silence_s = float(np.clip(_MISSED_STEPS * self._step_s, _SILENCE_S, _LONGEST_SILENCE_S))
-        is_admitted = np.ones(len(tai_s), bool) if site == self._site else tai_s > self._last_tai_s + silence_s
-        if is_admitted.any():
-            own = np.r_[self._last_tai_s if site == self._site else [], tai_s[is_admitted]]
-            self._site, self._last_tai_s = site, float(own[-1])
-            self._step_s = float(own[-1] - own[-2]) if len(own) > 1 else 0.0
-        return is_admitted
+    def admits(self, site: Site | None, tai_s: float) -> bool:
+        silence_s = min(max(_MISSED_STEPS * self._step_s, _SILENCE_S), _LONGEST_SILENCE_S)
+        if site != self._site and tai_s <= self._last_tai_s + silence_s:
+            return False
+        self._step_s = tai_s - self._last_tai_s if site == self._site else 0.0
+        self._site, self._last_tai_s = site, tai_s
+        return True

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from estimator.curve.colours import Colours
 from estimator.looks import DEFAULT_SIGMA_MAGNITUDE
-from skymodel.arrays import Array, dot
+from skymodel.arrays import Array, dot, rotate_back
+from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.elements.propagation import Propagator
 from skymodel.measurements.record import Measurement
 from skymodel.targets.brightness import magnitude_at_1000_km
@@ -15,6 +17,30 @@ from skymodel.visibility.view import View, view_from
 
 _UNRELIABLE = frozenset({"saturated", "penumbra"})
 _LIMIT_SIGMA_MAGNITUDE = 0.25
+
+
+@dataclass(frozen=True)
+class _MixedView(View):
+    """Each time has its own site, so that sites which watch together can still be taken in batches."""
+
+    sites_gcrs_km: Array
+
+    def __getitem__(self, times: slice | Array) -> "_MixedView":
+        parts = (self.tai_s, self.position_gcrs_km, self.velocity_gcrs_km_s, self.sites_gcrs_km)
+        return _MixedView(self.site, *(part[times] for part in parts))
+
+    @cached_property
+    def offset_gcrs_km(self) -> Array:
+        return np.asarray(self.position_gcrs_km - self.sites_gcrs_km)
+
+
+def _view_of(points: Sequence[Measurement], orbit: Propagator) -> View:
+    tai_s, sites = np.array([point.tai_s for point in points]), [point.site for point in points if point.site]
+    view = view_from(sites[-1], orbit, tai_s)
+    if len(set(sites)) == 1:
+        return view
+    sites_gcrs_km = rotate_back(itrs_from_gcrs(tai_s), np.array([site.position_itrs_km for site in sites]))
+    return _MixedView(view.site, tai_s, view.position_gcrs_km, view.velocity_gcrs_km_s, sites_gcrs_km)
 
 
 @dataclass(frozen=True)
@@ -44,7 +70,7 @@ class Photometry:
 
 
 def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colours: Colours) -> Photometry | None:
-    """For measurements from one site, in time order."""
+    """For measurements in time order, of which all have a site or none has."""
     site, usable = batch[0].site, [m for m in batch if m.magnitude is not None and _UNRELIABLE.isdisjoint(m.flags)]
     if site and orbit and usable:
         # In the penumbra the air dims and reddens the sunlight beyond what a model can follow.
@@ -62,5 +88,5 @@ def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colour
             [m.sigma_magnitude or (_LIMIT_SIGMA_MAGNITUDE if m.is_limit else DEFAULT_SIGMA_MAGNITUDE) for m in points]
         ),
         np.array([m.is_limit for m in points]),
-        view_from(site, orbit, tai_s) if site and orbit else None,
+        _view_of(points, orbit) if site and orbit else None,
     )

@@ -10,6 +10,7 @@ from estimator.spin.rotation import Rotation, judge_arc, latest_rotation, unbrok
 from skymodel.arrays import Array
 
 _POINTS, _ARCS = 20000, 16
+_BETWEEN_REVIEWS_S = 15.0
 
 
 class CurveRecord:
@@ -27,8 +28,11 @@ class CurveRecord:
         self._unreviewed += len(tai_s)
 
     def review(self, thorough: bool, band: str | None) -> None:
-        """Unless `thorough`, it waits until the curve has grown by a tenth."""
+        """Unless `thorough`, it waits until the curve has grown by a tenth, and by some seconds or by half."""
         if self._unreviewed <= (0 if thorough else min(len(self._rows), 1000) // 10):
+            return
+        is_small_step = not thorough and self._unreviewed < len(self._rows) / 2
+        if is_small_step and self._rows[-1][0] - self._rows[-1 - self._unreviewed][0] < _BETWEEN_REVIEWS_S:
             return
         rows, self._unreviewed = np.array(self._rows), 0
         placed = rows[np.isfinite(rows[:, 3])]

@@ -19,6 +19,13 @@ class KalmanBank:
         self.means = np.zeros(prior_variances.shape)
         self.covariances = prior_variances[:, :, None] * np.eye(prior_variances.shape[1])
 
+    def extend(self, prior_variances: Array) -> None:
+        """By further states, independent of those so far."""
+        size, added = self.means.shape[1], prior_variances.shape[1]
+        self.means = np.pad(self.means, [(0, 0), (0, added)])
+        self.covariances = np.pad(self.covariances, [(0, 0), (0, added), (0, added)])
+        self.covariances[:, size:, size:] = prior_variances[:, :, None] * np.eye(added)
+
     def fade(self, kept: Array, added_variances: Array) -> None:
         """Each state keeps a share of itself and gains independent noise."""
         _fade(self.means, self.covariances, kept, added_variances)

@@ -30,7 +30,8 @@ _GLOSS_SLACK = 0.5  # in sigmas: drawing a lobe of another width may take a litt
 # What is still wrong changes as the object turns relative to the Sun and the site, and slowly anyway.
 _DRIFT_ANGLE_RAD = 0.7
 _DRIFT_TIME_S = 6 * 3600.0
-_DRIFTING_STATES = slice(1, 5)  # the drift itself and the three tilts
+_DRIFT, _TILTS = 1, slice(2, 5)
+_ZERO_POINT_MAGNITUDE = 0.05  # how far one site's magnitudes may lie from another's
 _OF_THE_ATTITUDE = slice(1, 6)
 _TRUSTED_SHARE, _MOST_TRUSTED = 0.01, 200
 _NEW_FACES_SHARE = 0.1  # of the overall doubt: another mode shows other surfaces
@@ -76,7 +77,7 @@ class PointingExperts:
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
         self._prior_variances = np.ones((len(self.mode_index), 10 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
         self._prior_variances[:, 1] = np.tile(drifts, len(mode_of_attitude)) ** 2
-        self._bank = KalmanBank(self._prior_variances)
+        self._bank, self._common = KalmanBank(self._prior_variances), self._prior_variances.shape[1]
         self._limb_states = np.tile(self._limbs / (_LIMB_SIGMA * (doubts.limb or 1)), len(mode_of_attitude))
         self.first_knowledge = self.knowledge(np.ones(1))
 
@@ -99,7 +100,7 @@ class PointingExperts:
         by_lobe = np.stack([lobe, lobe * (1 - lighting.cos_phase)], axis=-1)
         darkening, tilt_rad = _log_darkening(lighting), np.radians(doubts.tilt_deg)
         magnitudes = np.empty((len(view.tai_s), len(attitudes), len(self._limbs)))
-        slopes = np.empty((*magnitudes.shape, self._prior_variances.shape[1]))
+        slopes = np.empty((*magnitudes.shape, self._common))
         for level, limb in enumerate(self._limbs):
             dimming = np.exp(limb * darkening)
             darkened, factors = matt * dimming, 1 + (dimming - 1) * (matt + 1e-40) / (plain + 1e-40)
@@ -125,18 +126,34 @@ class PointingExperts:
     def expected(self, predicted: Prediction, index: int, experts: Array) -> Array:
         """The magnitudes that some experts expect, given what they have learned."""
         return np.asarray(
-            predicted.magnitudes[index, experts] + dot(predicted.slopes[index, experts], self._bank.means[experts])
+            predicted.magnitudes[index, experts]
+            + dot(predicted.slopes[index, experts], self._bank.means[experts, : self._common])
         )
 
     def step(self, predicted: Prediction, index: int, point: Point) -> Array:
         """Each expert's log-likelihood of the point, which is at the prediction's time number `index`."""
-        kept = np.ones(self._prior_variances.shape[1])
-        kept[_DRIFTING_STATES] = np.exp(-point.turn_rad / _DRIFT_ANGLE_RAD - point.elapsed_s / _DRIFT_TIME_S)
+        slopes, drift = self._slopes_for(predicted.slopes[index], point.channel)
+        kept = np.ones(slopes.shape[1])
+        kept[drift] = np.exp(-point.turn_rad / _DRIFT_ANGLE_RAD - point.elapsed_s / _DRIFT_TIME_S)
+        kept[_TILTS] = kept[drift] ** point.own_share
         self._bank.fade(kept, (1 - kept**2) * self._prior_variances)
         residuals = point.magnitude - predicted.magnitudes[index]
         before, variances = self._log_chance_of_gloss(), np.full(len(residuals), point.variance)
-        log_likelihoods = self._bank.correct(predicted.slopes[index], residuals, variances, point.is_limit)
+        log_likelihoods = self._bank.correct(slopes, residuals, variances, point.is_limit)
         return np.asarray(log_likelihoods + self._log_chance_of_gloss() - before)
+
+    def _slopes_for(self, slopes: Array, channel: int) -> tuple[Array, int]:
+        """Also which state is its drift. Each channel after the first adds a drift and a zero point of its own."""
+        drift = self._common + 2 * channel - 2 if channel else _DRIFT
+        while self._prior_variances.shape[1] <= drift:
+            own = np.column_stack([self._prior_variances[:, _DRIFT], np.full(len(slopes), _ZERO_POINT_MAGNITUDE**2)])
+            self._prior_variances = np.hstack([self._prior_variances, own])
+            self._bank.extend(own)
+        if self._prior_variances.shape[1] > self._common:
+            slopes = np.pad(slopes, [(0, 0), (0, self._prior_variances.shape[1] - self._common)])
+        if channel:
+            slopes[:, _DRIFT], slopes[:, drift : drift + 2] = 0.0, 1.0
+        return slopes, drift
 
     def _log_chance_of_gloss(self) -> Array:
         """A surface cannot lose more gloss than it has. Counting this in makes the Gaussian prior a truncated one."""
@@ -147,19 +164,22 @@ class PointingExperts:
         """An object that changes mode keeps its surfaces, so a new mode starts from what the experts know of them."""
         heavy = np.flatnonzero(weights > _TRUSTED_SHARE * weights.max())
         heavy = heavy[:: len(heavy) // _MOST_TRUSTED + 1]
-        shares, means = weights[heavy] / weights[heavy].sum(), self._bank.means[heavy]
+        shares, means = weights[heavy] / weights[heavy].sum(), self._bank.means[heavy, : self._common]
         means[:, _LIMB] += self._limb_states[heavy]
         mean = shares @ means
-        covariance = np.tensordot(shares, self._bank.covariances[heavy], 1) + (means - mean).T * shares @ (means - mean)
+        within = np.tensordot(shares, self._bank.covariances[heavy, : self._common, : self._common], 1)
+        covariance = within + (means - mean).T * shares @ (means - mean)
         mean[_OF_THE_ATTITUDE] = covariance[_OF_THE_ATTITUDE] = covariance[:, _OF_THE_ATTITUDE] = 0
         covariance[0, 0] += _NEW_FACES_SHARE**2
         return mean, covariance
 
     def restart(self, heirs: Array, knowledge: Knowledge) -> None:
-        self._bank.means[heirs], self._bank.covariances[heirs] = knowledge
+        common, size = self._common, self._prior_variances.shape[1]
+        self._bank.means[heirs] = self._bank.covariances[heirs] = 0.0
+        self._bank.means[heirs, :common], self._bank.covariances[heirs, :common, :common] = knowledge
         self._bank.means[heirs, _LIMB] -= self._limb_states[heirs]
-        fresh = np.r_[_OF_THE_ATTITUDE]
-        self._bank.covariances[heirs[:, None], fresh, fresh] = self._prior_variances[heirs, _OF_THE_ATTITUDE]
+        fresh = np.r_[_OF_THE_ATTITUDE, common:size]
+        self._bank.covariances[heirs[:, None], fresh, fresh] = self._prior_variances[heirs[:, None], fresh]
 
     def _glosses(self, lighting: Lighting) -> Array:
         """The flux if every facet were wholly glossy, for a few widths of Ashikhmin and Shirley's (2000) lobe."""

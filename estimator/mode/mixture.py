@@ -1,17 +1,19 @@
 """A mixture of experts over a model's pointing modes."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimator.channels import Channels
 from estimator.filters.switching import MarkovChain
 from estimator.mode.experts import PointingExperts
 from estimator.mode.point import Point
 from estimator.mode.shapeless import ShapelessExperts
 from skymodel.arrays import Array, angle_between_rad
+from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import SkyPosition, TargetModel
@@ -75,11 +77,11 @@ class ModeMixture:
     ) -> None:
         self.names, self.modes = [*(mode.name for mode in model.modes), UNEXPLAINED], model.modes
         self._others, self._doubts = others or {}, model.doubts or Doubts()
-        self._pointing, self._shapeless = PointingExperts(model, self._others, self._doubts), ShapelessExperts()
-        self._owner = np.r_[self._pointing.mode_index, [len(model.modes)] * (len(self._shapeless) + has_rival)]
+        self._pointing, self._shapeless = PointingExperts(model, self._others, self._doubts), [ShapelessExperts()]
+        self._owner = np.r_[self._pointing.mode_index, [len(model.modes)] * (len(self._shapeless[0]) + has_rival)]
         self._starts = np.searchsorted(self._owner, np.arange(len(self.names)))
         priors = np.array([(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR])
-        is_slew = np.r_[np.zeros(self._starts[-1], bool), self._shapeless.IS_SLEW, np.zeros(int(has_rival), bool)]
+        is_slew = np.r_[np.zeros(self._starts[-1], bool), ShapelessExperts.IS_SLEW, np.zeros(int(has_rival), bool)]
         shares = np.r_[self._pointing.prior_shares, np.ones(len(is_slew) - self._starts[-1])] * ~is_slew
         priors = (
             shares * (priors / np.bincount(self._owner, shares))[self._owner] + is_slew * _SLEW_PRIOR / is_slew.sum()
@@ -87,42 +89,62 @@ class ModeMixture:
         self._chain, self._is_slew = MarkovChain(np.log(priors / priors.sum()), self._owner), is_slew
         self._is_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
         self._minds_earth = np.array([not mode.point.through_earth for mode in model.modes])
-        self._last: tuple[float, Array] | None = None
+        self._channels, self._last = Channels(), dict[int, tuple[float, Array]]()
         self.hidden = np.zeros(len(model.modes), bool)
         self.moments: deque[Moment] = deque(maxlen=_MOMENTS)
         self._known = deque([(-np.inf, self._pointing.first_knowledge)])
         self._first_tai_s, self.count = np.inf, 0
 
     def update(
-        self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array | None = None, rival: Array | None = None
+        self,
+        view: View,
+        magnitudes: Array,
+        sigmas: Array,
+        is_limit: Array | None = None,
+        rival: Array | None = None,
+        sites: Sequence[Site | None] | None = None,
     ) -> None:
-        """Take in magnitudes from one site, in time order. `rival` is the free attitude's log-likelihood of each."""
+        """Take in magnitudes in time order. `rival` is the free attitude's log-likelihood of each.
+
+        Without `sites`, all are from the view's.
+        """
+        pairs = zip(sites or [view.site] * len(magnitudes), view.tai_s.tolist(), strict=True)
+        channels = [self._channels.take(site, tai_s)[0] for site, tai_s in pairs]
+        self._shapeless += [ShapelessExperts() for _ in range(len(self._shapeless), len(self._channels))]
         for first in range(0, len(magnitudes), _BATCH):
             part = slice(first, first + _BATCH)
             limits = np.zeros(len(magnitudes[part]), bool) if is_limit is None else is_limit[part]
-            self._update(view[part], magnitudes[part], sigmas[part], limits, None if rival is None else rival[part])
+            rivals = None if rival is None else rival[part]
+            self._update(view[part], magnitudes[part], sigmas[part], limits, rivals, channels[part])
 
-    def _update(self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array, rival: Array | None) -> None:
+    def _update(
+        self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array, rival: Array | None, channels: list[int]
+    ) -> None:
         predicted, range_km = self._pointing.predict(view), view.range_km
         self._first_tai_s = min(self._first_tai_s, float(view.tai_s[0]))
         geometry = np.stack([view.offset_gcrs_km, view.position_gcrs_km], axis=1)
         hidden = np.transpose([is_hidden(mode.point.at, view, self._others) for mode in self.modes])
-        before = np.concatenate([geometry[:1] if self._last is None else self._last[1][None], geometry[:-1]])
-        turns_rad = angle_between_rad(geometry, before).max(axis=1)
+        before = []
+        for channel, now in zip(channels, zip(view.tai_s.tolist(), geometry, strict=True), strict=True):
+            before.append(self._last.get(channel, now))
+            self._last[channel] = now
+        turns_rad = angle_between_rad(geometry, np.array([own for _, own in before])).max(axis=1)
         for index, tai_s in enumerate(view.tai_s.tolist()):
-            last_tai_s, self._last = self._last[0] if self._last else tai_s, (tai_s, geometry[index])
+            last_tai_s, elapsed_s = self.moments[-1].tai_s if self.moments else tai_s, tai_s - before[index][0]
             self._allow_switch(last_tai_s, tai_s)
             caution = sum(_FIRST_SIGMAS_MAGNITUDE[self.count : self.count + 1])
             point = Point(
                 float(magnitudes[index]),
                 float(sigmas[index] ** 2 + self._doubts.scatter_magnitude**2 + caution**2),
                 bool(is_limit[index]),
-                tai_s - last_tai_s,
+                elapsed_s,
                 float(turns_rad[index]),
+                channels[index],
+                (tai_s - last_tai_s) / elapsed_s if elapsed_s else 1.0,
             )
             best = self._best_experts()
             expected = self._pointing.expected(predicted, index, best)
-            shapeless = self._shapeless.step(float(range_km[index]), point)
+            shapeless = self._shapeless[point.channel].step(float(range_km[index]), point)
             free = np.zeros(0) if rival is None else shapeless[:1] if caution else rival[index : index + 1]
             likelihoods = np.r_[
                 self._pointing.step(predicted, index, point) + self._veil(hidden[index]), shapeless, free

@@ -1,7 +1,7 @@
 """A stretch of orbit with its angles, solved as a whole by an iterated Kalman smoother.
 
 The orbit is held as a state at each of many nodes, so a poor start or a burn bends only the legs near it. After
-the filter's own state comes each site's clock offset.
+the filter's own state comes each site's clock offset, and then any further channels of shared error.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from estimator.channels import Channels
 from estimator.filters.smoother import LinearSystem, smooth
 from estimator.looks import Look, angle_misses_arcsec, sky_rates_arcsec_s
-from estimator.orbit.assumptions import MOTION, SHARED_ERROR, STATE_SIZE, Assumptions, leg_s, shared_error_kept
+from estimator.orbit.assumptions import MOTION, STATE_SIZE, Assumptions, leg_s, shared_error_kept, shared_error_states
 from estimator.orbit.guess import Guess
 from skymodel.arrays import Array, length, rotate
 from skymodel.dynamics.orbit import propagate_states
@@ -61,6 +62,9 @@ class Arc:
         self.clocks_s = np.array([EXACT_CLOCK] * len(self.sites))
         self.sigmas_arcsec, self.is_used = np.ones(len(looks)), np.ones(len(looks), bool)
         self._site_of = np.array([self.sites.index(look.measurement.site) for look in looks])
+        self.clock_states, self.channels = slice(STATE_SIZE, STATE_SIZE + len(self.sites)), Channels()
+        taken = [self.channels.take(look.measurement.site, look.tai_s) for look in looks]
+        self._channel_of, self._is_new = (np.array(column) for column in zip(*taken, strict=True))
         self._geometry = np.array([look.geometry for look in looks])
         seen_tai_s = np.array([look.tai_s for look in looks])
         spacing_s = max(leg_s(guess.state, _NODE_SPACING_RAD), (seen_tai_s[-1] - guess.tai_s) / _MOST_EMPTY_NODES)
@@ -98,26 +102,29 @@ class Arc:
 
     def system(self, story: Story) -> LinearSystem:
         """For departures from the present states."""
-        count, size = len(self.tai_s), STATE_SIZE + len(self.sites)
+        count, size = len(self.tai_s), self.clock_states.stop + 2 * len(self.channels) - 2
         elapsed_s = np.diff(self.tai_s, prepend=self.tai_s[0])
-        # Carried on through the nodes between angles, and dropped where the site changes.
-        kept = shared_error_kept(elapsed_s)
-        kept[self.node_of[1:][np.diff(self._site_of) != 0]] = 0
         transitions, drifts = np.tile(np.eye(size), (count, 1, 1)), np.zeros((count, size))
         transitions[1:, MOTION, MOTION], drifts[1:, MOTION] = self._transitions, self._defects
-        transitions[:, SHARED_ERROR, SHARED_ERROR] *= kept[:, None, None]
         assumptions = replace(self.assumptions, roughness=self.assumptions.roughness * story.roughness)
         noises = np.zeros((count, size, size))
         noises[:, :STATE_SIZE, :STATE_SIZE] = assumptions.process_noise(self.states, elapsed_s)
-        noises[:, SHARED_ERROR, SHARED_ERROR] = (1 - kept[:, None, None] ** 2) * np.eye(2)
         noises[0, :STATE_SIZE, :STATE_SIZE] = self.guess.widened(story.in_plane, story.across_plane).covariance
-        noises[0, STATE_SIZE:, STATE_SIZE:] = np.diag(self.clocks_s[:, 1] ** 2)
-        drifts[0, MOTION], drifts[0, STATE_SIZE:] = self.guess.state[MOTION] - self.states[0], self.clocks_s[:, 0]
+        noises[0, self.clock_states, self.clock_states] = np.diag(self.clocks_s[:, 1] ** 2)
+        drifts[0, MOTION], drifts[0, self.clock_states] = self.guess.state[MOTION] - self.states[0], self.clocks_s[:, 0]
         for kick in story.kicks:
             noises[np.searchsorted(self.tai_s, kick.tai_s), :6, :6] += kick.covariance
         slopes, values, is_seen = np.zeros((count, 2, size)), np.zeros((count, 2)), np.zeros(count, bool)
         slopes[self.node_of, :, MOTION] = self._slopes
-        slopes[self.node_of, :, SHARED_ERROR] = assumptions.shared_error * self.sigmas_arcsec[:, None, None] * np.eye(2)
+        for channel in range(len(self.channels)):
+            # Carried on through the nodes between angles, and dropped where the channel passes to another site.
+            own, shared = self._channel_of == channel, shared_error_states(channel, self.clock_states.stop)
+            kept = shared_error_kept(elapsed_s)[:, None, None]
+            kept[self.node_of[own & self._is_new]] = kept[0] = 0
+            transitions[:, shared, shared] *= kept
+            noises[:, shared, shared] = (1 - kept**2) * np.eye(2)
+            shared_arcsec = assumptions.shared_error * self.sigmas_arcsec[own, None, None]
+            slopes[self.node_of[own], :, shared] = shared_arcsec * np.eye(2)
         slopes[self.node_of, :, STATE_SIZE + self._site_of] = -self._rates_arcsec_s
         noise = assumptions.angle_noise_arcsec2(self.sigmas_arcsec, self._rates_arcsec_s)
         whiten = np.linalg.inv(np.linalg.cholesky(noise))

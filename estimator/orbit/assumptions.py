@@ -70,3 +70,8 @@ def shared_error_kept(elapsed_s: Array | float) -> Array:
 def leg_s(state: Array, share_rad: float) -> float:
     """The time to go `share_rad` of the way round, at the orbit's fastest."""
     return share_rad * float(np.sqrt(max(float(perigee_km(state)), EARTH_RADIUS_KM) ** 3 / EARTH_GM_KM3_S2))
+
+
+def shared_error_states(channel: int, first_spare: int) -> slice:
+    """The first channel is in every state. The others are added from `first_spare` on."""
+    return slice(first_spare + 2 * channel - 2, first_spare + 2 * channel) if channel else SHARED_ERROR

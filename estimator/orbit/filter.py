@@ -1,14 +1,24 @@
 """Orbits refined one pair of angles at a time: the model behind the batched filter."""
 
+from copy import deepcopy
+
 import numpy as np
 
+from estimator.channels import Channels
 from estimator.filters.unscented import Evidence, Filters, Outliers, Rule
 from estimator.looks import DEFAULT_SIGMA_ARCSEC, Look, angle_misses_arcsec, sky_rates_arcsec_s
-from estimator.orbit.assumptions import SHARED_ERROR, Assumptions, leg_s, shared_error_kept, true_covariance
+from estimator.orbit.assumptions import (
+    SHARED_ERROR,
+    STATE_SIZE,
+    Assumptions,
+    leg_s,
+    shared_error_kept,
+    shared_error_states,
+    true_covariance,
+)
 from estimator.orbit.guess import Guess
 from skymodel.arrays import Array
 from skymodel.dynamics.orbit import propagate_states
-from skymodel.earth.site import Site
 
 ITERATED = Rule(iterations=4)
 _LEG_RAD = 0.3
@@ -18,10 +28,12 @@ _OUTLIERS = Outliers(share=0.01, scale=100.0)
 class OrbitFilter:
     """One filter, or as many as `filters` is given."""
 
-    def __init__(self, guess: Guess, assumptions: Assumptions, rule: Rule = ITERATED) -> None:
+    def __init__(
+        self, guess: Guess, assumptions: Assumptions, rule: Rule = ITERATED, channels: Channels | None = None
+    ) -> None:
         self.filters = Filters(guess.state[None].copy(), guess.covariance[None].copy(), rule)
         self.tai_s, self._assumptions = guess.tai_s, assumptions
-        self._site: Site | None = None
+        self._channels = deepcopy(channels) if channels else Channels()
 
     @property
     def covariance_gcrs(self) -> Array:
@@ -37,26 +49,36 @@ class OrbitFilter:
     def update(self, look: Look, sigma_arcsec: float | None = None) -> Evidence:
         """The innovations are in arcseconds, east and north."""
         self.coast(look.tai_s)
-        if look.measurement.site != self._site:
-            self._site, covariances = look.measurement.site, self.filters.covariances
-            self.filters.means[:, SHARED_ERROR] = covariances[:, SHARED_ERROR] = covariances[:, :, SHARED_ERROR] = 0
-            covariances[:, SHARED_ERROR, SHARED_ERROR] = np.eye(2)
+        shared = self._shared_error_of(look)
         sigma = np.array(sigma_arcsec or look.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
         noise = self._assumptions.angle_noise_arcsec2(sigma, sky_rates_arcsec_s(self.filters.means[0], look.geometry))
         shared_arcsec = self._assumptions.shared_error * sigma
 
         def miss(states: Array) -> Array:
-            return np.asarray(angle_misses_arcsec(states, look.geometry) + shared_arcsec * states[..., SHARED_ERROR])
+            return np.asarray(angle_misses_arcsec(states, look.geometry) + shared_arcsec * states[..., shared])
 
         return self.filters.correct(miss, noise, _OUTLIERS)
 
+    def _shared_error_of(self, look: Look) -> slice:
+        channel, is_new = self._channels.take(look.measurement.site, look.tai_s)
+        shared, filters = shared_error_states(channel, STATE_SIZE), self.filters
+        if (added := shared.stop - filters.means.shape[1]) > 0:
+            filters.means = np.pad(filters.means, [(0, 0), (0, added)])
+            filters.covariances = np.pad(filters.covariances, [(0, 0), (0, added), (0, added)])
+        if is_new or added > 0:
+            filters.means[:, shared] = filters.covariances[:, shared] = filters.covariances[:, :, shared] = 0
+            filters.covariances[:, shared, shared] = np.eye(2)
+        return shared
+
     def _leg(self, end_tai_s: float) -> None:
         kept = shared_error_kept(end_tai_s - self.tai_s)
-        noise = self._assumptions.process_noise(self.filters.means, np.array(end_tai_s - self.tai_s))
-        noise[:, SHARED_ERROR, SHARED_ERROR] = (1 - kept**2) * np.eye(2)
+        noise, shared = np.zeros_like(self.filters.covariances), slice(SHARED_ERROR.start, None)
+        elapsed_s = np.array(end_tai_s - self.tai_s)
+        noise[:, :STATE_SIZE, :STATE_SIZE] = self._assumptions.process_noise(self.filters.means, elapsed_s)
+        noise[:, shared, shared] = (1 - kept**2) * np.eye(noise.shape[1] - shared.start)
 
         def move(states: Array) -> Array:
-            states[..., SHARED_ERROR] *= kept
+            states[..., shared] *= kept
             return propagate_states(states, self.tai_s, end_tai_s)
 
         self.filters.predict(move, noise)

@@ -58,6 +58,13 @@ class OrbitFit:
         state = np.concatenate([self.arc.states[-1], self._smoothed.means[-1, SHARED_ERROR]])
         return Guess(self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1, :STATE_SIZE, :STATE_SIZE])
 
+    def carried_on(self) -> OrbitFilter:
+        """A filter that takes up where the fit ends."""
+        own = np.r_[:STATE_SIZE, self.arc.clock_states.stop : self._smoothed.means.shape[1]]
+        state = np.concatenate([self.arc.states[-1], self._smoothed.means[-1, own[SHARED_ERROR.start :]]])
+        guess = Guess(self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1][np.ix_(own, own)])
+        return OrbitFilter(guess, self.assumptions, channels=self.arc.channels)
+
     def covariance_at(self, tai_s: float) -> Array:
         """Of position and velocity."""
         if tai_s >= self.arc.tai_s[-1]:
@@ -77,8 +84,9 @@ class OrbitFit:
     def clock(self, site: Site, against: Site | None = None) -> Clock:
         """The site's offset from true time, or from the clock of another site."""
         weights = np.array([(own == site) - (own == against) for own in self.arc.sites], float)
-        variance_s2 = weights @ self._smoothed.filtered_covariances[-1, STATE_SIZE:, STATE_SIZE:] @ weights
-        return float(weights @ self._smoothed.means[-1, STATE_SIZE:]), float(np.sqrt(variance_s2))
+        clocks = self.arc.clock_states
+        variance_s2 = weights @ self._smoothed.filtered_covariances[-1, clocks, clocks] @ weights
+        return float(weights @ self._smoothed.means[-1, clocks]), float(np.sqrt(variance_s2))
 
 
 def fit_orbit(
@@ -100,7 +108,7 @@ def fit_orbit(
     arc.settle(story)
     system = arc.system(story)
     smoothed = smooth(system)
-    return OrbitFit(arc, story, burns, arc.residuals_arcsec(smoothed.means[-1, STATE_SIZE:]), system, smoothed)
+    return OrbitFit(arc, story, burns, arc.residuals_arcsec(smoothed.means[-1, arc.clock_states]), system, smoothed)
 
 
 def _cost(story: Story) -> float:

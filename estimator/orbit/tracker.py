@@ -142,7 +142,7 @@ class OrbitTracker:
             # A fit that saw every point is taken as it is, so the result does not depend on when the reviews fell.
             is_whole = len(looks) == len(self._looks)
             if is_whole or fit.burns or self._burns or self._refused_in_a_row or fit.story.roughness != self._roughness:
-                self._filter, self._roughness = OrbitFilter(fit.last, fit.assumptions), fit.story.roughness
+                self._filter, self._roughness = fit.carried_on(), fit.story.roughness
             self._burns = (*(burn for burn in self._burns if burn.tai_s < looks[0].tai_s), *fit.burns)
             if regained := self._refused_in_a_row:
                 self._refused -= regained

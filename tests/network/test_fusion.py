@@ -3,16 +3,24 @@
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import chi2
 
+from drivers.simulated.satellite import integrated_orbit, true_orbit
 from estimator import Assessor
+from estimator.attitude.follower import Effort
 from observatory.processing.crew import owner_of
 from observatory.processing.ordering import Merger
 from observatory.simulation.demo import DEFAULT_SITE
 from observatory.simulation.network import prepare_network
-from skymodel import Measurement, view_from
+from observatory.simulation.targets import boxy_satellite, pointing_satellite
+from skymodel import Measurement, Site, view_from
+from skymodel.time.interval import Interval
+from tests.angles import observed
 from tests.networks import MIDNIGHT_TAI_S, PLACES
+from tests.orbits import LOW, SITE, best_pass
 
 SITES = list(PLACES.values())
 
@@ -80,3 +88,36 @@ def test_simultaneous_views_all_count_and_resolve_the_plate():
     error_deg = found.shape.attitude.error_deg(role.truth.attitude.state(found.shape.attitude.tai_s)[:4])
     assert (found.mode, found.shape.used, found.shape.attitude.is_converged) == ("rotating", len(points), True)
     assert error_deg < min(3 * found.shape.attitude.sigma_deg, 5)
+
+
+@pytest.mark.parametrize("seed", range(101, 107))
+def test_three_sites_with_their_own_zero_points_name_the_mode_of_a_low_pass(seed):
+    rng, model, points = np.random.default_rng(seed), boxy_satellite(LOW, with_modes=True), []
+    truth = pointing_satellite(LOW, model, mode := model.modes[seed % 3], rng)
+    for number, site in enumerate([SITE, Site(33, -100, 500), Site(40, -111, 1500)]):
+        tai_s = best_pass(LOW).culmination_tai_s + np.arange(-120, 120, 3.0) + number
+        magnitudes = rng.normal(truth.magnitudes(view_from(site, truth.orbit, tai_s)) + rng.normal(0, 0.05), 0.03)
+        points += [
+            Measurement(tai_s=t, magnitude=m, sigma_magnitude=0.03, site=site)
+            for t, m in zip(tai_s, magnitudes, strict=True)
+        ]
+    (assessor := Assessor(LOW, model, effort=Effort(particles=1024))).add(points)
+    assert (assessor.assess().mode, assessor.assess().changes) == (mode.name, ())
+
+
+@pytest.mark.parametrize("is_reviewed", [False, True])
+def test_each_sites_own_bias_does_not_seem_to_average_away(is_reviewed):
+    squares, runs = [], 12
+    for seed in range(runs):
+        rng, elements = np.random.default_rng(seed), OVER["all"]
+        truth = integrated_orbit(true_orbit(elements, rng), Interval(MIDNIGHT_TAI_S, MIDNIGHT_TAI_S + 200), rng)
+        tracks = (
+            observed(truth, MIDNIGHT_TAI_S + n + np.arange(0, 150, 3.0), rng, site=own, shared_arcsec=0.5)
+            for n, own in enumerate(SITES)
+        )
+        (assessor := Assessor(elements)).add(point for track in tracks for point in track)
+        orbit = (assessor.assess() if is_reviewed else assessor.standing()).orbit
+        miss_km = np.subtract((found := orbit.to_json())["position_gcrs_km"], truth.state_gcrs(orbit.tai_s)[0])
+        squares.append(miss_km @ np.linalg.solve(np.array(found["covariance_gcrs"])[:3, :3], miss_km))
+    low, high = chi2.ppf([0.001, 0.999], 3 * runs)
+    assert low < sum(squares) < high
