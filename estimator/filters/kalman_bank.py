@@ -21,7 +21,7 @@ class KalmanBank:
 
     def extend(self, prior_variances: Array) -> None:
         """By further states, independent of those so far."""
-        size, added = self.means.shape[1], prior_variances.shape[1]
+        size, added = len(self.means[0]), prior_variances.shape[1]
         self.means = np.pad(self.means, [(0, 0), (0, added)])
         self.covariances = np.pad(self.covariances, [(0, 0), (0, added), (0, added)])
         self.covariances[:, size:, size:] = prior_variances[:, :, None] * np.eye(added)

@@ -21,7 +21,7 @@ from skymodel.arrays import Array
 from skymodel.dynamics.orbit import propagate_states
 
 ITERATED = Rule(iterations=4)
-_LEG_RAD = 0.3
+_LEG_RAD, _SHORTEST_LEG_S = 0.3, 240.0  # which is that angle on an orbit that skims the ground
 _OUTLIERS = Outliers(share=0.01, scale=100.0)
 
 
@@ -42,6 +42,9 @@ class OrbitFilter:
 
     def coast(self, tai_s: float) -> None:
         """Process noise enters in short legs, so that the orbit's own dynamics carry it on."""
+        if abs(tai_s - self.tai_s) < _SHORTEST_LEG_S:
+            self._leg(tai_s)
+            return
         legs = int(abs(tai_s - self.tai_s) / leg_s(self.filters.means[0], _LEG_RAD)) + 1
         for end_tai_s in np.linspace(self.tai_s, tai_s, legs + 1)[1:].tolist():
             self._leg(end_tai_s)

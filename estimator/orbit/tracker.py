@@ -12,7 +12,7 @@ from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.burns import Burn
 from estimator.orbit.experts import DeclaredOrbits, declared_layers
 from estimator.orbit.filter import OrbitFilter
-from estimator.orbit.fit import fit_orbit
+from estimator.orbit.fit import OrbitFit, fit_orbit
 from estimator.orbit.guess import Guess
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
@@ -150,7 +150,16 @@ class OrbitTracker:
                     self.residuals.pop()
                 self._accept(looks[-regained:], fit.residuals_arcsec[-regained:])
             if is_whole:
+                self._regain_scattered(fit)
                 self._residual_sum_arcsec2 = fit.rms_arcsec**2 * self._used
+
+    def _regain_scattered(self, fit: OrbitFit) -> None:
+        """Just after a small burn the gate refuses some points and passes others. The fit has a use for them all."""
+        for index in range(-min(len(self._looks), len(self.residuals)), 0):
+            if not self.residuals[index].is_used and fit.arc.is_used[index]:
+                east, north = fit.residuals_arcsec[index].tolist()
+                self.residuals[index] = Residual(self.residuals[index].tai_s, east, north, is_used=True)
+                self._used, self._refused = self._used + 1, self._refused - 1
 
     @property
     def estimate(self) -> OrbitEstimate | None:

@@ -47,7 +47,7 @@ def take_report(session: Session, site: str, report: Report) -> tuple[str, bool]
         if (booking := booking_by_id(session, outcome.booking)) and booking.site == site:
             is_news |= _take_outcome(session, booking, outcome)
             task_ids.add(booking.task_id)
-    unstarted = tasks_where(session, tasks.c.id.in_(task_ids) & tasks.c.state.in_(UNSTARTED))
+    unstarted = tasks_where(session, tasks.c.id.in_(task_ids) & tasks.c.state.in_(UNSTARTED)) if task_ids else []
     placings = [(task, placing_of(task, open_bookings(session, task.id))) for task in unstarted]
     place_tasks(session, [placing for task, placing in placings if placing and placing.differs_from(task)])
     remember(session, f"bookmarks/{site}", {"bookmark": report.bookmark})

@@ -15,7 +15,7 @@ from observatory.store.session import Session
 from observatory.store.store import Store
 
 _TOPICS = {"inputs": ("measurement", "model", "catalog"), "estimates": ("estimate", "alert")}
-_LOOK_S, _GATHER_S = 1.0, 0.02
+_LOOK_S, _GATHER_S = 1.0, 0.1
 _EVENTS_PER_READ = 200
 
 

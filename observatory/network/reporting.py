@@ -17,7 +17,7 @@ from observatory.store.tasks import tasks_where
 from skymodel.measurements.record import Measurement
 from skymodel.time.utc import format_utc
 
-_POINTS, _EVENTS = 500, 500
+POINTS_PER_REPORT, _EVENTS = 500, 500
 _JOINED = "joined"
 
 
@@ -50,9 +50,9 @@ def _place(session: Session, bookmark: str) -> _Place:
 def next_report(session: Session, name: str, after: str, described: set[int]) -> Report | None:
     """None if the network has everything. Objects in `described` go without their elements and models."""
     place = _place(session, after)
-    numbered = measurements_after(session, place.sequence, _POINTS)
+    numbered = measurements_after(session, place.sequence, POINTS_PER_REPORT)
     # A task is not reported as done before its measurements are there.
-    events = session.events_after(place.event_id, _EVENTS, ["task"]) if len(numbered) < _POINTS else []
+    events = session.events_after(place.event_id, _EVENTS, ["task"]) if len(numbered) < POINTS_PER_REPORT else []
     if not numbered and not events:
         return None
     joined = recall(session, _JOINED).get("sequence", 0)

@@ -22,7 +22,7 @@ from observatory.network.messages import (
     object_topic,
     site_topic,
 )
-from observatory.network.reporting import next_report, note_joining
+from observatory.network.reporting import POINTS_PER_REPORT, next_report, note_joining
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.task import UNFINISHED
 from observatory.race import all_of, race
@@ -41,7 +41,7 @@ from skymodel.targets.model import parse_model
 if TYPE_CHECKING:
     from observatory.service import Observatory
 
-_STATUS_S, _ASK_S, _GATHER_S, _FOLLOW_S = 5.0, 30.0, 0.1, 5.0
+_STATUS_S, _ASK_S, _GATHER_S, _FOLLOW_S = 5.0, 30.0, 0.25, 5.0
 _FIRST_PATIENCE_S, _LONGEST_PATIENCE_S, _ALARM_S = 2.0, 15.0, 120.0
 _FOLLOWED_FOR_S = 3600.0
 _STOPPED_BY, _STOP_SUBJECT = "from the network", "network-stop"
@@ -159,7 +159,8 @@ class Uplink:
                     bookmark = await self._deliver(connection, report)
                     is_stored = bookmark == report.bookmark
                     described = described | {own.norad_id for own in report.elements} if is_stored else set()
-                    await self._clock.sleep(_LONGEST_PATIENCE_S if self._receipt.error else _GATHER_S)
+                    is_full = len(report.measurements) == POINTS_PER_REPORT
+                    await self._clock.sleep(_LONGEST_PATIENCE_S if self._receipt.error else 0 if is_full else _GATHER_S)
                 elif await race(news.wait(), self._clock.sleep(_ASK_S)) == 1:
                     bookmark, described = await self._deliver(connection, Report()), set()
 

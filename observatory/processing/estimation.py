@@ -28,7 +28,7 @@ from skymodel.measurements.record import Measurement
 from skymodel.targets.model import TargetModel
 
 _NOMINAL_S = 1.2
-_QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 5.0
+_QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 10.0
 _OBJECTS_IN_MEMORY, _POINTS_IN_MEMORY = 200, 50_000
 _HURRIED_POINTS = 3
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S

@@ -10,8 +10,9 @@ from estimator.orbit.determination import determine_orbits
 from estimator.orbit.element_history import burns_in_history
 from estimator.orbit.screening import tracks_of
 from estimator.orbit.tracker import OrbitTracker
-from skymodel import Catalog, Site, format_utc, parse_utc, read_catalog, read_measurements
-from skymodel.arrays import length
+from skymodel import Catalog, Site, format_utc, parse_utc, read_catalog, read_measurements, view_from
+from skymodel.arrays import angle_between_rad, length
+from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.elements.fitting import fit_elements
 from skymodel.elements.propagation import Propagator
 from skymodel.measurements.stations import Stations
@@ -120,7 +121,12 @@ def test_two_sites_a_late_delivery_and_days_of_silence_change_nothing_but_the_er
         for batch in batches:
             assessor.add(batch)
     assert late.assess().to_json() == in_order.assess().to_json()
-    assert late.assess().orbit.sigma_km[0] < alone.assess().orbit.sigma_km[0] / 2
+    # Each of two tracks gives the range by parallax, from six points at each site and the half sigma that they share.
+    first, second = (view_from(own, GEO, NIGHT_TAI_S[0]) for own in (SITE, far))
+    parallax_arcsec = ARCSEC_PER_RAD * angle_between_rad(first.offset_gcrs_km, second.offset_gcrs_km)
+    by_parallax_km = first.range_km * np.sqrt(2 * (1 / 6 + 0.5**2)) / parallax_arcsec
+    both_km, last_km = ((n * by_parallax_km**-2 + alone.assess().orbit.sigma_km[0] ** -2) ** -0.5 for n in (2, 1))
+    assert both_km < late.assess().orbit.sigma_km[0] < last_km
     late.add(observed(truth, NIGHT_TAI_S[:6] + 4 * 86400, rng))
     orbit = late.assess().orbit
     assert (orbit.used, orbit.manoeuvres, squared_error(orbit, truth) < 14) == (30, (), True)

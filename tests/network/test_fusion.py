@@ -19,7 +19,7 @@ from observatory.simulation.targets import boxy_satellite, pointing_satellite
 from skymodel import Measurement, Site, view_from
 from skymodel.time.interval import Interval
 from tests.angles import observed
-from tests.networks import MIDNIGHT_TAI_S, PLACES
+from tests.networks import MIDNIGHT_TAI_S, OVER, PLACES
 from tests.orbits import LOW, SITE, best_pass
 
 SITES = list(PLACES.values())
