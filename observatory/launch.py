@@ -20,6 +20,7 @@ from observatory.api.server import listen, serving
 from observatory.config import Config, ServiceConfig
 from observatory.failed_start import make_safe_without_starting
 from observatory.locating import located
+from observatory.log import logging_by
 from observatory.network.hub import Hub
 from observatory.network.mqtt import MqttBroker
 from observatory.network.worker import Worker
@@ -34,7 +35,6 @@ from observatory.store.elements import add_element_sets
 from observatory.store.session import Session
 from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError, RavenwatchError
-from skymodel.time.utc import format_utc
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def run_observatory(
             database = stack.enter_context(closing(Database(config.service.data_dir, config.service.database_url)))
             element_sets, listener = read_elements(), stack.enter_context(listen(config.service, port))
             clock = clock_for(config, database)
-            with _logging_by(clock):
+            with logging_by(clock):
                 config = clock.run(located(config, clock))
             database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
             broker = MqttBroker(config.network) if config.network.role == "site" else None
@@ -55,7 +55,7 @@ def run_observatory(
         except RavenwatchError as error:
             # This may be the start after a power cut, with the roof open.
             if config.has_real_devices and not isinstance(error, FolderInUse):
-                with _logging_by(clock := SystemClock()):
+                with logging_by(clock := SystemClock()):
                     clock.run(make_safe_without_starting(config, clock, error))
             raise
         on_listening(_address(config, listener))
@@ -141,7 +141,7 @@ def run_until_signalled(
             finally:
                 stop()
 
-    with closing(observatory.store), _logging_by(clock):
+    with closing(observatory.store), logging_by(clock):
         clock.run(main())
 
 
@@ -180,23 +180,3 @@ def _on_signals(action: Callable[[], object]) -> Iterator[None]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
-
-
-@contextmanager
-def _logging_by(clock: Clock) -> Iterator[None]:
-    """The observatory's log, on standard error, stamped with its own clock's time."""
-
-    class Stamped(logging.Formatter):
-        def format(self, record: logging.LogRecord) -> str:
-            return f"{format_utc(clock.now_tai_s(), 0)}  {super().format(record)}"
-
-    logger, handler = logging.getLogger("observatory"), logging.StreamHandler()
-    handler.setFormatter(Stamped())
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.propagate = True

@@ -26,10 +26,10 @@ function facingTheSun(corners, hinge, toSun) {
   return corners.map((corner) => turned([...hinge.map((part) => part * Math.sin(half)), Math.cos(half)], corner));
 }
 
-export function showBody(polygons, attitude, particles, axis) {
+export function showBody(polygons, fitted, attitude, particles, axis) {
   canvas.hidden = !polygons?.length;
   if (canvas.hidden) return (scene = null);
-  const quaternion = attitude?.held ?? attitude?.clusters[0]?.quaternion ?? [0, 0, 0, 1];
+  const quaternion = fitted ?? attitude?.held ?? attitude?.clusters[0]?.quaternion ?? [0, 0, 0, 1];
   const toSun = attitude?.to_sun ?? unit([1, 0.5, 0.8]);
   const reach = Math.max(...polygons.flatMap(({ corners_m }) => corners_m.map((corner) => Math.hypot(...corner))));
   const faces = polygons.map(({ corners_m, albedo, hinge }) => {

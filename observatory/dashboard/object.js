@@ -79,10 +79,11 @@ function showAttitude() {
   const { object, polygons, evidence } = page;
   const { attitude, model } = object;
   const mode = model?.mode?.find(({ name }) => name === object.mode) ?? model?.mode?.[0];
-  showBody(polygons, attitude, evidence?.particles ?? [], mode?.point.axis ?? [0, 0, 1]);
+  const fitted = object.shape?.attitude_from === "free" && object.shape.attitude?.converged ? object.shape.attitude : null;
+  showBody(polygons, fitted?.quaternion, attitude, evidence?.particles ?? [], mode?.point.axis ?? [0, 0, 1]);
   const pose = attitude?.held ? `in the mode “${object.mode}”` : attitude?.clusters[0] && `in the likeliest of many attitudes (${percent(attitude.clusters[0].weight)})`;
   byId("body-heading").hidden = !model;
-  show("body-note", model && (pose ? `Drawn ${pose}. The dots are where its axis may point, with no mode assumed.` : "Its attitude is not known yet."));
+  show("body-note", model && (pose ? `Drawn ${fitted ? `in its fitted attitude, known to ${fitted.sigma_deg.toFixed(1)}°` : pose}. The dots are where its axis may point, with no mode assumed.` : "Its attitude is not known yet."));
 }
 
 function choose(span, name) {

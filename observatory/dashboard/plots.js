@@ -85,7 +85,7 @@ export async function drawCurve(id, curve, object, evidence, onZoom) {
   });
   const [seen, limits] = [false, true].map((isLimit) => curve.points.filter((point) => point.isLimit === isLimit));
   const errors = { array: seen.map(({ sigma }) => sigma ?? 0), thickness: 1, width: 0, color: colour("quiet"), visible: seen.length < 300 };
-  const joined = object?.mode === "rotating" && !curve.isThinned && { mode: "lines+markers", line: { color: colour("quiet"), width: 0.5 } };
+  const joined = object?.period_s && !curve.isThinned && { mode: "lines+markers", line: { color: colour("quiet"), width: 0.5 } };
   const forecasts = leadingModes(evidence)
     .filter(({ name }) => name !== "unexplained")
     .map(({ name, number, magnitude }) => ({ ...course(axis, evidence.time, magnitude), name: plain(name), line: { ...lineOf(number), width: 1.3 }, hoverinfo: "name+y" }));

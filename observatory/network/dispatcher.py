@@ -1,10 +1,9 @@
-"""Keeps a network's bookings up to date as tasks, sites and the weather change, and turns them into orders."""
+"""Keeps a network's bookings up to date as tasks, sites and the weather change."""
 
 import asyncio
 import hashlib
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import replace
 from functools import partial
 
 from drivers.clock.protocol import Clock
@@ -12,13 +11,13 @@ from observatory.bus import Bus
 from observatory.config import Config
 from observatory.network.allotment import SETBACKS_COUNT_S, Allotment, Allotter
 from observatory.network.messages import Orders, Stop
+from observatory.network.orders import orders_by_site
 from observatory.network.outcomes import give_up_on_silent, placing_of
 from observatory.network.registry import Registry
-from observatory.planning.task import UNFINISHED, UNSTARTED, Task
+from observatory.planning.task import UNFINISHED, UNSTARTED
 from observatory.planning.work import Work, open_work
 from observatory.race import race
 from observatory.store.bookings import Booking, add_bookings, close_bookings, open_bookings, setbacks_since
-from observatory.store.elements import catalog_of, models_of, names_of
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from observatory.store.store import Store
@@ -90,7 +89,7 @@ class Dispatcher:
             allotting = partial(self._allotter.allot, self._work, sites, held, setbacks, now_tai_s)
             allotment = await self._clock.offload(allotting)
             await self._store.write(partial(_record, allotment=allotment, names=names))
-            self._issue(await self._store.read(partial(_orders, names=names)))
+            self._issue(await self._store.read(partial(orders_by_site, names=names)))
             self._planned_tai_s, self._planned_for = now_tai_s, standing
 
     def _issue(self, orders: dict[str, Orders]) -> None:
@@ -134,36 +133,3 @@ def _record(session: Session, allotment: Allotment, names: Collection[str]) -> N
             placing = Placing(task.id, plan.waiting[task.id], None, None, plan.next_chances_tai_s.get(task.id))
         placings += [placing] if placing and placing.differs_from(task) else []
     place_tasks(session, placings)
-
-
-def _orders(session: Session, names: Collection[str]) -> dict[str, Orders]:
-    by_site: dict[str, list[Booking]] = {name: [] for name in names}
-    for booking in (held := open_bookings(session)):
-        by_site.get(booking.site, []).append(booking)
-    models = models_of(session, members := {own.member for own in held if own.member is not None})
-    catalog = catalog_of(session, members.union(*(model.other_objects for model in models.values())))
-    orders = {}
-    for name, own in by_site.items():
-        modelled = {b.member: models[b.member] for b in own if b.member is not None and b.member in models}
-        objects = {b.member for b in own if b.member is not None}.union(*(m.other_objects for m in modelled.values()))
-        orders[name] = Orders(
-            bookings={booking.id: booking.request for booking in own},
-            elements=tuple(catalog.nearest(n, session.now_tai_s) for n in sorted(objects) if n in catalog),
-            models={norad_id: model.to_document() for norad_id, model in modelled.items()},
-        )
-    return orders
-
-
-def coming_visits(session: Session) -> list[Task]:
-    """The next of each series' objects, as the task that it will be."""
-    series, visits = {task.id: task for task in tasks_in(session, UNSTARTED) if task.is_series}, dict[str, Task]()
-    held = [own for own in open_bookings(session) if own.task_id in series and own.state == "scheduled" and own.span]
-    names = names_of(session, (own.member for own in held if own.member is not None))
-    for booking in held:
-        task, key = series[booking.task_id], booking.together or booking.id
-        if booking.member is not None:
-            task = replace(task, request=task.request.visit_to(booking.member), name=names.get(booking.member))
-        sites = {**(visits[key].sites if key in visits else {}), booking.site: {}}
-        same = {name: getattr(booking, name) for name in ("state", "reason", "span", "forecast")}
-        visits[key] = replace(task, **same, parent_id=task.id, sites=sites)
-    return list(visits.values())

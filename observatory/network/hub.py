@@ -12,8 +12,9 @@ from observatory.bus import Bus
 from observatory.config import Config
 from observatory.control.alarms import Alarms
 from observatory.network.broker import Broker, Link
-from observatory.network.dispatcher import Dispatcher, coming_visits
+from observatory.network.dispatcher import Dispatcher
 from observatory.network.downlink import Downlink
+from observatory.network.orders import coming_visits
 from observatory.network.public import PublicTopics
 from observatory.network.registry import Registry
 from observatory.network.relay import Relay

@@ -1,5 +1,6 @@
 """The demonstration of a network: several simulated sites and their API, in one process and on one virtual clock."""
 
+import asyncio
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from drivers.clock.virtual import VirtualClock
+from drivers.simulated.sky import SimulatedSky
 from estimator.assessment import Assessor
 from estimator.body.inference import AttitudeEstimate
 from observatory.config import Config, SimulationConfig, SiteConfig
+from observatory.log import speaker
 from observatory.network.hub import Hub
 from observatory.network.memory import MemoryBroker
 from observatory.network.settings import NetworkConfig
 from observatory.planning.task import Request
-from observatory.race import all_of, race
+from observatory.race import race
 from observatory.service import Observatory
 from observatory.simulation.built_in import geostationary
 from observatory.simulation.demo import DemoNight, OnScore, Performance, is_busy, prepare_night
@@ -78,13 +81,21 @@ class DemoNetwork:
             sky.satellites.update({role.elements.norad_id: role.truth for role in self.night.roles})
             skies.append((site, sky))
 
+        async def operate(site: Observatory, sky: SimulatedSky) -> None:
+            speaker.set(f"{site.config.network.name}:")
+            await site.run(populate(site, sky, frozenset(sky.satellites)))
+
         async def perform(speed: float | None, on_score: OnScore) -> None:
             async def play() -> None:
                 await on_score(await self._play(hub, [site for site, _ in skies], clock, speed))
 
-            await race(
-                play(), all_of(*(site.run(populate(site, sky, frozenset(sky.satellites))) for site, sky in skies))
-            )
+            running = [asyncio.create_task(operate(*pair)) for pair in skies]
+            try:
+                await race(play(), asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED))
+            finally:
+                for site, _ in skies:
+                    site.stopping.set()
+                await asyncio.gather(*running)
 
         return hub, perform
 

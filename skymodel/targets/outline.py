@@ -1,6 +1,6 @@
 """Polygons to draw a model with. Facets give only normals and areas, which fix a convex body (Minkowski 1897)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -29,6 +29,10 @@ def outline(model: TargetModel) -> list[Polygon]:
         albedos = np.bincount(faces.ravel(), [facet.area_m2 * facet.material.albedo for facet in fixed]) / areas_m2
         found = _convex_body(normals, areas_m2)
         polygons = [Polygon(corners.tolist(), float(albedos[n]) if n < len(albedos) else 0.05) for n, corners in found]
+        if model.shape and model.shape.kind == "plate" and not model.listed_facets:
+            # Two faces say nothing of its sides.
+            stretch = np.r_[model.shape.size_m / np.sqrt(np.prod(model.shape.size_m)), 1.0]
+            polygons = [replace(own, corners_m=(own.corners_m * stretch).tolist()) for own in polygons]
         reach_m = max(float(np.abs(corners).max()) for _, corners in found)
     for facet in (facet for facet in model.facets if facet.hinge):
         along, width_m = np.array(facet.hinge), np.sqrt(facet.area_m2 / 6)
