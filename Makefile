@@ -33,6 +33,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.predicted_snr
 	$(BIN)/python -m benchmarks.week --oracle
 	$(BIN)/python -m benchmarks.network
+	$(BIN)/python -m benchmarks.allotment --catalog $(CATALOG)
 	$(BIN)/python -m benchmarks.long_run
 	$(BIN)/ravenwatch demo --sites 3 --headless
 	for scenario in estimator/experiments/scenarios/*.toml; do $(BIN)/ravenwatch experiment $$scenario --seed 1 || exit; done

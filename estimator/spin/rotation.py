@@ -23,13 +23,6 @@ class Rotation:
     period: Period | None = None
 
 
-def assess_rotation(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
-    """Judge by the latest few unbroken arcs. `tai_s` must be sorted."""
-    tai_s, first = np.unique(tai_s, return_index=True)
-    magnitudes, sigmas, arcs = magnitudes[first], sigmas[first], unbroken_arcs(tai_s)[-_ARCS_TRIED:]
-    return latest_rotation([(np.ptp(tai_s[arc]), judge_arc(tai_s[arc], magnitudes[arc], sigmas[arc])) for arc in arcs])
-
-
 def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
     tai_s, magnitudes, sigmas = tai_s[-_MAX_POINTS:], magnitudes[-_MAX_POINTS:], sigmas[-_MAX_POINTS:]
     if period := find_period(tai_s, magnitudes):

@@ -5,6 +5,8 @@ import re
 from contextlib import suppress
 from functools import partial
 
+from sqlalchemy.exc import StatementError
+
 from observatory.network.broker import Connection, Message
 from observatory.network.dispatcher import Dispatcher
 from observatory.network.messages import Receipt, Report, Status, site_topic
@@ -58,9 +60,9 @@ class Downlink:
             receipt = Receipt(bookmark=bookmark)
             if is_news:
                 self._dispatcher.is_outdated.set()
-        except (InputError, ArithmeticError, ValueError) as error:
-            _log.warning("A report from %s is refused: %s", name, error)
-            receipt = Receipt(bookmark=await self._store.read(partial(bookmark_of, site=name)), error=str(error))
+        except (InputError, ArithmeticError, ValueError, StatementError) as error:
+            _log.warning("A report from %s is refused: %s", name, cause := str(error).partition("\n")[0])
+            receipt = Receipt(bookmark=await self._store.read(partial(bookmark_of, site=name)), error=cause)
         await connection.publish(site_topic(name, "receipt"), receipt.payload)
 
     async def _send_orders(self, connection: Connection) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from drivers.protocols import MountLimits
 from observatory.config import ObservingConfig
@@ -21,6 +21,7 @@ from skymodel.time.utc import parse_utc
 
 ROOT = "ravenwatch/v1"
 MAX_MESSAGE_BYTES = 16 * 2**20
+_SLOWEST_CHANGEOVER_S = 4 * 3600.0
 _NORAD_ID = Field(default=None, ge=0, lt=10**9)
 
 
@@ -136,6 +137,14 @@ class Profile(Wire):
     mount: MountLimits
     instrument: Instrument
     takes_follow_ups: bool = True
+
+    @model_validator(mode="after")
+    def _can_be_planned_for(self) -> Self:
+        mount, own = self.mount, self.instrument
+        sizes = (mount.slew_rate_deg_s, mount.acceleration_deg_s2, own.photometer.aperture_m, own.field_deg)
+        if not (min(sizes) > 0 and 0 < self.limits.changeover_s < _SLOWEST_CHANGEOVER_S):
+            raise ValueError("its mount's rates, its aperture and its field must be above zero")
+        return self
 
     @property
     def limits(self) -> Limits:

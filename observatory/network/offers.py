@@ -117,7 +117,9 @@ def joint_offer(
     if min(len(apart), most_views) < 2:
         return None
     rates, offers = np.array([own.worth_per_s(number) for own in apart]), []
-    for span_s in {min(max(duration_s / parts, _SHORTEST_S), duration_s) for parts in (1, 2, 4)}:
+    # A window may be shorter than the task, so the longest that each number of sites share is tried too.
+    shared_s = [_CELL_S * _longest_run((rates > 0).sum(axis=0) >= count) for count in range(2, most_views + 1)]
+    for span_s in {min(max(own_s, _SHORTEST_S), duration_s) for own_s in (duration_s / 2, duration_s, *shared_s)}:
         cells = int(np.ceil(span_s / _CELL_S))
         worths = span_s * minimum_filter1d(rates, cells, mode="constant", origin=-(cells // 2))
         ranks = np.argsort(-worths, axis=0, kind="stable")[:most_views]
@@ -128,3 +130,8 @@ def joint_offer(
             start_tai_s = horizon.start_tai_s + cell * _CELL_S
             offers.append(Offer(float(totals[cell]), names, Interval(start_tai_s, start_tai_s + span_s)))
     return max(offers, default=None)
+
+
+def _longest_run(is_true: Array) -> int:
+    edges = np.flatnonzero(np.diff(is_true, prepend=False, append=False))
+    return int((edges[1::2] - edges[::2]).max(initial=0))

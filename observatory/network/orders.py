@@ -1,14 +1,20 @@
-"""The open bookings, as each site's orders and as the visits that are to come."""
+"""The open bookings, as each site's orders, the tasks that a site makes of those, and the visits that are to come."""
 
+import logging
 from collections.abc import Collection
 from dataclasses import replace
 
+from sqlalchemy import select
+
 from observatory.network.messages import Orders
-from observatory.planning.task import UNSTARTED, Task
+from observatory.planning.task import UNFINISHED, UNSTARTED, Task
 from observatory.store.bookings import Booking, open_bookings
-from observatory.store.elements import catalog_of, models_of, names_of
+from observatory.store.elements import add_element_sets, catalog_of, models_of, names_of, set_model
+from observatory.store.schema import tasks
 from observatory.store.session import Session
-from observatory.store.tasks import tasks_in
+from observatory.store.tasks import add_task, cancel_with_visits, tasks_in
+from skymodel.errors import InputError
+from skymodel.targets.model import parse_model
 
 
 def orders_by_site(session: Session, names: Collection[str]) -> dict[str, Orders]:
@@ -42,3 +48,23 @@ def coming_visits(session: Session) -> list[Task]:
         same = {name: getattr(booking, name) for name in ("state", "reason", "span", "forecast")}
         visits[key] = replace(task, **same, parent_id=task.id, sites=sites)
     return list(visits.values())
+
+
+def carry_out(session: Session, orders: Orders) -> bool:
+    """At a site. Returns whether any task came or went."""
+    add_element_sets(session, orders.elements)
+    for norad_id, document in orders.models.items():
+        try:
+            set_model(session, norad_id, parse_model(document, f"the model of object {norad_id}"))
+        except InputError as error:
+            logging.getLogger(__name__).warning("%s", error)
+    held = {task.booking: task for task in tasks_in(session, UNFINISHED) if task.booking and task.parent_id is None}
+    new = [
+        add_task(session, request, booking=booking)
+        for booking, request in orders.bookings.items()
+        if booking not in held and not session.connection.scalar(select(tasks.c.id).where(tasks.c.booking == booking))
+    ]
+    withdrawn = [
+        cancel_with_visits(session, task.id) for booking, task in held.items() if booking not in orders.bookings
+    ]
+    return bool(new) or any(withdrawn)

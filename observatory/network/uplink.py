@@ -22,21 +22,20 @@ from observatory.network.messages import (
     object_topic,
     site_topic,
 )
+from observatory.network.orders import carry_out
 from observatory.network.reporting import POINTS_PER_REPORT, next_report, note_joining
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.task import UNFINISHED
 from observatory.race import all_of, race
 from observatory.store.backends import DiskError
-from observatory.store.elements import add_element_sets, set_model
 from observatory.store.estimates import estimate_of, set_estimate
 from observatory.store.frames import count_frames
 from observatory.store.schema import tasks
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
-from observatory.store.tasks import add_task, cancel_with_visits, tasks_in
+from observatory.store.tasks import tasks_in
 from skymodel.errors import InputError
 from skymodel.files.json import parse_json
-from skymodel.targets.model import parse_model
 
 if TYPE_CHECKING:
     from observatory.service import Observatory
@@ -64,7 +63,19 @@ class Uplink:
 
     async def run(self) -> None:
         await self._store.write(note_joining)
-        await all_of(self.link.run(self._converse), self._carry_out_orders(), self._watch())
+        await all_of(self._keep_linked(), self._watch())
+
+    async def _keep_linked(self) -> None:
+        while True:
+            try:
+                await all_of(self.link.run(self._converse), self._carry_out_orders())
+            except DiskError:
+                raise
+            except Exception as error:
+                # Whatever another computer sends, it must not end the night here.
+                self.link.fault = f"it sent what cannot be used ({type(error).__name__}: {error})".partition("\n")[0]
+                _log.warning("Network: %s", self.link.fault)
+                await self._clock.sleep(_ALARM_S)
 
     async def _converse(self, connection: Connection) -> None:
         await connection.subscribe([site_topic(self.name, kind) for kind in ("receipt", "orders")])
@@ -111,7 +122,7 @@ class Uplink:
             self._has_orders.clear()
             if (orders := self._orders).digest != self._digest:
                 with suppress(DiskError):
-                    is_news = await self._store.write(partial(_carry_out, orders=orders))
+                    is_news = await self._store.write(partial(carry_out, orders=orders))
                     self._digest = orders.digest
                     if is_news:
                         await self._site.planner.replan()
@@ -170,9 +181,16 @@ class Uplink:
         self._has_receipt.clear()
         while True:
             await connection.publish(site_topic(self.name, "report"), report.payload)
-            if await race(self._has_receipt.wait(), self._clock.sleep(patience_s)) == 0:
+            if await race(self._answer_to(report), self._clock.sleep(patience_s)) == 0:
                 return self._receipt.bookmark
             report, patience_s, self._is_caught_up = Report(), min(1.5 * patience_s, _LONGEST_PATIENCE_S), False
+
+    async def _answer_to(self, report: Report) -> None:
+        """A receipt for the place where the report begins is a late one, for the report before."""
+        await self._has_receipt.wait()
+        while report.bookmark and self._receipt.bookmark == report.after and not self._receipt.error:
+            self._has_receipt.clear()
+            await self._has_receipt.wait()
 
     async def _follow_estimates(self, connection: Connection) -> None:
         """Only of its own objects, since a whole network's would swamp a site's link."""
@@ -193,26 +211,6 @@ class Uplink:
             fault = (self.link.fault or "the API does not answer") if is_lost else self._receipt.error
             self._site.alarms.set("network", fault and f"measurements are waiting here for the network: {fault}")
             await self._clock.sleep(_STATUS_S)
-
-
-def _carry_out(session: Session, orders: Orders) -> bool:
-    """Whether any task came or went."""
-    add_element_sets(session, orders.elements)
-    for norad_id, document in orders.models.items():
-        try:
-            set_model(session, norad_id, parse_model(document, f"the model of object {norad_id}"))
-        except InputError as error:
-            _log.warning("%s", error)
-    held = {task.booking: task for task in tasks_in(session, UNFINISHED) if task.booking and task.parent_id is None}
-    new = [
-        add_task(session, request, booking=booking)
-        for booking, request in orders.bookings.items()
-        if booking not in held and not session.connection.scalar(select(tasks.c.id).where(tasks.c.booking == booking))
-    ]
-    withdrawn = [
-        cancel_with_visits(session, task.id) for booking, task in held.items() if booking not in orders.bookings
-    ]
-    return bool(new) or any(withdrawn)
 
 
 def _objects_in_hand(session: Session) -> set[int]:

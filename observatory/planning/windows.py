@@ -11,7 +11,7 @@ from drivers.axes import Axes, azimuth_elevation_deg
 from drivers.protocols import MountLimits
 from observatory.config import ObservingConfig
 from observatory.planning.task import Request
-from observatory.planning.tracks import Tracks, apart_deg, sample_tracks, sun_and_moon
+from observatory.planning.tracks import Tracks, apart_deg, sun_and_moon
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
@@ -89,12 +89,6 @@ def observable_passes(
         max_sun_elevation_deg=limits.observing.max_sun_elevation_deg,
     )
     return search.passes, search.refused
-
-
-def trackable_windows(visible: Pass, elements: ElementSet, limits: Limits) -> list[Window]:
-    """`windows_in` one pass, for a task with no limits of its own."""
-    tracks = sample_tracks(limits.site, [visible], [elements], limits.fast_step_s)
-    return windows_in(tracks, [Bounds(visible.interval)], limits)[0][0]
 
 
 def windows_in(tracks: Tracks, bounds: Sequence[Bounds], limits: Limits) -> tuple[list[list[Window]], list[str | None]]:

@@ -2,12 +2,15 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from estimator.spin.rotation import assess_rotation
+from estimator.curve.record import CurveRecord
 from skymodel import read_measurements
 
 
 def assess(tai_s, magnitudes):
-    return assess_rotation(tai_s, magnitudes, np.full(len(tai_s), 0.05))
+    record = CurveRecord()
+    record.extend(tai_s, magnitudes, np.full(len(tai_s), 0.05), np.full(len(tai_s), np.nan))
+    record.review(True, None)
+    return record.rotation
 
 
 def tumbling(tai_s, period_s):

@@ -197,6 +197,28 @@ def test_a_store_that_goes_back_in_time_at_either_end_loses_nothing(tmp_path):
         assert stored_after_catching_up() == count
 
 
+def test_nonsense_from_either_end_stops_neither(tmp_path):
+    async def scenario(network):
+        site, topic = network.sites["home"], f"{ROOT}/sites"
+        profile = network.observatory.registry.profiles["home"].model_dump(mode="json")
+        profile["mount"]["slew_rate_deg_s"] = 0
+        async with network.broker.connect("other") as other:
+            await other.subscribe([f"{topic}/odd/receipt"])
+            for name, body in {
+                "odd/status": {"profile": profile, "night": {"state": "idle"}},
+                "odd/report": {"bookmark": "1", "elements": [{**vars(OVER["all"]), "epoch_tai_s": 1e300}]},
+                "home/orders": {"digest": "1", "bookings": {"a": {"norad_id": 1, "not_before_tai_s": 1e300}}},
+            }.items():
+                await other.publish(f"{topic}/{name}", json.dumps(body).encode())
+            assert json.loads((await other.receive()).payload)["error"]
+        await network.clock.sleep(5)
+        assert "cannot be used" in (await site.observatory.status())["network"]["fault"]
+        await network.until_state(await network.submit(BRIEF), "done", within_s=400)
+        assert list(network.observatory.registry.profiles) == ["home"]
+
+    run_network(tmp_path, scenario, names=("home",))
+
+
 def test_other_software_publishes_measurements_and_reads_estimates(tmp_path):
     rows = [
         {
@@ -231,3 +253,12 @@ def test_other_software_publishes_measurements_and_reads_estimates(tmp_path):
         assert (topic, json.loads(payload)["period_s"]) == (f"{ROOT}/objects/7/estimate", pytest.approx(31, rel=0.01))
 
     run_network(tmp_path, scenario, names=())
+
+
+def test_the_demonstration_has_three_sites_watch_the_plate_together(ravenwatch):
+    score = ravenwatch("demo", "--sites", 3, "--hours", 0.11, "--headless", "--json").json
+    assert [row["sites"] for row in score["plate"]] == ["all", "home", "west", "south"]
+    everyone, *alone = score["plate"]
+    assert everyone["measurements"] == sum(row["measurements"] for row in alone)
+    assert everyone["sigma_deg"] < min(row["sigma_deg"] for row in alone)
+    assert score["measurements"] == sum(site["measurements"] for site in score["sites"])

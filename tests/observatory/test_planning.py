@@ -12,7 +12,8 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config import ObservingConfig
 from observatory.planning.night_plan import plan_night
 from observatory.planning.task import Request, Task
-from observatory.planning.windows import Limits, observable_passes, trackable_windows
+from observatory.planning.tracks import sample_tracks
+from observatory.planning.windows import Bounds, Limits, observable_passes, windows_in
 from skymodel import Catalog, format_utc, view_from
 from skymodel.arrays import angle_between_rad, rotate
 from skymodel.earth.frames import itrs_from_gcrs
@@ -128,7 +129,8 @@ def windows_of(elements, **mount):
     limits = replace(LIMITS, mount=replace(DEFAULT_LIMITS, **mount))
     span = Interval(elements.epoch_tai_s - 400, elements.epoch_tai_s + 400)
     (visible,) = observable_passes([elements], span, limits)[0]
-    return visible, trackable_windows(visible, elements, limits)
+    tracks = sample_tracks(limits.site, [visible], [elements], limits.fast_step_s)
+    return visible, windows_in(tracks, [Bounds(visible.interval)], limits)[0][0]
 
 
 def test_a_pass_is_split_where_a_german_mount_must_flip():

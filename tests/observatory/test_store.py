@@ -133,7 +133,7 @@ def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path):
 
 def test_a_database_of_the_first_format_opens_whole(tmp_path):
     with closing(sqlite3.connect(tmp_path / DATABASE_NAME)) as connection:
-        connection.executescript(Path(__file__).with_name("format_0001.sql").read_text())
+        connection.executescript((Path(__file__).parents[1] / "released" / "format_0001.sql").read_text())
     with closing(Database(tmp_path)) as database:
         (task,), (described,) = database.read(tasks_in), database.read(describe_objects, EPOCH_TAI_S)
         points = [point for _, point in database.read(lambda session: measurements_after(session, 0, 99))]

@@ -1,0 +1,59 @@
+"""Giving 2,000 tasks to ten sites, against one site's own planner on the same tasks."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+import time
+from collections import Counter
+
+from drivers.simulated.imager import DEFAULT_SENSOR
+from drivers.simulated.mount import DEFAULT_LIMITS
+from observatory.config import Config
+from observatory.network.allotment import Allotter
+from observatory.network.messages import Observing, Profile
+from observatory.network.offers import SiteNow
+from observatory.planning.instrument import Instrument
+from observatory.planning.night_plan import plan_night
+from observatory.planning.task import Request, Task
+from observatory.planning.work import Work
+from skymodel import Catalog, Site, read_catalog
+from skymodel.time.interval import Interval
+
+TASKS, SITES = 2000, 10
+
+
+def timed(work, *arguments):
+    start_s = time.process_time()
+    return work(*arguments), time.process_time() - start_s
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--catalog", required=True)
+    listed = read_catalog(parser.parse_args().catalog).element_sets
+    now_tai_s, sets = (
+        sorted(own.epoch_tai_s for own in listed)[-len(listed) // 10],
+        listed[:: len(listed) // TASKS][:TASKS],
+    )
+    config = Config.model_validate({"site": {"latitude_deg": 0, "longitude_deg": 0}})
+    same = {"observing": Observing(), "mount": DEFAULT_LIMITS, "instrument": Instrument.of(config, DEFAULT_SENSOR)}
+    sites = [SiteNow(f"s{n}", Profile(site=Site(35 * (-1) ** n, 35 * n - 170), **same)) for n in range(SITES)]
+    tasks = [Task(id=number, request=Request(own.norad_id)) for number, own in enumerate(sets)]
+    work, allotter = Work(tasks, [], set(), 0, Catalog(sets), {}, {}, [], []), Allotter(config)
+    day = (work.catalog, Interval(now_tai_s, now_tai_s + 86400), sites[0].profile.limits)
+    plan_night(tasks[:50], *day)  # loads the kernels
+    alone, alone_s = timed(plan_night, tasks, *day)
+    first, first_s = timed(allotter.allot, work, sites, [], [], now_tai_s)
+    again, again_s = timed(allotter.allot, work, sites, first.new, [], now_tai_s + 60)
+    shares = Counter(booking.site for booking in first.new).values()
+    print(f"one site: {len(alone.slots)} scheduled in {alone_s:.1f} s")
+    print(
+        f"{SITES} sites: {len(first.new)} booked, {min(shares)} to {max(shares)} each, in {first_s / alone_s:.1f} times that"
+    )
+    print(f"that is {first_s:.1f} s; a minute later, {len(again.withdrawn)} moved in {again_s:.1f} s")
+
+
+if __name__ == "__main__":
+    main()
