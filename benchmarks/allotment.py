@@ -50,7 +50,7 @@ def main():
     shares = Counter(booking.site for booking in first.new).values()
     print(f"one site: {len(alone.slots)} scheduled in {alone_s:.1f} s")
     print(
-        f"{SITES} sites: {len(first.new)} booked, {min(shares)} to {max(shares)} each, in {first_s / alone_s:.1f} times that"
+        f"{SITES} sites: {len(first.new)}, {min(shares)} to {max(shares)} each, {first_s / alone_s:.1f} times as long"
     )
     print(f"that is {first_s:.1f} s; a minute later, {len(again.withdrawn)} moved in {again_s:.1f} s")
 

@@ -20,6 +20,7 @@ from skymodel.time.utc import format_utc
 _REMEMBERED_POINTS = 2000
 _FIRST_REFIT, _LAST_REFIT, _GROWTH_BETWEEN_REFITS = 20, 400, 1.2
 _MOST_REFITTED, _MOST_REPLAYED, _FAR_BEHIND = 150, 12, 30.0
+_PATIENT_POINTS, _HOPELESS = 50, 3000.0
 _CONVERGED_DEG = 5.0
 _GROWTH_BETWEEN_SEARCHES = 1.5
 # Each round of the search: how many of the best sizes go on, how far they may stray, and the scatter allowed.
@@ -92,7 +93,9 @@ class BodyBank:
         """From now on an expert is dropped only if two fits running leave it far behind, not on its filter's word."""
         log_evidences = refit(self.experts, self._looks)
         is_near = log_evidences > log_evidences.max() - _FAR_BEHIND
-        kept = np.flatnonzero(is_near | self._was_near)
+        # A short curve leaves many valleys, and an expert may need several tries to find the best.
+        is_hopeful = (len(self._looks) < _PATIENT_POINTS) & (log_evidences > log_evidences.max() - _HOPELESS)
+        kept = np.flatnonzero(is_near | self._was_near | is_hopeful)
         # One that fell behind may only be in the wrong valley, so it tries next from the best of its kind.
         kinds = [tuple(hypothesis[layer.trait] for layer in self.layers) for hypothesis in bank.hypotheses]
         best_of_kind = {kinds[index]: index for index in np.argsort(log_evidences) if is_near[index]}
