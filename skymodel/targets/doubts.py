@@ -23,7 +23,7 @@ class Doubts(Schema):
     facet: _Share = 0.05
     tilt_deg: float = Field(default=0.57, ge=0, le=10)
     gloss: _Share = 0.04
-    lobe: _Share = 0.4
+    lobe: _Share = 0.8
     limb: float = Field(default=1.0, ge=0, le=2)
     stray_light: _Share = 2e-3
     scatter_magnitude: _Share = 0.02
