@@ -26,8 +26,7 @@ class Agility(Briskness):
     @property
     def first_covariances(self) -> Array:
         """Of rate and acceleration, for each axis."""
-        sigmas = np.radians([np.broadcast_to(self.rate_deg_s, 3), np.broadcast_to(self.acceleration_deg_s2, 3)])
-        return np.asarray(sigmas.T[:, :, None] ** 2 * np.eye(2))
+        return _first_covariances(self.rate_deg_s, self.acceleration_deg_s2)
 
     def unobserved(self, covariances: Array, elapsed_s: float) -> Array:
         """The covariance of turn, rate and acceleration after a step, for each axis."""
@@ -47,6 +46,14 @@ class Agility(Briskness):
         steps[:, [0, 1, 4, 5, 7]] = transition[[0, 0, 1, 1, 2], [1, 2, 1, 2, 2]]
         steps[:, 3], steps[:, [6, 8]] = turn_sigmas_rad, gains
         return steps, joint[:, 1:, 1:] - gains[:, :, None] * gains[:, None, :]
+
+
+@lru_cache(maxsize=256)
+def _first_covariances(*sigmas_deg: float | tuple[float, ...]) -> Array:
+    sigmas = np.radians([np.broadcast_to(own, 3) for own in sigmas_deg])
+    covariances = np.asarray(sigmas.T[:, :, None] ** 2 * np.eye(2))
+    covariances.flags.writeable = False
+    return covariances
 
 
 @lru_cache(maxsize=256)

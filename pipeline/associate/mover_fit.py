@@ -7,23 +7,19 @@ import numpy as np
 from pipeline.associate.movers import Mover
 from pipeline.associate.tracks import Stop
 from pipeline.detect.scene import Scene
-from pipeline.detect.sources import Detection
+from pipeline.detect.sources import Detection, StarShape
 from pipeline.detect.trail_model import fit_trails, taken_out
 from pipeline.photometry.target import measure_counts, profile_loss
 
 _STAR_MODEL_ERROR = 0.15
+_FOLLOWED_SHARE = 0.4
 
 
 def measure_mover(mover: Mover, scene: Scene) -> Stop:
-    """Its own motion during the exposure adds to the stars' trail, and it is fitted with that shape."""
+    """It is fitted with the shape that its motion and the telescope's give it."""
     reduction, shape, stars = mover.reduction, mover.reduction.shape, mover.stars_behind
     rough, excess = reduction.around.stars[mover.row : mover.row + 1], reduction.around.noise_excess
-    own_px = mover.rate_px_s * (reduction.info.exposure_s or 0.0)
-    # Second moments add, whichever way along their trail the stars went.
-    trail_px = complex(np.sqrt(own_px**2 + shape.trail_px**2))
-    sigma_px = float(
-        np.sqrt(shape.sigma_px**2 + (abs(own_px) ** 2 + abs(shape.trail_px) ** 2 - abs(trail_px) ** 2) / 24)
-    )
+    sigma_px, trail_px = _own_shape(mover)
     with taken_out(scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
         fit = fit_trails(scene, rough.positions_px, sigma_px, trail_px)
     if fit.converged[0]:
@@ -46,3 +42,21 @@ def measure_mover(mover: Mover, scene: Scene) -> Stop:
         reduction.around, stars=stars, profile_loss=profile_loss(scene, shape, bright[bright.flux_adu > 0])
     )
     return Stop(reduction, found, measure_counts(scene, found, around))
+
+
+def _own_shape(mover: Mover) -> tuple[float, complex]:
+    """Its width and trail, in pixels."""
+    shape, own_px = mover.reduction.shape, mover.rate_px_s * (mover.reduction.info.exposure_s or 0.0)
+    if shape.is_trailed:
+        # The stars' trail is the telescope's motion; so one that matches the object's own has cancelled it.
+        left_px = min(own_px - shape.trail_px, own_px + shape.trail_px, key=abs)
+        if abs(left_px) < _FOLLOWED_SHARE * abs(shape.trail_px):
+            return shape.sigma_px, 0j
+    elif mover.keeps_its_pixel and not StarShape(shape.sigma_px, own_px).is_trailed:
+        # The stars were taken for round, so the telescope's motion went into their width.
+        stretch_px2 = abs(own_px) ** 2 / 24
+        return float(np.sqrt(np.hypot(shape.sigma_px**2, stretch_px2) - stretch_px2)), 0j
+    # Second moments add, whichever way along their trail the stars went.
+    trail_px = complex(np.sqrt(own_px**2 + shape.trail_px**2))
+    across_px2 = (abs(own_px) ** 2 + abs(shape.trail_px) ** 2 - abs(trail_px) ** 2) / 24
+    return float(np.sqrt(shape.sigma_px**2 + across_px2)), trail_px

@@ -16,6 +16,7 @@ _WINDOW = 9
 _MOST_TRANSIENTS = 80
 _FALSE_TRACKS = 2e-4  # expected in each frame
 _SPEED_TOLERANCE = 0.01  # frame times jitter, and tracks bend
+_FOLLOWING_TOLERANCE = 0.3  # between some two frames, since guiding moves it now and then
 _LONGEST_GAP_S = 600.0
 
 
@@ -31,6 +32,7 @@ class Mover:
     chain: int
     rate_px_s: complex
     stars_behind: Sources
+    keeps_its_pixel: bool
 
 
 @dataclass
@@ -139,7 +141,14 @@ class MoverLinker:
         is_near = (np.abs(offsets_px) < reach_px) & (np.abs(offsets_px - itself_px) > reach_px / 4)
         behind_px = member.sources.positions_px[row] + offsets_px[is_near] / member.transform[1]
         stars_behind = replace(other.sources[is_near], positions_px=behind_px)
-        return Mover(member.reduction, row, chain, rate_px_s / member.transform[1], stars_behind)
+        own_px = member.sources.positions_px[row]
+        keeps_its_pixel = any(
+            abs((near.transform - member.transform) @ [1, own_px, own_px.conjugate()] - travel_px)
+            < _FOLLOWING_TOLERANCE * abs(travel_px)
+            for near in self._window
+            for travel_px in [rate_px_s * (near.tai_s - member.tai_s)]
+        )
+        return Mover(member.reduction, row, chain, rate_px_s / member.transform[1], stars_behind, keeps_its_pixel)
 
     def _lines(
         self, members: list[_Member], rows: list[Array], times_s: Array, first: int

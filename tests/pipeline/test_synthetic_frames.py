@@ -314,3 +314,14 @@ def test_several_processes_give_exactly_what_one_does(tmp_path):
     parallel = measure(field, tmp_path, workers=2, on_progress=lambda done, total: progress.append((done, total)))
     assert parallel.sightings == measure(field, tmp_path, workers=1).sightings
     assert (len(parallel.sightings), len({s.track for s in parallel.sightings}), progress[-1]) == (26, 1, (26, 26))
+
+
+@pytest.mark.parametrize("trail_px", [3 + 1j, 5 + 2j])
+def test_a_faint_object_that_is_followed_among_barely_trailed_stars_gets_its_true_magnitude(tmp_path, trail_px):
+    field = Field(12)
+    electrons = field.electrons_for_snr(18)
+    for index in range(9):
+        light = field.with_target(TARGET_PX, electrons, trail_px, shift_px=1.5 * trail_px * (index - 4))
+        field.write(tmp_path / f"{index}.fits", light, 1.5 * index)
+    errors = [sighting.magnitude - field.magnitude(electrons) for sighting in measure(field, tmp_path).sightings]
+    assert (len(errors) >= 7, np.mean(errors)) == (True, pytest.approx(0, abs=0.06))
