@@ -47,6 +47,7 @@ def test_an_experiment_gives_exactly_what_one_machine_does(scheduler, ravenwatch
     assert here["figures"][0]["value"] > 0
 
 
+@pytest.mark.slow
 def test_an_archive_gives_exactly_what_one_machine_does(scheduler, ravenwatch, tmp_path, monkeypatch, real_data):
     monkeypatch.chdir(real_data / "frames")
     field = Field(10)

@@ -28,6 +28,7 @@ def stored(folder, url=None):
         return [point for _, point in measurements_after(session, 0, 10**6)]
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_or_counted_twice_and_the_estimates_are_those_of_an_undisturbed_run(
     tmp_path, postgres, ravenwatch
 ):

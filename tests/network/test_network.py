@@ -255,6 +255,7 @@ def test_other_software_publishes_measurements_and_reads_estimates(tmp_path):
     run_network(tmp_path, scenario, names=())
 
 
+@pytest.mark.slow
 def test_the_demonstration_has_three_sites_watch_the_plate_together(ravenwatch):
     score = ravenwatch("demo", "--sites", 3, "--hours", 0.11, "--headless", "--json").json
     assert [row["sites"] for row in score["plate"]] == ["all", "home", "west", "south"]

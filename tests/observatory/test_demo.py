@@ -18,6 +18,7 @@ def demo(*arguments):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_the_built_in_night_names_every_true_mode():
     score = demo("--seed", "20260211")
     assert [entry["mode"] for entry in score["objects"]] == [entry["true_mode"] for entry in score["objects"]]
@@ -41,6 +42,7 @@ def test_the_built_in_night_names_every_true_mode():
         assert tumbler["period_s"] == pytest.approx(tumbler["true_period_s"], rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_night_from_a_real_catalogue_keeps_its_data_and_is_not_overwritten(real_data, tmp_path, ravenwatch):
     catalog = real_data / "elements" / "celestrak_visual_2026-02-11.3le"
     score = demo(

@@ -6,13 +6,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from observatory.simulation.targets import boxy_satellite
 from skymodel import format_utc, parse_utc
 from tests.nights import DARK, server, stream_events
 from tests.orbits import GEO, tle_lines
 
-# For a longer search: SCHEMATHESIS_EXAMPLES=200 make test ARGS=tests/observatory/test_openapi.py
+# For a longer search: SCHEMATHESIS_EXAMPLES=200 make test-slow ARGS="-k schema"
 EXAMPLES = os.environ.get("SCHEMATHESIS_EXAMPLES", "8")
 PHASES = "coverage,fuzzing" if "SCHEMATHESIS_EXAMPLES" in os.environ else "fuzzing"
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance"
@@ -24,6 +25,7 @@ parameters = {{ "path.norad_id" = {GEO.norad_id} }}
 """
 
 
+@pytest.mark.slow
 def test_no_request_gives_a_server_error_or_an_answer_unlike_its_schema(tmp_path):
     (tmp_path / "schemathesis.toml").write_text(SETTINGS)
     with server(tmp_path, speed=1) as (_, api):

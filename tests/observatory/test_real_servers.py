@@ -26,7 +26,7 @@ from tests.orbits import omm_fields
 from tests.passes import overhead
 from tests.servers import FIELD_DEG, alpaca_server, indi_server, midnight_site
 
-pytestmark = pytest.mark.hardware
+pytestmark = [pytest.mark.hardware, pytest.mark.slow]
 
 
 @dataclass
