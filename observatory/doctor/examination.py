@@ -31,6 +31,7 @@ from observatory.store.backends import DiskError, FolderInUse
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
 from observatory.store.reading import has_database
+from observatory.updates.fetching import kept_files
 from observatory.wiring import build_devices
 from skymodel.elements.catalog import Catalog, read_catalog
 from skymodel.errors import InputError
@@ -84,7 +85,9 @@ def _check_catalogues(config: Config, database: Database | None, sensor: Sensor,
     findings = []
     try:
         stored = database.read(newest_catalog).element_sets if database else []
-        listed = [elements for path in config.service.catalogs for elements in read_catalog(path).element_sets]
+        listed = read_catalog(
+            *config.service.catalogs, *kept_files(config.updates, config.service.data_dir)
+        ).element_sets
         findings.append(check_elements(Catalog([*stored, *listed]), now_tai_s))
     except InputError as error:
         findings.append(_fault("elements", error))

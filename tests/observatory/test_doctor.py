@@ -15,7 +15,7 @@ import pytest
 from observatory.config import Config
 from observatory.store.database import Database
 from tests.nights import DARK, DAWN, write_config
-from tests.orbits import GEO, LOW, SITE, tle_text
+from tests.orbits import GEO, LOW, SITE, omm_fields, tle_text
 
 
 @pytest.fixture
@@ -109,3 +109,14 @@ def test_the_manuals_examples_are_valid(request):
 def test_a_setting_that_would_do_harm_is_refused_by_name(ravenwatch, tmp_path, tables, message):
     outcome = ravenwatch("doctor", "--config", write_config(tmp_path, {"site": asdict(SITE), **tables}))
     assert (outcome.code, message in outcome.err) == (2, True), outcome.err
+
+
+def test_fetched_elements_count_before_the_service_has_stored_them(doctor, tmp_path):
+    tables = {"updates": {"celestrak_groups": ["geo"]}, "simulation": {"start": DARK, "speed": 1e6}}
+    assert doctor(**tables)["elements"]["result"] != "ok"
+    fields = omm_fields(GEO)
+    (tmp_path / "data/elements").mkdir(parents=True)
+    (tmp_path / "data/elements/celestrak-group-geo.csv").write_text(
+        f"{','.join(fields)}\n{','.join(map(str, fields.values()))}\n"
+    )
+    assert doctor(**tables)["elements"]["result"] == "ok"
