@@ -7,14 +7,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from observatory.api.errors import FieldError
 from observatory.config import Time
 from observatory.planning.task import DEFAULT_PRIORITY, USUAL_DURATIONS_S, Purpose, Request
 from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog, parse_catalog
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.norad_id import parse_norad_id
-from skymodel.errors import InputError
+from skymodel.errors import FieldError, InputError
 from skymodel.files.text import decode_text
 from skymodel.files.toml import Schema
 from skymodel.targets.model import TargetModel, parse_model

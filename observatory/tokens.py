@@ -1,7 +1,6 @@
 """Access tokens. Only their hashes are kept, in a file that a running observatory reads again when it changes."""
 
 import hashlib
-import os
 import re
 import secrets
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Literal
 
 from pydantic import TypeAdapter, ValidationError
 
+from observatory.durable import replacing
 from skymodel.errors import InputError
 from skymodel.files.toml import Schema
 
@@ -71,13 +71,8 @@ class Tokens:
         self._write(kept)
 
     def _write(self, tokens: list[Token]) -> None:
-        partial = self._path.with_suffix(".part")
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            with replacing(self._path, 0o600) as file:
                 file.write(_TOKENS.dump_json(tokens, indent=1))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._path)
         except OSError as error:
             raise InputError(f"{self._path}: cannot be written ({error.strerror}); check the data folder") from None

@@ -8,14 +8,8 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
 from observatory.store.backends import DatabaseDown, DiskError
-from skymodel.errors import InputError, RavenwatchError
+from skymodel.errors import RavenwatchError
 from skymodel.files.toml import fault_message, key_path
-
-
-class FieldError(InputError):
-    def __init__(self, field: str, message: str) -> None:
-        super().__init__(message)
-        self.field = field
 
 
 def error_response(

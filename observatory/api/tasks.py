@@ -9,7 +9,6 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 
 from observatory.api import schemas
-from observatory.api.errors import FieldError
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
 from observatory.planning.task import TaskState
 from observatory.store.backends import DiskError
@@ -27,6 +26,7 @@ from observatory.store.tasks import (
 )
 from observatory.submission import Submission
 from skymodel.constants import DAY_S
+from skymodel.errors import FieldError
 from skymodel.time.utc import format_utc
 
 router = APIRouter(tags=["tasks"])

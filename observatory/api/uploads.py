@@ -7,19 +7,17 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request
 
 from observatory.api import schemas
-from observatory.api.errors import FieldError
 from observatory.api.parameters import FILE_BODY, NoradId, Running
-from observatory.intake import parse_upload, placed, store_upload
-from observatory.store.elements import add_element_sets, set_model
+from observatory.intake import parse_upload, placed, store_element_sets, store_upload
+from observatory.store.elements import set_model
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import parse_catalog
-from skymodel.errors import InputError
+from skymodel.errors import FieldError, InputError
 from skymodel.files.text import decode_text
 from skymodel.targets.model import parse_model
 
 router = APIRouter(tags=["uploads"])
 _BODY = "the request's body"
-_ROWS_PER_COMMIT = 2000  # so that a large upload never keeps the telescope's own writes waiting
 
 
 @router.post("/catalog", openapi_extra=FILE_BODY, responses=schemas.ok(schemas.Added))
@@ -27,11 +25,7 @@ async def add_to_catalog(request: Request, observatory: Running) -> dict[str, An
     """The body is an element file: TLE, 3LE, or OMM as XML, KVN, JSON or CSV."""
     body = await request.body()
     catalog = await asyncio.to_thread(lambda: parse_catalog(decode_text(body, _BODY), _BODY))
-    added = 0
-    for first in range(0, len(catalog.element_sets), _ROWS_PER_COMMIT):
-        added += await observatory.store.write(
-            partial(add_element_sets, sets=catalog.element_sets[first : first + _ROWS_PER_COMMIT])
-        )
+    added = await store_element_sets(observatory.store, catalog.element_sets)
     await observatory.planner.replan()
     return {
         "objects": len(catalog),

@@ -1,17 +1,16 @@
 """`fetch`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from observatory.cli.options import Json
+from observatory.cli.options import DEFAULT_CONFIG, ConfigFile, Json
 from observatory.cli.output import print_json, print_table
 from skymodel.errors import InputError
 
 
 def fetch(
-    config: Annotated[Path, typer.Option(metavar="FILE")] = Path("observatory.toml"),
+    config: ConfigFile = DEFAULT_CONFIG,
     resume: Annotated[
         bool, typer.Option("--resume", help="Ask again of a service that refused, once the cause is mended.")
     ] = False,

@@ -11,7 +11,7 @@ import typer
 
 from observatory.cli.elements import load_catalog
 from observatory.cli.options import CATALOG, SITE, Json, Plot, Scheduler, check_writable, parsed, within
-from observatory.cli.output import note, print_json, print_table
+from observatory.cli.output import note, print_json, print_table, write_file
 from skymodel.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,11 +114,7 @@ def measure(
     _explain(result, lacks_site=bool(catalogs) and any(sighting.site is None for sighting in result.sightings))
     if out:
         form = out_format.value if out_format else FORMAT_OF_SUFFIX.get(out.suffix.lower(), "csv")
-        text = format_sightings(result.sightings, form, catalog, station, SystemClock().now_tai_s())
-        try:
-            out.write_text(text, "utf-8", "replace")
-        except OSError as error:
-            raise InputError(f"--out {out}: cannot be written ({error.strerror}); choose another path") from None
+        write_file("--out", out, format_sightings(result.sightings, form, catalog, station, SystemClock().now_tai_s()))
         if form != "csv" and (missing := sum(sighting.to_measurement() is None for sighting in result.sightings)):
             note(f"{out} leaves out {missing} without a time or a sky position; CSV would hold them.")
     if plot:

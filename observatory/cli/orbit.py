@@ -83,12 +83,11 @@ def _export(found: list["Determination"], ahead_s: float, oem: Path | None, tle:
     if not found:
         raise InputError("no orbit was found, so there is nothing to write; run it without --oem, --tle and --omm")
     now_tai_s, element_sets = SystemClock().now_tai_s(), []
-    # One message describes one object.
-    for number, entry in enumerate(found if oem else (), start=1):
-        assert oem
-        path = oem if len(found) == 1 else oem.with_stem(f"{oem.stem}-{entry.norad_id or f'unknown-{number}'}")
+    if oem:
         write = write_oem_xml if oem.suffix.lower() == ".xml" else write_oem_kvn
-        write_file("--oem", path, write(ephemeris_of(entry, ahead_s), now_tai_s))
+        for number, entry in enumerate(found, start=1):  # one message describes one object
+            path = oem if len(found) == 1 else oem.with_stem(f"{oem.stem}-{entry.norad_id or f'unknown-{number}'}")
+            write_file("--oem", path, write(ephemeris_of(entry, ahead_s), now_tai_s))
     for spare_id, entry in enumerate(found if tle or omm else (), start=_FIRST_SPARE_ID):
         try:
             elements, rms_km = elements_of(entry, ahead_s, spare_id)

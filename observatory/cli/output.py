@@ -43,7 +43,7 @@ def _cell(value: object, form: str) -> str:
 
 def write_file(flag: str, path: Path, text: str | Iterable[str]) -> None:
     try:
-        with path.open("w", encoding="utf-8") as file:
+        with path.open("w", encoding="utf-8", errors="replace") as file:  # a frame's name may be in no encoding
             file.writelines([text] if isinstance(text, str) else text)
     except OSError as error:
         raise InputError(f"{flag} {path}: cannot be written ({error.strerror}); choose another path") from None

@@ -1,6 +1,5 @@
 """Frames onto disk, as FITS that other programs read too."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -12,6 +11,7 @@ from drivers.protocols import Exposure
 from observatory.config import TelescopeConfig
 from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pose
+from observatory.durable import UNFINISHED_FILES, replacing
 from observatory.planning.task import Task
 from observatory.store.frames import add_frames, paths_under
 from observatory.store.session import Session
@@ -57,12 +57,13 @@ class Archive:
         image = fits.PrimaryHDU(exposure.pixels)
         known = [card for card in (*cards, *self._cards(exposure)) if card[1] is not None]
         image.header.extend([("IMAGETYP", f"{kind} Frame", ""), *known])
-        _write_durably(image, path)
+        with replacing(path) as file:
+            image.writeto(file)
 
     def adopt_strays(self, session: Session) -> None:
         """Register the frames that reached the disk just before a kill, or before the database ran out of room."""
         for folder in sorted(self.data_dir.glob("frames/????-??-??"))[-2:]:
-            for partial in folder.glob(".*.part"):
+            for partial in folder.glob(UNFINISHED_FILES):
                 partial.unlink()
             known = paths_under(session, f"frames/{folder.name}/")
             for path in sorted(folder.glob("*.fits")):
@@ -99,22 +100,3 @@ class Archive:
 def _printable(text: str) -> str:
     """A FITS string is printable ASCII, on one card."""
     return "".join(character if " " <= character <= "~" else "?" for character in text)[:48]
-
-
-def _write_durably(image: fits.PrimaryHDU, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.part")
-    try:
-        with partial.open("wb") as file:
-            image.writeto(file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -11,18 +11,8 @@ import numpy as np
 from skymodel.arrays import Array, kernel
 
 # Columns of the options. A pose is three numbers, and the degrees by which it varies over the range of starts.
-EARLIEST, LATEST, DURATION, WORTH, JOB, PURSE, IS_PINNED, FROM_POSE, TO_POSE, OPTION_COLUMNS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    7,
-    11,
-    15,
-)
+EARLIEST, LATEST, DURATION, WORTH, JOB, PURSE, IS_PINNED = range(7)
+FROM_POSE, TO_POSE, OPTION_COLUMNS = 7, 11, 15
 # Columns of the line. `STEP` is the least time from the start of the visit before.
 OPTION, STEP, EARLY, LATE, _LOW, _HIGH, LINE_COLUMNS = 0, 1, 2, 3, 4, 5, 6
 # The mount. Its poses are unit vectors, or the angles of two axes that can or cannot turn all the way round.

@@ -149,17 +149,12 @@ def followed_up_since(session: Session, tai_s: float) -> list[Interval]:
 
 
 def move_task(
-    session: Session,
-    task_id: int,
-    only_from: Sequence[TaskState],
-    to: TaskState,
-    reason: str | None = None,
-    span: Interval | None = None,
+    session: Session, task_id: int, only_from: Sequence[TaskState], to: TaskState, reason: str | None = None
 ) -> Task | None:
-    """None if the task has meanwhile left `only_from`, as when it was cancelled. `span` is kept unless given."""
+    """None if the task has meanwhile left `only_from`, as when it was cancelled. One that waits loses its `span`."""
     values: dict[str, Any] = {"state": to, "reason": reason, "next_chance": None}
-    if span or to == "waiting":
-        values["start"], values["end"] = span or (None, None)
+    if to == "waiting":
+        values["start"] = values["end"] = None
     moved = session.connection.execute(
         update(tasks).where(tasks.c.id == task_id, tasks.c.state.in_(only_from)).values(values)
     )

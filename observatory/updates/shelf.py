@@ -4,13 +4,13 @@ Both are apart from the database, so that `ravenwatch fetch` and a running obser
 """
 
 import json
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from observatory.durable import replacing
 from observatory.store.backends import DiskError
 
 
@@ -22,8 +22,8 @@ class Shelf:
         return self.folder / f"{name}.csv"
 
     def keep(self, name: str, content: bytes) -> None:
-        with self._disk():
-            _replace(self.path(name), content)
+        with self._disk(), replacing(self.path(name)) as file:
+            file.write(content)
 
     @contextmanager
     def ledger(self) -> Iterator[dict[str, Any]]:
@@ -38,7 +38,8 @@ class Shelf:
                 raise DiskError(f"{path}: is damaged; wait two hours, delete it, and fetch again") from None
             yield entries
             if (after := json.dumps(entries, indent=1)) != before:
-                _replace(path, after.encode())
+                with replacing(path) as file:
+                    file.write(after.encode())
 
     @contextmanager
     def _disk(self) -> Iterator[None]:
@@ -47,15 +48,3 @@ class Shelf:
             yield
         except (OSError, sqlite3.Error) as error:
             raise DiskError(f"{self.folder}: cannot be written ({error}); free some space, or check the disk") from None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -10,7 +10,7 @@ from threading import Thread
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
 from observatory.control.alarms import Alarms
-from observatory.store.elements import add_element_sets
+from observatory.intake import store_element_sets
 from observatory.store.store import Store
 from observatory.updates.fetching import Fetched, fetch_updates, kept_files
 from observatory.updates.settings import UpdatesConfig
@@ -18,7 +18,6 @@ from skymodel.elements.catalog import read_catalog
 from skymodel.errors import InputError
 
 _LOOK_S = 120.0
-_ROWS_PER_COMMIT = 2000  # so that the telescope's own writes never wait long
 _log = logging.getLogger(__name__)
 
 
@@ -66,6 +65,5 @@ class Updater:
             except InputError as error:
                 _log.warning("%s", error)
                 sets = []
-            for first in range(0, len(sets), _ROWS_PER_COMMIT):
-                await self._store.write(partial(add_element_sets, sets=sets[first : first + _ROWS_PER_COMMIT]))
+            await store_element_sets(self._store, sets)
             self._loaded_ns[path] = written_ns
