@@ -1,20 +1,17 @@
 """Feeds each stored measurement to its object's estimators, and stores what they conclude."""
 
 import logging
-import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from drivers.clock.protocol import Clock
-from estimator.assessment import Assessor
 from estimator.evidence import Grounds
 from observatory.bus import Bus, Event
 from observatory.processing.crew import Crew
-from observatory.processing.ordering import Merger
+from observatory.processing.live_object import Inputs, LiveObject, Scope, advance
 from observatory.race import race
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.estimates import all_estimates, keep_verdict, objects_behind, set_estimate, set_evidence
@@ -22,34 +19,18 @@ from observatory.store.measurements import last_sequence, latest_measurements, m
 from observatory.store.session import Session
 from observatory.store.store import Store
 from skymodel.constants import DAY_S
-from skymodel.elements.element_set import ElementSet
 from skymodel.errors import RavenwatchError
 from skymodel.measurements.record import Measurement
-from skymodel.targets.model import TargetModel
 
+_Result = TypeVar("_Result")
 _NOMINAL_S = 1.2
 _QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 10.0
 _OBJECTS_IN_MEMORY, _POINTS_IN_MEMORY = 200, 50_000
-_HURRIED_POINTS = 3
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
 
 
-@dataclass(frozen=True)
-class _Inputs:
-    elements: ElementSet | None
-    model: TargetModel | None
-    others: tuple[ElementSet, ...]
-
-
-@dataclass
-class _Live:
-    assessor: Assessor
-    merger: Merger
-    inputs: _Inputs
-    last_sequence: int
-    note: str | None
-    grounds: Grounds
-    shown_tai_s: float
+class _EstimatorError(Exception):
+    """Tells a fault of one object's estimators, which is its cause, from a fault of the store."""
 
 
 class Estimation:
@@ -60,7 +41,7 @@ class Estimation:
 
     def __init__(self, clock: Clock, store: Store, bus: Bus, crew: Crew | None = None) -> None:
         self._clock, self._store, self._bus, self._crew = clock, store, bus, crew
-        self._live: OrderedDict[int, _Live] = OrderedDict()
+        self._live: OrderedDict[int, LiveObject] = OrderedDict()
         self._unsettled_since_tai_s: dict[int, float] = {}
 
     @property
@@ -104,18 +85,39 @@ class Estimation:
         return [norad_id for norad_id in norad_ids if self._crew is None or self._crew.owns(norad_id)]
 
     async def _update(self, norad_id: int, is_final: bool, executor: ThreadPoolExecutor) -> None:
-        reading = partial(_news_for, norad_id=norad_id, live=self._live.get(norad_id), is_final=is_final)
-        live, inputs, new, sequence = await self._store.read(reading)
-        if new or live:
-            work = partial(_advance, live, inputs, new, sequence, is_final)
-            live, estimate = await self._clock.offload(work, executor=executor, nominal_s=_NOMINAL_S)
-            self._live[norad_id] = live
-            self._live.move_to_end(norad_id)
-            if estimate:
-                await self._record(norad_id, live, estimate, is_final, executor)
+        narrowed: Scope | None = None
+        while True:
+            reading = partial(_news_for, norad_id=norad_id, live=self._live.get(norad_id), is_final=is_final)
+            live, inputs, new, sequence = await self._store.read(reading)
+            scope = narrowed or (live.scope if live else Scope.widest(inputs))
+            try:
+                if new or live:
+                    work = partial(advance, live, inputs, scope, new, sequence, is_final)
+                    live, estimate = await self._compute(work, executor, _NOMINAL_S)
+                    self._live[norad_id] = live
+                    self._live.move_to_end(norad_id)
+                    if estimate:
+                        await self._record(norad_id, live, estimate | {"norad_id": norad_id}, is_final, executor)
+                break
+            except _EstimatorError as error:
+                # One object's trouble must not close the roof: its history is replayed through fewer estimators.
+                if not scope.measurements:
+                    raise
+                is_foreseen = isinstance(error.__cause__, RavenwatchError)
+                logging.getLogger(__name__).warning("Object %s: %s", norad_id, error, exc_info=not is_foreseen)
+                self._live.pop(norad_id, None)
+                narrowed = scope.narrowed_by(error)
         if is_final:
             self._unsettled_since_tai_s.pop(norad_id, None)
         self._make_room()
+
+    async def _compute(
+        self, work: Callable[[], _Result], executor: ThreadPoolExecutor, nominal_s: float = 0
+    ) -> _Result:
+        try:
+            return await self._clock.offload(work, executor=executor, nominal_s=nominal_s)
+        except Exception as error:
+            raise _EstimatorError(str(error) or type(error).__name__) from error
 
     def _make_room(self) -> None:
         """The longest unused go, to be replayed when next seen. One that is being watched stays, however large."""
@@ -127,13 +129,13 @@ class Estimation:
                 excess -= count
 
     async def _record(
-        self, norad_id: int, live: _Live, estimate: dict[str, Any], is_final: bool, executor: ThreadPoolExecutor
+        self, norad_id: int, live: LiveObject, estimate: dict[str, Any], is_final: bool, executor: ThreadPoolExecutor
     ) -> None:
         # A worker's evidence reaches the dashboard only through the store.
         is_shown = self._crew is not None and self._clock.now_tai_s() > live.shown_tai_s + _SHOWN_EVERY_S
         evidence = None
         if is_final or is_shown:
-            evidence = await self._clock.offload(lambda: live.grounds.document, executor=executor)
+            evidence = await self._compute(lambda: live.grounds.document, executor)
             live.shown_tai_s = self._clock.now_tai_s()
 
         def record(session: Session) -> None:
@@ -146,7 +148,7 @@ class Estimation:
                     keep_verdict(session, norad_id, estimate)
 
         await self._store.write(record)
-        await self._clock.offload(partial(live.assessor.review, False), executor=executor)
+        await self._compute(partial(live.assessor.review, False), executor)
 
 
 def _changes(session: Session, cursor: int, events: list[Event]) -> tuple[int, set[int]]:
@@ -159,8 +161,8 @@ def _changes(session: Session, cursor: int, events: list[Event]) -> tuple[int, s
 
 
 def _news_for(
-    session: Session, norad_id: int, live: _Live | None, is_final: bool
-) -> tuple[_Live | None, _Inputs, list[Measurement], int]:
+    session: Session, norad_id: int, live: LiveObject | None, is_final: bool
+) -> tuple[LiveObject | None, Inputs, list[Measurement], int]:
     """What to feed the estimators. They come back as None if they must start over: for new inputs, or late points."""
     numbered = measurements_after(session, live.last_sequence, _REPLAYED_MEASUREMENTS, norad_id) if live else []
     new = [measurement for _, measurement in numbered]
@@ -169,7 +171,7 @@ def _news_for(
     model = model_of(session, norad_id)
     other_ids = sorted(model.other_objects) if model else []
     catalog = catalog_of(session, [norad_id, *other_ids])
-    inputs = _Inputs(
+    inputs = Inputs(
         catalog.nearest(norad_id, latest_tai_s) if norad_id in catalog else None,
         model,
         tuple(catalog.nearest(other, latest_tai_s) for other in other_ids if other in catalog),
@@ -180,31 +182,3 @@ def _news_for(
     history = latest_measurements(session, norad_id, _REPLAYED_MEASUREMENTS)
     recent = [measurement for _, measurement in history if measurement.tai_s > latest_tai_s - _REPLAYED_S]
     return None, inputs, recent, last_sequence(session, norad_id)
-
-
-def _advance(
-    live: _Live | None, inputs: _Inputs, arrived: list[Measurement], sequence: int, is_final: bool
-) -> tuple[_Live, dict[str, Any] | None]:
-    """There is no estimate if all that arrived must wait for another site."""
-    merger = live.merger if live else Merger()
-    new = merger.release(arrived, is_final)
-    if live and not new and not is_final:
-        return replace(live, last_sequence=sequence), None
-    note = live.note if live else None if inputs.elements else "no element set, so no orbit or pointing mode"
-    try:
-        assessor = (
-            live.assessor
-            if live
-            else Assessor(inputs.elements, inputs.model if inputs.elements else None, inputs.others)
-        )
-        assessor.add(new)
-    except (RavenwatchError, ArithmeticError, ValueError) as error:
-        # The light curve alone still says something, and one object's trouble must not stop the others.
-        logging.getLogger(__name__).warning("Object %s: %s", new[0].norad_id, error)
-        assessor, note = Assessor(), f"no orbit or pointing mode: {error}"
-        assessor.add(new)
-    # A new frame's estimate does not wait for the searches, which run once it is stored.
-    is_hurried = live is not None and not is_final and len(new) <= _HURRIED_POINTS
-    estimate = {**(assessor.standing() if is_hurried else assessor.assess(is_final)).to_json(), "note": note}
-    shown_tai_s = live.shown_tai_s if live else -math.inf
-    return _Live(assessor, merger, inputs, sequence, note, assessor.grounds(), shown_tai_s), estimate
