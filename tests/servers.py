@@ -94,7 +94,7 @@ def _running(command, folder, **options):
 
 
 @contextmanager
-def indi_server(folder, site, kinds=tuple(INDI_NAMES)):
+def indi_server(folder, site, kinds=tuple(INDI_NAMES), other_programs=()):
     """The mount starts near `FIELD_DEG` and parks there too, as its slews take real time."""
     namespace = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
     if not all(map(shutil.which, ("indiserver", "unshare", "ip"))) or subprocess.run([*namespace, "true"]).returncode:
@@ -106,7 +106,7 @@ def indi_server(folder, site, kinds=tuple(INDI_NAMES)):
     (folder / "stars").write_text("".join(rows))
     (folder / "gsc").write_text(f"#!/bin/sh\nexec awk -v dec=\"$3\" '($3 - dec) ^ 2 < 4' '{folder}/stars'\n")
     (folder / "gsc").chmod(0o755)
-    programs = [f"indi_simulator_{_PROGRAMS.get(kind, kind)}" for kind in kinds]
+    programs = [f"indi_simulator_{_PROGRAMS.get(kind, kind)}" for kind in kinds] + list(other_programs)
     environment = {**os.environ, "HOME": str(folder), "PATH": f"{folder}:{os.environ['PATH']}"}
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port, handle = listener.getsockname()[1], listener.fileno()

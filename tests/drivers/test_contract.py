@@ -326,3 +326,28 @@ def test_alpaca_axis_rates_follow_a_rate_whichever_way_the_axes_turn(servers):
         await successor.release()
 
     on(servers["alpaca"], scenario, mount={"tracking": "axis-rates"})
+
+
+@pytest.mark.hardware
+@pytest.mark.slow
+def test_an_indi_roll_off_roof_opens_and_turns_back_half_way(tmp_path):
+    def is_parked(rig):
+        return rig.server.get("RollOff Simulator.DOME_PARK.PARK") == "On"
+
+    async def scenario(rig):
+        roof = rig.devices.roof
+        await roof.connect()
+        await roof.close()
+        assert (await roof.state(), roof.can_rotate, is_parked(rig)) == ("closed", False, True)
+        opening = asyncio.create_task(roof.open())
+        await rig.clock.sleep(2)
+        assert await roof.state() == "opening"
+        opening.cancel()  # as when it starts to rain
+        await roof.close()
+        assert (await roof.state(), is_parked(rig)) == ("closed", True)
+        await roof.open()
+        assert (await roof.state(), is_parked(rig)) == ("open", False)
+
+    with indi_server(tmp_path, midnight_site(), (), ["indi_rolloff_dome"]) as server:
+        roof = {"driver": "indi", "address": f"127.0.0.1:{server.port}", "device": "RollOff Simulator"}
+        on(server, scenario, roof=roof, weather={"driver": "none"})
