@@ -16,6 +16,7 @@ from estimator.looks import Look, angle_misses_arcsec, sky_rates_arcsec_s
 from estimator.orbit.assumptions import MOTION, STATE_SIZE, Assumptions, leg_s, shared_error_kept, shared_error_states
 from estimator.orbit.guess import Guess
 from skymodel.arrays import Array, length, rotate
+from skymodel.constants import EARTH_FLATTENING, EARTH_RADIUS_KM
 from skymodel.dynamics.orbit import propagate_states
 from skymodel.dynamics.trajectory import Trajectory
 from skymodel.elements.propagation import Propagator
@@ -24,7 +25,9 @@ from skymodel.errors import PropagationError
 _NODE_SPACING_RAD, _MOST_EMPTY_NODES = 0.15, 3000
 _NUDGES = np.array([1e-2] * 3 + [1e-5] * 3 + [1e-2, 1e-3])
 _STAR = np.vstack([np.zeros(8), np.diag(_NUDGES), -np.diag(_NUDGES)])
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS, _MOST_STEPS_UNDERGROUND = 25, 5
+_POLAR_RADIUS_KM = EARTH_RADIUS_KM * (1 - EARTH_FLATTENING)
+_NO_FIT = "no orbit fits these angles; check the site, the times and the elements, or fit fewer days of them"
 _SETTLED_SHARE = 1e-5  # of the range: the error of linearising is then a hundred times smaller than a milliarcsecond
 _TRUSTED_SHARE = 0.1
 EXACT_CLOCK = (0.0, 1e-6)
@@ -85,16 +88,26 @@ class Arc:
         self._sort()
 
     def settle(self, story: Story) -> None:
-        """Gauss-Newton steps until the states stop moving."""
+        """Gauss-Newton steps until the states stop moving.
+
+        Angles of another object draw the orbit into the Earth, or keep it leaping; each step of that is dear.
+        """
+        steps_underground = 0
         for _ in range(_MOST_ITERATIONS):
-            means = smooth(self.system(story)).means
+            try:
+                means = smooth(self.system(story)).means
+            except np.linalg.LinAlgError:
+                raise PropagationError(_NO_FIT) from None
             share = float((length(means[:, :3]) / length(self.states[:, :3])).max())
-            if not np.isfinite(share):
-                raise PropagationError("no orbit fits these angles; check the site, the times and the elements")
+            steps_underground += length(self.states[:, :3]).min() < _POLAR_RADIUS_KM
+            if not np.isfinite(share) or steps_underground > _MOST_STEPS_UNDERGROUND:
+                raise PropagationError(_NO_FIT)
             self.states = self.states + means[:, MOTION] * min(1, _TRUSTED_SHARE / max(share, 1e-300))
             self._linearise()
             if share < _SETTLED_SHARE:
-                break
+                return
+        if share > _TRUSTED_SHARE:
+            raise PropagationError(_NO_FIT)
 
     def residuals_arcsec(self, offsets_s: Array) -> Array:
         """Measured less computed, east and north, for these offsets of the sites' clocks."""

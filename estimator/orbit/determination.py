@@ -9,10 +9,10 @@ import numpy as np
 
 from estimator.looks import SITE, Look, looks_of
 from estimator.orbit.assumptions import Assumptions
+from estimator.orbit.attempts import fit_from_elements
 from estimator.orbit.clocks import FREE_CLOCK_SIGMA_S, SiteClock, site_clocks
 from estimator.orbit.first_orbit import first_orbit
 from estimator.orbit.fit import Clock, OrbitFit, fit_orbit
-from estimator.orbit.guess import Guess
 from estimator.orbit.tracker import OrbitEstimate, offset_from_elements_km
 from skymodel.arrays import length
 from skymodel.constants import ARCSEC_PER_RAD, DAY_S
@@ -28,7 +28,6 @@ from skymodel.time.utc import format_utc
 from skymodel.visibility.view import view_from
 
 _DETERMINED_SHARE = 0.005  # of the range
-_FAR_FROM_ELEMENTS_DEG = 10.0
 _FORESIGHT_S = 31 * DAY_S
 
 
@@ -144,10 +143,7 @@ def _fitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
     looks, note = entry.looks, None
     if entry.elements:
         try:
-            propagator = Propagator(entry.elements)
-            _check_near(propagator, looks)
-            guess = Guess.from_elements(propagator, looks[0].tai_s)
-            return replace(entry, fit=fit_orbit(looks, guess, propagator, Assumptions(), clocks))
+            return replace(entry, fit=fit_from_elements(looks, Propagator(entry.elements), clocks))
         except PropagationError as error:
             note = f"the elements were set aside: {error}"
     # With no elements nothing shows the time itself, and leaving it free only blurs the sites' differences.
@@ -157,7 +153,8 @@ def _fitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
         fit = fit_orbit(looks, *first_orbit(looks), Assumptions(), clocks)
         return replace(entry, elements=None, fit=fit, note=note)
     except PropagationError as error:
-        return replace(entry, note="; ".join(filter(None, (note, str(error)))))
+        is_same = note and note.endswith(str(error))
+        return replace(entry, note=str(error) if is_same else "; ".join(filter(None, (note, str(error)))))
 
 
 def _refitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
@@ -165,29 +162,16 @@ def _refitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
         return entry
     try:
         arc = entry.fit.arc
-        return _noted(replace(entry, fit=fit_orbit(entry.looks, arc.guess, arc.trajectory, Assumptions(), clocks)))
+        fit = fit_orbit(entry.looks, arc.guess, arc.trajectory, Assumptions(), clocks, entry.fit.strangers)
+        return _noted(replace(entry, fit=fit))
     except PropagationError as error:
         return replace(entry, fit=None, note=str(error))
 
 
-def _check_near(propagator: Propagator, looks: list[Look]) -> None:
-    offsets_deg = [
-        Direction(point.ra_deg or 0, point.dec_deg or 0).separation_deg(
-            Direction.of(view_from(point.site, propagator, point.tai_s).astrometric_direction)
-        )
-        for point in (look.measurement for look in looks[:: len(looks) // 9 + 1])
-        if point.site
-    ]
-    if min(offsets_deg) > _FAR_FROM_ELEMENTS_DEG:
-        raise PropagationError(f"they put the object {min(offsets_deg):.0f} degrees away; check the site and the times")
-
-
 def _misfit(fit: OrbitFit) -> str | None:
-    misses = (fit.residuals_arcsec / fit.arc.sigmas_arcsec[:, None])[fit.arc.is_used]
-    is_rough = fit.rms_arcsec > 3 * np.median(fit.arc.sigmas_arcsec) and np.mean(misses**2) > 3**2
-    if is_rough or fit.arc.is_used.mean() < 0.6:
+    if fit.is_poor:
         return "no one orbit fits these angles well; they may be of several objects"
-    if fit.story.roughness >= 1e3:
+    if not fit.coasts:
         return "it does not coast as a compact object would: low thrust, or a great area for its mass"
     return None
 
@@ -195,6 +179,11 @@ def _misfit(fit: OrbitFit) -> str | None:
 def _noted(entry: Determination) -> Determination:
     assert entry.fit
     notes = [entry.note, _misfit(entry.fit)]
+    if strangers := entry.fit.strangers:
+        notes.append(
+            f"{len(strangers)} points, the first at {format_utc(entry.looks[strangers[0]].tai_s, 0)}, lie far from the "
+            "rest and were left out: they are of another object, or follow a very large burn"
+        )
     if not entry.is_determined:
         notes.append("the range is barely known, and the orbit is taken to be nearly round; observe it again")
     return replace(entry, note="; ".join(filter(None, notes)) or None)

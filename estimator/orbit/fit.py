@@ -13,7 +13,7 @@ from estimator.orbit.assumptions import SHARED_ERROR, STATE_SIZE, Assumptions
 from estimator.orbit.burns import Burn, BurnBank, locate_burn, refine_nodes
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.guess import Guess
-from estimator.orbit.screening import screen
+from estimator.orbit.screening import screen, tracks_of
 from skymodel.arrays import Array
 from skymodel.dynamics.trajectory import Trajectory
 from skymodel.earth.site import Site
@@ -41,6 +41,7 @@ class OrbitFit:
     story: Story
     burns: tuple[Burn, ...]
     residuals_arcsec: Array
+    strangers: tuple[int, ...]
     _system: LinearSystem
     _smoothed: Smoothed
 
@@ -52,6 +53,18 @@ class OrbitFit:
     def rms_arcsec(self) -> float:
         """For each axis, of the points in use."""
         return float(np.sqrt(np.mean(self.residuals_arcsec[self.arc.is_used] ** 2)))
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether it misses the points in use, or has too few left."""
+        misses = (self.residuals_arcsec / self.arc.sigmas_arcsec[:, None])[self.arc.is_used]
+        is_rough = self.rms_arcsec > 3 * np.median(self.arc.sigmas_arcsec) and np.mean(misses**2) > 3**2
+        return bool(is_rough or self.arc.is_used.mean() < 0.6)
+
+    @property
+    def coasts(self) -> bool:
+        """Whether the forces that it needs are those on a compact object with its engines off."""
+        return self.story.roughness < 1e3
 
     @property
     def last(self) -> Guess:
@@ -95,20 +108,42 @@ def fit_orbit(
     path: Propagator | Trajectory,
     assumptions: Assumptions,
     clocks: Mapping[Site, Clock] | None = None,
+    strangers: tuple[int, ...] = (),
 ) -> OrbitFit:
-    """`looks` are in time order, `guess` is at the first of them, and `path` is roughly where the object went."""
+    """`looks` are in time order, `guess` is at the first of them, and `path` is roughly where the object went.
+
+    The looks whose indices are in `strangers` get residuals, but have no say.
+    """
     arc = Arc(looks, guess, path, assumptions)
+    own = np.setdiff1d(np.arange(len(looks)), strangers)
     arc.clocks_s = np.array([(clocks or {}).get(site, EXACT_CLOCK) for site in arc.sites if site])
     # A loose orbit passes through the angles whatever the object did, so every story can be linearised about it.
     for _ in range(2):
-        arc.sigmas_arcsec, runs = screen(looks, arc.residuals_arcsec(arc.clocks_s[:, 0]))
-        arc.is_used = np.isin(np.arange(len(looks)), np.concatenate(runs)) if runs else arc.is_used
+        sigmas_arcsec, runs = screen([looks[index] for index in own], arc.residuals_arcsec(arc.clocks_s[:, 0])[own])
+        arc.sigmas_arcsec[:], runs = np.median(sigmas_arcsec), [own[run] for run in runs]
+        arc.sigmas_arcsec[own] = sigmas_arcsec
+        arc.is_used = np.isin(np.arange(len(looks)), np.concatenate(runs) if runs else own)
         arc.settle(_LOOSE)
     story, burns = _date_burns(arc, _best_story(arc, runs))
     arc.settle(story)
     system = arc.system(story)
     smoothed = smooth(system)
-    return OrbitFit(arc, story, burns, arc.residuals_arcsec(smoothed.means[-1, arc.clock_states]), system, smoothed)
+    residuals_arcsec = arc.residuals_arcsec(smoothed.means[-1, arc.clock_states])
+    return OrbitFit(arc, story, burns, residuals_arcsec, strangers, system, smoothed)
+
+
+def followed_path(
+    looks: Sequence[Look], guess: Guess, path: Propagator | Trajectory, assumptions: Assumptions
+) -> Propagator | Trajectory:
+    """A path through the angles, bent to one more track at a time.
+
+    Days after a large burn a low object is too far from its elements for a fit of the whole to find the way.
+    """
+    for end in sorted(int(track[-1]) + 1 for track in tracks_of(looks)):
+        arc = Arc(looks[:end], guess, path, assumptions)
+        arc.settle(_LOOSE)
+        path = arc.trajectory
+    return path
 
 
 def _cost(story: Story) -> float:

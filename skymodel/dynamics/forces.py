@@ -7,6 +7,7 @@ import numpy as np
 from skymodel.arrays import kernel
 from skymodel.constants import (
     AU_KM,
+    EARTH_FLATTENING,
     EARTH_GM_KM3_S2,
     EARTH_RADIUS_KM,
     EARTH_ROTATION_RAD_S,
@@ -21,7 +22,6 @@ from skymodel.visibility.shadow import sunlit_share
 # EGM96, unnormalised. J0 = -1 stands for the central term; C22 and S22 are the equator's ellipticity.
 _ZONALS = (-1.0, 0.0, 1.08262668e-3, -2.53265649e-6, -1.61962159e-6, -2.27296083e-7, 5.40681239e-7)
 _C22, _S22 = 1.57446037e-6, -9.03803807e-7
-_FLATTENING = 1 / 298.257223563
 _SOLAR_IRRADIANCE_W_M2 = 1361.0
 # The piecewise exponential atmosphere of Vallado (2013), table 8-4: height in km, density in kg/m^3.
 _ATMOSPHERE = np.array(
@@ -97,7 +97,7 @@ def drag_km_s2(position_km: Triple, velocity_km_s: Triple, pole: Triple) -> Trip
     radius2_km2 = inner(position_km, position_km)
     if radius2_km2 > (EARTH_RADIUS_KM + _HEIGHTS_KM[-1]) ** 2:
         return 0.0, 0.0, 0.0
-    ground_km = EARTH_RADIUS_KM * (1 - _FLATTENING * inner(position_km, pole) ** 2 / radius2_km2)
+    ground_km = EARTH_RADIUS_KM * (1 - EARTH_FLATTENING * inner(position_km, pole) ** 2 / radius2_km2)
     wind_km_s = plus(velocity_km_s, -EARTH_ROTATION_RAD_S, cross(pole, position_km))
     density_kg_m3 = air_density_kg_m3(math.sqrt(radius2_km2) - ground_km)
     return times(-500 * density_kg_m3 * math.sqrt(inner(wind_km_s, wind_km_s)), wind_km_s)

@@ -112,6 +112,34 @@ def test_a_track_of_another_object_and_a_wild_point_are_left_out_and_are_no_burn
     assert (np.flatnonzero(~fit.arc.is_used).tolist(), fit.burns) == ([18, 19, 20, 21, 22, 23, 32], ())
 
 
+@pytest.mark.parametrize(("first", "other"), [(0, GEO), (10, replace(LOW, mean_anomaly_deg=15)), (30, VERY_LOW)])
+def test_a_pass_of_a_quite_different_object_is_named_and_spoils_nothing(first, other):
+    rng, tai_s = np.random.default_rng(1), pass_times(LOW)
+    points = observed(LOW, tai_s, rng, norad_id=LOW.norad_id)
+    points[first : first + 10] = observed(other, tai_s[first : first + 10], rng, norad_id=LOW.norad_id)
+    found = determined(points, LOW)
+    assert (np.flatnonzero(~found.fit.arc.is_used).tolist(), found.fit.burns) == ([*range(first, first + 10)], ())
+    assert found.fit.rms_arcsec < 1.3
+    assert found.note.startswith(f"10 points, the first at {format_utc(tai_s[first], 0)}, lie far")
+
+
+def test_two_objects_in_equal_parts_give_no_orbit_at_all():
+    rng, tai_s = np.random.default_rng(1), pass_times(LOW)
+    points = observed(LOW, tai_s[:20], rng, norad_id=LOW.norad_id) + observed(
+        GEO, tai_s[20:], rng, norad_id=LOW.norad_id
+    )
+    found = determined(points, LOW)
+    assert (found.fit, found.note.count("no orbit fits")) == (None, 1)
+
+
+def test_a_large_burn_is_followed_though_the_object_ends_far_from_its_elements():
+    rng, span = np.random.default_rng(4), Interval(EPOCH_TAI_S + 86400, EPOCH_TAI_S + 2.6 * 86400)
+    truth = flown(LOW, rng, (EPOCH_TAI_S + 1.3 * 86400, np.array([30.0, 0, 0])), days=3)
+    found = determined(observed(truth, pass_times(LOW, span=span), rng, norad_id=LOW.norad_id), LOW)
+    (burn,) = found.fit.burns
+    assert (burn.change_m_s[0], found.fit.arc.is_used.all()) == (pytest.approx(30, abs=0.1), True)
+
+
 def test_two_sites_a_late_delivery_and_days_of_silence_change_nothing_but_the_errors():
     rng, far = np.random.default_rng(7), Site(-30.2, -70.8, 2200)
     truth = flown(GEO, rng, days=5)
