@@ -4,10 +4,13 @@ A mount turns its axes as it pleases, so a slew may pass anywhere in the box of 
 is a chain of slews whose boxes are all clear.
 """
 
+from collections.abc import Callable
 from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 
 from drivers.axes import Axes, azimuth_elevation_deg, local_vectors, wrapped_deg
 from drivers.errors import DeviceError
@@ -19,6 +22,8 @@ _SIDESTEPS_DEG = (0, 30, -30, 60, -60)
 _SHORT_WAY_DEG = 90.0  # any further, and a cable wrap or a limit may send it round the other way
 _GERMAN_REACH_DEG = 85.0
 _MOST_RISE_DEG = 5.0
+_POLAR_CAP_DEG = 30.0
+_STAIR_DEG, _MOST_JOINS_TRIED = 2.0, 600
 _Angles = tuple[float, float]
 
 
@@ -42,8 +47,14 @@ def route_past_sun(
 
     @cache
     def can_call_at(angles: _Angles) -> bool:
-        is_in_reach = axes.geometry != "german" or abs(angles[0]) <= _GERMAN_REACH_DEG
-        return is_in_reach and axes.local(np.array(angles))[2] > np.sin(np.radians(min_elevation_deg + 1))
+        return bool(_is_in_reach(axes, np.array(angles), min_elevation_deg))
+
+    def is_free(angles_deg: Array) -> Array:
+        apart_deg = np.degrees(angle_between_rad(axes.local(angles_deg), sun))
+        # A German mount changes sides through the pole, even where that is too low to stop at.
+        is_over_pole = (axes.geometry == "german") & (np.abs(angles_deg[..., 1] - 90) < _POLAR_CAP_DEG)
+        lowest_deg = np.where(is_over_pole, -90.0, min_elevation_deg)
+        return np.asarray(_is_in_reach(axes, angles_deg, lowest_deg) & (apart_deg > clearance_deg + 0.2))
 
     first, last = (tuple(axes.angles_deg(*place).tolist()) for place in ((start, side), (end, axes.side(end))))
     if is_clear(first, last):
@@ -51,12 +62,21 @@ def route_past_sun(
     for calls in _detours(axes, first, last):
         if all(map(can_call_at, calls)) and all(is_clear(*hop) for hop in pairwise([first, *calls, last])):
             return [axes.local(np.array(angles)) for angles in calls]
+    if calls := _staircase(axes, first, last, is_free, is_clear, can_call_at):
+        return [axes.local(np.array(angles)) for angles in calls]
     azimuth_deg, elevation_deg = azimuth_elevation_deg(start)
     risen = local_vectors(azimuth_deg, min_elevation_deg + 1.5)
     can_rise = np.degrees(angle_between_rad(risen, sun)) > keep_out_deg / 2 and axes.side(risen) == side
     if min_elevation_deg - _MOST_RISE_DEG < elevation_deg < min_elevation_deg + 1 and can_rise:
         return [risen, *route_past_sun(axes, risen, side, end, sun, keep_out_deg, min_elevation_deg)]
     raise DeviceError(f"there is no way there that keeps {keep_out_deg:g} degrees from the Sun")
+
+
+def _is_in_reach(axes: Axes, angles_deg: Array, min_elevation_deg: Array | float) -> Array:
+    is_high_enough = axes.local(angles_deg)[..., 2] > np.sin(np.radians(min_elevation_deg + 1))
+    return np.asarray(
+        is_high_enough & ((axes.geometry != "german") | (np.abs(angles_deg[..., 0]) <= _GERMAN_REACH_DEG))
+    )
 
 
 def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
@@ -69,6 +89,53 @@ def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
         length_deg = abs(out_deg) + abs(in_deg) + abs(band_deg - first[1]) + abs(band_deg - last[1])
         detours.append((length_deg, [call for call in calls if call not in (first, last)]))
     return [calls for _, calls in sorted(detours)]
+
+
+def _staircase(
+    axes: Axes,
+    first: _Angles,
+    last: _Angles,
+    is_free: Callable[[Array], Array],
+    is_clear: Callable[[_Angles, _Angles], bool],
+    can_call_at: Callable[[_Angles], bool],
+) -> list[_Angles]:
+    """The shortest way over a grid of free places, in the longest hops that are clear; empty if there is none.
+
+    It finds the slanting gap between the Sun and the horizon, which no band of an equatorial mount runs along.
+    """
+    is_german = axes.geometry == "german"
+    secondaries_deg = np.arange(-88, 270 if is_german else 90, _STAIR_DEG)
+    grid_deg = np.stack(np.meshgrid(np.arange(-180, 180, _STAIR_DEG), secondaries_deg[secondaries_deg != 90]), axis=-1)
+    numbers, places_deg = np.arange(grid_deg[..., 0].size).reshape(grid_deg.shape[:2]), grid_deg.reshape(-1, 2)
+    free = is_free(places_deg)
+    edges = np.hstack([[numbers[:-1].ravel(), numbers[1:].ravel()], [numbers.ravel(), np.roll(numbers, 1, 1).ravel()]])
+    edges = edges[:, free[edges].all(axis=0)]
+    graph = coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(len(free), len(free))).tocsr()
+
+    def place(number: int) -> _Angles:
+        return float(places_deg[number, 0]), float(places_deg[number, 1])
+
+    def nearest(angles: _Angles, among: Array) -> list[int]:
+        turns_deg = places_deg[among] - angles
+        order = np.abs(turns_deg if is_german else wrapped_deg(turns_deg)).sum(axis=1).argsort()
+        return list(np.flatnonzero(among)[order[:_MOST_JOINS_TRIED]])
+
+    if (goal := next((n for n in nearest(last, free) if is_clear(place(n), last)), None)) is None:
+        return []
+    steps, onward = dijkstra(graph, directed=False, indices=goal, return_predecessors=True)
+    if (number := next((n for n in nearest(first, np.isfinite(steps)) if is_clear(first, place(n))), None)) is None:
+        return []
+    way = [place(number)]
+    while number != goal:
+        way.append(place(number := onward[number]))
+    calls, way = [first], list(filter(can_call_at, way))
+    while not is_clear(calls[-1], last):
+        reach = next((index for index in reversed(range(len(way))) if is_clear(calls[-1], way[index])), None)
+        if reach is None:
+            return []
+        calls.append(way[reach])
+        way = way[reach + 1 :]
+    return calls[1:]
 
 
 def _box_deg(axes: Axes, here: _Angles, there: _Angles) -> Array:

@@ -23,6 +23,7 @@ from skymodel.elements.catalog import Catalog
 from skymodel.measurements.record import Measurement
 
 _NOMINAL_S = 1.2
+_FINISH_EVERY_FRAMES = 10  # so that tasks end even while a backlog never empties
 _DETECTION_FIELDS = ("x", "y", "norad_id", "track", "magnitude", "flags", "ra_deg", "dec_deg", "sigma_arcsec", "snr")
 
 
@@ -43,8 +44,9 @@ class Reducer:
             ThreadPoolExecutor(1, "reduce") as executor,
         ):
             catalog = listed = None
+            await self._store.write(_finish_tasks)
             while True:
-                if any(event.topic == "task" for event in news.take()) or catalog is None:
+                if any(event.topic == "task" for event in news.take()):
                     await self._store.write(_finish_tasks)
                 frame = await self._store.read(next_pending)
                 if frame is None:
@@ -117,7 +119,7 @@ def _record(session: Session, frame: StoredFrame, outcome: _Outcome) -> None:
     else:
         add_measurements(session, outcome[1])
         finish_frame(session, frame, "reduced", outcome[0])
-    if next_pending(session) is None or frame.id % 10 == 0:
+    if next_pending(session) is None or frame.id % _FINISH_EVERY_FRAMES == 0:
         _finish_tasks(session)
 
 

@@ -267,17 +267,51 @@ def places(lowest_deg):
     places(0),
 )
 def test_however_the_axes_move_a_route_keeps_out_of_the_sun(geometry, latitude_deg, start, end, sun):
-    axes, rng = Axes(latitude_deg, geometry), np.random.default_rng(0)
+    axes = Axes(latitude_deg, geometry)
     start_deg, end_deg = np.degrees(angle_between_rad(np.array([start, end]), sun))
     assume(end_deg > 25)
     try:
         stops = [start, *route_past_sun(axes, start, axes.side(start), end, sun, 20.0, 5.0), end]
     except DeviceError:
         assume(False)
+    assert nearest_sun_deg(axes, stops, sun) > min(20, start_deg - 0.5)
+
+
+def nearest_sun_deg(axes, stops, sun):
+    rng, nearest_deg = np.random.default_rng(0), 180.0
     for here, there in pairwise(axes.angles_deg(stop, axes.side(stop)) for stop in stops):
-        turn_deg = there - here if geometry == "german" else wrapped_deg(there - here)
+        turn_deg = there - here if axes.geometry == "german" else wrapped_deg(there - here)
         anywhere = axes.local(here + rng.random((400, 2)) * turn_deg)
-        assert np.degrees(angle_between_rad(anywhere, sun)).min() > min(20, start_deg - 0.5)
+        nearest_deg = min(nearest_deg, np.degrees(angle_between_rad(anywhere, sun)).min())
+    return nearest_deg
+
+
+@pytest.mark.parametrize(
+    ("latitude_deg", "azimuths_deg", "elevations_deg"),
+    [
+        pytest.param(57.35, [230, 350, 234], [3, 12, 47], id="between the Sun and the horizon"),
+        pytest.param(3, [276, 84, 278], [41, 12, 14], id="through a pole that is too low to stop at"),
+    ],
+)
+def test_a_german_mount_finds_a_way_that_no_band_gives(latitude_deg, azimuths_deg, elevations_deg):
+    axes, (start, end, sun) = Axes(latitude_deg, "german"), local_vectors(azimuths_deg, elevations_deg)
+    calls = route_past_sun(axes, start, axes.side(start), end, sun, 20.0, 5.0)
+    assert nearest_sun_deg(axes, [start, *calls, end], sun) > 20
+    assert min(call[2] for call in calls) > np.sin(np.radians(5))
+
+
+@pytest.mark.parametrize("geometry", ["alt-az", "fork", "german"])
+def test_a_mount_well_clear_of_the_sun_and_the_horizon_is_never_stranded(geometry):
+    rng, detours = np.random.default_rng(1), 0
+    for _ in range(300):
+        axes = Axes(rng.uniform(-60, 60), geometry)
+        sun = Axes(axes.latitude_deg, "fork").local(rng.uniform([-90, -23.4], [90, 23.4]))
+        start, end = local_vectors(rng.uniform(0, 360, 2), rng.uniform(10, 80, 2))
+        if np.degrees(angle_between_rad(np.array([start, end]), sun)).min() > 35:
+            calls = route_past_sun(axes, start, axes.side(start), end, sun, 20.0, 5.0)
+            assert nearest_sun_deg(axes, [start, *calls, end], sun) > 20
+            detours += bool(calls)
+    assert detours > 20
 
 
 def test_the_sun_in_the_way_is_gone_round_and_the_sun_at_the_end_is_refused():
