@@ -32,6 +32,7 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.reaction
 	$(BIN)/python -m benchmarks.faulty_nights
 	$(BIN)/python -m benchmarks.faulty_nights --nights 60 --roof-can-hit
+	-$(BIN)/python -m benchmarks.faulty_nights --nights 100 --first-seed 1000 --roof-can-hit
 	$(BIN)/python -m benchmarks.pass_search --catalog $(CATALOG)
 	$(BIN)/python -m benchmarks.scheduling --catalog $(CATALOG) --nights 6 --seconds 5
 	$(BIN)/python -m benchmarks.predicted_snr
