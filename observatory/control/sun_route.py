@@ -4,7 +4,7 @@ A mount turns its axes as it pleases, so a slew may pass anywhere in the box of 
 is a chain of slews whose boxes are all clear.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise, product
 
@@ -38,31 +38,15 @@ def route_past_sun(
     if np.degrees(angle_between_rad(end, sun)) < keep_out_deg:
         raise DeviceError(f"the mount would point within {keep_out_deg:g} degrees of the Sun, so it is not moved")
     clearance_deg = min(keep_out_deg + _MARGIN_DEG, float(np.degrees(angle_between_rad(end, sun))) - 0.1)
-
-    @cache
-    def is_clear(here: _Angles, there: _Angles) -> bool:
-        from_deg = float(np.degrees(angle_between_rad(axes.local(np.array(here)), sun)))
-        most_cosine = np.cos(np.radians(max(min(clearance_deg, from_deg - 0.1), 0)))
-        return bool((axes.local(_box_deg(axes, here, there)) @ sun).max() <= most_cosine)
-
-    @cache
-    def can_call_at(angles: _Angles) -> bool:
-        return bool(_is_in_reach(axes, np.array(angles), min_elevation_deg))
-
-    def is_free(angles_deg: Array) -> Array:
-        apart_deg = np.degrees(angle_between_rad(axes.local(angles_deg), sun))
-        # A German mount changes sides through the pole, even where that is too low to stop at.
-        is_over_pole = (axes.geometry == "german") & (np.abs(angles_deg[..., 1] - 90) < _POLAR_CAP_DEG)
-        lowest_deg = np.where(is_over_pole, -90.0, min_elevation_deg)
-        return np.asarray(_is_in_reach(axes, angles_deg, lowest_deg) & (apart_deg > clearance_deg + 0.2))
-
+    room = _Room(axes, sun, clearance_deg, min_elevation_deg)
+    is_clear, can_call_at = cache(room.is_clear), cache(room.can_call_at)
     first, last = (tuple(axes.angles_deg(*place).tolist()) for place in ((start, side), (end, axes.side(end))))
     if is_clear(first, last):
         return []
     for calls in _detours(axes, first, last):
         if all(map(can_call_at, calls)) and all(is_clear(*hop) for hop in pairwise([first, *calls, last])):
             return [axes.local(np.array(angles)) for angles in calls]
-    if calls := _staircase(axes, first, last, is_free, is_clear, can_call_at):
+    if calls := _staircase(room, first, last):
         return [axes.local(np.array(angles)) for angles in calls]
     azimuth_deg, elevation_deg = azimuth_elevation_deg(start)
     risen = local_vectors(azimuth_deg, min_elevation_deg + 1.5)
@@ -72,11 +56,37 @@ def route_past_sun(
     raise DeviceError(f"there is no way there that keeps {keep_out_deg:g} degrees from the Sun")
 
 
-def _is_in_reach(axes: Axes, angles_deg: Array, min_elevation_deg: Array | float) -> Array:
-    is_high_enough = axes.local(angles_deg)[..., 2] > np.sin(np.radians(min_elevation_deg + 1))
-    return np.asarray(
-        is_high_enough & ((axes.geometry != "german") | (np.abs(angles_deg[..., 0]) <= _GERMAN_REACH_DEG))
-    )
+@dataclass(frozen=True)
+class _Room:
+    """Where the axes may go, with the Sun where it is."""
+
+    axes: Axes
+    sun: Array
+    clearance_deg: float
+    min_elevation_deg: float
+
+    def is_clear(self, here: _Angles, there: _Angles) -> bool:
+        from_deg = float(self._from_sun_deg(np.array(here)))
+        most_cosine = np.cos(np.radians(max(min(self.clearance_deg, from_deg - 0.1), 0)))
+        return bool((self.axes.local(_box_deg(self.axes, here, there)) @ self.sun).max() <= most_cosine)
+
+    def can_call_at(self, angles: _Angles) -> bool:
+        return bool(self._is_in_reach(np.array(angles)) and self._is_high_enough(np.array(angles)))
+
+    def can_pass(self, angles_deg: Array) -> Array:
+        """A German mount changes sides through the pole, even where that is too low to stop at."""
+        is_over_pole = (self.axes.geometry == "german") & (np.abs(angles_deg[..., 1] - 90) < _POLAR_CAP_DEG)
+        is_allowed = self._is_in_reach(angles_deg) & (self._is_high_enough(angles_deg) | is_over_pole)
+        return np.asarray(is_allowed & (self._from_sun_deg(angles_deg) > self.clearance_deg + 0.2))
+
+    def _from_sun_deg(self, angles_deg: Array) -> Array:
+        return np.asarray(np.degrees(angle_between_rad(self.axes.local(angles_deg), self.sun)))
+
+    def _is_in_reach(self, angles_deg: Array) -> Array:
+        return np.asarray((self.axes.geometry != "german") | (np.abs(angles_deg[..., 0]) <= _GERMAN_REACH_DEG))
+
+    def _is_high_enough(self, angles_deg: Array) -> Array:
+        return np.asarray(self.axes.local(angles_deg)[..., 2] > np.sin(np.radians(self.min_elevation_deg + 1)))
 
 
 def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
@@ -91,23 +101,16 @@ def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
     return [calls for _, calls in sorted(detours)]
 
 
-def _staircase(
-    axes: Axes,
-    first: _Angles,
-    last: _Angles,
-    is_free: Callable[[Array], Array],
-    is_clear: Callable[[_Angles, _Angles], bool],
-    can_call_at: Callable[[_Angles], bool],
-) -> list[_Angles]:
+def _staircase(room: _Room, first: _Angles, last: _Angles) -> list[_Angles]:
     """The shortest way over a grid of free places, in the longest hops that are clear; empty if there is none.
 
     It finds the slanting gap between the Sun and the horizon, which no band of an equatorial mount runs along.
     """
-    is_german = axes.geometry == "german"
+    is_german = room.axes.geometry == "german"
     secondaries_deg = np.arange(-88, 270 if is_german else 90, _STAIR_DEG)
     grid_deg = np.stack(np.meshgrid(np.arange(-180, 180, _STAIR_DEG), secondaries_deg[secondaries_deg != 90]), axis=-1)
     numbers, places_deg = np.arange(grid_deg[..., 0].size).reshape(grid_deg.shape[:2]), grid_deg.reshape(-1, 2)
-    free = is_free(places_deg)
+    free = room.can_pass(places_deg)
     edges = np.hstack([[numbers[:-1].ravel(), numbers[1:].ravel()], [numbers.ravel(), np.roll(numbers, 1, 1).ravel()]])
     edges = edges[:, free[edges].all(axis=0)]
     graph = coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(len(free), len(free))).tocsr()
@@ -120,17 +123,19 @@ def _staircase(
         order = np.abs(turns_deg if is_german else wrapped_deg(turns_deg)).sum(axis=1).argsort()
         return list(np.flatnonzero(among)[order[:_MOST_JOINS_TRIED]])
 
-    if (goal := next((n for n in nearest(last, free) if is_clear(place(n), last)), None)) is None:
+    if (goal := next((n for n in nearest(last, free) if room.is_clear(place(n), last)), None)) is None:
         return []
     steps, onward = dijkstra(graph, directed=False, indices=goal, return_predecessors=True)
-    if (number := next((n for n in nearest(first, np.isfinite(steps)) if is_clear(first, place(n))), None)) is None:
+    if (
+        number := next((n for n in nearest(first, np.isfinite(steps)) if room.is_clear(first, place(n))), None)
+    ) is None:
         return []
     way = [place(number)]
     while number != goal:
         way.append(place(number := onward[number]))
-    calls, way = [first], list(filter(can_call_at, way))
-    while not is_clear(calls[-1], last):
-        reach = next((index for index in reversed(range(len(way))) if is_clear(calls[-1], way[index])), None)
+    calls, way = [first], list(filter(room.can_call_at, way))
+    while not room.is_clear(calls[-1], last):
+        reach = next((index for index in reversed(range(len(way))) if room.is_clear(calls[-1], way[index])), None)
         if reach is None:
             return []
         calls.append(way[reach])
