@@ -115,14 +115,17 @@ def fit_orbit(
     The looks whose indices are in `strangers` get residuals, but have no say.
     """
     arc = Arc(looks, guess, path, assumptions)
-    own = np.setdiff1d(np.arange(len(looks)), strangers)
+    arc.is_used[list(strangers)] = False
+    own = np.flatnonzero(arc.is_used)
+    own_looks = [looks[index] for index in own.tolist()]
     arc.clocks_s = np.array([(clocks or {}).get(site, EXACT_CLOCK) for site in arc.sites if site])
     # A loose orbit passes through the angles whatever the object did, so every story can be linearised about it.
     for _ in range(2):
-        sigmas_arcsec, runs = screen([looks[index] for index in own], arc.residuals_arcsec(arc.clocks_s[:, 0])[own])
-        arc.sigmas_arcsec[:], runs = np.median(sigmas_arcsec), [own[run] for run in runs]
+        sigmas_arcsec, runs = screen(own_looks, arc.residuals_arcsec(arc.clocks_s[:, 0])[own])
+        runs = [own[run] for run in runs]
+        arc.sigmas_arcsec[:] = np.median(sigmas_arcsec)  # which the strangers keep
         arc.sigmas_arcsec[own] = sigmas_arcsec
-        arc.is_used = np.isin(np.arange(len(looks)), np.concatenate(runs) if runs else own)
+        arc.is_used = np.isin(np.arange(len(looks)), np.concatenate(runs)) if runs else arc.is_used
         arc.settle(_LOOSE)
     story, burns = _date_burns(arc, _best_story(arc, runs))
     arc.settle(story)
