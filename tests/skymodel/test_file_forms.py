@@ -209,7 +209,7 @@ def test_a_code_page_can_be_named(tmp_path, monkeypatch, caplog, code_page, name
         (b"{\\rtf1 time,mag}", "rich-text"),
         (b"\xfd7zXZ\0", "unpack it"),
         ("time,mag".encode("utf-16")[:-1], "starts as UTF-16"),
-        (gzip.compress(b"time,mag")[:-6], "cut short"),
+        (gzip.compress(b"time,mag", mtime=0)[:-6], "cut short"),
         (b"time,mag\n1,\0,2", "line 2 holds a zero byte"),
     ],
 )
