@@ -59,7 +59,8 @@ def test_one_pass_picks_the_size_in_spite_of_glints(place, size_m):
 def test_a_curve_that_no_size_explains_is_said_to_be_unexplained():
     points = [replace(point, magnitude=point.magnitude + (n // 7 % 3)) for n, point in enumerate(curve([2, 2, 2]))]
     result = assessed(points[:45])
-    assert result.shape is None or (result.to_json()["shape"]["size_m"], result.banks[0]["chosen"]) == (None, None)
+    assert result.shape.fit == "unexplained"
+    assert (result.to_json()["shape"]["size_m"], result.banks[0]["chosen"]) == (None, None)
 
 
 def test_streaming_gives_the_same_bank_as_the_whole_curve():
