@@ -5,9 +5,9 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
-import time
 from collections import Counter
 
+from benchmarks.timing import timed
 from drivers.simulated.imager import DEFAULT_SENSOR
 from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config import Config
@@ -22,11 +22,6 @@ from skymodel import Catalog, Site, read_catalog
 from skymodel.time.interval import Interval
 
 TASKS, SITES = 2000, 10
-
-
-def timed(work, *arguments):
-    start_s = time.process_time()
-    return work(*arguments), time.process_time() - start_s
 
 
 def main():
@@ -44,9 +39,9 @@ def main():
     work, allotter = Work(tasks, [], set(), 0, Catalog(sets), {}, {}, [], []), Allotter(config)
     day = (work.catalog, Interval(now_tai_s, now_tai_s + 86400), sites[0].profile.limits)
     plan_night(tasks[:50], *day)  # loads the kernels
-    alone, alone_s = timed(plan_night, tasks, *day)
-    first, first_s = timed(allotter.allot, work, sites, [], [], now_tai_s)
-    again, again_s = timed(allotter.allot, work, sites, first.new, [], now_tai_s + 60)
+    alone_s, alone = timed(plan_night, tasks, *day)
+    first_s, first = timed(allotter.allot, work, sites, [], [], now_tai_s)
+    again_s, again = timed(allotter.allot, work, sites, first.new, [], now_tai_s + 60)
     shares = Counter(booking.site for booking in first.new).values()
     print(f"one site: {len(alone.slots)} scheduled in {alone_s:.1f} s")
     print(

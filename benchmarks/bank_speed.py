@@ -5,12 +5,12 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import resource
-import time
 
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from benchmarks.numpy_body import NumpyBody
+from benchmarks.timing import timed
 from estimator.body.experts import BodyExperts, BodyMethod
 from estimator.body.motion import Motion
 from estimator.experiments.flight import Errors, fly
@@ -92,12 +92,6 @@ def our_bank(model, start, count):
     )
     experts = BodyExperts(model, start, Motion(), METHOD)
     return FlatBank(experts, [Layer("size_m", "size_m", sizes)]), experts
-
-
-def timed(work, *arguments):
-    start = time.process_time()
-    result = work(*arguments)
-    return time.process_time() - start, result
 
 
 def against_filterpy(model, flown, count=101, steps=STEPS):

@@ -31,6 +31,13 @@ START_TAI_S = parse_utc("2026-02-10T20:00:00Z")
 AHEAD_S, REPLAN_S = 2 * 3600.0, 1800.0
 
 
+def passes_by_row(sets, night):
+    passes = defaultdict(list)
+    for visible in observable_passes(sets, night, LIMITS)[0]:
+        passes[visible.norad_id - 1].append(visible.interval)
+    return passes
+
+
 def round_robin(watcher, nights, duration_s, by_age=False):
     """Down the list and round again, passing over whatever is not in view.
 
@@ -40,9 +47,7 @@ def round_robin(watcher, nights, duration_s, by_age=False):
     queue = list(range(len(sets)))
     overhead_s = mount_numbers(AMATEUR, 0.6)[2] - 1.1 * AMATEUR.settle_s
     for night in nights:
-        passes, now_tai_s, toward, idle = defaultdict(list), night.start_tai_s, np.array([0, 0, 1.0]), 0
-        for visible in observable_passes(sets, night, LIMITS)[0]:
-            passes[visible.norad_id - 1].append(visible.interval)
+        passes, now_tai_s, toward, idle = passes_by_row(sets, night), night.start_tai_s, np.array([0, 0, 1.0]), 0
         while now_tai_s < night.end_tai_s:
             row, idle = queue[idle % len(sets)] if by_age else next(turn), idle + 1
             if up := next((own for own in passes[row] if own.holds(now_tai_s + SHORTEST_S)), None):
@@ -117,9 +122,7 @@ def at_once(watcher, nights, _):
     """No telescope could do this: each object that has changed is looked at every ten minutes until it shows."""
     truth = watcher.truth
     for night in nights:
-        passes = defaultdict(list)
-        for visible in observable_passes(truth.sets, night, LIMITS)[0]:
-            passes[visible.norad_id - 1].append(visible.interval)
+        passes = passes_by_row(truth.sets, night)
         for step, tai_s in enumerate(np.arange(night.start_tai_s + 1, night.end_tai_s, 600).tolist()):
             changed = {
                 c.row for n, c in enumerate(truth.changes) if c.tai_s < tai_s + 7200 and n not in watcher.noticed_tai_s

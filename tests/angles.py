@@ -7,7 +7,7 @@ from skymodel import Measurement, view_from
 from skymodel.sky.directions import Direction
 from skymodel.time.interval import Interval
 from skymodel.visibility.passes import find_passes
-from tests.orbits import DAY, EPOCH_TAI_S, SITE
+from tests.orbits import DAY, EPOCH_TAI_S, GEO, SITE
 
 NIGHT_TAI_S = EPOCH_TAI_S + 7200 + np.add.outer(np.arange(7) * 5400.0, np.arange(6) * 20.0).ravel()
 
@@ -20,6 +20,18 @@ def observed(orbit, tai_s, rng, sigma_arcsec=1.0, site=SITE, norad_id=None, late
             Measurement(tai_s=moment + late_s, norad_id=norad_id, sigma_arcsec=sigma_arcsec, site=site, **vars(seen))
         )
     return points
+
+
+def rotating_geo(norad_id, start_tai_s):
+    """A quarter of an hour of exact angles, with a brightness that repeats every 34 pi seconds."""
+    tai_s = start_tai_s + 10 * np.arange(90)
+    directions = map(Direction.of, view_from(SITE, GEO, tai_s).astrometric_direction)
+    return [
+        Measurement(
+            tai_s=t, norad_id=norad_id, site=SITE, ra_deg=d.ra_deg, dec_deg=d.dec_deg, magnitude=11 + np.sin(t / 17)
+        )
+        for t, d in zip(tai_s, directions, strict=True)
+    ]
 
 
 def flown(elements, rng, burn=None, days=1.0):

@@ -22,6 +22,7 @@ from drivers.clock.system import SystemClock
 from skymodel import Site
 from skymodel.sky.directions import Direction, ra_dec_deg
 from skymodel.sky.stars import bundled_stars
+from tests.infrastructure import free_port
 
 FIELD_DEG = (305.0, 62.0)
 INDI_NAMES = {
@@ -163,8 +164,7 @@ def alpaca_server(folder, site):
     settings["devices"]["camera"][0] |= {"cameraxsize": 1280, "cameraysize": 1024, "numx": 1280}
     settings["devices"]["focuser"][0]["position"] = 10400  # in focus, its stars are a fifth of a pixel wide
     (folder / "alpaca.yaml").write_text(yaml.safe_dump(settings))
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     program = Path(sys.executable).with_name("alpaca-simulators")
     with _running(
         [program, "--host", "127.0.0.1", "--port", str(port), "--config", folder / "alpaca.yaml"], folder

@@ -55,7 +55,7 @@ async function draw(id, traces, { x, y, axis, marks = [], onZoom }) {
 const changeMarks = (object) => (object?.changes ?? []).map(({ time, to }) => ({ ms: Date.parse(time), text: `→ ${to}` }));
 
 // The likeliest few, each with its place in the model, which sets its colour.
-export function leadingModes(evidence) {
+function leadingModes(evidence) {
   const modes = (evidence?.modes ?? []).map((mode, number) => ({ ...mode, number, weight: mode.probability.reduce((a, b) => a + b, 0) }));
   return modes.sort((a, b) => b.weight - a.weight).slice(0, MOST_MODES).sort((a, b) => a.number - b.number);
 }

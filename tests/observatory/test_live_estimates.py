@@ -15,24 +15,13 @@ from observatory.simulation.targets import boxy_satellite
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.estimates import all_estimates
 from observatory.store.measurements import add_measurements
-from skymodel import Measurement, parse_utc, view_from
-from skymodel.sky.directions import Direction
+from skymodel import parse_utc
+from tests.angles import rotating_geo
 from tests.nights import DARK, run_night
-from tests.orbits import GEO, SITE, VERY_LOW
+from tests.orbits import GEO, VERY_LOW
 
 DARK_TAI_S = parse_utc(DARK)
 PERIOD_S = 2 * np.pi * 17
-
-
-def points_of(norad_id, like=GEO):
-    tai_s = DARK_TAI_S - 3600 + 10 * np.arange(90)
-    directions = map(Direction.of, view_from(SITE, like, tai_s).astrometric_direction)
-    return [
-        Measurement(
-            tai_s=t, norad_id=norad_id, site=SITE, ra_deg=d.ra_deg, dec_deg=d.dec_deg, magnitude=11 + np.sin(t / 17)
-        )
-        for t, d in zip(tai_s, directions, strict=True)
-    ]
 
 
 def estimates_after(folder, *steps):
@@ -70,7 +59,7 @@ def singular(*_):
 def test_a_fault_in_mid_stream_leaves_what_the_whole_history_still_tells(
     tmp_path, monkeypatch, owner, name, broken, note, has_orbit, has_period
 ):
-    points = points_of(GEO.norad_id)
+    points = rotating_geo(GEO.norad_id, DARK_TAI_S - 3600)
     estimate = estimates_after(
         tmp_path,
         partial(set_model, norad_id=GEO.norad_id, model=boxy_satellite(GEO, True)),
@@ -85,7 +74,7 @@ def test_a_fault_in_mid_stream_leaves_what_the_whole_history_still_tells(
 
 def test_evidence_that_cannot_be_made_stops_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(Grounds, "document", property(lambda own: singular() if own.residuals else {}))
-    estimate = estimates_after(tmp_path, adding(points_of(GEO.norad_id)))[GEO.norad_id]
+    estimate = estimates_after(tmp_path, adding(rotating_geo(GEO.norad_id, DARK_TAI_S - 3600)))[GEO.norad_id]
     assert (estimate["note"], estimate["mode"]) == ("no orbit or pointing mode: Singular matrix", "rotating")
 
 
@@ -93,8 +82,8 @@ def test_angles_of_an_object_whose_elements_have_decayed_stop_neither_the_others
     decayed = replace(
         VERY_LOW, epoch_tai_s=DARK_TAI_S - 40 * 86400, mean_motion_rev_day=16.3, bstar_per_earth_radius=0.01
     )
-    angles = [replace(point, magnitude=None) for point in points_of(decayed.norad_id)]
+    angles = [replace(point, magnitude=None) for point in rotating_geo(decayed.norad_id, DARK_TAI_S - 3600)]
     estimates_after(tmp_path, partial(add_element_sets, sets=[decayed]), adding(angles))
-    found = estimates_after(tmp_path, adding(points_of(GEO.norad_id)))
+    found = estimates_after(tmp_path, adding(rotating_geo(GEO.norad_id, DARK_TAI_S - 3600)))
     assert found[decayed.norad_id]["note"].startswith("no orbit or pointing mode")
     assert (found[GEO.norad_id]["note"], found[GEO.norad_id]["mode"]) == (None, "rotating")

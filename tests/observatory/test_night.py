@@ -17,9 +17,10 @@ from observatory.store.estimates import all_estimates
 from observatory.store.frames import count_frames
 from observatory.store.measurements import add_measurements, measurements_after
 from observatory.store.tasks import move_task
-from skymodel import Measurement, format_utc, parse_utc, view_from
+from skymodel import format_utc, parse_utc, view_from
 from skymodel.sky.directions import Direction
 from skymodel.time.interval import Interval
+from tests.angles import rotating_geo
 from tests.nights import DARK, DAWN, DUSK, run_night
 from tests.orbits import GEO, LOW, SITE, best_pass
 from tests.scenes import Field
@@ -198,14 +199,7 @@ def test_a_stalled_pipeline_holds_up_neither_the_telescope_nor_safety(tmp_path, 
 
 
 def test_late_measurements_and_a_restart_give_the_same_estimate_as_an_orderly_stream(tmp_path):
-    tai_s = DARK_TAI_S - 3600 + 10 * np.arange(90)
-    directions = map(Direction.of, view_from(SITE, GEO, tai_s).astrometric_direction)
-    points = [
-        Measurement(
-            tai_s=t, norad_id=GEO.norad_id, site=SITE, ra_deg=d.ra_deg, dec_deg=d.dec_deg, magnitude=11 + np.sin(t / 17)
-        )
-        for t, d in zip(tai_s, directions, strict=True)
-    ]
+    points = rotating_geo(GEO.norad_id, DARK_TAI_S - 3600)
     estimates = []
 
     def feeding(*batches, wait_s=60):
