@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 FRAME ?= ../shared/data/frames/modra-series/14008A_R_11-002.fit
+CASES ?= ../shared/cases
 CATALOG ?= ../shared/data/elements/2025-04-15-space-track.tle
 
 .PHONY: demo test test-slow lint bench install
@@ -27,6 +28,8 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.demo_seeds
 	$(BIN)/python -m benchmarks.bank_speed
 	$(BIN)/python -m benchmarks.particle_speed
+	$(BIN)/python -m benchmarks.signature_speed
+	$(BIN)/python -m benchmarks.constellations --cases $(CASES)
 	$(BIN)/python -m benchmarks.dashboard
 	$(BIN)/python -m benchmarks.tracking
 	$(BIN)/python -m benchmarks.reaction

@@ -20,11 +20,16 @@ def main():
         night = subprocess.run([*command, "--seed", str(seed), *demo_arguments], capture_output=True, check=True)
         score, seconds = json.loads(night.stdout), time.perf_counter() - start
         wrong = [(o["name"], o["true_mode"], o["mode"]) for o in score["objects"] if o["mode"] != o["true_mode"]]
-        seen = sum(entry["measurements"] for entry in score["objects"])
+        seen = sum(entry["measurements"] for entry in score["objects"]) - score["earlier_measurements"]
+        lawful = [o for o in score["objects"] if o["true_attitude_law"]]
+        laws = [o["attitude_law"] for o in lawful if o["attitude_law"] != o["true_attitude_law"]]
+        flagged = [o["truly_departs"] for o in lawful for alert in o["alerts"] if alert["time"] >= score["start"]]
         print(
             f"seed {seed}: {len(score['objects']) - len(wrong)} of {len(score['objects'])} named, "
             f"{score['tasks_failed']} tasks failed, target in {seen} of {score['frames']} frames, "
-            f"{score['measurements'] - seen} false, {seconds:.0f} s {wrong or ''}",
+            f"{score['measurements'] - seen} false, {seconds:.0f} s {wrong or ''}; "
+            f"{len(lawful) - len(laws)} of {len(lawful)} laws named {laws or ''}, "
+            f"departure {'flagged' if any(flagged) else 'missed'}, {flagged.count(False)} false alerts",
             flush=True,
         )
     print(f"peak memory {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MB")

@@ -53,7 +53,7 @@ class Sighting:
         if self.tai_s is None or self.ra_deg is None or "leaves-frame" in self.flags:
             return None
         try:
-            names = Measurement.__dataclass_fields__.keys() - GEOMETRY.keys()
+            names = Measurement.__dataclass_fields__.keys() - {*GEOMETRY, "camera"}
             return Measurement(**{name: getattr(self, name) for name in names})
         except InputError:
             return None

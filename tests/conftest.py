@@ -48,6 +48,11 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
+def cases(real_data):
+    return real_data.with_name("cases")
+
+
+@pytest.fixture(scope="session")
 def tycho2_index():
     if not TYCHO2_INDEX.exists():
         pytest.skip("needs Debian's astrometry-data-tycho2-07")

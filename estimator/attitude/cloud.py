@@ -1,7 +1,7 @@
 """A weighted sample of attitudes, and the distinct solutions in it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -93,6 +93,20 @@ class Cloud:
     def matrices(self) -> Array:
         """From the body to GCRS."""
         return np.asarray(Rotation.from_quat(self.quaternions).as_matrix())
+
+    def mixed_with(self, other: "Cloud", own_share: float) -> "Cloud":
+        """As many particles as this has, of which `own_share` are its own and the rest are the other's."""
+        count = len(self.quaternions)
+        own_count = round(own_share * count)
+        if own_count == count:
+            return self
+        own = np.linspace(0, count - 1, own_count).astype(int)
+        theirs = np.linspace(0, len(other.quaternions) - 1, count - own_count).astype(int)
+        return replace(
+            self,
+            quaternions=np.vstack([self.quaternions[own], other.quaternions[theirs]]),
+            rates_rad_s=np.vstack([self.rates_rad_s[own], other.rates_rad_s[theirs]]),
+        )
 
     def to_json(self, most: int) -> dict[str, Any]:
         shown = list(islice(self._clusters(), most))

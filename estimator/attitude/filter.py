@@ -16,13 +16,12 @@ from scipy.spatial.transform import Rotation
 from estimator.attitude import particle_kernels as kernels
 from estimator.attitude.cloud import Cloud
 from estimator.attitude.dynamics import Agility
-from estimator.attitude.glow import glowing_facets
+from estimator.attitude.glow import ModelSurfaces, Surfaces
 from estimator.attitude.particle_kernels import BLOCK, GAIN, GAIN_VARIANCE, LANES, LOG_WEIGHT, RATE
 from estimator.filters.particles import systematic
 from skymodel.arrays import Array, unit
 from skymodel.constants import MAGNITUDES_PER_E_FOLD, SUN_MAGNITUDE
 from skymodel.files.toml import Schema
-from skymodel.targets.bodies import AREA, DIFFUSE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.visibility.view import View
 
@@ -106,15 +105,15 @@ class AttitudeFilter:
 
     def __init__(
         self,
-        model: TargetModel,
+        model: TargetModel | Surfaces,
         method: ParticleMethod,
         seed: int = 0,
         near: Array | None = None,
         window_deg: float = 0.0,
         pool: Executor | None = None,
     ) -> None:
-        self._facets, self._method, self._pool = Bodies.of([model]).facets[0], method, pool
-        self._stray_m2 = method.stray_light * float(self._facets[:, AREA] @ self._facets[:, DIFFUSE]) / (4 * np.pi)
+        self._surfaces = ModelSurfaces(model, method.stray_light) if isinstance(model, TargetModel) else model
+        self._method, self._pool = method, pool
         self._rng, count = np.random.default_rng(seed), -(-method.particles // LANES)
         self._blocks, self._spare = np.zeros((2, count, BLOCK), np.float32)
         self._log_likelihoods, self._weights = np.ones((2, count, LANES), np.float32)
@@ -133,8 +132,8 @@ class AttitudeFilter:
         self.tai_s, cos_phase = point.tai_s, float(point.to_sun @ point.to_site)
         per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
         per_m2 = min(max(per_m2, _LEAST_FLUX), _MOST_FLUX)
-        facets = glowing_facets(self._facets, cos_phase, per_m2)
-        lighting = np.array([*point.to_sun, *point.to_site, cos_phase, per_m2 * self._stray_m2], np.float32)
+        facets = self._surfaces.rows(cos_phase, per_m2)
+        lighting = np.array([*point.to_sun, *point.to_site, cos_phase, per_m2 * self._surfaces.stray_m2], np.float32)
         if self._is_gain_open and not point.is_limit:
             return self._take(self._open_gains(facets, lighting, point))
         method = self._method

@@ -36,6 +36,20 @@ class Effort:
     sample: int = 1024
 
 
+def attitude_summary(
+    cloud: Cloud, now: View, held: tuple[Mode, float] | None, others: Mapping[int, Propagator], clusters: int
+) -> dict[str, Any]:
+    """The heaviest `clusters`, and the attitude of any mode and roll that is `held`. `now` is at the cloud's time."""
+    matrices = held and body_from_gcrs(held[0], now, others, np.array([held[1]]))
+    return {
+        **cloud.to_json(clusters),
+        "still_p": stillness_p(cloud),
+        "held": None if matrices is None else Rotation.from_matrix(matrices[0, 0]).inv().as_quat().tolist(),
+        "to_sun": unit(now.sun_gcrs_km - now.position_gcrs_km)[0].tolist(),
+        "to_site": unit(-now.offset_gcrs_km)[0].tolist(),
+    }
+
+
 class FreeAttitude:
     def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], effort: Effort) -> None:
         self._modes, self._orbit, self._others, self._effort = model.modes, orbit, others, effort
@@ -45,8 +59,11 @@ class FreeAttitude:
         self._filter, self._site = AttitudeFilter(model, method, pool=effort.pool), Site(0, 0)
         self.clouds: deque[Cloud] = deque(maxlen=effort.kept_clouds)
 
-    def update(self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array) -> Array:
-        """Returns the log-likelihood of each point."""
+    def update(
+        self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array, orbit: Propagator | None = None
+    ) -> Array:
+        """Returns the log-likelihood of each point. `orbit` is the view's, if that is not the one it had before."""
+        self._orbit = orbit or self._orbit
         log_likelihoods, self._site = [], view.site
         for point in brightness_points(view, magnitudes, variances_of(sigmas, is_limit), is_limit):
             log_likelihoods.append(self._filter.update(point))
@@ -54,26 +71,27 @@ class FreeAttitude:
                 self.clouds.append(self._filter.cloud(_KEPT_PARTICLES))
         return np.array(log_likelihoods)
 
-    def describe(self, held: tuple[Mode, float] | None) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
-        """The clusters, with the attitude of any mode and roll that is `held`; and by mode, Coder's measures."""
+    def describe(
+        self, held: tuple[Mode, float] | None, if_rough: Cloud | None = None, accuracy: float = 1.0
+    ) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
+        """The clusters; and by mode, Coder's measures.
+
+        Args:
+            held: The mode and the roll in radians, if one is sure.
+            if_rough: The attitudes that are possible if the model is only a rough drawing.
+            accuracy: The probability that it is not.
+        """
         if not self.clouds:
             return None, {}
         cloud = self._filter.cloud(self._effort.sample)
-        summary = {
-            **cloud.to_json(self._effort.listed_clusters),
-            "particles": len(self._filter),
-            "still_p": stillness_p(cloud),
-        }
         recent = [
             own for own in list(self.clouds)[-_DISSIMILARITY_CLOUDS:] if own.tai_s > cloud.tai_s - _DISSIMILARITY_S
         ]
         times_tai_s = [*(own.tai_s for own in recent), cloud.tai_s - 0.5, cloud.tai_s + 0.5, cloud.tai_s]
         view, measures = view_from(self._site, self._orbit, times_tai_s), {}
-        now = view[-1:]
-        matrices = held and body_from_gcrs(held[0], now, self._others, np.array([held[1]]))
-        summary["held"] = None if matrices is None else Rotation.from_matrix(matrices[0, 0]).inv().as_quat().tolist()
-        summary["to_sun"] = unit(now.sun_gcrs_km - now.position_gcrs_km)[0].tolist()
-        summary["to_site"] = unit(-now.offset_gcrs_km)[0].tolist()
+        honest = cloud.mixed_with(if_rough, accuracy) if if_rough else cloud
+        summary = attitude_summary(honest, view[-1:], held, self._others, self._effort.listed_clusters)
+        summary |= {"particles": len(self._filter), "frame": "model"}
         boresights = {
             axis: np.tensordot([own.matrices for own in recent], axis, 1)
             for axis in {mode.point.axis for mode in self._modes}

@@ -4,15 +4,37 @@ At one phase angle that form follows any of the reflectance laws closely, and it
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from skymodel.arrays import Array, kernel
-from skymodel.targets.bodies import AREA, GRAIN, HINGED, SURFACE
+from skymodel.targets.bodies import AREA, DIFFUSE, GRAIN, HINGED, SURFACE, Bodies
 from skymodel.targets.laws import brdf, surface_of
+from skymodel.targets.model import TargetModel
 
 _NARROWEST_SLOPE = 0.06  # a sharper glint would fall between the particles; it is spread, and keeps its light
 _FADED_SHARE = 0.4
+
+
+class Surfaces(Protocol):
+    """What the particle filter needs of a body. `stray_m2` is the area that returns 1 per steradian in any view."""
+
+    stray_m2: float
+
+    def rows(self, cos_phase: float, per_m2: float) -> Array:
+        """As `glowing_facets` gives them."""
+
+
+class ModelSurfaces:
+    """A model's, of whose face-on light the share `stray_light` comes back in any view."""
+
+    def __init__(self, model: TargetModel, stray_light: float) -> None:
+        self._facets = Bodies.of([model]).facets[0]
+        self.stray_m2 = stray_light * float(self._facets[:, AREA] @ self._facets[:, DIFFUSE]) / (4 * np.pi)
+
+    def rows(self, cos_phase: float, per_m2: float) -> Array:
+        return glowing_facets(self._facets, cos_phase, per_m2)
 
 
 @kernel

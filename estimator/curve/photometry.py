@@ -20,14 +20,14 @@ _LIMIT_SIGMA_MAGNITUDE = 0.25
 
 
 @dataclass(frozen=True)
-class _MixedView(View):
+class MixedView(View):
     """Each time has its own site, so that sites which watch together can still be taken in batches."""
 
     sites_gcrs_km: Array
 
-    def __getitem__(self, times: slice | Array) -> "_MixedView":
+    def __getitem__(self, times: slice | Array) -> "MixedView":
         parts = (self.tai_s, self.position_gcrs_km, self.velocity_gcrs_km_s, self.sites_gcrs_km)
-        return _MixedView(self.site, *(part[times] for part in parts))
+        return MixedView(self.site, *(part[times] for part in parts))
 
     @cached_property
     def offset_gcrs_km(self) -> Array:
@@ -40,7 +40,7 @@ def _view_of(points: Sequence[Measurement], orbit: Propagator) -> View:
     if len(set(sites)) == 1:
         return view
     sites_gcrs_km = rotate_back(itrs_from_gcrs(tai_s), np.array([site.position_itrs_km for site in sites]))
-    return _MixedView(view.site, tai_s, view.position_gcrs_km, view.velocity_gcrs_km_s, sites_gcrs_km)
+    return MixedView(view.site, tai_s, view.position_gcrs_km, view.velocity_gcrs_km_s, sites_gcrs_km)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,23 @@ from estimator.experiments.outcome import Kind, Measures, Trace
 from estimator.experiments.passes import PassSetup, observe
 from estimator.mode.mixture import CONFIDENT
 from skymodel.arrays import Array, unit
+from skymodel.constants import DAY_S
+from skymodel.earth.site import Site
+from skymodel.errors import InputError
 from skymodel.files.toml import Schema
 from skymodel.measurements.record import Measurement
 from skymodel.targets.pointing import slewed
+from skymodel.time.interval import Interval
+from skymodel.time.utc import format_utc, parse_utc
+from skymodel.visibility.passes import find_passes
 from skymodel.visibility.view import View
 
 _DATED_WITHIN_S = 30.0
 
 
 class Conduct(PassSetup):
-    """Each run draws the object's mode, and the place and heading of its pass within `spread_deg`.
+    """Each run draws the object's mode, and the place and heading of its pass within `spread_deg`; or with
+    `spread_days`, any long pass within so many days.
 
     It `holds` the mode; or `switches` to another in the middle half of the pass, taking `slew_s`; or `tumbles`
     about some axis, with a period drawn evenly in its logarithm from `periods_s`.
@@ -30,13 +37,25 @@ class Conduct(PassSetup):
 
     conduct: Literal["holds", "switches", "tumbles"] = "holds"
     spread_deg: float = Field(0.0, ge=0, le=30)
+    spread_days: float = Field(0.0, ge=0, le=100)
     slew_s: Positive = 20.0
     periods_s: tuple[Positive, Positive] = (8.0, 400.0)
 
     def drawn(self, rng: np.random.Generator) -> "Conduct":
+        if self.spread_days:
+            return self.model_copy(update={"start": format_utc(self._any_start_tai_s(rng))})
         angles = ("ascending_node_deg", "mean_anomaly_deg")
         moved = {key: (getattr(self.elements, key) + rng.uniform(-1, 1) * self.spread_deg) % 360 for key in angles}
         return self.model_copy(update={"elements": self.elements.model_copy(update=moved)})
+
+    def _any_start_tai_s(self, rng: np.random.Generator) -> float:
+        start_tai_s, reach_s = parse_utc(self.start), self.spread_days * DAY_S
+        span = Interval(start_tai_s - reach_s, start_tai_s + reach_s)
+        search = find_passes([self.elements.propagator.elements], Site(*self.site), span, min_elevation_deg=20)
+        windows = [found.interval for found in search.passes if found.interval.duration_s >= self.duration_s]
+        if not windows:
+            raise InputError("setup: no sunlit pass within spread_days lasts duration_s; allow more days")
+        return (sum(windows[rng.integers(len(windows))]) - self.duration_s) / 2
 
 
 class ModeMethod(Schema):
@@ -82,6 +101,7 @@ def _modes(base: Conduct, method: ModeMethod, rng: np.random.Generator, trace: T
     dated = [abs(change.tai_s - switch_tai_s) <= _DATED_WITHIN_S for change in verdict.changes]
     return {
         "right": verdict.mode == last.name,
+        "wrong": verdict.mode in names and verdict.mode != last.name,
         "first": bool(is_right[-1:].any()),
         "given_a_mode": verdict.mode in names,
         "dated": dated == [True],

@@ -26,6 +26,7 @@ _KINDS = {
     "agile": "pointing.AGILE",
     "subject": "pointing.SUBJECT",
     "modes": "modes.MODES",
+    "signatures": "signatures.SIGNATURES",
     "inertia": "inertia.BANK",
     "rates": "inertia.RATES",
     "wahba": "wahba.WAHBA",

@@ -62,6 +62,12 @@ class MarkovChain:
     def switches(self) -> list[Switch]:
         return in_order(self._pasts[self.leader])
 
+    @property
+    def latest_switch(self) -> Switch | None:
+        """On the way to the leading expert."""
+        latest: Switch | None = self._pasts[self.leader]
+        return latest
+
     def chance_of_switch(self, since_s: float) -> float:
         return float(np.exp(self.log_weights)[[bool(past and past.time_s >= since_s) for past in self._pasts]].sum())
 
@@ -84,8 +90,11 @@ class MarkovChain:
         self._ages[heirs] = 0
         return heirs
 
-    def weigh(self, log_likelihoods: Array) -> None:
-        self.log_weights = normalised(self.log_weights + log_likelihoods)
+    def weigh(self, log_likelihoods: Array) -> float:
+        """Returns the measurement's log-likelihood under the whole mixture."""
+        joint = self.log_weights + log_likelihoods
+        self.log_weights = normalised(joint)
+        return float(joint.max() - self.log_weights.max())
 
 
 class Soken(Schema):

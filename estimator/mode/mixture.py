@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator.channels import Channels
+from estimator.curve.pass_orbits import PASS_GAP_S
 from estimator.filters.switching import MarkovChain
 from estimator.mode.experts import PointingExperts
 from estimator.mode.point import Point
@@ -35,6 +36,8 @@ _OCCULTED_ODDS = 0.05
 _LONGEST_SLEW_S, _SHORTEST_STAY_S, _OPENING_S = 120.0, 45.0, 20.0
 # The first points count for little, or one that is a glint would be taken for the overall brightness.
 _FIRST_SIGMAS_MAGNITUDE = (1.5, 0.8, 0.4, 0.2)
+_TEMPERATURE_AFTER_A_SWITCH = 1.5
+_MARGIN_POINTS = 100
 _MOMENTS, _BATCH = 20000, 64
 
 
@@ -66,7 +69,8 @@ class Moment(NamedTuple):
 class ModeMixture:
     """Weighs the experts by how well each predicted the magnitudes so far.
 
-    The shapeless experts stand for `unexplained`, and with them the free attitude, if it `has_rival`.
+    The shapeless experts stand for `unexplained`, and with them the free attitude, if it `has_rival`. Points that
+    `are_screened` of glints count in full from the first.
     """
 
     def __init__(
@@ -74,7 +78,12 @@ class ModeMixture:
         model: TargetModel,
         others: Mapping[int, Propagator] | None = None,
         has_rival: bool = False,
+        are_screened: bool = False,
     ) -> None:
+        self._first_sigmas_magnitude = () if are_screened else _FIRST_SIGMAS_MAGNITUDE
+        self._free_margins_nats, self._margin_count = np.zeros(len(ShapelessExperts())), 0
+        self._pass_start_tai_s = -np.inf
+        self.log_likelihoods: deque[float] = deque(maxlen=_MOMENTS)
         self.names, self.modes = [*(mode.name for mode in model.modes), UNEXPLAINED], model.modes
         self._others, self._doubts = others or {}, model.doubts or Doubts()
         self._pointing, self._shapeless = PointingExperts(model, self._others, self._doubts), [ShapelessExperts()]
@@ -132,7 +141,7 @@ class ModeMixture:
         for index, tai_s in enumerate(view.tai_s.tolist()):
             last_tai_s, elapsed_s = self.moments[-1].tai_s if self.moments else tai_s, tai_s - before[index][0]
             self._allow_switch(last_tai_s, tai_s)
-            caution = sum(_FIRST_SIGMAS_MAGNITUDE[self.count : self.count + 1])
+            caution = sum(self._first_sigmas_magnitude[self.count : self.count + 1])
             point = Point(
                 float(magnitudes[index]),
                 float(sigmas[index] ** 2 + self._doubts.scatter_magnitude**2 + caution**2),
@@ -146,16 +155,31 @@ class ModeMixture:
             expected = self._pointing.expected(predicted, index, best)
             shapeless = self._shapeless[point.channel].step(float(range_km[index]), point)
             free = np.zeros(0) if rival is None else shapeless[:1] if caution else rival[index : index + 1]
+            if tai_s - last_tai_s > PASS_GAP_S:
+                self._pass_start_tai_s = tai_s
+                self._free_margins_nats, self._margin_count = np.zeros(len(shapeless)), 0
+            elif len(free) and not caution:
+                self._free_margins_nats += free - shapeless
+                self._margin_count += 1
             likelihoods = np.r_[
                 self._pointing.step(predicted, index, point) + self._veil(hidden[index]), shapeless, free
             ]
-            self._chain.weigh(np.where(np.isfinite(likelihoods), likelihoods, _RULED_OUT))
+            likelihoods = np.where(np.isfinite(likelihoods), likelihoods, _RULED_OUT)
+            self.log_likelihoods.append(self._chain.weigh(likelihoods))
             self.moments.append(Moment(tai_s, self._mode_weights(), expected, self._pointing.rolls_rad(best)))
             self.count += 1
 
     @property
     def probabilities(self) -> dict[str, float]:
         return dict(zip(self.names, self._mode_weights().tolist(), strict=True))
+
+    @property
+    def free_margin_nats(self) -> float:
+        """By how much the model in a free attitude has predicted the latest pass better than any shapeless expert.
+
+        It is for at most a hundred points, so that a faster camera makes it no larger.
+        """
+        return float(self._free_margins_nats.min()) * _MARGIN_POINTS / max(self._margin_count, _MARGIN_POINTS)
 
     @property
     def changes(self) -> tuple[ModeChange, ...]:
@@ -189,7 +213,13 @@ class ModeMixture:
         return np.asarray(self._starts[:-1] + [part.argmax() for part in parts])
 
     def _mode_weights(self) -> Array:
-        return np.minimum(np.bincount(self._owner, np.exp(self._chain.log_weights)), 1.0)
+        weights = np.minimum(np.bincount(self._owner, np.exp(self._chain.log_weights)), 1.0)
+        latest = self._chain.latest_switch
+        if latest and latest.not_before_s >= self._pass_start_tai_s and latest.entered < len(self.modes):
+            # Part of a pass tells modes apart mostly by their level, which the model gets wrong on faces not yet seen.
+            weights = weights ** (1 / _TEMPERATURE_AFTER_A_SWITCH)
+            weights /= weights.sum()
+        return weights
 
     def _veil(self, hidden: Array) -> Array:
         penalties = np.where(self._is_sky, np.log(_OCCULTED_ODDS) * (hidden & ~self.hidden), _RULED_OUT * hidden)

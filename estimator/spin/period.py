@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import Legendre
+from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
@@ -19,6 +20,7 @@ _ALIASED_WITHIN_FRAMES = 20
 _FALSE_ALARM = 1e-6
 _MIN_EXPLAINED = 0.5
 _FEW_CYCLES_SHARE = 0.4
+_SMOOTH_CURVE_GAIN, _SMOOTHED_POINTS = 1.5, 7
 # A longer period must cut the prediction error to this share: an evolving shape gives any multiple a little.
 _LONGER_PERIOD_GAIN = 0.75
 
@@ -78,7 +80,8 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
         is_better = best is None or candidate.prediction_error < _LONGER_PERIOD_GAIN * best.prediction_error
         # Two cycles cannot show that a curve repeats, but can show that it does so at twice a period found.
         is_double = best is not None and abs(candidate.period_s / best.period_s - 2) < 0.05
-        if is_better and (is_double or (candidate.series.cycles >= _MIN_CYCLES and _repeats(candidate))):
+        has_cycles = candidate.series.cycles >= _MIN_CYCLES
+        if is_better and (is_double or (has_cycles and _repeats(candidate) and _swings(candidate, wiggles))):
             best = candidate
     return Period(best.period_s, _sigma_s(best), float(high - low), _rivals(best, elapsed_s)) if best else None
 
@@ -160,6 +163,17 @@ def _repeats(candidate: _Candidate) -> bool:
     extra, spare = signal.parameters - noise.parameters, len(signal.residuals) - signal.parameters
     chance = fdtrc(extra, spare, max(noise.squares - signal.squares, 0) / extra / signal.variance)
     return bool(chance * len(signal.residuals) < _FALSE_ALARM)
+
+
+def _swings(candidate: _Candidate, wiggles: Array) -> bool:
+    """Whether the period fits better than a running median over one cycle, which follows any slower change.
+
+    At an even cadence, some harmonic of almost any period aliases to a slow wave, and so can draw a smooth curve.
+    """
+    points = max(round(len(wiggles) / candidate.series.cycles), _SMOOTHED_POINTS) | 1
+    about_median = wiggles - median_filter(wiggles, points, mode="nearest")
+    periodic = candidate.series.fit(candidate.period_s, candidate.harmonics)
+    return bool(np.mean(about_median**2) > _SMOOTH_CURVE_GAIN * periodic.variance)
 
 
 def _sigma_s(candidate: _Candidate) -> float:

@@ -63,10 +63,10 @@ def _is_steady(tai_s: Array, magnitudes: Array, sigmas: Array) -> bool:
         return False
     parts = np.array_split(magnitudes, min(len(magnitudes) // 3, 60))
     swing = max(_STEADY_SWING_MAGNITUDE, 4 * flicker)
-    return _reversals(np.array([np.median(part) for part in parts]), swing) <= 3
+    return count_reversals(np.array([np.median(part) for part in parts]), swing) <= 3
 
 
-def _reversals(levels: Array, swing: float) -> int:
+def count_reversals(levels: Array, swing: float) -> int:
     """How often the curve turns back by more than `swing`."""
     count, heading, low, high = 0, 0, levels[0], levels[0]
     for level in levels:

@@ -8,7 +8,20 @@ from fastapi import FastAPI
 from fastapi.responses import FileResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 
-from observatory.api import downloads, events, guard, live, monitoring, objects, schemas, sites, stop, tasks, uploads
+from observatory.api import (
+    downloads,
+    events,
+    guard,
+    live,
+    monitoring,
+    objects,
+    schemas,
+    signatures,
+    sites,
+    stop,
+    tasks,
+    uploads,
+)
 from observatory.api.errors import add_error_handlers
 from observatory.api.limits import BodyLimit, RateLimit
 from observatory.api.parameters import PREFIX
@@ -50,7 +63,7 @@ def create_monitor(process: Process, tokens: Tokens | None = None) -> FastAPI:
 def create_app(observatory: Served, tokens: Tokens | None = None) -> FastAPI:
     app = create_monitor(observatory, tokens)
     app.state.streams, app.state.previews = events.Streams(observatory), {}
-    for module in (live, events, stop, tasks, objects, uploads, downloads, sites, guard):
+    for module in (live, events, stop, tasks, objects, signatures, uploads, downloads, sites, guard):
         app.include_router(module.router, prefix=PREFIX, responses=schemas.ERRORS)
     plotly_js = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
     for_a_day = {"Cache-Control": "max-age=86400"}

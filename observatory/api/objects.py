@@ -9,8 +9,11 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import JSONResponse
 
+from estimator.signature.forecasting import Forecaster
+from estimator.signature.telling import law_information_nats
 from observatory.api import schemas
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
+from observatory.planning.signatures import stored_forecaster
 from observatory.planning.windows import observable_passes, why_unobservable
 from observatory.products.nights import nights_of
 from observatory.roles import Served
@@ -20,6 +23,8 @@ from observatory.store.estimates import evidence_of
 from observatory.store.measurements import measurements_after
 from observatory.store.objects import describe_objects, is_known, known_objects
 from observatory.store.session import Session
+from skymodel.earth.site import Site
+from skymodel.elements.element_set import ElementSet
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
 from skymodel.targets.model import TargetModel
@@ -29,6 +34,7 @@ from skymodel.time.utc import format_utc, parse_utc
 
 router = APIRouter(tags=["objects"])
 _FIRST_TAI_S, _LAST_TAI_S = parse_utc("1958-01-01T00:00:00Z"), parse_utc("2199-01-01T00:00:00Z")
+_FORECAST_PASSES = 24
 AfterObject = Annotated[int, Query(ge=-1, le=10**9, description="The `next` of the page before.")]
 
 
@@ -132,7 +138,7 @@ async def get_curve(
 
 @router.get("/objects/{norad_id}/evidence", responses=schemas.ok(schemas.Evidence))
 async def get_evidence(norad_id: NoradId, observatory: Running) -> JSONResponse:
-    """Behind the estimate: each mode's probability and forecast over time, the particles, and the orbit's residuals."""
+    """Behind the estimate: the modes over time, the particles, the signature, and the orbit's residuals."""
     await check_known(observatory, norad_id)
     grounds = observatory.grounds(norad_id)
     return await observatory.store.browse(
@@ -159,7 +165,10 @@ async def get_nights(
 async def get_passes(
     norad_id: NoradId, observatory: Running, hours: Annotated[float, Query(ge=0.1, le=240)] = 24
 ) -> dict[str, Any]:
-    """When it is next high, sunlit and in a dark sky; in a network, from each site."""
+    """When it is next high, sunlit and in a dark sky; in a network, from each site.
+
+    With a signature, the first two dozen at each site have their brightest magnitude, and what they would teach.
+    """
     sites = observatory.limits
 
     def query(session: Session) -> dict[str, Any]:
@@ -167,6 +176,7 @@ async def get_passes(
         if norad_id not in catalog:
             return {"passes": [], "reason": "it has no element set"}
         elements, rows, reasons = catalog.nearest(norad_id, span.start_tai_s), list[dict[str, Any]](), []
+        forecaster = stored_forecaster(session, norad_id)
         for name, limits in sites.items():
             passes, failures = observable_passes([elements], span, limits)
             rows += [
@@ -175,8 +185,9 @@ async def get_passes(
                     "end": format_utc(own.end_tai_s),
                     "max_elevation_deg": own.max_elevation_deg,
                     "site": name,
+                    **_forecast(forecaster if number < _FORECAST_PASSES else None, elements, limits.site, own.interval),
                 }
-                for own in passes
+                for number, own in enumerate(passes)
             ]
             if not rows:
                 reason = failures.get(norad_id) or why_unobservable(elements, span, limits)
@@ -186,6 +197,12 @@ async def get_passes(
 
     await check_known(observatory, norad_id)
     return await observatory.store.browse(query)
+
+
+def _forecast(forecaster: Forecaster | None, elements: ElementSet, site: Site, span: Interval) -> dict[str, Any]:
+    magnitude, sigma = (forecaster and forecaster.brightest(site, elements, span)) or (None, None)
+    nats = forecaster and law_information_nats(forecaster, elements, site, span)
+    return {"magnitude": magnitude, "sigma_magnitude": sigma, "law_information_nats": nats}
 
 
 @router.get("/objects/{norad_id}/outline", responses=schemas.ok(schemas.Outline))

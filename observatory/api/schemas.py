@@ -171,11 +171,39 @@ class Found(_Answer):
     next: int | None
 
 
+class TellingPass(_Answer):
+    start: str
+    end: str
+    information_nats: float
+
+
+class SignatureSummary(_Answer):
+    verdict: str = Field(description="The attitude law in one sentence, with its reason.")
+    passes: int = Field(description="The object's own, since its last lasting change.")
+    family: str | None = None
+    family_passes: int
+    error_magnitude: float | None = Field(description="The rms error of forecasting each pass from the others.")
+    ruled_out: list[str] = Field(description="The laws with a probability under 1 %.")
+    telling_pass: TellingPass | None = Field(description="Of those after its last, the best to settle the law.")
+    since: str | None = Field(description="When it last changed for good.")
+    model_accuracy: float | None = Field(description="The probability that its model is accurate, and not rough.")
+
+
+class SignatureFile(_Answer):
+    format: str
+    version: int
+    norad_id: int | None
+    passes: list[dict[str, Any]]
+
+
 class Object(Listed):
     time: str | None = Field(description="Of the latest measurement that the estimate has taken in.")
     measurements: int
     mode: str = Field(description="A name from the model, or steady, rotating, unexplained or undetermined.")
     modes: list[ModeChance]
+    attitude_law: str = Field(description="earth, sun, inertial or spinning at 0.9 or more; else undetermined.")
+    attitude_laws: list[ModeChance]
+    signature: SignatureSummary | None
     changes: list[Change]
     period_s: float | None
     sigma_period_s: float | None
@@ -236,6 +264,7 @@ class Evidence(_Answer):
     time: list[str]
     modes: list[ModeCourse]
     particles: list[list[float]] = Field(description="Equally likely quaternions, scalar last, from body to GCRS.")
+    signature: dict[str, Any] | None = Field(None, description="Its `latest_pass`, `passes` and `geometries`.")
     residuals: Residuals
 
 
@@ -257,6 +286,9 @@ class Pass(_Answer):
     end: str
     max_elevation_deg: float
     site: str | None
+    magnitude: float | None = Field(description="The brightest, by the object's signature.")
+    sigma_magnitude: float | None
+    law_information_nats: float | None = Field(description="What a light curve would teach of the attitude law.")
 
 
 class Passes(_Answer):

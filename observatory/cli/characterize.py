@@ -8,7 +8,7 @@ import typer
 
 from observatory.cli.attitudes import AEM, write_aem
 from observatory.cli.observations import SITES, read_observations
-from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable
+from observatory.cli.options import CATALOG, MODEL, OBJECT, SIGNATURE, SITE, Json, Plot, check_writable
 from observatory.cli.output import print_banks, print_json, print_table, write_file
 from skymodel.errors import InputError
 
@@ -25,7 +25,7 @@ def characterize(
     object_id: Annotated[str | None, OBJECT] = None,
     site: Annotated[str | None, SITE] = None,
     sites: Annotated[Path | None, SITES] = None,
-    model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model, for pointing modes.")] = None,
+    model: Annotated[Path | None, MODEL] = None,
     particles: Annotated[int, typer.Option(min=128, max=4_000_000, help="For a model's free attitude.")] = 50_000,
     aem: Annotated[Path | None, AEM] = None,
     rates: Annotated[
@@ -33,22 +33,26 @@ def characterize(
     ] = None,
     plot: Plot = None,
     as_json: Json = False,
+    signature: Annotated[Path | None, SIGNATURE] = None,
 ) -> None:
-    """Say what a light curve shows: steady or rotating, the period, and with a model, the pointing mode."""
+    """Say what a light curve shows: its period, its attitude law, and with a model, the pointing mode."""
     from estimator.attitude.follower import Effort
     from estimator.light_curves import assess_light_curves
+    from estimator.signature.file import read_signature
     from skymodel.targets.model import read_model
 
     for flag, path in (("--plot", plot), ("--aem", aem), ("--rates", rates)):
         check_writable(flag, path)
-    if (aem or rates) and not model:
-        raise InputError("--aem and --rates: an attitude needs a shape; give --model")
+    if rates and not model:
+        raise InputError("--rates: body rates need a shape; give --model")
+    start = read_signature(signature) if signature else None
+    target = read_model(model) if model else None
     given = read_observations(files, catalogs, object_id, site, sites, "magnitudes")
     with ThreadPoolExecutor(1) as pool:
         effort = Effort(
             particles, _KEPT_CLOUDS, pool if particles >= _TWO_THREADS_FROM else None, listed_clusters=48, sample=4096
         )
-        curves = assess_light_curves(given.points, given.catalog, read_model(model) if model else None, effort)
+        curves = assess_light_curves(given.points, given.catalog, target, effort, start)
     if aem or rates:
         _export(curves, aem, rates)
     if plot:
@@ -60,13 +64,15 @@ def characterize(
         print_json({"objects": objects})
         return
     formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "period_s": ".3f", "sigma_period_s": ".3f"}
-    print_table(objects, {**formats, "standard_magnitude": ".2f"}, "")
+    print_table(objects, {**formats, "standard_magnitude": ".2f", "attitude_law": ""}, "")
     for row in objects:
         _print_details(row)
 
 
 def _print_details(row: dict[str, Any]) -> None:
     label = row["norad_id"] or row["track"] or "It"
+    if signature := row["signature"]:
+        _print_signature(label, signature)
     if rivals := [f"{own['period_s']:.3f} s ({own['kind']})" for own in row["rival_periods"] if not own["ruled_out"]]:
         print(f"{label}: periods not ruled out: {', '.join(rivals)}")
     for change in row["changes"]:
@@ -77,10 +83,24 @@ def _print_details(row: dict[str, Any]) -> None:
         print()
         modes = [{**dict.fromkeys(_MEASURES), **mode} for mode in row["modes"]]
         print_table(modes, {"name": "", "probability": ".3f", **_MEASURES}, "")
-    if row["attitude"] and row["attitude"]["clusters"]:
+    if row["attitude"] and row["attitude"]["frame"] == "model" and row["attitude"]["clusters"]:
         heaviest = row["attitude"]["clusters"][0]
         print(f"\nWith no mode assumed, the heaviest cluster holds {heaviest['weight']:.0%} of the attitudes.")
     print_banks(row["banks"])
+
+
+def _print_signature(label: object, signature: dict[str, Any]) -> None:
+    print(f"{label}: {signature['verdict']}")
+    if telling := signature["telling_pass"]:
+        print(f"{label}: of its next passes, the one from {telling['start']} would tell most")
+    if signature["model_accuracy"] is not None and signature["model_accuracy"] < 0.5:
+        print(
+            f"{label}: its model is rough, off by {signature['model_error_magnitude']:.2f} mag, so it is only a prior"
+        )
+    if signature["foreign"]:
+        print(f"{label}: {signature['foreign']} points are another object's, by their angles, and are set aside")
+    if signature["misplaced"]:
+        print(f"{label}: {signature['misplaced']} points are not learned from: their elements put it elsewhere")
 
 
 def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) -> None:
@@ -89,10 +109,13 @@ def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) ->
 
     if len(curves) != 1:
         raise InputError("--aem and --rates: each describes one object; choose it with --object")
-    if not (assessor := curves[0].assessor).clouds:
+    assessor = curves[0].assessor
+    if not (assessor.clouds or curves[0].assessment.signature):
         raise InputError("--aem and --rates: an attitude needs sunlit points, elements and the site; check those")
     if aem:
-        write_aem(aem, curves[0].elements, assessor.attitudes())
+        if not (segments := assessor.attitudes()):
+            raise InputError("--aem: the attitude law is not yet sure; give more passes, or give --model")
+        write_aem(aem, curves[0].elements, segments)
     if rates:
         path = heaviest_path(unbroken(assessor.clouds)[-1])
         write_file("--rates", rates, write_rates(path.tai_s, path.rates_rad_s, path.sigma_rates_rad_s))

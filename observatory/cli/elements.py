@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from observatory.cli.options import CATALOG, OBJECT, SITE, Json, Plot, check_writable, parsed, within
+from observatory.cli.options import CATALOG, OBJECT, SIGNATURE, SITE, Json, Plot, check_writable, parsed, within
 from observatory.cli.output import note, print_json, print_table
 
 if TYPE_CHECKING:
+    from estimator.signature.forecasting import Forecaster
     from skymodel.elements.catalog import Catalog
 
 _REJECTIONS_SHOWN = 10
+_BRIGHTNESS = {"magnitude": ".2f", "sigma_magnitude": ".2f"}
 
 
 def load_catalog(paths: Sequence[Path]) -> "Catalog":
@@ -24,6 +26,18 @@ def load_catalog(paths: Sequence[Path]) -> "Catalog":
     if len(loaded.rejected) > _REJECTIONS_SHOWN:
         note(f"{len(loaded.rejected)} sets are left out in all; `ravenwatch catalog --json` lists them")
     return loaded
+
+
+def _forecaster(signature: Path | None) -> "Forecaster | None":
+    if signature is None:
+        return None
+    from estimator.signature.file import read_signature
+
+    return read_signature(signature).forecaster()
+
+
+def _brightness_json(forecast: tuple[float, float] | None) -> dict[str, float | None]:
+    return dict(zip(_BRIGHTNESS, forecast or (None, None), strict=True))
 
 
 def catalog(files: Annotated[list[Path], typer.Argument(help="TLE, 3LE or OMM files.")], as_json: Json = False) -> None:
@@ -54,14 +68,16 @@ def ephemeris(
     site: Annotated[str, SITE],
     at: Annotated[list[str], typer.Option(metavar="TIME", help="UTC, in ISO 8601. Repeat it for each time.")],
     as_json: Json = False,
+    signature: Annotated[Path | None, SIGNATURE] = None,
 ) -> None:
-    """Say where an object is: geometric, in GCRS, without refraction."""
+    """Say where an object is: geometric, in GCRS, without refraction. With a signature, say how bright too."""
     from skymodel import Site, format_utc, parse_utc, view_from
     from skymodel.elements.norad_id import parse_norad_id
 
     norad_id, place = parsed("--object", parse_norad_id, object_id), parsed("--site", Site.parse, site)
     times_tai_s = [parsed("--at", parse_utc, text) for text in at]
     loaded, positions, stale_ages_days = load_catalog(catalogs), [], []
+    forecaster = _forecaster(signature)
     for tai_s in times_tai_s:
         elements = loaded.nearest(norad_id, tai_s)
         view = view_from(place, elements, tai_s)
@@ -75,6 +91,8 @@ def ephemeris(
                 **elements.age_json(tai_s),
             }
         )
+        if forecaster:
+            positions[-1] |= _brightness_json(forecaster.at(place, elements, tai_s))
         stale_ages_days += [abs(elements.age_days(tai_s))] * elements.is_stale(tai_s)
     if stale_ages_days:
         note(f"The elements are stale: {max(stale_ages_days):.0f} days from the time asked for. Fetch newer ones.")
@@ -82,7 +100,11 @@ def ephemeris(
         print_json({"norad_id": norad_id, "name": elements.name, "positions": positions})
     else:
         angles = {"ra_deg": ".5f", "dec_deg": ".5f", "azimuth_deg": ".3f", "elevation_deg": ".3f"}
-        print_table(positions, {"time": "", **angles, "range_km": ".3f", "sunlit": ""}, "")
+        print_table(
+            positions,
+            {"time": "", **angles, "range_km": ".3f", "sunlit": "", **(_BRIGHTNESS if forecaster else {})},
+            "",
+        )
 
 
 def passes(
@@ -96,8 +118,12 @@ def passes(
     object_ids: Annotated[list[str] | None, OBJECT] = None,
     plot: Plot = None,
     as_json: Json = False,
+    signature: Annotated[Path | None, SIGNATURE] = None,
 ) -> None:
-    """List the windows in which objects are high enough, sunlit, and in a dark sky."""
+    """List the windows in which objects are high enough, sunlit, and in a dark sky.
+
+    With a signature, each has its brightest magnitude; every object listed is taken to be of that design.
+    """
     from drivers.clock.system import SystemClock
     from skymodel import Site, parse_utc
     from skymodel.elements.norad_id import parse_norad_id
@@ -111,6 +137,7 @@ def passes(
     place, loaded = parsed("--site", Site.parse, site), load_catalog(catalogs)
     wanted = [parsed("--object", parse_norad_id, text) for text in object_ids] if object_ids else loaded.norad_ids
     sets = {norad_id: loaded.nearest(norad_id, start_tai_s) for norad_id in wanted}
+    forecaster = _forecaster(signature)
     search = find_passes(
         sets.values(),
         place,
@@ -133,6 +160,9 @@ def passes(
         }
         for visible, rise, end in zip(search.passes, starts, ends, strict=True)
     ]
+    if forecaster:
+        for row, visible in zip(rows, search.passes, strict=True):
+            row |= _brightness_json(forecaster.brightest(place, sets[visible.norad_id], visible.interval))
     if search.refused:
         note(f"Refused {len(search.refused)} of {len(sets)} objects. The first: {next(iter(search.refused.values()))}")
     if stale := {row["norad_id"] for row in rows if row["stale"]}:
@@ -147,4 +177,5 @@ def passes(
         )
     else:
         formats = {"norad_id": "d", "name": "", "start": "", "end": "", "max_elevation_deg": ".1f", "stale": ""}
+        formats |= _BRIGHTNESS if forecaster else {}
         print_table(rows, formats, "No passes. Try more --hours, a lower --min-elevation, or --geometric.")

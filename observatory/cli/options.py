@@ -22,6 +22,10 @@ DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="A data fol
 DEFAULT_CONFIG = Path("observatory.toml")
 CATALOG = typer.Option("--catalog", metavar="FILE", help="Element sets: TLE, 3LE or OMM. May be repeated.")
 SITE = typer.Option("--site", metavar="LAT,LON,HEIGHT_M", help="WGS84 degrees, east positive.")
+MODEL = typer.Option(
+    "--model", metavar="FILE", help="A target model; or a generic type: box-wing, flat-panel, cube or upper-stage."
+)
+SIGNATURE = typer.Option("--signature", metavar="FILE", help="A signature, as `ravenwatch learn` wrote it.")
 OBJECT = typer.Option("--object", metavar="ID", help="A catalogue number, in digits or Alpha-5.")
 
 

@@ -144,7 +144,11 @@ def _show_address(url: str) -> None:
 
 def _print_score(score: dict[str, Any]) -> None:
     formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "true_mode": ""}
-    print_table(score["objects"], {**formats, "period_s": ".2f", "true_period_s": ".2f"}, "")
+    print_table(
+        score["objects"],
+        {**formats, "period_s": ".2f", "true_period_s": ".2f", "attitude_law": "", "true_attitude_law": ""},
+        "",
+    )
     for entry in score["objects"]:
         for alert in entry["alerts"]:
             print(f"{alert['time'][:19]}Z  {entry['norad_id']} {alert['text']}")

@@ -18,14 +18,18 @@ async function download({ target }) {
   target.disabled = false;
 }
 
-export function showDownloads({ norad_id, measurements, orbit, attitude }, span) {
+export function showDownloads({ norad_id, measurements, orbit, attitude, model, signature }, span) {
   const groups = [
     ["Measurements", "csv", "tdm", orbit?.used && "iod"],
     orbit?.used && ["Fitted orbit", "oem", "omm", "tle"],
-    attitude && ["Attitude", "aem"],
+    attitude && (model || attitude.held) && ["Attitude", "aem"],
   ];
   const button = (format) =>
     element("button", { value: `objects/${norad_id}/export?${new URLSearchParams({ format, ...span })}`, onclick: download }, format.toUpperCase());
   const rows = groups.filter(Boolean).map(([name, ...formats]) => element("div", { className: "choices" }, element("h3", {}, name), ...formats.filter(Boolean).map(button)));
+  if (signature) {
+    const saved = element("a", { href: `/api/v1/objects/${norad_id}/signature`, download: `${norad_id}-signature.json` }, "JSON");
+    rows.push(element("div", { className: "choices" }, element("h3", {}, "Signature, of all its passes"), saved));
+  }
   show("downloads", ...(measurements ? [quiet("Each covers the time shown in the light curve."), ...rows] : [quiet("There is nothing to download yet.")]));
 }

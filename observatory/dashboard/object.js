@@ -7,6 +7,7 @@ import { byId, element, link, quiet, show, table, throttled, whole } from "./dom
 import { showDownloads } from "./downloads.js";
 import { on } from "./live.js";
 import { drawCourse, drawCurve, drawFold, drawResiduals, loadPlotly, seriesColour } from "./plots.js";
+import { drawSignature, showLaws } from "./signature.js";
 import { alertLine } from "./tonight.js";
 import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verdict, withError } from "./words.js";
 
@@ -69,8 +70,9 @@ function showWords() {
   show("object-alerts", ...object.alerts.slice(-4).reverse().map((alert) => alertLine(alert, "It")));
   const order = [...(model?.mode ?? []).map((mode) => mode.name), "unexplained"];
   const bars = object.modes.map(({ name, probability, hidden }) => share(hidden ? `${name} (behind the Earth)` : name, probability, seriesColour(order.indexOf(name))));
-  const why = model?.mode?.length ? ["None has been weighed yet."] : ["They need a model with modes; ", link(`#/tasks/${object.norad_id}`, "upload one"), "."];
+  const why = model?.mode?.length ? ["None has been weighed yet."] : ["Named modes need a model, though the attitude law below does not; ", link(`#/tasks/${object.norad_id}`, "upload one"), "."];
   show("modes", ...(bars.length ? bars : [quiet(...why)]));
+  showLaws(object, page.passes, share);
   showOrbit(object);
   showBanks(object);
 }
@@ -119,6 +121,7 @@ const drawPlots = throttled(async () => {
   const axis = await drawCurve("curve", curve, object, evidence, (zoomed) => choose(zoomed, "zoomed"));
   await drawCourse("course", axis, object, evidence);
   await drawFold("fold", curve, object.period_s);
+  await drawSignature(evidence?.signature);
   await drawResiduals("residuals", span, object, evidence);
   for (const name of ["course", "fold"]) byId(`${name}-heading`).hidden = byId(name).hidden;
 }, 600);
@@ -138,6 +141,11 @@ export async function enter(id) {
   const mine = (page = { id, nights: [], span: {} });
   mine.fetchEvidence = fetcher(1500, async () => (mine.evidence = await get(`objects/${mine.id}/evidence`)));
   mine.fetchNights = fetcher(10e3, async () => ((mine.nights = (await get(`objects/${mine.id}/nights`)).nights), showRanges()));
+  mine.fetchPasses = fetcher(30e3, async () => {
+    if (!mine.object.signature || mine.object.attitude_law !== "undetermined") return;
+    mine.passes = (await get(`objects/${mine.id}/passes`, { hours: 48 })).passes;
+    if (mine === page) showWords();
+  });
   byId("object").classList.add("loading");
   loadPlotly();
   try {
@@ -148,13 +156,14 @@ export async function enter(id) {
   }
   if (mine !== page) return;
   mine.id = mine.object.norad_id;
-  for (const part of ["curve", "course", "fold", "residuals"]) byId(part).hidden = true;
+  for (const part of ["curve", "course", "fold", "residuals", "forecast", "law-course", "geometries"]) byId(part).hidden = true;
   byId("object").classList.remove("loading");
   byId("object-task").href = `#/tasks/${mine.id}`;
   showWords();
   choose(...(mine.nights.length ? [{ since: mine.nights[0].start }, "Last night"] : [{}, "All"]));
   mine.fetchEvidence();
   mine.fetchNights();
+  mine.fetchPasses();
   fetcher(0, async () => (mine.polygons = (await get(`objects/${mine.id}/outline`)).polygons))();
 }
 
@@ -168,5 +177,6 @@ on("estimate", forThisObject((estimate) => {
   showWords();
   page.fetchEvidence();
   page.fetchNights();
+  page.fetchPasses();
 }));
 on("redraw", () => isShown() && (showWords(), showAttitude(), draw()));

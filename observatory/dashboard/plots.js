@@ -20,9 +20,9 @@ export function loadPlotly() {
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const stamp = (ms) => new Date(ms).toISOString().slice(5, 23).replace("T", " ");
 export const seriesColour = (number) => colour(`series-${number % DASHES.length}`);
-const lineOf = (number) => ({ color: seriesColour(number), dash: DASHES[number % DASHES.length], width: 2 });
+export const lineOf = (number) => ({ color: seriesColour(number), dash: DASHES[number % DASHES.length], width: 2 });
 
-async function draw(id, traces, { x, y, axis, marks = [], onZoom }) {
+export async function draw(id, traces, { x, y, axis, marks = [], onZoom }) {
   const [Plotly, node] = [await loadPlotly(), byId(id)];
   if (!Plotly || !node.offsetWidth) return;
   const common = { gridcolor: colour("line"), zeroline: false };

@@ -23,10 +23,13 @@ export function withError(value, sigma) {
   return `${value.toFixed(decimals)} ± ${sigma.toFixed(decimals)}`;
 }
 
-export function verdict({ mode, modes, measurements, time, period_s, sigma_period_s }) {
+export function verdict({ mode, modes, measurements, time, period_s, sigma_period_s, attitude_law, signature }) {
   if (!measurements) return "Not measured yet.";
   if (!time) return "Its measurements are being worked through.";
   const [first, second] = modes;
+  const hasLaw = signature && attitude_law !== "undetermined";
+  if (signature && mode === "steady" && !hasLaw) return `Steady, with no sign of rotation. ${signature.verdict}`;
+  if (signature && ["steady", "undetermined"].includes(mode) && (hasLaw || !second)) return signature.verdict;
   if (mode === "steady") return "Steady, with no sign of rotation.";
   if (mode === "unexplained") return `Fits none of its model's modes (${percent(first.probability)} sure).`;
   if (mode === "rotating" && period_s === null) return "Tumbling, by its fitted attitude; its light curve has not yet repeated.";

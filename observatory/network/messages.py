@@ -85,6 +85,7 @@ class Point(Wire):
     x: float | None = None
     y: float | None = None
     flags: tuple[str, ...] = ()
+    camera: str | None = None
 
     def measurement(self) -> Measurement:
         same = {name: value for name, value in self if name not in ("time", "site")}

@@ -1,4 +1,4 @@
-"""The topics for other software: measurements in, and estimates and alerts out."""
+"""The topics for other software: measurements in, and estimates, signatures and alerts out."""
 
 import asyncio
 import logging
@@ -15,6 +15,7 @@ from observatory.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.estimates import all_estimates
 from observatory.store.session import Session
+from observatory.store.signatures import signature_of
 from observatory.store.state import recall, remember
 from observatory.store.store import Store
 from skymodel.errors import InputError
@@ -63,26 +64,31 @@ class PublicTopics:
 
     async def _publish(self, connection: Connection) -> None:
         """Every estimate goes out first, since the broker may have forgotten them. No alert is skipped."""
-        with self._bus.subscribe("estimate", "alert") as news:
+        with self._bus.subscribe("estimate", "alert", "signature") as news:
             estimates, estimate_id, alert_id = await self._store.read(_standing)
+            signature_id = estimate_id
             while True:
                 for norad_id, estimate in estimates.items():
                     await connection.publish(object_topic(norad_id, "estimate"), encoded(estimate), retain=True)
                 news.take()
-                alerts, events = [
+                alerts, events, learned = [
                     await self._store.read(
                         partial(Session.events_after, event_id=after, limit=_EVENTS_PER_READ, topics=[topic])
                     )
-                    for topic, after in (("alert", alert_id), ("estimate", estimate_id))
+                    for topic, after in (("alert", alert_id), ("estimate", estimate_id), ("signature", signature_id))
                 ]
                 for alert in alerts:
                     await connection.publish(object_topic(alert.data["norad_id"], "alert"), encoded(alert.data))
                 if alerts:
                     alert_id = alerts[-1].id
                     await self._store.write(partial(remember, subject=_SUBJECT, document={"alert_id": alert_id}))
+                for norad_id in {event.data["norad_id"] for event in learned}:
+                    if signature := await self._store.read(partial(signature_of, norad_id=norad_id)):
+                        await connection.publish(object_topic(norad_id, "signature"), encoded(signature), retain=True)
+                signature_id = learned[-1].id if learned else signature_id
                 estimates = {event.data["norad_id"]: event.data for event in events}
                 estimate_id = events[-1].id if events else estimate_id
-                if not (alerts or events):
+                if not (alerts or events or learned):
                     await news.wait()
                     await self._clock.sleep(_GATHER_S)
 

@@ -14,7 +14,7 @@ from observatory.race import all_of, race
 from observatory.store.session import Session
 from observatory.store.store import Store
 
-_TOPICS = {"inputs": ("measurement", "model", "catalog"), "estimates": ("estimate", "alert")}
+_TOPICS = {"inputs": ("measurement", "model", "catalog", "relearn"), "estimates": ("estimate", "alert", "signature")}
 _LOOK_S, _GATHER_S = 1.0, 0.1
 _EVENTS_PER_READ = 200
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import select
 
+from estimator.signature.file import parse_signature
 from observatory.network.broker import Broker, Connection, Link, Message
 from observatory.network.messages import (
     Alarm,
@@ -32,6 +33,7 @@ from observatory.store.estimates import estimate_of, set_estimate
 from observatory.store.frames import count_frames
 from observatory.store.schema import tasks
 from observatory.store.session import Session
+from observatory.store.signatures import Contribution, Progress, set_signature, signature_of
 from observatory.store.state import recall, remember
 from observatory.store.tasks import tasks_in
 from skymodel.errors import InputError
@@ -99,6 +101,9 @@ class Uplink:
             self._orders = Orders.read(message.payload)
             self._has_orders.set()
             await self._heed(self._orders.stop)
+        elif message.topic.endswith("/signature"):
+            document = parse_json(message.payload.decode(), "the signature")
+            await self._store.write(partial(_keep_signature, document=document))
         else:
             await self._store.write(
                 partial(_keep_estimate, estimate=parse_json(message.payload.decode(), "the estimate"))
@@ -198,7 +203,8 @@ class Uplink:
         with self._site.bus.subscribe("task") as news:
             while True:
                 news.take()
-                wanted = {object_topic(own, "estimate") for own in await self._store.read(_objects_in_hand)}
+                in_hand = await self._store.read(_objects_in_hand)
+                wanted = {object_topic(own, kind) for own in in_hand for kind in ("estimate", "signature")}
                 await connection.unsubscribe(sorted(followed - wanted))
                 await connection.subscribe(sorted(wanted - followed))
                 followed = wanted
@@ -224,3 +230,10 @@ def _keep_estimate(session: Session, estimate: dict[str, Any]) -> None:
     if estimate != estimate_of(session, norad_id := int(estimate["norad_id"])):
         Knowledge.of(estimate)  # one that the planner could not read is refused here
         set_estimate(session, norad_id, 0, {"note": None, **estimate})
+
+
+def _keep_signature(session: Session, document: dict[str, Any]) -> None:
+    """For the site's own planner. Like an estimate, it claims none of the site's measurements."""
+    if document != signature_of(session, norad_id := int(document["norad_id"])):
+        parse_signature(document, "the signature")
+        set_signature(session, norad_id, document, Progress(), Contribution())

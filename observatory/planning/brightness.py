@@ -1,4 +1,4 @@
-"""How bright an object will be: by its own history, else by its model, else as a sphere."""
+"""How bright an object will be: by its signature, else by its own history, else by its model, else as a sphere."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.outlook import Prospect
+from observatory.planning.signatures import forecast_chances
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
@@ -16,7 +17,7 @@ from skymodel.targets.brightness import Lighting, magnitude_of
 from skymodel.targets.pointing import body_from_gcrs
 from skymodel.visibility.view import view_from
 
-Source = Literal["history", "model", "sphere"]
+Source = Literal["signature", "history", "model", "sphere"]
 _SPHERE_SIGMA, _MODEL_SIGMA, _HISTORY_SIGMA, _SIGMA_PER_DEG = 2.0, 0.5, 0.15, 0.02
 _ROLLS_RAD = np.linspace(0, 2 * np.pi, 6, endpoint=False)
 _FAINTEST = 25.0
@@ -24,6 +25,8 @@ _MOST_MODELLED = 60
 
 
 def source_of(knowledge: Knowledge) -> Source:
+    if knowledge.signature:
+        return "signature"
     return "history" if knowledge.phase_curve is not None else "model" if knowledge.model else "sphere"
 
 
@@ -39,7 +42,11 @@ def predicted_magnitudes(
     sigmas, first = np.full(len(chances), _SPHERE_SIGMA), 0
     for (elements, knowledge, prospect), count in zip(objects, counts, strict=True):
         rows, first = slice(first, first + count), first + count
-        if count and knowledge.phase_curve is not None:
+        if count and knowledge.signature:
+            if prospect.forecasts is None or prospect.forecasts.signature is not knowledge.signature:
+                prospect.forecasts = forecast_chances(knowledge.signature, elements, site, prospect.chances)
+            offsets[rows], sigmas[rows] = prospect.forecasts.offsets, prospect.forecasts.sigmas_magnitude
+        elif count and knowledge.phase_curve is not None:
             seen_deg, magnitudes, scatters = knowledge.phase_curve
             offsets[rows] = np.interp(phases_deg[rows], seen_deg, magnitudes - sphere_magnitude(1.0, 1000.0, seen_deg))
             unseen_deg = np.abs(phases_deg[rows, None] - seen_deg).min(axis=1)
@@ -53,6 +60,18 @@ def predicted_magnitudes(
                 )
             _, offsets[rows], sigmas[rows] = prospect.modelled
     return metre_sphere + offsets, sigmas
+
+
+def law_nats_of(objects: Sequence[tuple[ElementSet, Knowledge, Prospect]]) -> Array:
+    """What each chance would teach of its object's attitude law. `predicted_magnitudes` must have been asked first."""
+    return np.concatenate(
+        [
+            prospect.forecasts.law_nats
+            if knowledge.signature and prospect.forecasts
+            else np.zeros(len(prospect.chances))
+            for _, knowledge, prospect in objects
+        ]
+    )
 
 
 def _usual_diameter_m(elements: ElementSet) -> float:

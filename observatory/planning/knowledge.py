@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from estimator.signature.record import Signature
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
 from skymodel.elements.element_set import ElementSet
@@ -43,9 +44,12 @@ class Knowledge:
     changes_tai_s: tuple[float, ...] = ()
     model: TargetModel | None = None
     is_attitude_known: bool = False
+    signature: Signature | None = None
 
     @classmethod
-    def of(cls, estimate: Mapping[str, Any], model: TargetModel | None = None) -> "Knowledge":
+    def of(
+        cls, estimate: Mapping[str, Any], model: TargetModel | None = None, signature: Signature | None = None
+    ) -> "Knowledge":
         """From a stored estimate, which may be of an earlier release and lack some fields."""
         orbit, bins = estimate.get("orbit") or {}, (estimate.get("phase_curve") or {}).get("bins")
         known_orbit = None
@@ -69,6 +73,7 @@ class Knowledge:
             tuple(parse_utc(change["time"]) for change in changes),
             model,
             fitted["converged"] if fitted else any(own["weight"] > _ONE_SOLUTION for own in clusters or ()),
+            signature,
         )
 
     @property

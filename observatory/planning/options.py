@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from observatory.planning.brightness import predicted_magnitudes, source_of
+from observatory.planning.brightness import law_nats_of, predicted_magnitudes, source_of
 from observatory.planning.information import Visits, expected_nats
 from observatory.planning.instrument import Instrument
 from observatory.planning.line import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, OPTION_COLUMNS, PURSE, WORTH
@@ -76,10 +76,12 @@ def weigh_options(
         each([wish.knowledge.period_s for wish in wishes]),
         ~is_brief,
         is_sphere & each([request.purpose != "survey" for request in requests], bool),
-        each([source == "history" for source in sources], bool),
+        each([source in ("signature", "history") for source in sources], bool),
     )
     recipes = recipes_for(chances, magnitudes, doubts, asks, instrument, limits)
     nats = expected_nats(wishes, visits, chances, recipes, doubts, settings.orbit_goal_km)
+    # A later visit of a standing task may find the law settled by the one before.
+    nats += law_nats_of(objects)[rows] * ~is_brief / (1 + visits.ranks[visits.jobs])
 
     # A single observation that was asked for is wanted even if little is in doubt, and a curve at its full length.
     floor_nats = each(

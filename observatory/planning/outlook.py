@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from observatory.planning.chances import CHANCE, Sight, chances_in
+from observatory.planning.signatures import ChanceForecasts
 from observatory.planning.tracks import Tracks, sample_tracks
 from observatory.planning.windows import Limits, Window, observable_passes, windows_in
 from skymodel.arrays import Array
@@ -31,6 +32,7 @@ class Prospect:
     obstacle: str | None = None
     refusal: str | None = None
     modelled: tuple[object, Array, Array] | None = None
+    forecasts: ChanceForecasts | None = None
 
 
 class Outlook:

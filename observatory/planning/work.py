@@ -1,9 +1,10 @@
 """All that a plan is made from, as the store has it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from observatory.planning.knowledge import Knowledge
+from observatory.planning.signatures import HeldSignature, held_signatures
 from observatory.planning.task import UNSTARTED, Progress, Task
 from observatory.store.elements import catalog_of, last_element_set, models_of
 from observatory.store.estimates import all_estimates
@@ -30,6 +31,7 @@ class Work:
     progress: dict[int, dict[int, Progress]]
     followed_up: list[Interval]
     reports: list[dict[str, Any]]
+    signatures: dict[int, HeldSignature] = field(default_factory=dict)
 
 
 def open_work(session: Session, before: Work | None = None, extra: list[Task] | None = None) -> Work:
@@ -43,14 +45,25 @@ def open_work(session: Session, before: Work | None = None, extra: list[Task] | 
     else:
         catalog, loaded = catalog_of(session, norad_ids), norad_ids
     estimates, models = (all_estimates(session), models_of(session, norad_ids)) if tasks else ({}, {})
+    by_priority = sorted(tasks, key=lambda task: -task.request.priority)
+    wanted = [norad_id for task in by_priority for norad_id in task.request.norad_ids]
+    held = held_signatures(session, wanted, before.signatures if before else {})
+    knowledge = {
+        norad_id: Knowledge.of(
+            estimates.get(norad_id, {}), models.get(norad_id), held[norad_id].signature if norad_id in held else None
+        )
+        for norad_id in norad_ids
+        if norad_id in estimates or norad_id in models or norad_id in held
+    }
     return Work(
         tasks,
         tasks_in(session, ("running",)),
         loaded,
         last_set,
         catalog,
-        {n: Knowledge.of(estimates.get(n, {}), models.get(n)) for n in norad_ids if n in estimates or n in models},
+        knowledge,
         progress_of_series(session, [task.id for task in tasks if task.is_series]),
         followed_up_since(session, session.now_tai_s - DAY_S) if any(task.request.cause for task in tasks) else [],
         latest_own_reports(session, _CALIBRATING_FRAMES) if tasks else [],
+        held,
     )

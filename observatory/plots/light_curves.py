@@ -1,6 +1,7 @@
-"""Light curves, with their folds, phase curves and mode probabilities."""
+"""Light curves, with their folds, phase curves mode probabilities and signatures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from estimator.light_curves import LightCurve
 from observatory.plots.figure import plain, save
+from observatory.plots.signatures import draw_signature
 from skymodel.arrays import Array
 from skymodel.time.utc import format_utc
 
@@ -18,10 +20,16 @@ _GAP_S, _DRAWN_GAP_SHARE = 300.0, 0.02
 
 def plot_light_curves(curves: Sequence[LightCurve], path: Path) -> None:
     shown = curves[:_MOST_CURVES]
-    heights = [6.0 if curve.moments else 3.6 for curve in shown]
+    rows: list[tuple[float, Callable[[SubFigure], None]]] = []
+    for curve in shown:
+        rows.append((6.0 if curve.moments else 3.6, partial(_draw, curve)))
+        if (display := curve.assessor.grounds().signature) and (signature := curve.assessment.signature):
+            rows.append((4.2, partial(draw_signature, document=display.document, verdict=signature["verdict"])))
+    heights = [height for height, _ in rows]
     figure = Figure((13, sum(heights)), layout="constrained")
-    for curve, (part,) in zip(shown, figure.subfigures(len(shown), squeeze=False, height_ratios=heights), strict=True):
-        _draw(curve, part)
+    parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)
+    for (_, draw), (part,) in zip(rows, parts, strict=True):
+        draw(part)
     save(figure, path)
 
 

@@ -4,19 +4,29 @@ import logging
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from drivers.clock.protocol import Clock
 from estimator.evidence import Grounds
+from estimator.signature.archive import ArchiveReader
 from observatory.bus import Bus, Event
 from observatory.processing.crew import Crew
-from observatory.processing.live_object import Inputs, LiveObject, Scope, advance
+from observatory.processing.learning import Learned, Sources, sources_for
+from observatory.processing.live_object import Inputs, LiveObject, Scope, advance, first_time_of
 from observatory.race import race
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.estimates import all_estimates, keep_verdict, objects_behind, set_estimate, set_evidence
-from observatory.store.measurements import last_sequence, latest_measurements, measured_after, measurements_after
+from observatory.store.measurements import (
+    last_sequence,
+    latest_measurements,
+    measured_after,
+    measurements_after,
+    page_in_time_order,
+)
 from observatory.store.session import Session
+from observatory.store.signatures import Progress, objects_with_nearer_elements, progress_of
 from observatory.store.store import Store
 from skymodel.constants import DAY_S
 from skymodel.errors import RavenwatchError
@@ -26,6 +36,7 @@ _Result = TypeVar("_Result")
 _NOMINAL_S = 1.2
 _QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 10.0
 _OBJECTS_IN_MEMORY, _POINTS_IN_MEMORY = 200, 50_000
+_ARCHIVE_PAGE = 10_000
 _REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
 
 
@@ -34,7 +45,8 @@ class _EstimatorError(Exception):
 
 
 class Estimation:
-    """The estimators keep nothing that the store lacks: after a restart they replay it.
+    """The estimators keep nothing that the store lacks: after a restart they replay its last week, and a
+    signature goes on from the one that is stored.
 
     With a `crew`, this process takes only its share of the objects.
     """
@@ -56,7 +68,7 @@ class Estimation:
     async def run(self) -> None:
         with (
             self._bus.subscribe("measurement") as points,
-            self._bus.subscribe("model", "catalog", "crew") as inputs,
+            self._bus.subscribe("model", "catalog", "crew", "relearn") as inputs,
             ThreadPoolExecutor(1, "estimate") as executor,
         ):
             self._live.clear()  # after a fault, what is in memory may be ahead of the store
@@ -92,12 +104,14 @@ class Estimation:
             scope = narrowed or (live.scope if live else Scope.widest(inputs))
             try:
                 if new or live:
-                    work = partial(advance, live, inputs, scope, new, sequence, is_final)
+                    sources = await self._sources(live, inputs, new, is_final, executor) if scope.elements else None
+                    work = partial(advance, live, inputs, scope, new, sequence, is_final, sources)
                     live, estimate = await self._compute(work, executor, _NOMINAL_S)
                     self._live[norad_id] = live
                     self._live.move_to_end(norad_id)
                     if estimate:
-                        await self._record(norad_id, live, estimate | {"norad_id": norad_id}, is_final, executor)
+                        estimate |= {"norad_id": norad_id}
+                        await self._record(norad_id, live, estimate, is_final, sources, executor)
                 break
             except _EstimatorError as error:
                 # One object's trouble must not close the roof: its history is replayed through fewer estimators.
@@ -110,6 +124,31 @@ class Estimation:
         if is_final:
             self._unsettled_since_tai_s.pop(norad_id, None)
         self._make_room()
+
+    async def _sources(
+        self,
+        live: LiveObject | None,
+        inputs: Inputs,
+        new: list[Measurement],
+        is_final: bool,
+        executor: ThreadPoolExecutor,
+    ) -> Sources:
+        """What the signature needs, with any archive read a page at a time."""
+        assert inputs.elements
+        norad_id, first_tai_s = inputs.elements.norad_id, first_time_of(live, new)
+        if live and not is_final:
+            return Sources(Progress(), family=live.family)
+        arguments = inputs.elements, first_tai_s, live is None, is_final
+        sources = await self._store.read(lambda session: sources_for(session, *arguments))
+        if sources.archive is None:
+            return sources
+        reader, last = ArchiveReader(norad_id, inputs.element_history), None
+        reading = partial(page_in_time_order, norad_id=norad_id, span=sources.archive, limit=_ARCHIVE_PAGE)
+        while page := await self._store.read(partial(reading, after=last)):
+            await self._compute(partial(reader.add, [point for _, point in page]), executor)
+            last = page[-1]
+        passes = await self._compute(reader.take, executor)
+        return replace(sources, archive_passes=tuple(passes), misplaced=reader.misplaced)
 
     async def _compute(
         self, work: Callable[[], _Result], executor: ThreadPoolExecutor, nominal_s: float = 0
@@ -129,7 +168,13 @@ class Estimation:
                 excess -= count
 
     async def _record(
-        self, norad_id: int, live: LiveObject, estimate: dict[str, Any], is_final: bool, executor: ThreadPoolExecutor
+        self,
+        norad_id: int,
+        live: LiveObject,
+        estimate: dict[str, Any],
+        is_final: bool,
+        sources: Sources | None,
+        executor: ThreadPoolExecutor,
     ) -> None:
         # A worker's evidence reaches the dashboard only through the store.
         is_shown = self._crew is not None and self._clock.now_tai_s() > live.shown_tai_s + _SHOWN_EVERY_S
@@ -137,6 +182,10 @@ class Estimation:
         if is_final or is_shown:
             evidence = await self._compute(lambda: live.grounds.document, executor)
             live.shown_tai_s = self._clock.now_tai_s()
+        learned = None
+        if is_final and sources:
+            keeping = partial(Learned.of, live.assessor, sources, live.inputs.element_history, live.last_sequence)
+            learned = await self._compute(keeping, executor)
 
         def record(session: Session) -> None:
             if self._crew is None or self._crew.still_owns(session, norad_id):
@@ -146,6 +195,8 @@ class Estimation:
                     set_evidence(session, norad_id, evidence)
                 if is_final:
                     keep_verdict(session, norad_id, estimate)
+                if learned:
+                    learned.store(session)
 
         await self._store.write(record)
         await self._compute(partial(live.assessor.review, False), executor)
@@ -154,9 +205,10 @@ class Estimation:
 def _changes(session: Session, cursor: int, events: list[Event]) -> tuple[int, set[int]]:
     cursor, changed = measured_after(session, cursor)
     topics = {event.topic for event in events}
-    changed |= {event.data["norad_id"] for event in events if event.topic == "model"}
+    changed |= {event.data["norad_id"] for event in events if event.topic in ("model", "relearn")}
     if "catalog" in topics:
         changed |= {norad_id for norad_id, estimate in all_estimates(session).items() if estimate["note"]}
+        changed |= objects_with_nearer_elements(session)
     return cursor, changed | (objects_behind(session) if "crew" in topics else set())
 
 
@@ -175,6 +227,8 @@ def _news_for(
         catalog.nearest(norad_id, latest_tai_s) if norad_id in catalog else None,
         model,
         tuple(catalog.nearest(other, latest_tai_s) for other in other_ids if other in catalog),
+        tuple(catalog.history(norad_id)[::-1]) if norad_id in catalog else (),
+        progress_of(session, norad_id).uploads,
     )
     is_whole = len(new) < _REPLAYED_MEASUREMENTS
     if live and is_whole and live.inputs == inputs and not live.merger.needs_replay(new, is_final):

@@ -10,10 +10,12 @@ from estimator.assessment import Assessor
 from estimator.attitude.follower import Effort
 from estimator.orbit.determination import determine_orbits
 from estimator.orbit.products import elements_of, ephemeris_of
+from estimator.signature.file import parse_signature
 from observatory.store.browsing import count_within, span_of, within
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.measurements import measurements_where
 from observatory.store.session import Session
+from observatory.store.signatures import signature_of
 from pipeline.output import spreadsheet_text
 from skymodel.constants import DAY_S
 from skymodel.dynamics.aem import names_of, write_aem_kvn, write_aem_xml
@@ -102,12 +104,25 @@ def _orbit(session: Session, norad_id: int, form: Format, points: list[Measureme
 
 
 def _attitude(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
-    if (model := model_of(session, norad_id)) is None:
-        raise InputError(f"object {norad_id} has no model, so it has no attitude; upload one")
-    catalog = catalog_of(session, [norad_id, *model.other_objects])
-    elements, *others = (catalog.nearest(own, points[-1].tai_s) for own in (norad_id, *model.other_objects))
-    assessor = Assessor(elements, model, others, Effort(kept_clouds=len(points)))
+    model, stored = model_of(session, norad_id), signature_of(session, norad_id)
+    unsure = f"object {norad_id} has no model, and its attitude law is not yet sure, so it has no attitude; upload one"
+    if model is None and stored is None:
+        raise InputError(unsure)
+    norad_ids = [norad_id, *(model.other_objects if model else ())]
+    catalog = catalog_of(session, norad_ids)
+    elements, *others = (catalog.nearest(own, points[-1].tai_s) for own in norad_ids)
+    assessor = Assessor(
+        elements,
+        model,
+        others,
+        Effort(kept_clouds=len(points)),
+        element_history=catalog.history(norad_id)[::-1],
+        signature=parse_signature(stored, "the stored signature") if stored else None,
+    )
     assessor.add(points)
-    if not (segments := assessor.attitudes()):
-        raise InputError(f"object {norad_id} has no sunlit magnitudes, so it has no attitude")
+    assessor.review(thorough=True)
+    # The signature may hold passes from other times than those asked for.
+    segments = [own for own in assessor.attitudes() if points[0].tai_s <= own.tai_s.mean() <= points[-1].tai_s]
+    if not segments:
+        raise InputError(f"object {norad_id} has no sunlit magnitudes, so it has no attitude" if model else unsure)
     return (write_aem_kvn if form == "aem" else write_aem_xml)(*names_of(elements), segments, session.now_tai_s)

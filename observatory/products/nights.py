@@ -43,7 +43,7 @@ def nights_of(
         verdict: dict[str, Any] = next(
             (own for own in reversed(verdicts) if start[:19] <= own["time"][:19] <= end[:19]), {}
         )
-        summary = {key: verdict.get(key) for key in ("mode", "period_s", "standard_magnitude")}
+        summary = {key: verdict.get(key) for key in ("mode", "period_s", "standard_magnitude", "attitude_law")}
         nights.append(
             {
                 "night": str(night),

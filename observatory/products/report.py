@@ -32,6 +32,7 @@ _VERDICTS = {
     "undetermined": "Undetermined",
     "rotating": "Rotating",
 }
+_LAWS = {"earth": "Points at the Earth", "sun": "Points at the Sun", "inertial": "Holds still among the stars"}
 
 
 def night_report(session: Session, site: Site, night: date) -> str:
@@ -103,6 +104,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _object(session: Session, site: Site, span: Interval, norad_id: int, name: str) -> str:
     (night,) = nights_of(session, site, norad_id, span.end_tai_s, 1)
     facts = [_VERDICTS.get(night["mode"]) or f"In the pointing mode {night['mode']}"]
+    if law := _LAWS.get(night["attitude_law"]):
+        facts.append(law)
     if night["period_s"]:
         facts[0] += f", and repeats every {night['period_s']:.4g} s"
     if night["standard_magnitude"] is not None:

@@ -18,15 +18,15 @@ from skymodel.time.interval import Interval
 from skymodel.visibility.shadow import sunlit_fraction
 
 _FIRST_NUMBER = 90001  # in the range kept for analysts, so that no real object is meant
-_LOW_HEADINGS_DEG = (20.0, 160.0, 60.0, 130.0)
-_GEO_OFFSETS_DEG = (-12.0, 10.0, 0.0, 5.0)
+_LOW_HEADINGS_DEG = (20.0, 160.0, 60.0, 130.0, 40.0, 145.0, 30.0)
+_GEO_OFFSETS_DEG = (-12.0, 10.0, 0.0)
 _ALTITUDES_KM = (1100.0, 1500.0, 2000.0, 3000.0, 4500.0)
 _PASS_SPACING_S = 330.0
 _SUNLIT_FOR_S = 300.0
 
 
 def built_in_orbits(nights: list[Interval], limits: Limits) -> list[ElementSet]:
-    """Four low orbits, each with a high sunlit pass if the night allows one, and four geostationary ones."""
+    """Seven low orbits, each with a high sunlit pass if the night allows one, and three geostationary ones."""
     orbits: list[ElementSet] = []
     taken_tai_s: list[float] = []
     for heading_deg in _LOW_HEADINGS_DEG:

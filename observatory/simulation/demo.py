@@ -3,12 +3,16 @@
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.satellite import Switching, Tumble
+from estimator.signature.family import family_of
 from observatory.config import Config, SimulationConfig, SiteConfig
 from observatory.planning.settings import PlanningConfig
 from observatory.planning.windows import Limits
@@ -18,12 +22,14 @@ from observatory.simulation.built_in import built_in_orbits
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
 from observatory.simulation.scenario import Role, cast_night
+from observatory.simulation.traced import TracedSatellite
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets, set_model
 from observatory.store.frames import count_frames
-from observatory.store.measurements import count_by_object
+from observatory.store.measurements import add_measurements, count_by_object
 from observatory.store.objects import describe_objects
 from observatory.store.session import Session
+from observatory.store.signatures import choose_family
 from observatory.store.tasks import add_task, tasks_in
 from skymodel.arrays import length
 from skymodel.constants import DAY_S
@@ -31,6 +37,7 @@ from skymodel.earth.site import Site
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError
+from skymodel.measurements.record import Measurement
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc, parse_utc
 from skymodel.visibility.darkness import dark_intervals
@@ -51,13 +58,27 @@ class DemoNight:
     roles: list[Role]
 
     def submit(self, session: Session) -> None:
-        """What a user would: elements, models and tasks."""
+        """What a user would: elements, models, tasks, and the light curves of earlier nights."""
         add_element_sets(session, self.element_sets)
         for role in self.roles:
             if role.model:
                 set_model(session, role.elements.norad_id, role.model)
             for request in role.requests:
                 add_task(session, request)
+            if family_of(role.elements):
+                # Its made-up shape is its own, whatever a real catalogue calls it.
+                choose_family(session, role.elements.norad_id, None)
+        add_measurements(session, self.earlier_curves)
+
+    @cached_property
+    def earlier_curves(self) -> list[Measurement]:
+        """Of the objects that have no model."""
+        site, points = self.config.location, list[Measurement]()
+        for role in self.roles:
+            if isinstance(role.truth, TracedSatellite):
+                rng = np.random.default_rng([self.config.simulation.seed, role.elements.norad_id, 2])
+                points += role.truth.earlier_curves(role.elements, site, self.span.start_tai_s, rng)
+        return points
 
     def stage(self, folder: Path, clock: VirtualClock, stack: ExitStack) -> tuple[Observatory, Performance]:
         database = stack.enter_context(closing(Database(folder)))
@@ -104,6 +125,8 @@ class DemoNight:
                 "true_period_s": true_period_s,
                 "true_manoeuvres": burns,
                 "true_changes": changes,
+                "true_attitude_law": role.true_law,
+                "truly_departs": role.truly_departs,
             }
             objects.append({**described, **truth})
         return {
@@ -112,7 +135,8 @@ class DemoNight:
             "tasks_done": states.count("done"),
             "tasks_failed": states.count("failed"),
             "frames": count_frames(session),
-            "measurements": sum(count_by_object(session).values()),
+            "measurements": sum(count_by_object(session).values()) - len(self.earlier_curves),
+            "earlier_measurements": len(self.earlier_curves),
             "objects": objects,
         }
 

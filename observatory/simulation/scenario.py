@@ -13,24 +13,24 @@ from observatory.simulation.targets import (
     boxy_satellite,
     drifting_satellite,
     pointing_satellite,
-    steady_satellite,
     switching_satellite,
-    tumbling_satellite,
     watchful_satellite,
     winged_satellite,
 )
+from observatory.simulation.traced import departing_spacecraft, traced_spacecraft, traced_stage
 from skymodel.arrays import Array
 from skymodel.elements.element_set import ElementSet
+from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import TargetModel
 from skymodel.time.interval import Interval
 from skymodel.visibility.passes import Pass
 from skymodel.visibility.view import view_from
 
-_MOST_OBJECTS, _MOST_HIGH = 8, 4
-_LOW_ROLES = ("switching", "tumbling", "modelled", "drifting")
-_HIGH_ROLES = ("modelled", "tumbling", "steady", "burning")
-_LOW_DURATION_S = {"modelled": 240.0, "tumbling": 130.0, "switching": 240.0, "drifting": 150.0}
-_HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "steady": 270.0, "burning": 50.0}
+_MOST_OBJECTS, _MOST_HIGH = 10, 3
+_LOW_ROLES = ("switching", "tumbling", "departing", "modelled", "learned", "drifting", "sunward")
+_HIGH_ROLES = ("tumbling", "modelled", "burning")
+_LOW_DURATION_S = dict.fromkeys(_LOW_ROLES, 240.0) | {"tumbling": 130.0, "drifting": 150.0}
+_HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "burning": 50.0}
 _MODELLED_CADENCE_S, _SWITCHING_CADENCE_S = 3.5, 1.8
 _HIGH_VISITS = 6
 _BURNS_M_S = np.array([[0.3, 0.0, 0.0], [-0.3, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, -1.0, 0.0]])
@@ -39,7 +39,7 @@ _CANDIDATES_TRIED = 4000
 
 @dataclass(frozen=True)
 class Role:
-    """`truth`, `true_mode` and `true_burn` are for the simulated camera and the final score alone."""
+    """`truth` and all that is `true` are for the simulated camera and the final score alone."""
 
     elements: ElementSet
     model: TargetModel | None
@@ -47,10 +47,12 @@ class Role:
     truth: SimulatedSatellite
     true_mode: str
     true_burn: tuple[float, Array] | None = None
+    true_law: str | None = None
+    truly_departs: bool = False
 
 
 def cast_night(element_sets: list[ElementSet], span: Interval, limits: Limits, seed: int) -> list[Role]:
-    """Up to eight objects with good passes that do not clash."""
+    """Up to ten objects with good passes that do not clash."""
     stride = len(element_sets) // _CANDIDATES_TRIED + 1
     by_id = {elements.norad_id: elements for elements in element_sets[::stride]}
     reachable = Interval(span.start_tai_s + limits.changeover_s + 1, span.end_tai_s)
@@ -113,14 +115,20 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
         middle_tai_s = float(np.mean(visits_tai_s[len(visits_tai_s) // 2 - 1 :][:2]))
         burn = (middle_tai_s, rng.choice(_BURNS_M_S)) if len(visits_tai_s) >= 4 else None
         return Role(elements, model, requests, pointing_satellite(elements, model, model.modes[0], rng), "nadir", burn)
-    if part == "steady":
-        return Role(elements, None, requests, steady_satellite(elements, rng), "steady")
+    if part == "departing":
+        truth = departing_spacecraft(elements, limits.site, _core(visible), rng)
+        return Role(elements, None, requests, truth, "steady", true_law="earth", truly_departs=True)
+    if part == "learned":
+        return Role(elements, None, requests, traced_spacecraft(elements, "nadir", rng), "steady", true_law="earth")
+    if part == "sunward":
+        return Role(elements, None, requests, traced_spacecraft(elements, "sun", rng), "steady", true_law="sun")
     seen_tai_s = visible.culmination_tai_s if elements.is_low_orbit else visible.start_tai_s
     seen_along = view_from(limits.site, elements, seen_tai_s).astrometric_direction
     if part == "drifting":
-        model = boxy_satellite(elements, with_modes=True)
+        # Its owner vouches for the model, so that one pass can show that no mode fits.
+        model = boxy_satellite(elements, with_modes=True).model_copy(update={"doubts": Doubts()})
         return Role(elements, model, requests, drifting_satellite(elements, model, seen_along, rng), "unexplained")
-    return Role(elements, None, requests, tumbling_satellite(elements, rng, seen_along), "rotating")
+    return Role(elements, None, requests, traced_stage(elements, rng, seen_along), "rotating", true_law="spinning")
 
 
 def flown(role: Role, span: Interval, seed: int) -> Role:
@@ -133,7 +141,7 @@ def flown(role: Role, span: Interval, seed: int) -> Role:
 
 
 def _requests(elements: ElementSet, visible: Pass, part: str, span: Interval) -> Iterator[Request]:
-    cadence_s = _MODELLED_CADENCE_S if part not in ("tumbling", "steady") else None
+    cadence_s = _MODELLED_CADENCE_S if part != "tumbling" else None
     if elements.is_low_orbit:
         cadence_s = _SWITCHING_CADENCE_S if part == "switching" else cadence_s
         yield Request(elements.norad_id, 10, *_core(visible), None, _LOW_DURATION_S[part], cadence_s)

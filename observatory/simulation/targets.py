@@ -44,7 +44,7 @@ def watchful_satellite(elements: ElementSet, site: Site) -> TargetModel:
 
 def winged_satellite(elements: ElementSet) -> TargetModel:
     """A box with wings, and a bank in which its size has three rivals."""
-    sizes_m = np.sqrt(_area_scale(elements)) * np.array(
+    sizes_m = np.sqrt(area_scale(elements)) * np.array(
         [[1.0, 1.6, 2.2], [1.5, 1.5, 1.5], [2.4, 1.4, 1.0], [2.4, 0.8, 2.4]]
     )
     shape = {
@@ -74,14 +74,14 @@ def _fittings(elements: ElementSet) -> list[dict[str, Any]]:
     return [_facet(corner, 0.25, 0.3, elements) for corner in product((1.0, -1.0), repeat=3)]
 
 
-def _area_scale(elements: ElementSet) -> float:
+def area_scale(elements: ElementSet) -> float:
     """High satellites are built larger, which keeps them within a small telescope's reach."""
     return float(np.clip((13.0 / elements.mean_motion_rev_day) ** 1.1, 0.3, 15))
 
 
 def _facet(normal: object, area_m2: float, albedo: float, elements: ElementSet) -> dict[str, Any]:
     material = {"law": "lambertian", "albedo": albedo}
-    return {"normal": normal, "area_m2": area_m2 * _area_scale(elements), "material": material}
+    return {"normal": normal, "area_m2": area_m2 * area_scale(elements), "material": material}
 
 
 def pointing_satellite(

@@ -30,7 +30,7 @@ def set_evidence(session: Session, norad_id: int, evidence: dict[str, Any]) -> N
 def keep_verdict(session: Session, norad_id: int, estimate: dict[str, Any]) -> None:
     """Of a final estimate. The last of each hour is kept."""
     if estimate["time"]:
-        verdict = {key: estimate[key] for key in ("time", "mode", "period_s", "standard_magnitude")}
+        verdict = {key: estimate[key] for key in ("time", "mode", "period_s", "standard_magnitude", "attitude_law")}
         others = [own for own in verdicts_of(session, norad_id) if own["time"][:13] != verdict["time"][:13]]
         verdicts = sorted([*others, verdict], key=lambda own: own["time"])
         remember(session, f"verdicts/{norad_id}", {"verdicts": verdicts[-_KEPT_VERDICTS:]})

@@ -54,6 +54,27 @@ def measurements_where(session: Session, condition: ColumnElement[bool], page: i
     return ([_measurement(row) for row in part] for part in rows.partitions(page))
 
 
+def span_of_new(session: Session, norad_id: int, sequence: int, before_tai_s: float) -> Interval | None:
+    """The times of the object's measurements that were stored after `sequence` and taken before `before_tai_s`."""
+    own = measurements.c
+    query = select(func.min(own.time), func.max(own.time))
+    query = query.where(own.norad_id == norad_id, own.sequence > sequence, own.time < before_tai_s)
+    first_tai_s, last_tai_s = session.connection.execute(query).one()
+    return None if first_tai_s is None else Interval(first_tai_s, last_tai_s)
+
+
+def page_in_time_order(
+    session: Session, norad_id: int, span: Interval, after: Numbered | None, limit: int
+) -> list[Numbered]:
+    """The object's magnitudes within `span`. `after` is the last of the page before."""
+    own = measurements.c
+    start_tai_s = after[1].tai_s if after else span.start_tai_s
+    query = select(measurements).where(own.norad_id == norad_id, own.time.between(start_tai_s, span.end_tai_s))
+    if after:
+        query = query.where((own.time > start_tai_s) | (own.sequence > after[0]))
+    return _numbered(session, query.where(own.magnitude.is_not(None)).order_by(own.time, own.sequence).limit(limit))
+
+
 def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
     """The newest `limit`, in time order."""
     query = select(measurements).where(measurements.c.norad_id == norad_id)

@@ -122,6 +122,7 @@ measurements = Table(
     *(Column(name, Double) for name in ("ra_deg", "dec_deg", "sigma_arcsec", "magnitude", "sigma_magnitude", "x", "y")),
     *(Column(name, Text) for name in ("band", "site", "frame", "track")),
     Column("flags", Text, nullable=False),
+    Column("camera", Text),
     Index("measurements_by_object", "norad_id", "time"),
     Index("measurements_by_frame", "frame"),
 )
@@ -132,6 +133,23 @@ estimates = Table(
     Column("norad_id", Integer, primary_key=True, autoincrement=False),
     Column("last_sequence", BigInteger, nullable=False),
     Column("estimate", JSON, nullable=False),
+)
+
+# `observatory.store.signatures` says what the columns mean.
+signatures = Table(
+    "signatures",
+    metadata,
+    Column("norad_id", Integer, primary_key=True, autoincrement=False),
+    *(
+        Column(name, BigInteger, nullable=False)
+        for name in ("version", "uploads", "measurement_sequence", "element_sequence", "family_count", "shared_count")
+    ),
+    Column("family", Text),
+    Column("latest", Instant),
+    Column("wants_elements_before", Instant),
+    Column("shared", JSON, nullable=False),
+    Column("document", JSON, nullable=False),
+    Index("signatures_by_family", "family"),
 )
 
 events = Table(

@@ -27,7 +27,8 @@ class Measurement:
 
     Angles are topocentric and read off the ICRS star field; `sigma_arcsec` is for each axis. The magnitude
     is above the atmosphere, at the true range. `x` and `y` count pixels from 0. The range and phase angle are as a
-    file gave them, and serve only where there are no elements.
+    file gave them, and serve only where there are no elements. `camera` tells apart the cameras of one site, whose zero
+    points may differ.
     """
 
     tai_s: float
@@ -46,6 +47,7 @@ class Measurement:
     flags: tuple[str, ...] = ()
     range_km: float | None = None
     phase_angle_deg: float | None = None
+    camera: str | None = None
 
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
@@ -75,4 +77,5 @@ class Measurement:
             **{name: getattr(self, name) for name in (*_RANGES, "band", "frame", "track", "x", "y")},
             "site": str(self.site) if self.site else None,
             "flags": list(self.flags),
+            **({"camera": self.camera} if self.camera else {}),
         }

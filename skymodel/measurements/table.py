@@ -49,6 +49,7 @@ _HEADINGS: dict[str, Collection[str]] = {
     "site": ("site",),
     "flags": ("flags",),
     "track": ("track",),
+    "camera": ("camera",),
     "range_km": ("rangekm", "distancekm", "slantrangekm"),
     "phase_angle_deg": ("phaseangledeg", "phaseangle"),
     "penumbra": ("penumbra",),
@@ -142,7 +143,8 @@ def measurement_from_fields(fields: Mapping[str, object]) -> Measurement:
 def _columns(keys: list[str]) -> dict[str, str]:
     known = set(keys)
     found = {field: key for field, headings in _HEADINGS.items() if (key := first_of(known, headings))}
-    found |= _MMT_HEADINGS if {"stdmag", *_MMT_HEADINGS.values()} <= known else {}
+    if {"stdmag", *_MMT_HEADINGS.values()} <= known:
+        found |= _MMT_HEADINGS | ({"camera": "channel"} if "channel" in known else {})
     if (magnitude := found.get("magnitude")) and "sigma_magnitude" not in found:
         # A bare `error` can be told to be the magnitude's only where there are no angles.
         own = (f"e{magnitude}", *spellings(magnitude, _ERRORS), *(() if "ra_deg" in found else _ERRORS[:-1]))
@@ -217,6 +219,7 @@ def _measurement(cells: Mapping[str, str], columns: Mapping[str, str], defaults:
         band=cells.get("band", defaults.band),
         site=Site.parse(cells["site"]) if "," in cells.get("site", "") else defaults.site,
         track=cells.get("track"),
+        camera=cells.get("camera"),
         flags=tuple(dict.fromkeys(flags)),
         range_km=numbers.get("range_km") or None,
         phase_angle_deg=abs(numbers["phase_angle_deg"]) if "phase_angle_deg" in numbers else None,

@@ -16,9 +16,11 @@ class Doubts(Schema):
     view that edges and fittings return in any attitude. Each `drift_magnitude` is tried as a wandering error.
 
     `limb` is how far the reflectance may rise or fall toward grazing light: 1 spans the usual laws. `lobe` is the share
-    by which the model's own glints may be off.
+    by which the model's own glints may be off. A `rough` model is only a guess, even at the size, so it serves as the
+    prior of a signature and its own filters are not believed.
     """
 
+    rough: bool | None = None
     offset_magnitude: float = Field(default=0.75, ge=0, le=3)
     facet: _Share = 0.05
     tilt_deg: float = Field(default=0.57, ge=0, le=10)

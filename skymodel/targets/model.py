@@ -10,10 +10,12 @@ from pydantic import BeforeValidator, Field, model_validator
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
 from skymodel.files.document import parse_document, read_document
+from skymodel.files.naming import naming
 from skymodel.files.toml import Schema, validate
 from skymodel.targets.alternatives import Alternatives, FirstAttitude
 from skymodel.targets.doubts import Briskness, Doubts
 from skymodel.targets.facet import BodyAxis, Facet
+from skymodel.targets.generic import GENERIC_TYPES, generic_document
 from skymodel.targets.shapes import MOST_FACETS, Shape
 from skymodel.targets.wavefront import read_convex_vertices
 
@@ -136,7 +138,12 @@ class TargetModel(Schema):
 
 
 def read_model(path: Path | str) -> TargetModel:
-    """A mesh's `file` is taken from the model's folder, and becomes part of the model."""
+    """A mesh's `file` is taken from the model's folder, and becomes part of the model.
+
+    The name of a generic type, such as `box-wing`, gives that type unless there is a file of that name.
+    """
+    if str(path) in GENERIC_TYPES and not Path(path).exists():
+        return parse_model({"type": str(path)}, str(path))
     return parse_model(with_mesh(read_document(path), Path(path).parent), str(path))
 
 
@@ -153,6 +160,9 @@ def parse_model(document: str | Mapping[str, Any], source: str) -> TargetModel:
     """From TOML or JSON, or the same structure already parsed. It opens no file, since it may have been sent."""
     if isinstance(document, str):
         document = parse_document(document, source)
+    if "type" in document:
+        with naming(source):
+            document = generic_document(document["type"]) | {key: document[key] for key in document if key != "type"}
     if isinstance(shape := document.get("shape"), Mapping) and "file" in shape:
         raise InputError(f"{source}: shape.file: only a model on disk may name a file; list the mesh's `vertices`")
     return validate(TargetModel, document, source)
