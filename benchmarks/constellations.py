@@ -33,8 +33,10 @@ def main():
     for name, rows in (errors | {"all": np.vstack(list(errors.values()))}).items():
         own, by_phase, within = rows.T
         print(
-            f"{name}: {len(rows)} tracks; mean error {own.mean():.2f} mag, which is {own.mean() / by_phase.mean():.2f} of "
-            f"the phase curve's; median track {np.median(own):.2f}, worst {own.max():.2f}; {within.mean():.0%} within 1 sigma"
+            f"{name}: {len(rows)} tracks; mean error {own.mean():.2f} mag, "
+            f"which is {own.mean() / by_phase.mean():.2f} of the phase curve's; "
+            f"median track {np.median(own):.2f} against {np.median(by_phase):.2f}, worst {own.max():.2f}; "
+            f"{within.mean():.0%} within 1 sigma"
         )
     print("single tracks with guessed models:", dict(tally))
 

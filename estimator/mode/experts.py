@@ -34,7 +34,7 @@ _DRIFT, _TILTS = 1, slice(2, 5)
 _ZERO_POINT_MAGNITUDE = 0.05  # how far one site's magnitudes may lie from another's
 _OF_THE_ATTITUDE = slice(1, 6)
 _TRUSTED_SHARE, _MOST_TRUSTED = 0.01, 200
-_NEW_FACES_SHARE = 0.25  # of the overall doubt: another mode shows other surfaces
+_NEW_FACES_SHARE = 0.1  # of the overall doubt: another mode shows other surfaces
 _ROLL, _LIMB = 5, 6  # each as far as it lies between two experts' own
 
 

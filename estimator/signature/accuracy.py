@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit, logit, logsumexp
 
-from estimator.mode.mixture import UNEXPLAINED, ModeChange, ModeMixture
+from estimator.mode.mixture import CONFIDENT, UNEXPLAINED, ModeChange, ModeMixture
 from estimator.signature.mixture import LawMixture
 from estimator.signature.passes import ObservedPass
 from skymodel.targets.model import TargetModel
@@ -74,9 +74,10 @@ def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, lat
     by_swings_nats = _NATS_PER_REVERSAL * (latest.reversals - _USUAL_REVERSALS) if latest.reversals else -np.inf
     free_nats = max(by_particles_nats, by_swings_nats) if latest.variability == "smooth" else np.inf
     free_nats = float(np.clip(free_nats, -_MOST_FREE_NATS, _MOST_FREE_NATS))
-    # Once the model is favoured it is favoured twice over, or the signature's vaguer answer would blunt a sound one.
     in_a_mode_nats = log_odds + np.log(_IN_A_MODE_ODDS)
-    in_a_mode_nats += max(in_a_mode_nats, 0.0)
+    if max(list(modes.probabilities.values())[:-1]) >= CONFIDENT:
+        # A favoured model that names a mode counts double, or the signature's vaguer answer would blunt a sound one.
+        in_a_mode_nats += max(in_a_mode_nats, 0.0)
     return float(expit(logsumexp([in_a_mode_nats, log_odds + free_nats], b=[1 - unexplained, unexplained])))
 
 

@@ -70,7 +70,7 @@ async function drawLawCourse({ time, norad_id, laws }) {
 
 async function drawGeometries({ frame, pass, longitude_deg, latitude_deg, phase_angle_deg }) {
   const isLatest = pass.map((number) => number === pass.at(-1));
-  const marker = { color: isLatest.map((own) => (own ? colour("accent") : seriesColour(0))), size: isLatest.map((own) => (own ? 7 : 4)) };
+  const marker = { color: isLatest.map((own) => (own ? colour("accent") : seriesColour(0))), size: isLatest.map((own) => (own ? 7 : 4)), line: { width: 0 } };
   const trace = { x: longitude_deg, y: latitude_deg, text: phase_angle_deg, mode: "markers", marker, hovertemplate: "phase angle %{text}°<extra></extra>" };
   show("geometries-note", `Each dot is a direction midway between the Sun and the site, in the ${frame} frame; the latest pass has the large ones. Forecasts are best near the dots.`);
   await draw("geometries", [trace], { x: { title: { text: "Longitude, °" }, range: [0, 360], dtick: 90 }, y: { title: { text: "Latitude, °" }, range: [-90, 90], dtick: 45 } });

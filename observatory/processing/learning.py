@@ -106,17 +106,15 @@ class Learned:
     ) -> "Learned | None":
         """After a thorough review of every measurement up to `sequence`, with the element sets in `history`."""
         signature, latest_tai_s = assessor.signature, assessor.latest_tai_s
-        misplaced = sources.misplaced + assessor.misplaced
-        if (
-            signature is None
-            or signature.norad_id is None
-            or latest_tai_s is None
-            or not (signature.passes or misplaced)
-        ):
+        if signature is None or signature.norad_id is None or latest_tai_s is None:
             return None
-        newest_tai_s = max(elements.epoch_tai_s for elements in history)
+        epochs_tai_s = [elements.epoch_tai_s for elements in history]
+        newest_tai_s = max(epochs_tai_s)
         # Each day's new set is nearer to the last pass, but too little so to learn everything again.
-        is_ill_placed = misplaced or latest_tai_s > newest_tai_s + _STALE_S
+        is_stale = min(abs(latest_tai_s - epoch_tai_s) for epoch_tai_s in epochs_tai_s) > _STALE_S
+        is_ill_placed = is_stale or sources.misplaced or assessor.misplaced
+        if not (signature.passes or is_ill_placed):
+            return None
         before_tai_s = max(newest_tai_s, latest_tai_s + _STALE_S) if is_ill_placed else newest_tai_s
         progress = replace(sources.progress, measurement_sequence=sequence, wants_elements_before=before_tai_s)
         shared = shared_passes(signature) if sources.family else []

@@ -30,7 +30,7 @@ Format = Literal["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-x
 _MEASUREMENT_FORMATS = ("csv", "tdm", "tdm-xml", "iod")
 _PAGE, _MOST_IN_A_MESSAGE = 2000, 200_000
 _MOST_FITTED, _FITTED_S = 20_000, 7 * DAY_S
-_CSV_COLUMNS = tuple(Measurement(tai_s=0).to_json())
+_CSV_COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
 
 
 def export(
@@ -62,7 +62,7 @@ def file_name(norad_id: int, form: Format) -> str:
 
 def _csv(points: list[Measurement]) -> str:
     text = io.StringIO()
-    rows = ({**point.to_json(), "flags": " ".join(point.flags)} for point in points)
+    rows = ({**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera} for point in points)
     csv.writer(text, lineterminator="\n").writerows(
         [spreadsheet_text(cell) if isinstance(cell, str) and key != "site" else cell for key, cell in row.items()]
         for row in rows

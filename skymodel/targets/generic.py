@@ -20,7 +20,7 @@ _TYPES: dict[str, tuple[dict[str, Any], list[dict[str, Any]], list[dict[str, Any
     ),
     "flat-panel": ({"kind": "box", "size_m": [1.5, 3.0, 0.2]}, _UPRIGHT_ARRAY, [_NADIR, _YAW, _SUN]),
     "cube": ({"kind": "box", "size_m": [0.6, 0.6, 0.6]}, [], [_NADIR, _YAW, _SUN]),
-    "upper-stage": ({"kind": "cylinder", "size_m": [2.6, 2.6, 7.0]}, [], [_NADIR]),
+    "upper-stage": ({"kind": "cylinder", "size_m": [2.6, 7.0]}, [], [_NADIR]),
 }
 GENERIC_TYPES = tuple(_TYPES)
 

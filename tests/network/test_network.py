@@ -16,6 +16,7 @@ from observatory.store.database import Database
 from observatory.store.elements import set_model
 from observatory.store.estimates import estimate_of
 from observatory.store.measurements import add_measurements, measurements_after
+from observatory.store.signatures import signature_of
 from observatory.store.tasks import cancel_with_visits, tasks_in
 from skymodel import Measurement, format_utc
 from tests.networks import MIDNIGHT_TAI_S, OVER, PLACES, point_ids, run_network
@@ -35,6 +36,7 @@ def test_each_task_goes_to_a_site_that_can_see_it_and_one_that_none_can_says_why
         for store in (network.store, network.sites["west"].store):
             estimate = await store.read(partial(estimate_of, norad_id=WEST))
             assert estimate["orbit"]["used"] == west.measurements
+            assert len((await store.read(partial(signature_of, norad_id=WEST)))["passes"]) == 1
         assert await network.sites["south"].store.read(partial(estimate_of, norad_id=WEST)) == {}
 
     run_network(tmp_path, scenario)

@@ -11,10 +11,13 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from estimator.signature.file import signature_document
+from estimator.signature.learning import learn_signature
 from observatory.simulation.targets import boxy_satellite
-from skymodel import format_utc, parse_utc
+from skymodel import Catalog, format_utc, parse_utc
 from tests.nights import DARK, server, stream_events
 from tests.orbits import FAR_SIDE_GEO, GEO, LOW, omm_fields, tle_lines, tle_text
+from tests.traced import curve, curves
 
 MODEL = boxy_satellite(GEO, with_modes=True).to_document()
 
@@ -266,3 +269,27 @@ def test_a_standing_group_shows_each_coming_visit_in_the_schedule_until_it_is_ca
     assert [row["norad_id"] for row in visits()].count(FAR_SIDE_GEO.norad_id) == 0 < len(visits())
     assert (api.delete(f"/tasks/{series['id']}").json()["state"], visits()) == ("cancelled", [])
     assert api.post("/tasks", json={**body, "group": "NOBODY*"}).json()["field"] == "group"
+
+
+def test_a_signature_is_uploaded_learned_on_and_downloaded(api):
+    own = replace(LOW, norad_id=70020, name="SISTER")
+    api.post("/catalog", content=tle_text(own)).raise_for_status()
+    assert api.get("/objects/70020/signature").status_code == 404
+    assert "is not a signature" in api.put("/objects/70020/signature", content="time,mag").json()["detail"]
+    signature = learn_signature(curves("nadir", range(12)), Catalog([LOW])).signature
+    assert api.put("/objects/70020/signature", json=signature_document(signature)).json() == {"added": 12}
+    coming = api.get("/objects/70020/passes", params={"hours": 48}).json()["passes"][0]
+    assert (3 < coming["magnitude"] < 10, coming["law_information_nats"] < 0.05) == (True, True)
+
+    api.post(
+        "/measurements", json=[replace(p, norad_id=70020).to_json() for p in curve("nadir", 12)]
+    ).raise_for_status()
+    await_event(api, "signature", lambda data: data["norad_id"] == 70020)
+    described = api.get("/objects/70020").json()
+    assert (described["attitude_law"], described["signature"]["family_passes"]) == ("earth", 12)
+    assert len(api.get("/objects/70020/signature").json()["passes"]) == 13
+    assert "learned signature" in api.get("/objects/70020/export", params={"format": "aem"}).text
+
+    assert api.put("/objects/70020/family", json={"family": "ours"}).json() == {"family": "ours"}
+    await_event(api, "estimate", lambda data: (data["signature"] or {}).get("family") == "ours")
+    assert api.delete("/objects/70020/family").status_code == 204

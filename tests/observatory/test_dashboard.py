@@ -1,6 +1,7 @@
 """The dashboard in a real browser, on a real `ravenwatch serve`."""
 
 import io
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -9,9 +10,11 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
+from estimator import read_signature
 from observatory.simulation.targets import switching_satellite
 from observatory.tokens import Tokens
 from skymodel import format_utc, read_model, view_from
+from tests import constellations
 from tests.browser import CHROMIUM, chromium
 from tests.nights import DARK, server, write_config
 from tests.orbits import FAR_SIDE_GEO, GEO, LOW, SITE, best_pass, tle_text
@@ -149,4 +152,29 @@ def test_an_analyst_signs_in_uploads_and_sees_a_change_of_mode_appear(tmp_path, 
             pixels = np.array(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
             assert (pixels[..., 0].max(), pixels[..., 1:].max()) == (255, 0), name
             assert page.evaluate("document.documentElement.scrollWidth") <= 360, name
+        assert page.complaints == []
+
+
+def test_real_constellation_tracks_with_no_model_give_a_verdict_with_its_reason(tmp_path, page, cases):
+    paths = constellations.track_files(cases, "iridium")
+    with server(tmp_path) as (_, api):
+        for path in paths:
+            api.post("/catalog", content=path.with_suffix(".tle").read_bytes()).raise_for_status()
+            api.post(
+                "/measurements", content=path.read_bytes(), params={"site": constellations.SITE}
+            ).raise_for_status()
+        page.goto(str(api.base_url.join("/#/objects")))
+        # Of the eight satellites, one has a single track, which is unlike the rest and leaves it undetermined.
+        expect(page.locator("#object-list tr", has_text="Points at the Earth").nth(6)).to_be_visible()
+        expect(
+            page.locator("#object-list tr", has_text=re.compile("Points at the Sun|Holds still|Spins"))
+        ).to_have_count(0)
+        page.locator("#object-list").get_by_role("link", name="IRIDIUM 112").click()
+        expect(page.locator("#verdict")).to_contain_text("satellites of its design is forecast from the others")
+        expect(page.locator("#laws")).to_contain_text("of the family IRIDIUM")
+        for plot, lines in (("forecast", 4), ("law-course", 6), ("geometries", 1)):
+            expect(page.locator(f"#{plot} .scatterlayer .trace")).to_have_count(lines)
+        with page.expect_download() as download:
+            page.get_by_role("link", name="JSON").click()
+        assert len(read_signature(download.value.path()).passes) >= len(paths) - 1
         assert page.complaints == []
