@@ -22,6 +22,9 @@ _KNEE_NATS = 10.0  # beyond this, what one pass says grows only as its logarithm
 # From accurate models on simulated passes, against guessed ones on real and ray-traced passes.
 _USUAL_REVERSALS, _NATS_PER_REVERSAL = 1.5, 3.5
 _IN_A_MODE_ODDS = 30.0
+# A rough model's filters answer each of its faults with a change of mode, and the passes that are cut short there hide
+# those faults. Real changes are rare, so each after the first counts against the model at odds of about twelve to one.
+_NATS_PER_FURTHER_CHANGE = 2.5
 _USUAL_MARGIN_NATS, _MARGIN_DISCOUNT, _MOST_FREE_NATS = 8.0, 2.5, 7.0
 _ACCURATE_PRIOR, _ACCURATE_PRIOR_IF_STATED = 0.5, 0.97
 
@@ -51,7 +54,7 @@ def _left_a_mode_tai_s(changes: Sequence[ModeChange], after_tai_s: float) -> flo
     return min(times_tai_s, default=np.inf)
 
 
-def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, latest: ObservedPass) -> float:
+def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, passes: Sequence[ObservedPass]) -> float:
     """The probability that the model is accurate.
 
     Normal points say little in one pass, so the model's own filters, which have every point, are heard too. With a
@@ -60,11 +63,13 @@ def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, lat
     Args:
         gain_nats: From `model_gain_nats`.
         modes: The filters that have had every point.
-        latest: The last of the compared passes.
+        passes: The `compared_passes`.
     """
     if not prior_accuracy(model):
         return 0.0
-    log_odds = logit(prior_accuracy(model)) + gain_nats
+    latest = passes[-1]
+    change_count = sum(change.tai_s > passes[0].start_tai_s for change in modes.changes)
+    log_odds = logit(prior_accuracy(model)) + gain_nats - _NATS_PER_FURTHER_CHANGE * max(change_count - 1, 0)
     if _left_a_mode_tai_s(modes.changes, latest.start_tai_s) < np.inf:
         # If the change is believed, only the model's filters know what has followed it.
         return 1.0 if log_odds + np.log(_IN_A_MODE_ODDS) > 0 else float(expit(log_odds))

@@ -126,7 +126,7 @@ class SignatureFollower:
         """The probability that the model is accurate, given its own filters; 1 until there is a pass to tell by."""
         if self._learner.model is None or self.recent is None:
             return 1.0
-        return model_accuracy(self._learner.model, self._model_gain_nats, modes, self.recent.passes[-1])
+        return model_accuracy(self._learner.model, self._model_gain_nats, modes, self.recent.passes)
 
     def clouds(self, sample: int) -> list[Cloud]:
         """Of the latest pass, by the particle filter on the signature; each has `sample` particles."""

@@ -176,5 +176,6 @@ def test_real_constellation_tracks_with_no_model_give_a_verdict_with_its_reason(
             expect(page.locator(f"#{plot} .scatterlayer .trace")).to_have_count(lines)
         with page.expect_download() as download:
             page.get_by_role("link", name="JSON").click()
-        assert len(read_signature(download.value.path()).passes) >= len(paths) - 1
+        # It has its own passes, and as many of its family's as had been learned when it was last reviewed.
+        assert len({judged.observed.norad_id for judged in read_signature(download.value.path()).passes}) >= 4
         assert page.complaints == []

@@ -52,7 +52,7 @@ def test_a_learned_signature_forecasts_and_judges_a_new_pass(here, ravenwatch, t
     visible = ravenwatch("passes", *start, "--hours", 0.5, *here).json["passes"][0]
     brightest = np.percentile([point.magnitude for point in curve("nadir", 16)], 5)
     assert abs(visible["magnitude"] - brightest) < 3 * visible["sigma_magnitude"]
-    day = [part for n in range(60) for part in ("--at", format_utc(LOW.epoch_tai_s + 120 * n))]
+    day = [part for n in range(60) for part in ("--at", format_utc(windows()[16].start_tai_s + 120 * n))]
     rows = ravenwatch("ephemeris", "--object", LOW.norad_id, *day, *here).json["positions"]
     assert {(row["sunlit"], row["magnitude"] is None) for row in rows} == {(True, False), (False, True)}
 
