@@ -10,33 +10,33 @@ from collections import Counter
 from benchmarks.timing import timed
 from drivers.simulated.imager import DEFAULT_SENSOR
 from drivers.simulated.mount import DEFAULT_LIMITS
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.network.allotment import Allotter
 from observatory.network.messages import Observing, Profile
 from observatory.network.offers import SiteNow
 from observatory.planning.instrument import Instrument
 from observatory.planning.night_plan import plan_night
-from observatory.planning.task import Request, Task
 from observatory.planning.work import Work
+from observatory.records.task import Request, Task
 from skymodel import Catalog, Site, read_catalog
 from skymodel.time.interval import Interval
 
-TASKS, SITES = 2000, 10
+TASKS = 2000
+SITES = 10
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--catalog", required=True)
     listed = read_catalog(parser.parse_args().catalog).element_sets
-    now_tai_s, sets = (
-        sorted(own.epoch_tai_s for own in listed)[-len(listed) // 10],
-        listed[:: len(listed) // TASKS][:TASKS],
-    )
+    now_tai_s = sorted(own.epoch_tai_s for own in listed)[-len(listed) // 10]
+    sets = listed[:: len(listed) // TASKS][:TASKS]
     config = Config.model_validate({"site": {"latitude_deg": 0, "longitude_deg": 0}})
     same = {"observing": Observing(), "mount": DEFAULT_LIMITS, "instrument": Instrument.of(config, DEFAULT_SENSOR)}
     sites = [SiteNow(f"s{n}", Profile(site=Site(35 * (-1) ** n, 35 * n - 170), **same)) for n in range(SITES)]
     tasks = [Task(id=number, request=Request(own.norad_id)) for number, own in enumerate(sets)]
-    work, allotter = Work(tasks, [], set(), 0, Catalog(sets), {}, {}, [], []), Allotter(config)
+    work = Work(tasks, [], set(), 0, Catalog(sets), {}, {}, [], [])
+    allotter = Allotter(config)
     day = (work.catalog, Interval(now_tai_s, now_tai_s + 86400), sites[0].profile.limits)
     plan_night(tasks[:50], *day)  # loads the kernels
     alone_s, alone = timed(plan_night, tasks, *day)

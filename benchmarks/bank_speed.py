@@ -26,7 +26,8 @@ class CompiledBody:
     """Ravenwatch's kernels, called for one sigma point at a time."""
 
     def __init__(self, bodies):
-        self.bodies, self.motion = bodies, Motion()
+        self.bodies = bodies
+        self.motion = Motion()
 
     def displaced(self, reference, offset):
         return sigma_kernels.displace(reference[None], offset[None, None], True)[0, 0]
@@ -37,29 +38,35 @@ class CompiledBody:
     def move(self, state, start_tai_s, end_tai_s):
         return self.motion.move(state[None, None], self.bodies, start_tai_s, end_tai_s)[0, 0]
 
-    def angle_misses(self, state, look):
-        return self.motion.angle_misses(state[None, None], look)[0, 0]
+    def angle_misses(self, state, observation):
+        return self.motion.angle_misses(state[None, None], observation)[0, 0]
 
-    def magnitude_miss(self, state, look):
-        return self.motion.magnitude_misses(state[None, None], self.bodies, look)[0, 0]
+    def magnitude_miss(self, state, observation):
+        return self.motion.magnitude_misses(state[None, None], self.bodies, observation)[0, 0]
 
 
 class PeerExpert:
     """FilterPy's filter over the errors from a reference state, which takes them in after every step."""
 
     def __init__(self, body, start):
-        self.body, self.state, self.tai_s = body, start.state.copy(), start.tai_s
+        self.body = body
+        self.state = start.state.copy()
+        self.tai_s = start.tai_s
         self.points = MerweScaledSigmaPoints(12, alpha=1, beta=2, kappa=-9)
         self.filter = UnscentedKalmanFilter(dim_x=12, dim_z=2, dt=1, hx=None, fx=None, points=self.points)
-        self.filter.P, self.filter.Q = np.diag(start.sigmas**2), np.zeros((12, 12))
+        self.filter.P = np.diag(start.sigmas**2)
+        self.filter.Q = np.zeros((12, 12))
 
-    def step(self, look):
-        body, before, point = self.body, self.state, look.measurement
-        self.state = body.move(before.copy(), self.tai_s, look.tai_s)
+    def step(self, observation):
+        body = self.body
+        before = self.state
+        point = observation.measurement
+        self.state = body.move(before.copy(), self.tai_s, observation.tai_s)
         self.filter.predict(
-            fx=lambda x, _: body.offset(self.state, body.move(body.displaced(before, x), self.tai_s, look.tai_s))
+            fx=lambda x, _: body.offset(self.state, body.move(body.displaced(before, x), self.tai_s, observation.tai_s))
         )
-        self.tai_s, log_likelihood = look.tai_s, 0.0
+        self.tai_s = observation.tai_s
+        log_likelihood = 0.0
         for miss, sigmas in (
             (body.angle_misses, [point.sigma_arcsec] * 2),
             (body.magnitude_miss, [point.sigma_magnitude]),
@@ -68,15 +75,17 @@ class PeerExpert:
             self.filter.sigmas_f = self.points.sigma_points(self.filter.x, self.filter.P)
             noise = np.diag(np.square(sigmas))
             self.filter.update(
-                np.zeros(len(sigmas)), noise, hx=lambda x, miss=miss: miss(body.displaced(self.state, x), look)
+                np.zeros(len(sigmas)), noise, hx=lambda x, miss=miss: miss(body.displaced(self.state, x), observation)
             )
-            y, spread = self.filter.y, self.filter.S
+            y = self.filter.y
+            spread = self.filter.S
             log_likelihood -= (y @ self.filter.SI @ y + np.log(np.linalg.det(2 * np.pi * spread))) / 2
         self._reset()
         return log_likelihood
 
     def _reset(self):
-        self.state, self.filter.x = self.body.displaced(self.state, self.filter.x), np.zeros(12)
+        self.state = self.body.displaced(self.state, self.filter.x)
+        self.filter.x = np.zeros(12)
 
 
 def flight(duration_s):
@@ -101,12 +110,13 @@ def against_filterpy(model, flown, count=101, steps=STEPS):
         name: [PeerExpert(kind(experts.bodies[[index]]), flown.start) for index in range(count)]
         for name, kind in (("NumPy models", NumpyBody), ("our compiled models", CompiledBody))
     }
-    seconds, totals = {name: [] for name in ("ours", *peers)}, dict.fromkeys(peers, 0.0)
-    for look in flown.looks[:steps]:
-        seconds["ours"].append(timed(bank.update, look)[0])
+    seconds = {name: [] for name in ("ours", *peers)}
+    totals = dict.fromkeys(peers, 0.0)
+    for observation in flown.observations[:steps]:
+        seconds["ours"].append(timed(bank.update, observation)[0])
         for name, peer in peers.items():
             spent, log_likelihoods = timed(
-                lambda peer=peer, look=look: np.array([expert.step(look) for expert in peer])
+                lambda peer=peer, observation=observation: np.array([expert.step(observation) for expert in peer])
             )
             seconds[name].append(spent)
             totals[name] += log_likelihoods
@@ -132,12 +142,12 @@ def main():
         )
     for count in (10, 30, 100, 300, 1000):
         bank, _ = our_bank(model, flown.start, count)
-        step_s = np.median([timed(bank.update, look)[0] for look in flown.looks[:40]])
+        step_s = np.median([timed(bank.update, observation)[0] for observation in flown.observations[:40]])
         print(f"{count:5} experts: {1000 * step_s:6.2f} ms a step, {1e6 * step_s / count:.0f} us for each")
     bank, _ = our_bank(model, flown.start, 101)
-    for number, look in enumerate(flown.looks, start=1):
-        bank.update(look)
-        if number in (len(flown.looks) // 12, len(flown.looks)):
+    for number, observation in enumerate(flown.observations, start=1):
+        bank.update(observation)
+        if number in (len(flown.observations) // 12, len(flown.observations)):
             print(f"after {number} steps: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at most")
 
 

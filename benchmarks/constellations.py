@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.light_curves import assess_light_curves
+from estimator.assess.light_curves import assess_light_curves
 from estimator.signature.learning import learn_signature
 from skymodel import read_catalog, read_model
 from tests.constellations import NAMES, left_out_errors, points_of, track_files
@@ -17,7 +17,8 @@ def main():
     parser.add_argument("--cases", type=Path, required=True, help="The folder that holds lightcurves/constellations.")
     parser.add_argument("--folds", type=int, default=10)
     arguments = parser.parse_args()
-    tally, errors = Counter(), {}
+    tally = Counter()
+    errors = {}
     for name in NAMES:
         paths = track_files(arguments.cases, name)
         catalog = read_catalog(*(path.with_suffix(".tle") for path in paths))

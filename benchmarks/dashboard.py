@@ -29,7 +29,11 @@ from tests.browser import chromium
 from tests.nights import server, stream_events, write_config
 from tests.orbits import tle_lines
 
-WATCH_S, CADENCE_S, CROWD, MILLION, BIG_ID = 60, 1.5, 50, 1_000_000, 99
+WATCH_S = 60
+CADENCE_S = 1.5
+CROWD = 50
+MILLION = 1_000_000
+BIG_ID = 99
 NOTE_ESTIMATES = """() => {
   window.shown = {};
   const verdict = document.getElementById("now-verdict");
@@ -100,9 +104,11 @@ def stalled_client(port):
 
 def watch(folder, page):
     """For each frame of one spell: milliseconds from read-out to the browser, and seconds to the next frame."""
-    clock, first_tai_s = SystemClock(), SystemClock().now_tai_s()
+    clock = SystemClock()
+    first_tai_s = SystemClock().now_tai_s()
     page.wait_for_timeout(1000 * WATCH_S)
-    last_tai_s, tai_less_posix_s = clock.now_tai_s() - 2, clock.now_tai_s() - time.time()
+    last_tai_s = clock.now_tai_s() - 2
+    tai_less_posix_s = clock.now_tai_s() - time.time()
     shown = sorted((parse_utc(key), ms / 1000 + tai_less_posix_s) for key, ms in page.evaluate("shown").items() if key)
     read_out = {data["frame"]: tai_s for tai_s, data in logged(folder, "exposure") if first_tai_s < tai_s < last_tai_s}
     middles = {data["frame"]: parse_utc(data["time"]) for _, data in logged(folder, "measurement")}
@@ -127,10 +133,8 @@ def main():
         elements = site_at_night(folder)
         add_a_million(folder)
         _, api = stack.enter_context(server(folder))
-        page, url = (
-            stack.enter_context(chromium()).new_page(viewport={"width": 1400, "height": 900}),
-            str(api.base_url.join("/")),
-        )
+        page = stack.enter_context(chromium()).new_page(viewport={"width": 1400, "height": 900})
+        url = str(api.base_url.join("/"))
         next(stream_events(api, params={"after": 0, "topics": "estimate"}))
         for visit, before in (("in a new browser", "about:blank"), *[("from another page", f"{url}#/tasks")] * 2):
             page.goto(before)

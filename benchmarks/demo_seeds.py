@@ -18,7 +18,8 @@ def main():
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
         start = time.perf_counter()
         night = subprocess.run([*command, "--seed", str(seed), *demo_arguments], capture_output=True, check=True)
-        score, seconds = json.loads(night.stdout), time.perf_counter() - start
+        score = json.loads(night.stdout)
+        seconds = time.perf_counter() - start
         wrong = [(o["name"], o["true_mode"], o["mode"]) for o in score["objects"] if o["mode"] != o["true_mode"]]
         seen = sum(entry["measurements"] for entry in score["objects"]) - score["earlier_measurements"]
         lawful = [o for o in score["objects"] if o["true_attitude_law"]]

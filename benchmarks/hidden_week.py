@@ -10,19 +10,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.looks import looks_of
+from estimator.observations.observation import observations_of
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import OrbitFilter
-from estimator.orbit.guess import Guess
-from observatory.planning.belt import field_elements, field_number
 from observatory.planning.knowledge import Knowledge, KnownOrbit
 from observatory.planning.windows import observable_passes
+from observatory.records.belt import field_elements, field_number
 from skymodel import ElementSet, Measurement, View
 from skymodel.dynamics.orbit import propagate_states, velocity_normal_binormal_axes
 from skymodel.elements.propagation import Propagator
 from skymodel.sky.directions import Direction
 
-STEP_S, DAY_S = 900.0, 86400.0
+STEP_S = 900.0
+DAY_S = 86400.0
 # How many, the median days between changes, the usual burn in m/s, and the usual magnitude at 1,000 km.
 KINDS = {
     "GEO": (60, 5, 0.15, 3.5),
@@ -33,7 +34,9 @@ KINDS = {
     "LEO": (18, 15, 0.03, 6.5),
     "LEO R/B": (17, 2000, 0.01, 6.0),
 }
-_REFUSED_DISTANCE2, _STEP_SIGMAS, _CALIBRATION_MAGNITUDE = 25.0, 4.0, 0.08
+_REFUSED_DISTANCE2 = 25.0
+_STEP_SIGMAS = 4.0
+_CALIBRATION_MAGNITUDE = 0.08
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,14 @@ class Truth:
     """Every object can be seen on most of the nights, as any would be that an owner chose to watch."""
 
     def __init__(self, span, limits, seed):
-        rng, self.site, self.start_tai_s = np.random.default_rng(seed), limits.site, span.start_tai_s
+        rng = np.random.default_rng(seed)
+        self.site = limits.site
+        self.start_tai_s = span.start_tai_s
         kinds = rng.permutation([kind for kind, (count, *_) in KINDS.items() for _ in range(count)]).tolist()
-        self.sets, self.changes, self.guesses, states = [], [], [], []
+        self.sets = []
+        self.changes = []
+        self.guesses = []
+        states = []
         for row, kind in enumerate(kinds):
             nights = ()
             while len(nights) < 0.7 * span.duration_s / DAY_S:
@@ -73,7 +81,7 @@ class Truth:
                 passes = observable_passes([elements], span, limits)[0]
                 nights = {(p.start_tai_s - span.start_tai_s) // DAY_S for p in passes if p.interval.duration_s > 90}
             self.sets.append(elements)
-            self.guesses.append(guess := Guess.from_elements(Propagator(elements), span.start_tai_s))
+            self.guesses.append(guess := APrioriState.from_elements(Propagator(elements), span.start_tai_s))
             orbit = rng.multivariate_normal(guess.state[:6], guess.covariance[:6, :6], method="eigh")
             states.append([*orbit, *rng.uniform(0.005, 0.04, 2)])
             _, days, burn_m_s, _ = KINDS[kind]
@@ -83,7 +91,8 @@ class Truth:
                 burn_km_s = (
                     np.array([(1, 0, 0), (0, 10, 0)][int(rng.random() < 0.3)]) * rng.lognormal(0, 0.5) * burn_m_s / 1000
                 )
-                sign, is_burn = rng.choice([-1, 1]), rng.random() < 0.6
+                sign = rng.choice([-1, 1])
+                is_burn = rng.random() < 0.6
                 self.changes.append(
                     Change(row, tai_s, sign * burn_km_s if is_burn else None, sign * rng.uniform(0.5, 1.5))
                 )
@@ -104,10 +113,15 @@ class Watcher:
     """The same for every way of tasking."""
 
     def __init__(self, truth, seed):
-        self.truth, self.rng = truth, np.random.default_rng(seed)
+        self.truth = truth
+        self.rng = np.random.default_rng(seed)
         self.filters = [OrbitFilter(guess, Assumptions()) for guess in truth.guesses]
-        self.knowledge, self.noticed_tai_s, self.false_alarms, self.visits = {}, {}, 0, Counter()
-        self.errors_km, self._next_grade_tai_s = [], truth.start_tai_s
+        self.knowledge = {}
+        self.noticed_tai_s = {}
+        self.false_alarms = 0
+        self.visits = Counter()
+        self.errors_km = []
+        self._next_grade_tai_s = truth.start_tai_s
         self._ahead = np.array([guess.state[:8] for guess in truth.guesses])
         self._ahead_tai_s = np.full(len(self.filters), truth.start_tai_s)
 
@@ -115,14 +129,17 @@ class Watcher:
         """The kinds of change that it shows; None if the object is not seen."""
         self.grade_until(span.start_tai_s)
         self.visits[self.truth.sets[row].name] += 1
-        is_low, known = self.truth.sets[row].is_low_orbit, self.knowledge.get(row + 1, Knowledge())
+        is_low = self.truth.sets[row].is_low_orbit
+        known = self.knowledge.get(row + 1, Knowledge())
         tai_s = np.array(span if is_low or self.truth.sets[row].eccentricity > 0.1 else [np.mean(span)])
         states = np.array([self.truth.states_at(row, own) for own in tai_s])
         view = View(self.truth.site, tai_s, states[:, :3], states[:, 3:6])
-        phase_deg, far = float(view.phase_angle_deg[0]), 5 * np.log10(view.range_km[0] / 1000)
+        phase_deg = float(view.phase_angle_deg[0])
+        far = 5 * np.log10(view.range_km[0] / 1000)
         standard = self.truth.magnitudes[row] + 0.015 * (phase_deg - 60)
         # A 20 cm telescope's 8 s frames reach a signal-to-noise ratio of 5 near magnitude 16.
-        snr, frames = 5 * 10 ** (-0.4 * (standard + far - (13.5 if is_low else 16))), max(span.duration_s // 9, 1)
+        snr = 5 * 10 ** (-0.4 * (standard + far - (13.5 if is_low else 16)))
+        frames = max(span.duration_s // 9, 1)
         if snr + self.rng.normal() < 5 or view.sunlit_fraction[0] < 0.1:
             return None
         sigma_arcsec = np.hypot(0.5, 13 / snr / frames**0.5) * (4 if is_low else 1)
@@ -134,7 +151,7 @@ class Watcher:
             Measurement(tai_s=t, ra_deg=d.ra_deg, dec_deg=d.dec_deg, sigma_arcsec=sigma_arcsec, site=self.truth.site)
             for t, d in zip(tai_s.tolist(), seen, strict=True)
         ]
-        kinds = ["manoeuvre"] * self._has_burned(row, looks_of(points))
+        kinds = ["manoeuvre"] * self._has_burned(row, observations_of(points))
         pending = [
             n
             for n, c in enumerate(self.truth.changes)
@@ -143,7 +160,8 @@ class Watcher:
         burns = [n for n in pending if self.truth.changes[n].burn_km_s is not None]
         self.false_alarms += bool(kinds and not burns)
         self.noticed_tai_s |= dict.fromkeys(burns if kinds else (), span.end_tai_s)
-        turns, sigma = [n for n in pending if n not in burns], np.hypot(_CALIBRATION_MAGNITUDE, 1.1 / snr / frames**0.5)
+        turns = [n for n in pending if n not in burns]
+        sigma = np.hypot(_CALIBRATION_MAGNITUDE, 1.1 / snr / frames**0.5)
         if (
             turns
             and abs(sum(self.truth.changes[n].step_magnitude for n in turns) / sigma + self.rng.normal()) > _STEP_SIGMAS
@@ -162,27 +180,30 @@ class Watcher:
         )
         return kinds
 
-    def _has_burned(self, row, looks):
+    def _has_burned(self, row, observations):
         """Then it goes over the gap again, allowing for a burn anywhere in it."""
         before = deepcopy(self.filters[row])
-        if max(self.filters[row].update(look).distances2[0] for look in looks) < _REFUSED_DISTANCE2:
+        if (
+            max(self.filters[row].update(observation).distances2[0] for observation in observations)
+            < _REFUSED_DISTANCE2
+        ):
             return False
         usual_km_s = 5e-5 if self.truth.sets[row].is_low_orbit else 2e-4
         for widening in (1, 4, 16):
             own = self.filters[row] = deepcopy(before)
-            for tai_s in np.linspace(before.tai_s - 1, looks[0].tai_s, 5)[:-1].clip(before.tai_s):
+            for tai_s in np.linspace(before.tai_s - 1, observations[0].tai_s, 5)[:-1].clip(before.tai_s):
                 own.coast(tai_s)
                 axes = velocity_normal_binormal_axes(own.filters.means[0]) * (
                     usual_km_s * widening * np.array([[1], [5], [0.3]])
                 )
                 own.filters.covariances[0, 3:6, 3:6] += axes.T @ axes
-            if max(own.update(look).distances2[0] for look in looks) < _REFUSED_DISTANCE2 / 2:
+            if max(own.update(observation).distances2[0] for observation in observations) < _REFUSED_DISTANCE2 / 2:
                 return True
         # As the live tracker does when nothing explains the angles.
-        guess = Guess.from_elements(Propagator(self.truth.sets[row]), looks[0].tai_s).widened(10, 10)
+        guess = APrioriState.from_elements(Propagator(self.truth.sets[row]), observations[0].tai_s).widened(10, 10)
         self.filters[row] = OrbitFilter(guess, Assumptions())
-        for look in looks:
-            self.filters[row].update(look)
+        for observation in observations:
+            self.filters[row].update(observation)
         return True
 
     def grade_until(self, tai_s):

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from observatory.network.messages import source_topic
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.simulation.targets import boxy_satellite
 from observatory.store.elements import set_model
 from observatory.store.frames import count_frames
@@ -24,7 +24,9 @@ from observatory.store.measurements import last_sequence
 from skymodel import format_utc
 from tests.networks import OVER, run_network
 
-DAY_S, CURVES, CURVE_POINTS = 86400, 12, 2500
+DAY_S = 86400
+CURVES = 12
+CURVE_POINTS = 2500
 
 
 def resident_mb():
@@ -32,7 +34,8 @@ def resident_mb():
 
 
 def curve(norad_id, end_tai_s):
-    rng, tai_s = np.random.default_rng(norad_id), end_tai_s + np.arange(-CURVE_POINTS, 0) / 2
+    rng = np.random.default_rng(norad_id)
+    tai_s = end_tai_s + np.arange(-CURVE_POINTS, 0) / 2
     magnitudes = rng.normal(9 + np.sin(tai_s * rng.uniform(0.1, 1)), 0.05)
     rows = zip(map(format_utc, tai_s), magnitudes.tolist(), strict=True)
     return json.dumps([{"time": t, "magnitude": m, "norad_id": norad_id, "site": "1,2"} for t, m in rows]).encode()
@@ -41,10 +44,13 @@ def curve(norad_id, end_tai_s):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=7)
-    days, started_s, elements = parser.parse_args().days, time.monotonic(), OVER["all"]
+    days = parser.parse_args().days
+    started_s = time.monotonic()
+    elements = OVER["all"]
 
     async def week(network):
-        site, clock = network.sites["home"], network.clock
+        site = network.sites["home"]
+        clock = network.clock
         await network.store.write(lambda session: set_model(session, elements.norad_id, boxy_satellite(elements, True)))
         await network.submit(Request(elements.norad_id, duration_s=90, every_h=1))
         for day in range(days):

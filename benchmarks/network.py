@@ -21,11 +21,11 @@ import numpy as np
 import psycopg
 
 from drivers.clock.system import SystemClock
-from observatory.config import Config
+from observatory.config.file import Config
+from observatory.config.network import NetworkConfig
 from observatory.network.messages import ROOT
 from observatory.network.mqtt import MqttBroker
-from observatory.network.settings import NetworkConfig
-from observatory.race import all_of, race
+from observatory.runtime.race import all_of, race
 from observatory.simulation.built_in import geostationary
 from observatory.simulation.rig import simulated_observatory
 from observatory.simulation.targets import boxy_satellite, pointing_satellite, tumbling_satellite
@@ -37,7 +37,10 @@ from skymodel.sky.directions import ra_dec_deg
 from tests.fleet import fleet
 from tests.infrastructure import Postgres, running, wait_for
 
-RATE_HZ, PER_COMMIT, SHARING, BACKLOG = 25, 5, 3, 2000
+RATE_HZ = 25
+PER_COMMIT = 5
+SHARING = 3
+BACKLOG = 2000
 # Any night will do, as nothing compares a measurement's time with the present.
 NIGHT_TAI_S = parse_utc("2026-01-21T06:00:00Z")
 
@@ -45,9 +48,11 @@ NIGHT_TAI_S = parse_utc("2026-01-21T06:00:00Z")
 def cast(count, modelled):
     """The first three sites watch one object together, and each of the others its own."""
     for number in range(count):
-        place, norad_id = Site(35.0 - 5 * number, -110.0 + 2 * number, 1000), 1 + max(number - SHARING + 1, 0)
+        place = Site(35.0 - 5 * number, -110.0 + 2 * number, 1000)
+        norad_id = 1 + max(number - SHARING + 1, 0)
         elements = replace(geostationary(Site(0, -110), 2 * norad_id, NIGHT_TAI_S), norad_id=norad_id)
-        rng, model = np.random.default_rng(norad_id), boxy_satellite(elements, True) if norad_id <= modelled else None
+        rng = np.random.default_rng(norad_id)
+        model = boxy_satellite(elements, True) if norad_id <= modelled else None
         truth = pointing_satellite(elements, model, model.modes[0], rng) if model else tumbling_satellite(elements, rng)
         yield f"s{number}", place, elements, model, truth
 
@@ -90,7 +95,10 @@ def bare_inserts_per_s(url, points):
 
 
 async def perform(net, postgres, sites, streams, seconds):
-    url, sent_s, delays_s, sizes = net.database_url, {}, [], []
+    url = net.database_url
+    sent_s = {}
+    delays_s = []
+    sizes = []
 
     async def feed(site, points, start_s):
         for first in range(0, len(points), PER_COMMIT):
@@ -104,7 +112,8 @@ async def perform(net, postgres, sites, streams, seconds):
             await wall.subscribe([f"{ROOT}/objects/+/estimate"])
             while True:
                 estimate = json.loads(payload := (await wall.receive()).payload)
-                waiting, reached_tai_s = sent_s[estimate["norad_id"]], parse_utc(estimate["time"]) + 1e-3
+                waiting = sent_s[estimate["norad_id"]]
+                reached_tai_s = parse_utc(estimate["time"]) + 1e-3
                 delays_s.extend((tai_s, time.monotonic() - s) for tai_s, s in waiting if tai_s <= reached_tai_s)
                 waiting[:] = [own for own in waiting if own[0] > reached_tai_s]
                 sizes.append(len(payload))
@@ -116,10 +125,13 @@ async def perform(net, postgres, sites, streams, seconds):
         await asyncio.sleep(3)
         pids = {name: own.process.pid for name, own in net.members.items()}
         pids |= {"PostgreSQL": postgres.process.pid, "Mosquitto": net.broker.process.pid, "all sites": os.getpid()}
-        own_s, live = time.process_time(), [points[: seconds * RATE_HZ] for points in streams]
-        before, start_s = {name: cpu_s(pid) for name, pid in pids.items() if pid != os.getpid()}, time.monotonic()
+        own_s = time.process_time()
+        live = [points[: seconds * RATE_HZ] for points in streams]
+        before = {name: cpu_s(pid) for name, pid in pids.items() if pid != os.getpid()}
+        start_s = time.monotonic()
         await all_of(*(feed(site, points, start_s) for site, points in zip(sites, live, strict=True)))
-        total, elapsed_s = sum(map(len, live)), time.monotonic() - start_s
+        total = sum(map(len, live))
+        elapsed_s = time.monotonic() - start_s
         cores = {name: (cpu_s(pids[name]) - s) / elapsed_s for name, s in before.items()}
         cores["all sites"] = (time.process_time() - own_s) / elapsed_s
         await stored(total)
@@ -148,12 +160,11 @@ async def perform(net, postgres, sites, streams, seconds):
             await site.store.write(partial(add_measurements, new=points))
         net.broker.start()
         await stored(total + 1)
-        start_s, first = time.monotonic(), scalar(url, "SELECT count(*) FROM measurements")
+        start_s = time.monotonic()
+        first = scalar(url, "SELECT count(*) FROM measurements")
         await stored(everything := total + sum(map(len, backlog)))
-        rate, peer = (
-            (everything - first) / (time.monotonic() - start_s),
-            bare_inserts_per_s(url, backlog[0] + backlog[1]),
-        )
+        rate = (everything - first) / (time.monotonic() - start_s)
+        peer = bare_inserts_per_s(url, backlog[0] + backlog[1])
         print(f"catching up: {rate:.0f} a second, {rate / peer:.2f} of bare inserts ({peer:.0f})")
         print(f"stored {scalar(url, 'SELECT count(*) FROM measurements')} of {everything}")
 
@@ -164,14 +175,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("sites", 10), ("workers", 2), ("modelled", 2), ("seconds", 120)):
         parser.add_argument(f"--{name}", type=int, default=default)
-    given, clock, sites, streams = parser.parse_args(), SystemClock(), [], []
+    given = parser.parse_args()
+    clock = SystemClock()
+    sites = []
+    streams = []
     roles = list(cast(given.sites, given.modelled))
     users = ["reader:wall", *(f"site:{name}" for name, *_ in roles)]
     with ExitStack() as stack:
-        folder, postgres = (
-            Path(stack.enter_context(tempfile.TemporaryDirectory())),
-            stack.enter_context(running(Postgres)),
-        )
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        postgres = stack.enter_context(running(Postgres))
         net = stack.enter_context(fleet(folder, postgres, users, planning={"follow_up_share": 0}))
         net.add("api", "api")
         for number in range(given.workers):

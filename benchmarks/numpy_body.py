@@ -8,7 +8,8 @@ from skymodel.constants import ARCSEC_PER_RAD, AU_KM, EARTH_GM_KM3_S2, MOON_GM_K
 from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
 
-LIGHT_KM_S, RADIUS_KM = 299792.458, 6378.137
+LIGHT_KM_S = 299792.458
+RADIUS_KM = 6378.137
 # Further zonal terms, drag and shadow change nothing at this height in a few minutes, so the peer is spared them.
 J2 = 1.08262668e-3
 
@@ -37,8 +38,12 @@ def unit(v):
 
 class NumpyBody:
     def __init__(self, bodies):
-        facets, spread, self.mass = bodies.facets[0], bodies.spreads_m2[0], bodies.masses_kg[0]
-        self.normals, self.areas, self.centres = facets[:, :3], facets[:, 3], facets[:, 4:7]
+        facets = bodies.facets[0]
+        spread = bodies.spreads_m2[0]
+        self.mass = bodies.masses_kg[0]
+        self.normals = facets[:, :3]
+        self.areas = facets[:, 3]
+        self.centres = facets[:, 4:7]
         self.diffuse, self.mirrored, _, self.albedo, _, self.head_on, self.exponent, _ = facets[0, 11:]
         self.inertia = self.mass * (np.trace(spread) - np.diag(spread))
 
@@ -53,8 +58,12 @@ class NumpyBody:
         return np.append(4 * change[:3] / (1 + change[3]), state[4:] - reference[4:])
 
     def derivative(self, tai_s, state):
-        (sun, moon, pole), turn, rate, r = surroundings(tai_s), gcrs_from_body(state[:4]), state[4:7], state[7:10]
-        radius2, north = r @ r, r @ pole
+        sun, moon, pole = surroundings(tai_s)
+        turn = gcrs_from_body(state[:4])
+        rate = state[4:7]
+        r = state[7:10]
+        radius2 = r @ r
+        north = r @ pole
         oblate = 1.5 * J2 * RADIUS_KM**2 / radius2
         acceleration = (
             -EARTH_GM_KM3_S2
@@ -69,7 +78,8 @@ class NumpyBody:
         pressure = 1361 / (1000 * LIGHT_KM_S) * AU_KM**2 / ((sun - r) @ (sun - r))
         along_normal = 2 * (self.diffuse / 3 + self.mirrored * cosines) * self.normals
         forces = -pressure * self.areas[:, None] * cosines * (along_normal + (1 - self.mirrored) * to_sun)
-        moments, up = self.centres.T @ forces, r @ turn
+        moments = self.centres.T @ forces
+        up = r @ turn
         torque = (moments - moments.T)[[1, 2, 0], [2, 0, 1]] + 3 * EARTH_GM_KM3_S2 / radius2**2.5 * skew(up) @ (
             self.inertia * up
         )
@@ -85,17 +95,19 @@ class NumpyBody:
         state = state + step / 6 * (a + 2 * b + 2 * c + self.derivative(end_tai_s, state + step * c))
         return np.append(unit(state[:4]), state[4:])
 
-    def angle_misses(self, state, look):
-        offset = state[7:10] - look.geometry[:3]
+    def angle_misses(self, state, observation):
+        offset = state[7:10] - observation.geometry[:3]
         seen = unit(
-            unit(offset - state[10:] * np.sqrt(offset @ offset) / LIGHT_KM_S) - look.geometry[9:12] / LIGHT_KM_S
+            unit(offset - state[10:] * np.sqrt(offset @ offset) / LIGHT_KM_S) - observation.geometry[9:12] / LIGHT_KM_S
         )
-        local = look.geometry[12:].reshape(3, 3) @ seen
+        local = observation.geometry[12:].reshape(3, 3) @ seen
         return 2 * ARCSEC_PER_RAD * local[:2] / (1 + local[2])
 
-    def magnitude_miss(self, state, look):
-        turn, sight = gcrs_from_body(state[:4]), look.geometry[:3] - state[7:10]
-        to_sun, to_site = unit(look.geometry[6:9] - state[7:10]) @ turn, unit(sight) @ turn
+    def magnitude_miss(self, state, observation):
+        turn = gcrs_from_body(state[:4])
+        sight = observation.geometry[:3] - state[7:10]
+        to_sun = unit(observation.geometry[6:9] - state[7:10]) @ turn
+        to_site = unit(sight) @ turn
         half = unit(to_sun + to_site)
         lit, seen, tilt = np.maximum(np.array([to_sun, to_site, half]) @ self.normals.T, 1e-30)
         diffuse = 28 * self.albedo / (23 * np.pi) * (1 - (1 - lit / 2) ** 5) * (1 - (1 - seen / 2) ** 5)
@@ -104,4 +116,4 @@ class NumpyBody:
             (self.exponent + 1) / (8 * np.pi) * tilt**self.exponent * fresnel / (half @ to_sun * np.maximum(lit, seen))
         )
         flux = ((diffuse + lobe) * self.areas * lit * seen).sum() / (1e6 * sight @ sight)
-        return np.array([-26.74 - 2.5 * np.log10(flux) - look.measurement.magnitude])
+        return np.array([-26.74 - 2.5 * np.log10(flux) - observation.measurement.magnitude])

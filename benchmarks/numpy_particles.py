@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.attitude.glow import glowing_facets
+from estimator.attitude.brdf_approximation import glowing_facets
 from skymodel.constants import MAGNITUDES_PER_E_FOLD, SUN_MAGNITUDE
 from skymodel.targets.bodies import Bodies
 
@@ -19,7 +19,8 @@ def into_body(quaternions, vector):
 def facet_fluxes(quaternions, facets, to_sun, to_site):
     lit, seen = (np.maximum(facets[:, :3] @ into_body(quaternions, vector), 0) for vector in (to_sun, to_site))
     diffuse, peak, sharpness = facets[:, 4:, None].swapaxes(0, 1)
-    across2, upward = 2 + 2 * to_sun @ to_site, np.maximum(lit + seen, 1e-3)
+    across2 = 2 + 2 * to_sun @ to_site
+    upward = np.maximum(lit + seen, 1e-3)
     secant2 = across2 / upward**2
     unmasked = np.minimum(1, 4 * upward * np.minimum(lit, seen) / across2)
     return diffuse * lit * seen + peak * unmasked * secant2**2 * np.exp(np.maximum(sharpness * (1 - secant2), -80))
@@ -29,12 +30,16 @@ class NumpyFilter:
     """Each number is one contiguous row over the particles, which is NumPy's fastest layout. It resamples each step."""
 
     def __init__(self, model, method, quaternions, seed=0):
-        self.facets, self.method, self.rng = Bodies.of([model]).facets[0], method, np.random.default_rng(seed)
+        self.facets = Bodies.of([model]).facets[0]
+        self.method = method
+        self.rng = np.random.default_rng(seed)
         self.state = np.vstack([quaternions.T, np.zeros((8, len(quaternions)))])
         self.state[10], self.covariances, self.tai_s = 1, method.agility.first_covariances, None
 
     def update(self, point):
-        count, method, elapsed_s = self.state.shape[1], self.method, point.tai_s - (self.tai_s or point.tai_s)
+        count = self.state.shape[1]
+        method = self.method
+        elapsed_s = point.tai_s - (self.tai_s or point.tai_s)
         q, rates, accelerations, gains, variances = self.state[:4], self.state[4:7], self.state[7:10], *self.state[10:]
         self.tai_s = point.tai_s
         if elapsed_s:
@@ -47,7 +52,8 @@ class NumpyFilter:
                 e * accelerations + acceleration_gain * draws,
             )
             angles = np.sqrt((turns**2).sum(axis=0))
-            vector, scalar = turns * (np.sin(angles / 2) / angles), np.cos(angles / 2)
+            vector = turns * (np.sin(angles / 2) / angles)
+            scalar = np.cos(angles / 2)
             q[:3], q[3] = (
                 scalar * q[:3] + q[3] * vector + cross(q, vector),
                 scalar * q[3] - (q[:3] * vector).sum(axis=0),
@@ -56,7 +62,8 @@ class NumpyFilter:
         parts = facet_fluxes(
             q, glowing_facets(self.facets, point.to_sun @ point.to_site, per_m2), point.to_sun, point.to_site
         )
-        fluxes, (floor, shot, flicker) = parts.sum(axis=0), point.variances
+        fluxes = parts.sum(axis=0)
+        floor, shot, flicker = point.variances
         variances += (method.wander_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * elapsed_s / 60 * gains**2
         expected = gains * fluxes
         spreads = floor + expected * (shot + flicker * expected) + variances * fluxes**2

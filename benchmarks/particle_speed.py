@@ -28,17 +28,16 @@ PLAIN = {
 
 def light_curve(cadence_s, count):
     setup = read_scenario(scenario_path("agile-attitude")).setups[""]
-    setup, rng = (
-        setup.model_copy(update={"cadence_s": cadence_s, "duration_s": count * cadence_s}),
-        np.random.default_rng(0),
-    )
+    setup = setup.model_copy(update={"cadence_s": cadence_s, "duration_s": count * cadence_s})
+    rng = np.random.default_rng(0)
     return setup.model, observe(setup, setup.view, setup.attitudes(setup.model.modes[0], setup.view, rng), rng).points
 
 
 def steps(filters, points, turn=10):
     """For each filter, the median seconds of a step and the log-evidence. They take turns of several steps, since
     each clears the other out of the processor's cache."""
-    seconds, evidence = np.zeros((len(points), len(filters))), np.zeros(len(filters))
+    seconds = np.zeros((len(points), len(filters)))
+    evidence = np.zeros(len(filters))
     for first in range(0, len(points), turn):
         for column, own in enumerate(filters):
             for row, point in enumerate(points[first : first + turn], first):

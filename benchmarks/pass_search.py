@@ -44,7 +44,8 @@ def skyfield_events(pairs, start):
     with table.open("rb") as file:
         iers.install_polar_motion_table(scale, iers.parse_x_y_dut1_from_finals_all(file))
     first = scale.tai_jd(POSIX_EPOCH_JD, parse_utc(start) / 86400)
-    place, events = wgs84.latlon(SITE.latitude_deg, SITE.longitude_deg, SITE.height_m), {}
+    place = wgs84.latlon(SITE.latitude_deg, SITE.longitude_deg, SITE.height_m)
+    events = {}
     began_s = time.process_time()
     for lines in pairs:
         times, kinds = EarthSatellite(*lines, ts=scale).find_events(place, first, first + 1, 10.0)
@@ -57,7 +58,9 @@ def compare(answer, events):
     for visible in answer["passes"]:
         if visible["norad_id"] in events:
             ours[visible["norad_id"]].append((parse_utc(visible["start"]), parse_utc(visible["end"])))
-    peaks, lost, errors_s = 0, [], []
+    peaks = 0
+    lost = []
+    errors_s = []
     for norad_id, (times_tai_s, kinds) in events.items():
         spans = np.reshape(ours[norad_id], (-1, 2))
         for tai_s, kind in zip(times_tai_s, kinds, strict=True):
@@ -77,8 +80,10 @@ def compare(answer, events):
 
 def growth(catalog, start, times):
     """Copies of the catalogue, each turned about the pole and moved along its orbits."""
-    span, rng = Interval(parse_utc(start), parse_utc(start) + 86400), np.random.default_rng(0)
-    sets, seconds = read_catalog(catalog).all_nearest(span.start_tai_s), []
+    span = Interval(parse_utc(start), parse_utc(start) + 86400)
+    rng = np.random.default_rng(0)
+    sets = read_catalog(catalog).all_nearest(span.start_tai_s)
+    seconds = []
     find_passes(sets[:9], SITE, span, geometric=True)
     for copies in (1, times):
         turns_deg = rng.uniform(0, 360, (copies * len(sets), 2)).tolist()
@@ -110,7 +115,8 @@ def main():
     sound = [pair for pair in chosen if parse_norad_id(pair[0][2:7]) not in refused]
     events, peer_s = skyfield_events(sound, arguments.start)
     after_s = whole_command(arguments.catalog, arguments.start)[1]
-    own_s, peer_s = (before_s + after_s) / 2, peer_s * len(pairs) / len(chosen)
+    own_s = (before_s + after_s) / 2
+    peer_s = peer_s * len(pairs) / len(chosen)
     print(f"{len(refused)} objects have decayed by then, or their elements fail")
     print(f"{len(pairs)} objects, {len(answer['passes'])} passes: {own_s:.1f} s and {peak_mb:.0f} MB")
     print(f"Skyfield, timed on {len(chosen)} of them: {peer_s:.0f} s, which is {peer_s / own_s:.1f} times as long")

@@ -25,7 +25,8 @@ def run_series(kind, snr, seed):
         rotation_deg=rng.uniform(0, 360),
         mirrored=seed % 2 == 0,
     )
-    heading, electrons = np.exp(2j * np.pi * rng.random()), field.electrons_for_snr(snr)
+    heading = np.exp(2j * np.pi * rng.random())
+    electrons = field.electrons_for_snr(snr)
     middle_px = complex(rng.uniform(220, 420), rng.uniform(180, 300))
     trail_px = heading * field.fwhm_px * rng.uniform(5, 12) if kind in ("tracked", "single") else 0j
     streak_px = heading * rng.uniform(60, 250) if kind == "streak" else 0j

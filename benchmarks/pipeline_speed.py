@@ -23,9 +23,9 @@ from astropy.io import fits
 from pipeline import Settings, measure_files
 from pipeline.detect.survey import survey_scene
 from pipeline.frames.read import read_frame
-from pipeline.reduction import reduce_frame, scene_of
+from pipeline.measure.stream import SightingStream
+from pipeline.reduce.reduction import reduce_frame, scene_of
 from pipeline.solve.solver import FieldSolver
-from pipeline.stream import SightingStream
 from skymodel import read_stars
 from tests.scenes import Field
 
@@ -52,7 +52,9 @@ def report(name, ours_s, peer_s, peer_name):
 
 def against_sep(folder):
     field = Field(1, 2048, 2048, scale_arcsec_px=1.5, stars_in_frame=300, exposure_s=2.0)
-    settings, target_px, electrons = Settings(stars=field.catalog, blind=False), 1100.3 + 950.6j, 2e4
+    settings = Settings(stars=field.catalog, blind=False)
+    target_px = 1100.3 + 950.6j
+    electrons = 2e4
     tracked = field.write(folder / "tracked.fits", field.with_target(target_px, electrons, star_trail_px=18 + 9j))
     streak = field.write(folder / "streak.fits", field.with_target(target_px, 10 * electrons, own_trail_px=200 + 70j))
 
@@ -146,7 +148,8 @@ def memory_field(seed):
 
 def memory(folder):
     for seed, count, marks in ((1, 1, (1,)), (0, 1000, (100, 500, 1000))):
-        field, own = memory_field(seed), folder / str(seed)
+        field = memory_field(seed)
+        own = folder / str(seed)
         own.mkdir()
         light = field.with_target(
             300.2 + 200.7j, 2e5, **({"own_trail_px": 200 + 70j} if seed else {"star_trail_px": 18 + 9j})

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.store.elements import add_element_sets
 from observatory.store.estimates import set_estimate
 from skymodel import format_utc, parse_utc, view_from

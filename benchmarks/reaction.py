@@ -13,7 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from drivers.clock.system import SystemClock
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database
 from observatory.store.frames import add_frames, count_frames
@@ -34,7 +34,10 @@ def write_frame(path, side_px):
 
 async def showers(observatory, frame, count):
     """The rain is set for a moment to come, so a held-up event loop cannot put it off."""
-    clock, roof, reactions_s, rng = observatory.clock, observatory.devices.roof, [], np.random.default_rng(0)
+    clock = observatory.clock
+    roof = observatory.devices.roof
+    reactions_s = []
+    rng = np.random.default_rng(0)
     copies = [frame.with_name(f"{number}.fits") for number in range(40 * count)]
     for copy in copies:
         copy.hardlink_to(frame)
@@ -66,7 +69,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--showers", type=int, default=20)
     parser.add_argument("--megapixels", type=float, default=24)
-    arguments, clock, hold_ups_s = parser.parse_args(), SystemClock(), []
+    arguments = parser.parse_args()
+    clock = SystemClock()
+    hold_ups_s = []
     logging.disable(logging.WARNING)
     config = Config.model_validate({"site": asdict(midnight_site()), "observing": {"reopen_after_s": 0}})
     with tempfile.TemporaryDirectory() as folder, closing(Database(Path(folder))) as database:

@@ -9,14 +9,18 @@ import heapq
 import numpy as np
 from numba import njit
 
-from observatory.planning.line import DURATION, EARLIEST, JOB, LATEST, WORTH
+from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, WORTH
 from tests.optimum import slews_s
 
 
 @njit(cache=True)
 def _best_path(earliest_s, latest_s, steps_s, jobs, gains):
-    best, best_at_earliest = np.full(len(jobs), -1.0), np.full(len(jobs), -1.0)
-    heap, labels, top, top_label = [(0.0, 0.0, 0, -1)], [(0, -1)], 0.0, 0
+    best = np.full(len(jobs), -1.0)
+    best_at_earliest = np.full(len(jobs), -1.0)
+    heap = [(0.0, 0.0, 0, -1)]
+    labels = [(0, -1)]
+    top = 0.0
+    top_label = 0
     useful = np.flatnonzero(gains > 0)
     while heap:
         start_s, loss, option, parent = heapq.heappop(heap)
@@ -25,12 +29,15 @@ def _best_path(earliest_s, latest_s, steps_s, jobs, gains):
         best[option] = -loss
         labels.append((option, parent))
         if -loss > top:
-            top, top_label = -loss, len(labels) - 1
+            top = -loss
+            top_label = len(labels) - 1
         for after in useful:
-            next_s, gain = start_s + steps_s[option, after], gains[after] - loss
+            next_s = start_s + steps_s[option, after]
+            gain = gains[after] - loss
             if next_s <= latest_s[after] + 1e-3 and jobs[after] != jobs[option] and gain > best_at_earliest[after]:
                 if next_s <= earliest_s[after]:
-                    next_s, best_at_earliest[after] = earliest_s[after], gain
+                    next_s = earliest_s[after]
+                    best_at_earliest[after] = gain
                 if gain > best[after]:
                     heapq.heappush(heap, (next_s, -gain, after, len(labels) - 1))
     uses = np.zeros(jobs.max() + 1)
@@ -43,15 +50,19 @@ def _best_path(earliest_s, latest_s, steps_s, jobs, gains):
 def upper_bound(problem, known_worth, rounds=250):
     """The prices move by the subgradient, toward the worth of a schedule that is known."""
     options = problem.options
-    numbers, jobs = np.arange(len(options)), options[:, JOB].astype(int)
+    numbers = np.arange(len(options))
+    jobs = options[:, JOB].astype(int)
     steps_s = options[:, DURATION, None] + slews_s(problem, numbers, numbers)
     times_s = options[:, EARLIEST].copy(), options[:, LATEST].copy()
-    prices, bound, heading = np.zeros(problem.jobs + 1), np.inf, 0.0
+    prices = np.zeros(problem.jobs + 1)
+    bound = np.inf
+    heading = 0.0
     np.maximum.at(prices, jobs, 0.7 * options[:, WORTH])
     for number in range(rounds):
         gain, uses = _best_path(*times_s, steps_s, jobs, options[:, WORTH] - prices[jobs])
         value = gain + prices.sum()
-        bound, excess = min(bound, value), np.where((uses == 0) & (prices == 0), 0, uses - 1)
+        bound = min(bound, value)
+        excess = np.where((uses == 0) & (prices == 0), 0, uses - 1)
         excess[0] = 0
         heading = 0.6 * heading + excess
         if value < known_worth * (1 + 1e-4) or not heading.any():

@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.relaxation import upper_bound
 from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
-from observatory.config import Config, ObservingConfig
+from observatory.config.file import Config, ObservingConfig
 from observatory.planning.night_plan import plan_night
-from observatory.planning.task import Request, Task
 from observatory.planning.windows import Limits, observable_passes
+from observatory.records.task import Request, Task
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
@@ -37,7 +37,8 @@ MOUNTS = {
 
 def fifty_tasks(sets, stretches, limits, rng):
     """Forty low objects and ten high, shared out among the stretches of time in which they must be seen."""
-    some, requests = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[:2500]}, []
+    some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[:2500]}
+    requests = []
     for stretch in stretches:
         passes = observable_passes(list(some.values()), stretch, limits)[0]
         seen_s = {p.norad_id: p.interval.duration_s for p in passes if p.norad_id not in [r.norad_id for r in requests]}
@@ -52,15 +53,18 @@ def fifty_tasks(sets, stretches, limits, rng):
 
 def against_the_optimum(sets, night, nights, seconds):
     """Low orbits are lit after dusk and before dawn. A crowded night has all its tasks in the first of those."""
-    evening, morning = Interval(night[0], night[0] + 7200), Interval(night[1] - 7200, night[1])
+    evening = Interval(night[0], night[0] + 7200)
+    morning = Interval(night[1] - 7200, night[1])
     print("night      mount   placed  schedule  greedy  of")
     for kind, stretches in (("usual", [evening, morning]), ("crowded", [evening])):
         for seed, (name, mount) in zip(range(nights), cycle(MOUNTS.items())):
             limits = Limits(SITE, ObservingConfig(), mount)
             tasks, catalog = fifty_tasks(sets, stretches, limits, np.random.default_rng(seed))
             problem = plan_night(tasks, catalog, night, limits).options.problem
-            schedule, began_s = problem.solved(), time.process_time()
-            worth, greedy = checked_worth(problem, schedule), checked_worth(problem, problem.by_priority())
+            schedule = problem.solved()
+            began_s = time.process_time()
+            worth = checked_worth(problem, schedule)
+            greedy = checked_worth(problem, problem.by_priority())
             _, bound, is_proved = best_possible(problem, seconds, schedule) if kind == "usual" else (0, np.inf, False)
             bound = bound if is_proved else min(bound, upper_bound(problem, worth))
             print(
@@ -73,8 +77,10 @@ def against_the_optimum(sets, night, nights, seconds):
 
 def replanning(sets, night, count):
     """In the running service, from reading the store to committing what has moved."""
-    rng, config = np.random.default_rng(0), Config.model_validate({"site": asdict(SITE)})
-    limits, clock = Limits(SITE, config.observing, DEFAULT_LIMITS), VirtualClock(night.start_tai_s)
+    rng = np.random.default_rng(0)
+    config = Config.model_validate({"site": asdict(SITE)})
+    limits = Limits(SITE, config.observing, DEFAULT_LIMITS)
+    clock = VirtualClock(night.start_tai_s)
     some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[: 4 * count]}
     seen = {visible.norad_id for visible in observable_passes(list(some.values()), night, limits)[0]}
     chosen = [elements for norad_id, elements in some.items() if norad_id in seen][:count]

@@ -31,7 +31,8 @@ def main():
     passes = parser.parse_args().passes
     campaign = Campaign(passes=passes, days=0.9 * passes, laws=("nadir",), altitudes_km=(1200, 1300), cadence_s=8)
     record = draw_record(campaign, np.random.default_rng(1))
-    assessor, costs = Assessor(record.elements), []
+    assessor = Assessor(record.elements)
+    costs = []
     for number, curve in enumerate(filter(None, record.curves), start=1):
         seconds, (verdict, size_bytes) = timed(take_in, assessor, curve)
         costs.append((seconds, seconds / max(curve[-1].tai_s - curve[0].tai_s, 1)))

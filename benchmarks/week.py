@@ -11,14 +11,14 @@ import numpy as np
 
 from benchmarks.hidden_week import DAY_S, Truth, Watcher
 from drivers.simulated.mount import DEFAULT_LIMITS
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
+from observatory.config.planning import PlanningConfig
 from observatory.planning.follow_ups import follow_up
 from observatory.planning.night_plan import Circumstances, plan_night
-from observatory.planning.outlook import Outlook
 from observatory.planning.problem import mount_numbers
-from observatory.planning.settings import PlanningConfig
-from observatory.planning.task import USUAL_DURATIONS_S, Progress, Request, Task
+from observatory.planning.visibility_cache import VisibilityCache
 from observatory.planning.windows import SHORTEST_S, Limits, observable_passes
+from observatory.records.task import USUAL_DURATIONS_S, Progress, Request, Task
 from skymodel import Catalog, Site, parse_utc, view_from
 from skymodel.arrays import angle_between_rad
 from skymodel.time.interval import Interval
@@ -28,7 +28,8 @@ AMATEUR = replace(DEFAULT_LIMITS, slew_rate_deg_s=3, acceleration_deg_s2=2, max_
 LIMITS = Limits(Site(35.88, -106.67, 2650), ObservingConfig(), AMATEUR)
 START_TAI_S = parse_utc("2026-02-10T20:00:00Z")
 # The service plans a day ahead after every visit. This is coarser, to keep the run short.
-AHEAD_S, REPLAN_S = 2 * 3600.0, 1800.0
+AHEAD_S = 2 * 3600.0
+REPLAN_S = 1800.0
 
 
 def passes_by_row(sets, night):
@@ -43,13 +44,18 @@ def round_robin(watcher, nights, duration_s, by_age=False):
 
     `by_age` is a shrewder way, which misses few low passes: of all that are in view, the longest unvisited.
     """
-    sets, turn = watcher.truth.sets, cycle(range(len(watcher.truth.sets)))
+    sets = watcher.truth.sets
+    turn = cycle(range(len(watcher.truth.sets)))
     queue = list(range(len(sets)))
     overhead_s = mount_numbers(AMATEUR, 0.6)[2] - 1.1 * AMATEUR.settle_s
     for night in nights:
-        passes, now_tai_s, toward, idle = passes_by_row(sets, night), night.start_tai_s, np.array([0, 0, 1.0]), 0
+        passes = passes_by_row(sets, night)
+        now_tai_s = night.start_tai_s
+        toward = np.array([0, 0, 1.0])
+        idle = 0
         while now_tai_s < night.end_tai_s:
-            row, idle = queue[idle % len(sets)] if by_age else next(turn), idle + 1
+            row = queue[idle % len(sets)] if by_age else next(turn)
+            idle = idle + 1
             if up := next((own for own in passes[row] if own.holds(now_tai_s + SHORTEST_S)), None):
                 there = view_from(LIMITS.site, sets[row], now_tai_s + np.array([SHORTEST_S, SHORTEST_S + duration_s]))
                 first, last = there.astrometric_direction
@@ -58,33 +64,45 @@ def round_robin(watcher, nights, duration_s, by_age=False):
                 if span and span.duration_s >= SHORTEST_S:
                     watcher.visit(row, span)
                     queue.append(queue.pop(queue.index(row)))
-                    now_tai_s, toward, idle = span.end_tai_s, last, 0
+                    now_tai_s = span.end_tai_s
+                    toward = last
+                    idle = 0
             if idle > len(sets):
-                now_tai_s, idle = now_tai_s + 30, 0
+                now_tai_s = now_tai_s + 30
+                idle = 0
 
 
 def planned(watcher, nights, every_h):
     """One standing task for the whole list, and the follow-ups that the observatory would set itself."""
-    catalog, settings, ids = Catalog(watcher.truth.sets), PlanningConfig(), count(2)
+    catalog = Catalog(watcher.truth.sets)
+    settings = PlanningConfig()
+    ids = count(2)
     upkeep = Request(
         None, duration_s=USUAL_DURATIONS_S["orbit"], purpose="orbit", group=tuple(catalog.norad_ids), every_h=every_h
     )
-    tasks, progress, followed_up = {1: Task(id=1, request=upkeep)}, defaultdict(dict), []
+    tasks = {1: Task(id=1, request=upkeep)}
+    progress = defaultdict(dict)
+    followed_up = []
     for night in nights:
-        outlook, now_tai_s, pose = Outlook(Interval(night[0], night[1] + AHEAD_S), LIMITS), night.start_tai_s, None
-        outlook.next_chances = lambda asked, _: [None] * len(asked)  # nobody reads them here
+        visibility_cache = VisibilityCache(Interval(night[0], night[1] + AHEAD_S), LIMITS)
+        now_tai_s = night.start_tai_s
+        pose = None
+        visibility_cache.next_chances = lambda asked, _: [None] * len(asked)  # nobody reads them here
         while now_tai_s < night.end_tai_s:
             given = Circumstances(knowledge=watcher.knowledge, progress=progress, followed_up=followed_up, pose=pose)
             plan = plan_night(
-                list(tasks.values()), catalog, Interval(now_tai_s, now_tai_s + AHEAD_S), LIMITS, given, outlook
+                list(tasks.values()), catalog, Interval(now_tai_s, now_tai_s + AHEAD_S), LIMITS, given, visibility_cache
             )
             tasks = {key: task for key, task in tasks.items() if key not in (*plan.expired, *plan.finished)}
             until_tai_s = now_tai_s + REPLAN_S
             for slot in plan.slots:
                 if slot.span.start_tai_s > until_tai_s:
                     break
-                norad_id, now_tai_s, pose = slot.elements.norad_id, slot.span.end_tai_s, slot.end_pose
-                kinds, own = watcher.visit(norad_id - 1, slot.span), progress[slot.task.id].get(norad_id, Progress())
+                norad_id = slot.elements.norad_id
+                now_tai_s = slot.span.end_tai_s
+                pose = slot.end_pose
+                kinds = watcher.visit(norad_id - 1, slot.span)
+                own = progress[slot.task.id].get(norad_id, Progress())
                 is_miss = kinds is None
                 progress[slot.task.id][norad_id] = Progress(
                     own.visits + (not is_miss), own.misses + is_miss, slot.span[0], is_miss
@@ -153,9 +171,11 @@ def main():
     }
     ways["longest unvisited first, 60 s"] = (partial(round_robin, by_age=True), 60)
     ways |= {"told of each change": (at_once, None)} if arguments.oracle else {}
-    kinds, own = np.array([elements.name for elements in truth.sets]), None
+    kinds = np.array([elements.name for elements in truth.sets])
+    own = None
     for name, (way, setting) in ways.items():
-        watcher, began_s = Watcher(truth, arguments.seed), time.process_time()
+        watcher = Watcher(truth, arguments.seed)
+        began_s = time.process_time()
         way(watcher, nights, setting)
         delays_h, dark_h, errors_km = score(watcher, week, nights)
         figures = np.array([np.median(delays_h), np.median(dark_h), np.percentile(errors_km, 95)])

@@ -50,7 +50,8 @@ class Axes:
         """Rows: where the primary angle is 0, where it is 90, and the pole."""
         if self.geometry == "alt-az":
             return np.eye(3)[[1, 0, 2]]
-        sine, cosine = np.sin(np.radians(self.latitude_deg)), np.cos(np.radians(self.latitude_deg))
+        sine = np.sin(np.radians(self.latitude_deg))
+        cosine = np.cos(np.radians(self.latitude_deg))
         return np.array([[0, -sine, cosine], [-1, 0, 0], np.copysign(1, sine) * np.array([0, cosine, sine])])
 
     @property
@@ -65,7 +66,8 @@ class Axes:
         """Shape (..., 2). A German mount's are from the counterweight's lowest point, and run through the pole."""
         primary_deg, secondary_deg = ra_dec_deg(local @ self._frame.T)
         if self.geometry == "german":
-            primary_deg, secondary_deg = primary_deg - 90 * side, 90 + side * (secondary_deg - 90)
+            primary_deg = primary_deg - 90 * side
+            secondary_deg = 90 + side * (secondary_deg - 90)
         return np.stack([wrapped_deg(primary_deg), secondary_deg], axis=-1)
 
     def local(self, angles_deg: Array) -> Array:

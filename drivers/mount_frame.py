@@ -21,7 +21,8 @@ Coordinates = Literal["of-date", "j2000", "j2050", "b1950"]
 SIDEREAL_ARCSEC_S = EARTH_ROTATION_RAD_S * ARCSEC_PER_RAD
 _EQUINOXES = {"j2050": erfa.epj2jd(2050.0), "b1950": erfa.epb2jd(1950.0)}
 _ARRIVED_DEG = 0.5
-_HUMIDITY, _WAVELENGTH_UM = 0.5, 0.6
+_HUMIDITY = 0.5
+_WAVELENGTH_UM = 0.6
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class MountSettings:
 
 def refraction_deg(elevation_deg: float, height_m: float) -> float:
     """For an airless elevation, by ERFA's two-term model in the standard atmosphere. Below 3 degrees it is held."""
-    pressure_hpa, temperature_c = 1013.25 * math.pow(1 - 2.2558e-5 * height_m, 5.2559), 15 - 0.0065 * height_m
+    pressure_hpa = 1013.25 * math.pow(1 - 2.2558e-5 * height_m, 5.2559)
+    temperature_c = 15 - 0.0065 * height_m
     linear, cubic = erfa.refco(pressure_hpa, temperature_c, _HUMIDITY, _WAVELENGTH_UM)
     airless_rad = zenith_rad = math.radians(90 - max(elevation_deg, 3.0))
     for _ in range(2):  # the model is in terms of the refracted angle

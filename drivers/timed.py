@@ -19,7 +19,10 @@ def timed(device: _Device, name: str, clock: Clock, allowance_s: Allowance) -> _
 
 class _Timed:
     def __init__(self, device: Device, name: str, clock: Clock, allowance_s: Allowance) -> None:
-        self._device, self._name, self._clock, self._allowance_s = device, name, clock, allowance_s
+        self._device = device
+        self._name = name
+        self._clock = clock
+        self._allowance_s = allowance_s
 
     def __getattr__(self, method: str) -> Any:
         attribute = getattr(self._device, method)

@@ -71,7 +71,8 @@ def moonlight_magnitude_arcsec2(
     def passed(at_deg: ArrayLike) -> Array:
         return np.asarray(10 ** (-0.4 * extinction_magnitude / np.sqrt(1 - 0.96 * np.cos(np.radians(at_deg)) ** 2)))
 
-    phase_deg, apart_deg = np.asarray(phase_angle_deg), np.asarray(separation_deg)
+    phase_deg = np.asarray(phase_angle_deg)
+    apart_deg = np.asarray(separation_deg)
     moon_footcandles = 10 ** (-0.4 * (3.84 + 0.026 * phase_deg + 4e-9 * phase_deg**4))
     by_air_and_haze = 10**5.36 * (1.06 + np.cos(np.radians(apart_deg)) ** 2) + 10 ** (6.15 - apart_deg / 40)
     nanolamberts = by_air_and_haze * moon_footcandles * passed(moon_elevation_deg) * (1 - passed(elevation_deg))

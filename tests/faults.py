@@ -20,15 +20,15 @@ from drivers.clock.virtual import VirtualClock
 from drivers.errors import DeviceUnreachable
 from drivers.protocols import Devices
 from drivers.simulated.sky import SimulatedSky
-from observatory.config import Config
-from observatory.planning.task import Request
-from observatory.race import race
-from observatory.service import Observatory
+from observatory.config.file import Config
+from observatory.config.wiring import build_devices
+from observatory.records.task import Request
+from observatory.runtime.race import race
+from observatory.service.observatory import Observatory
 from observatory.store.backends import DATABASE_NAME, DiskError
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
 from observatory.store.tasks import add_task
-from observatory.wiring import build_devices
 from skymodel import Site, parse_utc
 from skymodel.arrays import angle_between_rad, unit
 from skymodel.earth.sun_moon import sun_gcrs_km

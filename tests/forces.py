@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 from skymodel.arrays import length, unit
 from skymodel.dynamics.forces import air_density_kg_m3
 from skymodel.earth.frames import itrs_from_gcrs
+from skymodel.earth.shadow import sunlit_fraction
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
-from skymodel.visibility.shadow import sunlit_fraction
 from tests.orbits import EPOCH_TAI_S
 
 GM, RADIUS = 398600.4418, 6378.137

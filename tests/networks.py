@@ -5,10 +5,10 @@ from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import asdict, replace
 
 from drivers.clock.virtual import VirtualClock
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.network.broker import LinkDown
-from observatory.network.hub import Hub
 from observatory.network.memory import MemoryBroker
+from observatory.service.hub import Hub
 from observatory.simulation.built_in import geostationary
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database

@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 
 from drivers.clock.virtual import VirtualClock
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database

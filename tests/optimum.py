@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from ortools.sat.python import cp_model
 
-from observatory.planning.line import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, PURSE, TO_POSE, WORTH
+from observatory.planning.sequence import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, PURSE, TO_POSE, WORTH
 
 TICKS_PER_S = 10
 

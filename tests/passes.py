@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.axes import local_vectors
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.store.elements import add_element_sets
 from skymodel import ElementSet, parse_utc, view_from
 from skymodel.arrays import angle_between_rad, unit

@@ -12,7 +12,7 @@ import typer
 import yaml
 
 from observatory.cli.main import app
-from observatory.config import Config, read_config
+from observatory.config.file import Config, read_config
 from skymodel.files.toml import parse_toml
 
 ROOT = Path(__file__).parents[1]
@@ -42,7 +42,7 @@ def test_commands_have_options_that_exist_and_links_lead_somewhere(page):
 
 
 def test_the_example_configuration_names_every_table():
-    written = parse_toml((ROOT / "observatory" / "observatory.toml").read_text(), "example")
+    written = parse_toml((ROOT / "observatory" / "config" / "observatory.toml").read_text(), "example")
     manual = (ROOT / "docs" / "configuration.md").read_text()
     assert set(written) == set(Config.model_fields) == set(re.findall(r"`\[(\w+)\]`", manual))
 

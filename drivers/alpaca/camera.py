@@ -11,7 +11,8 @@ from drivers.readout import binned_window_px
 from skymodel.errors import InputError
 from skymodel.time.utc import parse_utc
 
-_IDLE, _FAILED = 0, 5
+_IDLE = 0
+_FAILED = 5
 _RGGB = 2
 _LEAST_IMAGE_LIMIT_BYTES = 64 * 2**20
 _BYTES_PER_PIXEL = 100  # three colours, as indented JSON
@@ -24,7 +25,8 @@ class AlpacaCamera(AlpacaDevice):
         super().__init__(link)
         self._stamps_frames = stamps_frames
         self.sensor = self._whole = UNKNOWN_SENSOR
-        self._shortest_s, self._may_be_busy = 0.0, True
+        self._shortest_s = 0.0
+        self._may_be_busy = True
 
     async def connect(self) -> None:
         await super().connect()
@@ -43,7 +45,9 @@ class AlpacaCamera(AlpacaDevice):
             self.sensor = self._whole
 
     async def configure(self, readout: Readout) -> None:
-        link, whole, binning = self._link, self._whole, readout.binning
+        link = self._link
+        whole = self._whole
+        binning = readout.binning
         x, y, width, height = binned_window_px(readout, whole.width_px, whole.height_px, await link.get("maxbinx", int))
         await self._clear()
         window = {"BinX": binning, "BinY": binning, "StartX": x, "StartY": y, "NumX": width, "NumY": height}
@@ -74,7 +78,8 @@ class AlpacaCamera(AlpacaDevice):
         return await self._link.optional("ccdtemperature", float)
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
-        link, duration_s = self._link, max(duration_s, self._shortest_s)
+        link = self._link
+        duration_s = max(duration_s, self._shortest_s)
         await self._clear()
         self._may_be_busy, sent_tai_s = True, self._clock.now_tai_s()
         await link.put("startexposure", Duration=duration_s, Light=not is_dark)

@@ -10,7 +10,8 @@ from skymodel.time.utc import parse_utc
 
 class AlpacaGps(AlpacaDevice):
     async def fix(self) -> Fix:
-        site, asked_tai_s = await site_of(self._link), self._clock.now_tai_s()
+        site = await site_of(self._link)
+        asked_tai_s = self._clock.now_tai_s()
         text = await self._link.get("utcdate", str)
         trip_s = self._clock.now_tai_s() - asked_tai_s
         try:

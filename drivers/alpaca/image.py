@@ -12,7 +12,8 @@ from skymodel.arrays import Array
 
 IMAGE_BYTES = "application/imagebytes"
 _HEADER = struct.Struct("<11i")
-_VALUE_OPENS, _NEXT_COLUMN = re.compile(r'"Value"\s*:\s*\[\s*(?=\[)'), re.compile(r"\s*,\s*")
+_VALUE_OPENS = re.compile(r'"Value"\s*:\s*\[\s*(?=\[)')
+_NEXT_COLUMN = re.compile(r"\s*,\s*")
 _ELEMENTS = {1: "<i2", 2: "<i4", 3: "<f8", 4: "<f4", 5: "<u8", 6: "u1", 7: "<i8", 8: "<u2", 9: "<u4"}
 
 
@@ -32,7 +33,9 @@ def decode_image(link: AlpacaLink, content_type: str, content: bytes) -> Array:
 
 def _from_json(link: AlpacaLink, content: bytes) -> Array:
     """A column at a time: one call for a whole frame would hold the interpreter, and the supervisor, for seconds."""
-    text, decoder, columns = content.decode(errors="replace"), json.JSONDecoder(), []
+    text = content.decode(errors="replace")
+    decoder = json.JSONDecoder()
+    columns = []
     opening = gap = _VALUE_OPENS.search(text)
     end = 0
     while gap:

@@ -14,7 +14,10 @@ from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
 
 _Value = TypeVar("_Value", bool, int, float, str, list[Any])
-NOT_IMPLEMENTED, INVALID_VALUE, VALUE_NOT_SET, _NOT_CONNECTED = 0x400, 0x401, 0x402, 0x407
+NOT_IMPLEMENTED = 0x400
+INVALID_VALUE = 0x401
+VALUE_NOT_SET = 0x402
+_NOT_CONNECTED = 0x407
 MAX_ANSWER_BYTES = 4 * 2**20
 _CLIENT_ID = 7283
 _POLL_S = 0.1
@@ -28,7 +31,10 @@ class AlpacaRefusal(DeviceError):
 
 class AlpacaLink:
     def __init__(self, clock: Clock, address: str, kind: str, number: int, timeout_s: float) -> None:
-        self.clock, self._address, self._kind, self._timeout_s = clock, address, kind, timeout_s
+        self.clock = clock
+        self._address = address
+        self._kind = kind
+        self._timeout_s = timeout_s
         self.name = f"Alpaca {kind} {number} at {address}"
         self._url = f"http://{address}/api/v1/{kind}/{number}"
         self._transactions = itertools.count(1)
@@ -43,7 +49,8 @@ class AlpacaLink:
             await self.put("connected", Connected=True)
 
     async def release(self) -> None:
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client:
             await client.aclose()
 
@@ -141,7 +148,8 @@ class AlpacaLink:
         too_large = f"{self.name} sends more than the limit of {most_bytes >> 20} MiB; check the port and its server"
         if (declared := response.headers.get("content-length", "")).isdecimal() and int(declared) > most_bytes:
             raise DeviceError(too_large)
-        parts, size_bytes = [], 0
+        parts = []
+        size_bytes = 0
         async for part in response.aiter_bytes():
             parts.append(part)
             if (size_bytes := size_bytes + len(part)) > most_bytes:
@@ -176,7 +184,8 @@ def _text(value: object) -> str:
 
 class AlpacaDevice:
     def __init__(self, link: AlpacaLink) -> None:
-        self._link, self._clock = link, link.clock
+        self._link = link
+        self._clock = link.clock
 
     async def connect(self) -> None:
         await self._link.connect()

@@ -28,13 +28,15 @@ from skymodel.time.utc import format_utc
 _GEOMETRIES: dict[int | None, Geometry] = {0: "alt-az", 1: "fork", 2: "german"}
 _COORDINATES: dict[int | None, Coordinates] = {0: "j2000", 1: "of-date", 2: "j2000", 3: "j2050", 4: "b1950"}
 _PIER_EAST = {0: True, 1: False}
-_NUDGE_DEG_S, _NUDGE_S = 0.1, 0.5
+_NUDGE_DEG_S = 0.1
+_NUDGE_S = 0.5
 
 
 class AlpacaMount(AlpacaDevice):
     def __init__(self, link: AlpacaLink, settings: MountSettings) -> None:
         super().__init__(link)
-        self._settings, self.limits = settings, settings.limits
+        self._settings = settings
+        self.limits = settings.limits
         self._frame = MountFrame(settings.site, "j2000", False)
         self._offered: list[TrackingMeans] = []
         self._axis_ranges_deg_s: list[list[tuple[float, float]]] = []
@@ -44,7 +46,8 @@ class AlpacaMount(AlpacaDevice):
 
     async def connect(self) -> None:
         await super().connect()
-        link, settings = self._link, self._settings
+        link = self._link
+        settings = self._settings
         for ability in ("canslewasync", "canpark", "canunpark"):
             if not await link.get(ability, bool):
                 raise DeviceError(f"{link.name} says no to {ability}, without which it cannot run unattended")
@@ -105,7 +108,8 @@ class AlpacaMount(AlpacaDevice):
             if rate.speed_arcsec_s:
                 raise DeviceError(f"{self._link.name} takes no tracking rates")
             return
-        at, tai_s = at or (await self._position())[0], self._clock.now_tai_s() + self.limits.latency_s
+        at = at or (await self._position())[0]
+        tai_s = self._clock.now_tai_s() + self.limits.latency_s
         if self.limits.tracking == "offset-rates":
             try:
                 await self._set_offsets(*self._frame.rates_arcsec_s(rate, at, tai_s, over_s))
@@ -119,7 +123,8 @@ class AlpacaMount(AlpacaDevice):
             self._use("axis-rates")
         if self._side not in self._senses:
             await self._find_senses()
-        times_tai_s, ends = np.array([tai_s, tai_s + over_s]), (at, Direction.of(at.moved(rate, over_s)))
+        times_tai_s = np.array([tai_s, tai_s + over_s])
+        ends = (at, Direction.of(at.moved(rate, over_s)))
         local = np.array([self._frame.local(end, end_tai_s) for end, end_tai_s in zip(ends, times_tai_s, strict=True)])
         await self._move_axes(self._axes.rates_deg_s(local, times_tai_s)[0] * self._senses[self._side])
 

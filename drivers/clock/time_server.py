@@ -6,12 +6,16 @@ from drivers.clock.system import SystemClock
 from drivers.errors import DeviceUnreachable
 from drivers.protocols import Fix
 
-_UNSYNCHRONISED_LEAP, _STRATA = 3, range(1, 16)
+_UNSYNCHRONISED_LEAP = 3
+_STRATA = range(1, 16)
 
 
 class TimeServer:
     def __init__(self, clock: SystemClock, host: str, port: int, timeout_s: float) -> None:
-        self._clock, self._host, self._port, self._timeout_s = clock, host, port, timeout_s
+        self._clock = clock
+        self._host = host
+        self._port = port
+        self._timeout_s = timeout_s
 
     async def connect(self) -> None:
         pass

@@ -14,7 +14,9 @@ from skymodel.errors import InputError
 from skymodel.files.fits import first_image, fits_units
 from skymodel.time.utc import parse_utc
 
-_EXPOSURE, _IMAGE, _TEMPERATURE = "CCD_EXPOSURE", "CCD1", "CCD_TEMPERATURE"
+_EXPOSURE = "CCD_EXPOSURE"
+_IMAGE = "CCD1"
+_TEMPERATURE = "CCD_TEMPERATURE"
 
 
 class IndiCamera(IndiDevice):
@@ -45,7 +47,9 @@ class IndiCamera(IndiDevice):
             self.sensor = self._whole
 
     async def configure(self, readout: Readout) -> None:
-        link, whole, binning = self._link, self._whole, readout.binning
+        link = self._link
+        whole = self._whole
+        binning = readout.binning
         most = round(link.bounds("CCD_BINNING", "HOR_BIN")[1]) if link.has("CCD_BINNING") else 1
         window_px = binned_window_px(readout, whole.width_px, whole.height_px, most)
         await self._clear()
@@ -87,7 +91,8 @@ class IndiCamera(IndiDevice):
         await self._clear()
         await link.ensure("CCD_FRAME_TYPE", "FRAME_DARK" if is_dark else "FRAME_LIGHT")
         link.take_blob(_IMAGE)
-        start_tai_s, self._is_exposing = self._clock.now_tai_s(), True
+        start_tai_s = self._clock.now_tai_s()
+        self._is_exposing = True
         try:
             await link.post(_EXPOSURE, {"CCD_EXPOSURE_VALUE": duration_s})
             while (blob := link.take_blob(_IMAGE)) is None:

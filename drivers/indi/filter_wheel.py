@@ -3,7 +3,8 @@
 from drivers.indi.link import IndiDevice
 from drivers.readout import filter_index
 
-_SLOT, _VALUE = "FILTER_SLOT", "FILTER_SLOT_VALUE"
+_SLOT = "FILTER_SLOT"
+_VALUE = "FILTER_SLOT_VALUE"
 
 
 class IndiFilterWheel(IndiDevice):

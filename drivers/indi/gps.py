@@ -17,7 +17,8 @@ class IndiGps(IndiDevice):
         self._link.require("GPS_REFRESH")
 
     async def fix(self) -> Fix:
-        link, asked_tai_s = self._link, self._clock.now_tai_s()
+        link = self._link
+        asked_tai_s = self._clock.now_tai_s()
         await link.switch("GPS_REFRESH", "REFRESH")
         said_at_tai_s = link.updated_tai_s.get("TIME_UTC", 0.0)
         if link.state(_PLACE) != "Ok" or said_at_tai_s < asked_tai_s:

@@ -11,7 +11,8 @@ from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
 
 _CONNECTION = "CONNECTION"
-_CONNECTING_S, _LISTING_S = 25.0, 1.5
+_CONNECTING_S = 25.0
+_LISTING_S = 1.5
 
 # It logs every attempt to connect; what matters is raised as an error here.
 logging.getLogger("indipyclient").setLevel(logging.CRITICAL)
@@ -20,7 +21,8 @@ logging.getLogger("indipyclient").setLevel(logging.CRITICAL)
 class _Client(IPyClient):  # type: ignore[misc]
     def __init__(self, host: str, port: int, device: str, on_event: Callable[[Any], None]) -> None:
         super().__init__(indihost=host, indiport=port)
-        self._device, self._on_event = device, on_event
+        self._device = device
+        self._on_event = on_event
         self.timeout_enable = self.enable_reports = False
 
     async def send_getProperties(self, devicename: str | None = None, vectorname: str | None = None) -> None:  # noqa: N802
@@ -35,7 +37,11 @@ class IndiLink:
     """The server pushes its properties; reading one costs nothing, but only `ping` shows that it is current."""
 
     def __init__(self, clock: Clock, host: str, port: int, device: str, timeout_s: float) -> None:
-        self.clock, self._host, self._port, self._device, self._timeout_s = clock, host, port, device, timeout_s
+        self.clock = clock
+        self._host = host
+        self._port = port
+        self._device = device
+        self._timeout_s = timeout_s
         self.name = f'INDI device "{device}" at {host}:{port}'
         self.wants_images = False
         self.updated_tai_s: dict[str, float] = {}
@@ -63,7 +69,9 @@ class IndiLink:
         return was_idle
 
     async def release(self) -> None:
-        running, self._running, self._is_lost = self._running, None, True
+        running = self._running
+        self._running = None
+        self._is_lost = True
         self._wake()
         if self._client and running:
             self._client.shutdown()
@@ -83,7 +91,8 @@ class IndiLink:
         """Send a command, without waiting for the driver to take it up."""
         for member in members:
             self._member(vector, member)
-        self._states[vector], self._message = "Busy", ""
+        self._states[vector] = "Busy"
+        self._message = ""
         values = {name: value if isinstance(value, str) else repr(float(value)) for name, value in members.items()}
         await self._link_client.send_newVector(self._device, vector, members=values)
 
@@ -195,7 +204,9 @@ class IndiLink:
         await self.release()
         self._client = client = _Client(self._host, self._port, self._device, self._on_event)
         client.enableBLOBdefault = "Also" if self.wants_images else "Never"
-        self._is_lost, self._pings, self._answers = False, 0, 0
+        self._is_lost = False
+        self._pings = 0
+        self._answers = 0
         self._running = asyncio.create_task(client.asyncrun())
         try:
             await self._within(self._timeout_s, lambda: self.has(_CONNECTION))
@@ -226,7 +237,9 @@ class IndiLink:
             raise DeviceTimeout(f"{self.name} does not answer within {limit_s:g} s") from None
 
     def _on_event(self, event: Any) -> None:
-        kind, vector, message = event.eventtype, getattr(event, "vectorname", None), getattr(event, "message", "")
+        kind = event.eventtype
+        vector = getattr(event, "vectorname", None)
+        message = getattr(event, "message", "")
         if getattr(event, "devicename", None) == self._device:
             self._message = self._message if not message or message.startswith("[INFO]") else message
             if vector and kind.startswith(("Define", "Set")):
@@ -240,13 +253,15 @@ class IndiLink:
         self._wake()
 
     def _wake(self) -> None:
-        news, self._news = self._news, asyncio.Event()
+        news = self._news
+        self._news = asyncio.Event()
         news.set()
 
 
 class IndiDevice:
     def __init__(self, link: IndiLink) -> None:
-        self._link, self._clock = link, link.clock
+        self._link = link
+        self._clock = link.clock
 
     async def release(self) -> None:
         await self._link.release()

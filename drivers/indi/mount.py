@@ -21,24 +21,32 @@ from skymodel.earth.site import Site
 from skymodel.sky.directions import Direction, SkyRate
 from skymodel.time.utc import format_utc
 
-_WHERE, _PARK, _PIER = "EQUATORIAL_EOD_COORD", "TELESCOPE_PARK", "TELESCOPE_PIER_SIDE"
-_RATE, _MODE, _TRACKING = "TELESCOPE_TRACK_RATE", "TELESCOPE_TRACK_MODE", "TELESCOPE_TRACK_STATE"
+_WHERE = "EQUATORIAL_EOD_COORD"
+_PARK = "TELESCOPE_PARK"
+_PIER = "TELESCOPE_PIER_SIDE"
+_RATE = "TELESCOPE_TRACK_RATE"
+_MODE = "TELESCOPE_TRACK_MODE"
+_TRACKING = "TELESCOPE_TRACK_STATE"
 _RATE_MEMBERS = ("TRACK_RATE_RA", "TRACK_RATE_DE")
 _GEOMETRIES: dict[str, Geometry] = {"ALTAZ": "alt-az", "EQ_FORK": "fork", "EQ_GEM": "german"}
-_NUDGE_ARCSEC_S, _NUDGE_ARCSEC, _NUDGE_WAIT_S = 100.0, 20.0, 5.0
+_NUDGE_ARCSEC_S = 100.0
+_NUDGE_ARCSEC = 20.0
+_NUDGE_WAIT_S = 5.0
 
 
 class IndiMount(IndiDevice):
     def __init__(self, link: IndiLink, settings: MountSettings) -> None:
         super().__init__(link)
-        self._settings, self.limits = settings, settings.limits
+        self._settings = settings
+        self.limits = settings.limits
         self._frame = MountFrame(settings.site, settings.coordinates or "of-date", not settings.does_refraction)
         self._dec_senses: dict[int | None, float] = {}
         self._side: int | None = None
         self._rates_arcsec_s = np.zeros(2)
 
     async def connect(self) -> None:
-        link, limits = self._link, self._settings.limits
+        link = self._link
+        limits = self._settings.limits
         if await link.connect():
             await self._clock.sleep(1.5 * self._period_s())  # until its first poll, its position reads zero
         for vector in (_WHERE, _PARK, "TELESCOPE_ABORT_MOTION"):
@@ -75,7 +83,8 @@ class IndiMount(IndiDevice):
         return site_of(self._link)
 
     async def send_site_and_time(self) -> None:
-        link, site = self._link, self._settings.site
+        link = self._link
+        site = self._settings.site
         # Even if it shows the right one: a driver that was restarted may show a saved site without using it.
         if link.has("GEOGRAPHIC_COORD"):
             place = {"LAT": site.latitude_deg, "LONG": site.longitude_deg % 360, "ELEV": site.height_m}
@@ -105,7 +114,8 @@ class IndiMount(IndiDevice):
             return
         if self._side not in self._dec_senses:
             raise DeviceError("the mount must slew before it can follow a rate")
-        at, tai_s = at or (await self.status()).direction, self._clock.now_tai_s() + self.limits.latency_s
+        at = at or (await self.status()).direction
+        tai_s = self._clock.now_tai_s() + self.limits.latency_s
         ra_arcsec_s, dec_arcsec_s = self._frame.rates_arcsec_s(rate, at, tai_s, over_s)
         await self._set_rates(SIDEREAL_ARCSEC_S - ra_arcsec_s, dec_arcsec_s * self._dec_senses[self._side])
 
@@ -139,7 +149,9 @@ class IndiMount(IndiDevice):
 
     def _park_deg(self) -> tuple[float, float] | None:
         """Only an hour angle and a declination can be relied on: drivers differ on where azimuth begins."""
-        link, vector, latitude_deg = self._link, "TELESCOPE_PARK_POSITION", self._settings.site.latitude_deg
+        link = self._link
+        vector = "TELESCOPE_PARK_POSITION"
+        latitude_deg = self._settings.site.latitude_deg
         if not link.has(vector, "PARK_HA"):
             return None
         toward_pole_deg = link.number(vector, "PARK_DEC") * np.copysign(1, latitude_deg)
@@ -167,7 +179,8 @@ class IndiMount(IndiDevice):
         self._side = status.side or axes.side(self._frame.local(to, status.tai_s))
 
     async def _set_rates(self, ra_arcsec_s: float, dec_arcsec_s: float) -> None:
-        link, wanted = self._link, np.array([ra_arcsec_s, dec_arcsec_s])
+        link = self._link
+        wanted = np.array([ra_arcsec_s, dec_arcsec_s])
         await link.ensure(_MODE, "TRACK_CUSTOM")
         # The driver refuses to reverse an axis that is running, so that one is given zero first.
         reverses = wanted * self._rates_arcsec_s < 0
@@ -179,7 +192,8 @@ class IndiMount(IndiDevice):
 
     async def _find_dec_sense(self) -> None:
         """Drivers apply the rate to the axis, which turns the other way on the other side of the pier."""
-        link, from_deg = self._link, self._link.number(_WHERE, "DEC")
+        link = self._link
+        from_deg = self._link.number(_WHERE, "DEC")
         await self._set_rates(SIDEREAL_ARCSEC_S, min(_NUDGE_ARCSEC_S, self.limits.max_tracking_rate_deg_s * 3600))
         try:
             async with self._clock.timeout(_NUDGE_WAIT_S):

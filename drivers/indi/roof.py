@@ -4,12 +4,16 @@ from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice
 from drivers.protocols import RoofState
 
-_SHUTTER, _PARK, _AZIMUTH = "DOME_SHUTTER", "DOME_PARK", "ABS_DOME_POSITION"
+_SHUTTER = "DOME_SHUTTER"
+_PARK = "DOME_PARK"
+_AZIMUTH = "ABS_DOME_POSITION"
 
 
 class IndiRoof(IndiDevice):
     can_rotate = False
-    _vector, _to_open, _to_close = _SHUTTER, "SHUTTER_OPEN", "SHUTTER_CLOSE"
+    _vector = _SHUTTER
+    _to_open = "SHUTTER_OPEN"
+    _to_close = "SHUTTER_CLOSE"
 
     async def connect(self) -> None:
         link = self._link
@@ -19,7 +23,9 @@ class IndiRoof(IndiDevice):
         if not link.has(_SHUTTER):
             if self.can_rotate:
                 raise DeviceError(f"{link.name} turns but cannot close its shutter, so it cannot run unattended")
-            self._vector, self._to_open, self._to_close = _PARK, "UNPARK", "PARK"
+            self._vector = _PARK
+            self._to_open = "UNPARK"
+            self._to_close = "PARK"
 
     async def state(self) -> RoofState:
         await self._link.ping()
@@ -42,7 +48,8 @@ class IndiRoof(IndiDevice):
             await self._link.finished(_AZIMUTH)
 
     def _state(self) -> RoofState:
-        link, state = self._link, self._link.state(self._vector)
+        link = self._link
+        state = self._link.state(self._vector)
         if state != "Alert" and link.is_on(self._vector, self._to_close):
             return "closing" if state == "Busy" else "closed"
         if state != "Alert" and link.is_on(self._vector, self._to_open):

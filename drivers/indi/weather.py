@@ -4,7 +4,8 @@ from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice
 from drivers.protocols import WeatherReading
 
-_LIGHTS, _NUMBERS = ("WEATHER_STATUS", "SAFETY_STATUS"), "WEATHER_PARAMETERS"
+_LIGHTS = ("WEATHER_STATUS", "SAFETY_STATUS")
+_NUMBERS = "WEATHER_PARAMETERS"
 
 
 class IndiWeather(IndiDevice):

@@ -9,7 +9,9 @@ from drivers.readout import filter_index
 from drivers.simulated.device import SimulatedDevice
 from skymodel.earth.site import Site
 
-_STEPS_PER_S, _BACKLASH_STEPS, _BLUR_PX_PER_STEP = 500.0, 30, 0.01
+_STEPS_PER_S = 500.0
+_BACKLASH_STEPS = 30
+_BLUR_PX_PER_STEP = 0.01
 
 
 class SimulatedFocuser(SimulatedDevice):
@@ -33,7 +35,8 @@ class SimulatedFocuser(SimulatedDevice):
     async def move(self, position: int) -> None:
         if not 0 <= position <= self.max_position:
             raise DeviceError(f"the focuser goes from 0 to {self.max_position}, not to {position}")
-        duration_s, self._position = abs(position - self._position) / _STEPS_PER_S, position
+        duration_s = abs(position - self._position) / _STEPS_PER_S
+        self._position = position
         self._drawtube = min(max(self._drawtube, position), position + _BACKLASH_STEPS)
         await self._clock.sleep(duration_s)
 
@@ -44,19 +47,22 @@ class SimulatedFilterWheel(SimulatedDevice):
     names: tuple[str, ...] = ("Clear", "B", "V", "R")
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._slot = clock, 0
+        self._clock = clock
+        self._slot = 0
 
     async def current(self) -> str | None:
         return self.names[self._slot]
 
     async def select(self, name: str) -> None:
-        slot, self._slot = self._slot, filter_index(self.names, name)
+        slot = self._slot
+        self._slot = filter_index(self.names, name)
         await self._clock.sleep(abs(slot - self._slot))
 
 
 class SimulatedGps(SimulatedDevice):
     def __init__(self, site: Site) -> None:
-        self._site, self.clock_offset_s = site, 0.0
+        self._site = site
+        self.clock_offset_s = 0.0
 
     async def fix(self) -> Fix:
         return Fix(self.clock_offset_s, 0.001, self._site)

@@ -18,8 +18,10 @@ from skymodel.arrays import Array, angle_between_rad, unit
 from skymodel.constants import ARCSEC_PER_RAD
 
 _CLOCK_OFFSET_SIGMA_S = 3e-4
-_FEWEST_INSTANTS, _MOST_INSTANTS = 15, 2001
-_MAX_BINNING, _AMBIENT_C = 4, 10.0
+_FEWEST_INSTANTS = 15
+_MOST_INSTANTS = 2001
+_MAX_BINNING = 4
+_AMBIENT_C = 10.0
 _SHORTEST_S = 1e-3
 
 
@@ -39,7 +41,8 @@ class SimulatedCamera(SimulatedDevice):
     def __post_init__(self) -> None:
         self.sensor = replace(self.imager.sensor, can_cool=True)
         self._clock_offset_s = self.rng.normal(0, _CLOCK_OFFSET_SIGMA_S)
-        self._readout, self._temperature_c = Readout(), _AMBIENT_C
+        self._readout = Readout()
+        self._temperature_c = _AMBIENT_C
 
     async def configure(self, readout: Readout) -> None:
         whole = self.imager.sensor
@@ -62,7 +65,8 @@ class SimulatedCamera(SimulatedDevice):
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
         if not duration_s >= 0:
             raise DeviceError(f"the camera cannot expose for {duration_s} s")
-        start_tai_s, duration_s = self.clock.now_tai_s(), max(duration_s, _SHORTEST_S)
+        start_tai_s = self.clock.now_tai_s()
+        duration_s = max(duration_s, _SHORTEST_S)
         await self.clock.sleep(duration_s)
         is_lit = not is_dark and (self.roof is None or await self.roof.state() == "open")
         shot = await self._shot(start_tai_s, duration_s) if is_lit else None
@@ -95,7 +99,8 @@ class SimulatedCamera(SimulatedDevice):
         return _Drift(first.tai_s, first.direction.vector, per_s)
 
     def _develop(self, shot: Shot | None, rng: np.random.Generator) -> Array:
-        whole, binning = self.imager.sensor, self._readout.binning
+        whole = self.imager.sensor
+        binning = self._readout.binning
         light = np.zeros((whole.height_px, whole.width_px)) if shot is None else self.sky.light(self.imager, shot, rng)
         x, y, width, height = binned_window_px(self._readout, whole.width_px, whole.height_px, _MAX_BINNING)
         light = light[y * binning : (y + height) * binning, x * binning : (x + width) * binning]

@@ -30,7 +30,8 @@ def simulated_devices(
     """Without a focuser, the camera is in focus for good."""
     mount_rng, weather_rng, camera_rng, focuser_rng = np.random.default_rng(seed).spawn(4)
     mount = SimulatedMount(clock, sky.site, mount_rng, pointing_error_arcmin, limits)
-    roof, weather = SimulatedRoof(clock), SimulatedWeather(clock, weather_rng, rain)
+    roof = SimulatedRoof(clock)
+    weather = SimulatedWeather(clock, weather_rng, rain)
     focuser = SimulatedFocuser(clock, focuser_rng) if has_focuser else None
     camera = SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng, focuser)
     return Devices(mount, camera, roof, weather, weather, focuser, SimulatedFilterWheel(clock), SimulatedGps(sky.site))

@@ -21,7 +21,8 @@ DEFAULT_SENSOR = Sensor(
     readout_s=0.6,
 )
 # Real images have wings: a tenth of the light is in a halo twice as wide as the core.
-_HALO_SHARE, _HALO_WIDTH = 0.1, 2.0
+_HALO_SHARE = 0.1
+_HALO_WIDTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Imager:
         """The expected electrons per pixel, given each source's position and electrons at each instant."""
         sigma_px = math.hypot(self.blur_px, seeing_arcsec / self.scale_arcsec_px) / FWHM_PER_SIGMA
         image = np.zeros((self.sensor.height_px, self.sensor.width_px))
-        points, amounts = (paths_px.reshape(-1, 2).copy(), np.broadcast_to(electrons, paths_px.shape[:2]).ravel())
+        points = paths_px.reshape(-1, 2).copy()
+        amounts = np.broadcast_to(electrons, paths_px.shape[:2]).ravel()
         _deposit(image, points, amounts * (1 - _HALO_SHARE), sigma_px)
         _deposit(image, points, amounts * _HALO_SHARE, sigma_px * _HALO_WIDTH)
         return image
@@ -98,10 +100,12 @@ def _deposit(image: Array, points_px: Array, electrons: Array, sigma_px: float) 
     reach = int(5 * sigma_px) + 1
     shares = np.empty((2, 2 * reach + 1))
     for index in range(len(electrons)):
-        x, y = points_px[index, 0], points_px[index, 1]
+        x = points_px[index, 0]
+        y = points_px[index, 1]
         if not (-reach < x < image.shape[1] + reach and -reach < y < image.shape[0] + reach):
             continue
-        left, top = round(x) - reach, round(y) - reach
+        left = round(x) - reach
+        top = round(y) - reach
         for axis in range(2):
             edge = (left - x if axis == 0 else top - y) - 0.5
             below = math.erf(edge / (sigma_px * math.sqrt(2)))

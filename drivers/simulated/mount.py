@@ -52,7 +52,9 @@ class SimulatedMount(SimulatedDevice):
         limits: MountLimits = DEFAULT_LIMITS,
     ) -> None:
         self.limits = limits
-        self._clock, self._site, self._axes = clock, site, Axes(site.latitude_deg, limits.geometry)
+        self._clock = clock
+        self._site = site
+        self._axes = Axes(site.latitude_deg, limits.geometry)
         self._latency_s = limits.latency_s
         self._park_local = local_vectors(*(limits.park_deg or (0.0, 10.0)))
         self._legs = [self._standing(-np.inf, "parked", self._axes.side(self._park_local), self._park_local)]
@@ -129,14 +131,16 @@ class SimulatedMount(SimulatedDevice):
     def _leg_at(self, tai_s: float) -> _Leg:
         # Most rates are replaced within seconds, long before they could reach a limit switch.
         if self._unchecked and tai_s > self._unchecked.start_tai_s + 3:
-            leg, self._unchecked = self._unchecked, None
+            leg = self._unchecked
+            self._unchecked = None
             self._stop_at_limits(leg)
         return next((leg for leg in reversed(self._legs) if leg.start_tai_s <= tai_s), self._legs[0])
 
     def _add(self, leg: _Leg) -> None:
         legs = [old for old in self._legs if old.start_tai_s < leg.start_tai_s]
         forgotten = sum(old.start_tai_s < leg.start_tai_s - _REMEMBERED_S for old in legs[1:])
-        self._legs, self._unchecked = [*legs[forgotten:], leg], None
+        self._legs = [*legs[forgotten:], leg]
+        self._unchecked = None
 
     def _standing(self, tai_s: float, state: MountState, side: int, local: Array) -> _Leg:
         return _Leg(tai_s, state, side, lambda times: rotate_back(local_from_gcrs(self._site, times), local))
@@ -171,7 +175,8 @@ class SimulatedMount(SimulatedDevice):
 
     def _travel(self, to: Direction) -> tuple[_Leg, float]:
         """Both axes set off at one speed, so the path is a dog's leg and not a great circle."""
-        start_tai_s, (origin, side) = self._clock.now_tai_s(), self._local_now()
+        start_tai_s = self._clock.now_tai_s()
+        origin, side = self._local_now()
         there = local_from_gcrs(self._site, start_tai_s) @ to.vector
         new_side = self._axes.side(there)
         start_deg = self._axes.angles_deg(origin, side)

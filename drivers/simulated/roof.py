@@ -10,7 +10,8 @@ class SimulatedRoof(SimulatedDevice):
     can_rotate = False
 
     def __init__(self, clock: Clock, travel_s: float = 5.0) -> None:
-        self._clock, self._travel_s = clock, travel_s
+        self._clock = clock
+        self._travel_s = travel_s
         self._moving: RoofState = "closing"
         self._bound_for: RoofState = "closed"
         self._arrival_tai_s = 0.0
@@ -35,6 +36,8 @@ class SimulatedRoof(SimulatedDevice):
         now_tai_s = self._clock.now_tai_s()
         if self._bound_for != arrived:
             way_back_s = self._travel_s - max(self._arrival_tai_s - now_tai_s, 0)
-            self._moving, self._bound_for, self._arrival_tai_s = moving, arrived, now_tai_s + way_back_s
+            self._moving = moving
+            self._bound_for = arrived
+            self._arrival_tai_s = now_tai_s + way_back_s
         if self._arrival_tai_s > now_tai_s:
             await self._clock.sleep(self._arrival_tai_s - now_tai_s)

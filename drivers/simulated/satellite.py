@@ -104,7 +104,8 @@ def integrated_orbit(
     path = Trajectory(np.array([span.start_tai_s]), state[None]).reaching(*span)
     if burn is None:
         return path
-    state, is_before = path.states_at(burn[0]), path.tai_s < burn[0]
+    state = path.states_at(burn[0])
+    is_before = path.tai_s < burn[0]
     state[3:6] += burn[1] @ velocity_normal_binormal_axes(state) / 1000
     return Trajectory(np.r_[path.tai_s[is_before], burn[0]], np.vstack([path.states[is_before], state])).reaching(*span)
 

@@ -48,7 +48,8 @@ class SimulatedSky:
     def light(self, imager: Imager, shot: Shot, rng: np.random.Generator) -> Array:
         """The expected electrons in each pixel."""
         middle = len(shot.tai_s) // 2
-        centre, tai_s = Direction.of(shot.boresights[middle]), float(shot.tai_s[middle])
+        centre = Direction.of(shot.boresights[middle])
+        tai_s = float(shot.tai_s[middle])
         sweep_deg = float(np.degrees(angle_between_rad(shot.boresights[0], shot.boresights[-1])))
         stars = self.stars.around(centre, min(1.05 * imager.radius_deg + sweep_deg / 2, 20.0), tai_s)
         vectors = [np.repeat(stars.vectors[:, None], len(shot.tai_s), axis=1)]
@@ -57,7 +58,8 @@ class SimulatedSky:
             view = view_from(self.site, satellite.orbit, shot.tai_s)
             vectors.append(view.astrometric_direction[None])
             magnitudes.append(satellite.magnitudes(view)[None])
-        all_vectors, above_air = np.concatenate(vectors), np.concatenate(magnitudes)
+        all_vectors = np.concatenate(vectors)
+        above_air = np.concatenate(magnitudes)
 
         elevation_deg = float(self.site.azimuth_elevation_deg(centre.vector, tai_s)[1])
         airmasses = airmass(self.site.azimuth_elevation_deg(all_vectors[:, middle], tai_s)[1])
@@ -76,7 +78,8 @@ class SimulatedSky:
         return imager.vignetted(image)
 
     def _satellites_near(self, centre: Direction, radius_deg: float, tai_s: float) -> list[SimulatedSatellite]:
-        rotation, site_km = gcrs_from_teme(tai_s), self.site.position_gcrs_km(tai_s)
+        rotation = gcrs_from_teme(tai_s)
+        site_km = self.site.position_gcrs_km(tai_s)
         near = []
         for satellite in list(self.satellites.values()):
             try:

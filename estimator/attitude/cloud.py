@@ -13,7 +13,9 @@ from skymodel.arrays import Array, unit
 from skymodel.time.utc import format_utc
 
 CLUSTER_RADIUS_DEG = 30.0
-_MOST_CLUSTERS, _REPORTED_WEIGHT, _SEEDS = 48, 0.999, 512
+_MOST_CLUSTERS = 48
+_REPORTED_WEIGHT = 0.999
+_SEEDS = 512
 _NEIGHBOURS = 10
 
 
@@ -63,8 +65,10 @@ class Cloud:
         return next(self._clusters())
 
     def _clusters(self) -> Iterator[Cluster]:
-        count, (seeds, is_near) = len(self.quaternions), self._neighbours
-        is_free, counts = np.ones(count, bool), is_near.sum(axis=0)
+        count = len(self.quaternions)
+        seeds, is_near = self._neighbours
+        is_free = np.ones(count, bool)
+        counts = is_near.sum(axis=0)
         while is_free.sum() > (1 - _REPORTED_WEIGHT) * count and counts.max():
             members = np.flatnonzero(is_near[:, counts.argmax()] & is_free)
             own = self.quaternions[members]
@@ -85,7 +89,8 @@ class Cloud:
 
         Density is judged by the distance to the tenth nearest of the other half of the particles.
         """
-        tested, others = np.vstack([self.quaternions[::2], quaternion]), self.quaternions[1::2]
+        tested = np.vstack([self.quaternions[::2], quaternion])
+        others = self.quaternions[1::2]
         nearness = np.partition(np.abs(tested @ others.T), -_NEIGHBOURS, axis=1)[:, -_NEIGHBOURS]
         return float(np.mean(nearness[:-1] > nearness[-1]))
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from skymodel.arrays import Array
-from skymodel.targets.doubts import Briskness
+from skymodel.targets.uncertainty import AttitudeProcessNoise
 
 
-class Agility(Briskness):
+class Agility(AttitudeProcessNoise):
     """Under `singer`, the angular acceleration has a deviation of `acceleration_deg_s2` and lasts `memory_s`.
 
     Under `white`, the baseline, each step's rate is drawn afresh with a deviation of `rate_deg_s`, which is
@@ -40,7 +40,8 @@ class Agility(Briskness):
         if self.law == "white":
             steps[:, 3] = np.sqrt(covariances[:, 0, 0]) * elapsed_s
             return steps, covariances
-        transition, joint = _singer(round(elapsed_s, 6), self.memory_s)[0], self.unobserved(covariances, elapsed_s)
+        transition = _singer(round(elapsed_s, 6), self.memory_s)[0]
+        joint = self.unobserved(covariances, elapsed_s)
         turn_sigmas_rad = np.sqrt(np.maximum(joint[:, 0, 0], 1e-60))
         gains = joint[:, 1:, 0] / turn_sigmas_rad[:, None]
         steps[:, [0, 1, 4, 5, 7]] = transition[[0, 0, 1, 1, 2], [1, 2, 1, 2, 2]]

@@ -14,9 +14,9 @@ from pydantic import Field
 from scipy.spatial.transform import Rotation
 
 from estimator.attitude import particle_kernels as kernels
+from estimator.attitude.brdf_approximation import ModelSurfaces, Surfaces
 from estimator.attitude.cloud import Cloud
 from estimator.attitude.dynamics import Agility
-from estimator.attitude.glow import ModelSurfaces, Surfaces
 from estimator.attitude.particle_kernels import BLOCK, GAIN, GAIN_VARIANCE, LANES, LOG_WEIGHT, RATE
 from estimator.filters.particles import systematic
 from skymodel.arrays import Array, unit
@@ -26,10 +26,13 @@ from skymodel.targets.model import TargetModel
 from skymodel.visibility.view import View
 
 _Result = TypeVar("_Result")
-_LONGEST_TURN_RAD, _FORGOTTEN_RAD = 1.5, 3.0
+_LONGEST_TURN_RAD = 1.5
+_FORGOTTEN_RAD = 3.0
 _HALVINGS = 6
 _LOST_AFTER = 3  # points running that no particle explains; then the attitude is uniform again
-_LEAST_FLUX, _MOST_FLUX = 1e-12, 1e12  # of the measured one: what single precision can square
+# of the measured one: what single precision can square
+_LEAST_FLUX = 1e-12
+_MOST_FLUX = 1e12
 
 
 class ParticleMethod(Schema):
@@ -77,7 +80,8 @@ def brightness_points(
     view: View, magnitudes: Array, variances: Array, is_limit: Array | None = None
 ) -> list[Brightness]:
     """`variances` has a row of three for each point."""
-    to_sun, to_site = unit(view.sun_gcrs_km - view.position_gcrs_km), unit(-view.offset_gcrs_km)
+    to_sun = unit(view.sun_gcrs_km - view.position_gcrs_km)
+    to_site = unit(-view.offset_gcrs_km)
     limits = [False] * len(magnitudes) if is_limit is None else is_limit.tolist()
     columns = (
         view.tai_s.tolist(),
@@ -113,8 +117,10 @@ class AttitudeFilter:
         pool: Executor | None = None,
     ) -> None:
         self._surfaces = ModelSurfaces(model, method.stray_light) if isinstance(model, TargetModel) else model
-        self._method, self._pool = method, pool
-        self._rng, count = np.random.default_rng(seed), -(-method.particles // LANES)
+        self._method = method
+        self._pool = pool
+        self._rng = np.random.default_rng(seed)
+        count = -(-method.particles // LANES)
         self._blocks, self._spare = np.zeros((2, count, BLOCK), np.float32)
         self._log_likelihoods, self._weights = np.ones((2, count, LANES), np.float32)
         self.tai_s: float | None = None
@@ -129,7 +135,8 @@ class AttitudeFilter:
         elapsed_s = 0.0 if self.tai_s is None else point.tai_s - self.tai_s
         if elapsed_s > 0:
             self._advance(elapsed_s, known_turn_rad)
-        self.tai_s, cos_phase = point.tai_s, float(point.to_sun @ point.to_site)
+        self.tai_s = point.tai_s
+        cos_phase = float(point.to_sun @ point.to_site)
         per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
         per_m2 = min(max(per_m2, _LEAST_FLUX), _MOST_FLUX)
         facets = self._surfaces.rows(cos_phase, per_m2)
@@ -162,7 +169,8 @@ class AttitudeFilter:
 
     def _each(self, work: Callable[[slice], _Result]) -> list[_Result]:
         """Always in the same two halves, so that sums do not depend on the threads."""
-        first, second = slice(0, len(self._blocks) // 2), slice(len(self._blocks) // 2, len(self._blocks))
+        first = slice(0, len(self._blocks) // 2)
+        second = slice(len(self._blocks) // 2, len(self._blocks))
         if self._pool is None:
             return [work(first), work(second)]
         other = self._pool.submit(work, second)
@@ -178,7 +186,8 @@ class AttitudeFilter:
         self._blocks[:] = 0
         self._rows(0, 4)[:] = quaternions.reshape(-1, LANES, 4).swapaxes(1, 2)
         self._rows(GAIN, 1)[:] = 1
-        self._is_gain_open, self._wild_points = self._method.offset_magnitude > 0, 0
+        self._is_gain_open = self._method.offset_magnitude > 0
+        self._wild_points = 0
         self._covariances = self._unobserved = self._method.agility.first_covariances
 
     def _advance(self, elapsed_s: float, known_turn_rad: Array | float) -> None:
@@ -202,7 +211,8 @@ class AttitudeFilter:
     def _open_gains(self, facets: Array, lighting: Array, point: Brightness) -> float:
         """The first point sets each particle's gain, and the prior on that gain is its likelihood."""
         kernels.fluxes(self._blocks, facets, lighting, self._weights)
-        gains, sigma = 1 / np.maximum(self._weights, _LEAST_FLUX), self._method.offset_magnitude
+        gains = 1 / np.maximum(self._weights, _LEAST_FLUX)
+        sigma = self._method.offset_magnitude
         variance = sum(point.variances) + self._method.facet_error**2 + self._method.scatter_magnitude**2
         spread2 = sigma**2 + MAGNITUDES_PER_E_FOLD**2 * variance
         offsets = MAGNITUDES_PER_E_FOLD * np.log(gains)
@@ -214,7 +224,8 @@ class AttitudeFilter:
 
     def _take(self, log_scale: float) -> float:
         """Weigh the particles by their likelihoods, and resample if they have grown few. The mean weight stays 1."""
-        shift, power = np.float32(self._log_likelihoods.max()), 1.0
+        shift = np.float32(self._log_likelihoods.max())
+        power = 1.0
         total, survivors = self._sums(1.0, shift)
         log_density = log_scale + float(shift) + math.log(total / len(self))
         least = self._method.least_survivors * self._method.resampled_below
@@ -247,12 +258,14 @@ class AttitudeFilter:
                 self._weights[part],
             )
         )
-        total, squares = parts[0][0] + parts[1][0], parts[0][1] + parts[1][1]
+        total = parts[0][0] + parts[1][0]
+        squares = parts[0][1] + parts[1][1]
         return total, total**2 / max(squares, 1e-300) / len(self)
 
     def _shake(self) -> None:
         """Copies of one particle would otherwise part only as fast as their accelerations differ."""
         if self._method.shake_deg:
             steps = np.zeros((3, 9), np.float32)
-            steps[:, 3], steps[:, [4, 7]] = math.radians(self._method.shake_deg), 1
+            steps[:, 3] = math.radians(self._method.shake_deg)
+            steps[:, [4, 7]] = 1
             self._turn(steps)

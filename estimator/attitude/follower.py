@@ -20,8 +20,10 @@ from skymodel.targets.model import Mode, TargetModel
 from skymodel.targets.pointing import body_from_gcrs, reference_direction
 from skymodel.visibility.view import View, view_from
 
-_KEPT_PARTICLES, _LEAST_SPACING_S = 256, 0.95
-_DISSIMILARITY_CLOUDS, _DISSIMILARITY_S = 30, 600.0
+_KEPT_PARTICLES = 256
+_LEAST_SPACING_S = 0.95
+_DISSIMILARITY_CLOUDS = 30
+_DISSIMILARITY_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,15 @@ def attitude_summary(
 
 class FreeAttitude:
     def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], effort: Effort) -> None:
-        self._modes, self._orbit, self._others, self._effort = model.modes, orbit, others, effort
+        self._modes = model.modes
+        self._orbit = orbit
+        self._others = others
+        self._effort = effort
         agility = Agility(**model.agility.model_dump()) if model.agility else Agility()
         doubts = model.doubts.model_dump(include=set(ParticleMethod.model_fields)) if model.doubts else {}
         method = ParticleMethod(particles=effort.particles, agility=agility, **doubts)
-        self._filter, self._site = AttitudeFilter(model, method, pool=effort.pool), Site(0, 0)
+        self._filter = AttitudeFilter(model, method, pool=effort.pool)
+        self._site = Site(0, 0)
         self.clouds: deque[Cloud] = deque(maxlen=effort.kept_clouds)
 
     def update(
@@ -64,7 +70,8 @@ class FreeAttitude:
     ) -> Array:
         """Returns the log-likelihood of each point. `orbit` is the view's, if that is not the one it had before."""
         self._orbit = orbit or self._orbit
-        log_likelihoods, self._site = [], view.site
+        log_likelihoods = []
+        self._site = view.site
         for point in brightness_points(view, magnitudes, variances_of(sigmas, is_limit), is_limit):
             log_likelihoods.append(self._filter.update(point))
             if not self.clouds or point.tai_s >= self.clouds[-1].tai_s + _LEAST_SPACING_S:
@@ -88,7 +95,8 @@ class FreeAttitude:
             own for own in list(self.clouds)[-_DISSIMILARITY_CLOUDS:] if own.tai_s > cloud.tai_s - _DISSIMILARITY_S
         ]
         times_tai_s = [*(own.tai_s for own in recent), cloud.tai_s - 0.5, cloud.tai_s + 0.5, cloud.tai_s]
-        view, measures = view_from(self._site, self._orbit, times_tai_s), {}
+        view = view_from(self._site, self._orbit, times_tai_s)
+        measures = {}
         honest = cloud.mixed_with(if_rough, accuracy) if if_rough else cloud
         summary = attitude_summary(honest, view[-1:], held, self._others, self._effort.listed_clusters)
         summary |= {"particles": len(self._filter), "frame": "model"}

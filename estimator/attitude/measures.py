@@ -64,7 +64,8 @@ class Match:
 def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_rad_s: float) -> Match:
     """For a mode in which the body's `axis` points along `toward`, a unit vector that changes by `motion_rad_s`."""
     angle_rad = angle_between_rad(Rotation.from_quat(cloud.heaviest.quaternion).apply(axis), toward)
-    turns, across = cloud.matrices, Direction.of(toward).axes[:2]
+    turns = cloud.matrices
+    across = Direction.of(toward).axes[:2]
     slopes = np.tensordot(np.tensordot(turns, across, (1, 1)), np.cross(np.eye(3), axis), (1, 1))
     errors_rad_s = np.einsum("nij,nj->ni", slopes, cloud.rates_rad_s) - across @ motion_rad_s
     within, prior = (
@@ -95,5 +96,6 @@ def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_r
 
 def stillness_p(cloud: Cloud) -> float:
     """The momentum test against no rotation at all, about the body's three axes."""
-    mean_rad_s, covariance = cloud.rates_rad_s.mean(axis=0), np.cov(cloud.rates_rad_s.T) + np.diag(cloud.rate_variances)
+    mean_rad_s = cloud.rates_rad_s.mean(axis=0)
+    covariance = np.cov(cloud.rates_rad_s.T) + np.diag(cloud.rate_variances)
     return float(chi2.sf(mean_rad_s @ np.linalg.lstsq(covariance, mean_rad_s)[0], 3))

@@ -27,29 +27,38 @@ def advance(blocks: Array, first_block: int, steps: Array, key: int) -> None:
     """
     turns = np.empty(4 * LANES, f4)
     for number in range(len(blocks)):
-        block, counter = blocks[number], u4((first_block + number) * 2 * LANES)
+        block = blocks[number]
+        counter = u4((first_block + number) * 2 * LANES)
         for lane in range(2 * LANES):
             turns[lane], turns[2 * LANES + lane] = normal_pair(u4(counter + u4(lane)), u4(key))
         for axis in range(3):
             a, b, offset, sigma, c, d, rate_gain, e, acceleration_gain = steps[axis]
-            rates, accelerations, own = (
-                block[RATE + axis * LANES :],
-                block[ACCELERATION + axis * LANES :],
-                turns[axis * LANES :],
-            )
+            rates = block[RATE + axis * LANES :]
+            accelerations = block[ACCELERATION + axis * LANES :]
+            own = turns[axis * LANES :]
             for lane in range(LANES):
-                draw, rate, acceleration = own[lane], rates[lane], accelerations[lane]
+                draw = own[lane]
+                rate = rates[lane]
+                acceleration = accelerations[lane]
                 own[lane] = a * rate + b * acceleration + offset + sigma * draw
                 rates[lane] = c * rate + d * acceleration + rate_gain * draw
                 accelerations[lane] = e * acceleration + acceleration_gain * draw
         for lane in range(LANES):
-            tx, ty, tz = turns[lane], turns[LANES + lane], turns[2 * LANES + lane]
+            tx = turns[lane]
+            ty = turns[LANES + lane]
+            tz = turns[2 * LANES + lane]
             # Half the tangent of half the angle, over half the angle, by Padé: good to a turn of two radians.
             half2 = (tx * tx + ty * ty + tz * tz) * f4(0.25)
-            s, k = f4(0.5) * (f4(105) - f4(10) * half2), f4(105) + half2 * (half2 - f4(45))
-            x, y, z, w = block[X + lane], block[Y + lane], block[Z + lane], block[W + lane]
-            nx, ny = k * x + s * (w * tx + y * tz - z * ty), k * y + s * (w * ty + z * tx - x * tz)
-            nz, nw = k * z + s * (w * tz + x * ty - y * tx), k * w - s * (x * tx + y * ty + z * tz)
+            s = f4(0.5) * (f4(105) - f4(10) * half2)
+            k = f4(105) + half2 * (half2 - f4(45))
+            x = block[X + lane]
+            y = block[Y + lane]
+            z = block[Z + lane]
+            w = block[W + lane]
+            nx = k * x + s * (w * tx + y * tz - z * ty)
+            ny = k * y + s * (w * ty + z * tx - x * tz)
+            nz = k * z + s * (w * tz + x * ty - y * tx)
+            nw = k * w - s * (x * tx + y * ty + z * tz)
             scale = f4(1) / np.sqrt(nx * nx + ny * ny + nz * nz + nw * nw)
             block[X + lane], block[Y + lane] = nx * scale, ny * scale
             block[Z + lane], block[W + lane] = nz * scale, nw * scale
@@ -57,16 +66,23 @@ def advance(blocks: Array, first_block: int, steps: Array, key: int) -> None:
 
 @inline_kernel
 def _into_body(x: f4, y: f4, z: f4, w: f4, v: _Triple) -> _Triple:
-    tx, ty, tz = f4(2) * (v[1] * z - v[2] * y), f4(2) * (v[2] * x - v[0] * z), f4(2) * (v[0] * y - v[1] * x)
+    tx = f4(2) * (v[1] * z - v[2] * y)
+    ty = f4(2) * (v[2] * x - v[0] * z)
+    tz = f4(2) * (v[0] * y - v[1] * x)
     return v[0] + w * tx + ty * z - tz * y, v[1] + w * ty + tz * x - tx * z, v[2] + w * tz + tx * y - ty * x
 
 
 @inline_kernel
 def _shine(block: Array, facets: Array, lighting: Array, scratch: Array) -> None:
-    sun, site, cos_phase = (lighting[0], lighting[1], lighting[2]), (lighting[3], lighting[4], lighting[5]), lighting[6]
+    sun = (lighting[0], lighting[1], lighting[2])
+    site = (lighting[3], lighting[4], lighting[5])
+    cos_phase = lighting[6]
     across2 = f4(2) + f4(2) * cos_phase
     for lane in range(LANES):
-        x, y, z, w = block[X + lane], block[Y + lane], block[Z + lane], block[W + lane]
+        x = block[X + lane]
+        y = block[Y + lane]
+        z = block[Z + lane]
+        w = block[W + lane]
         scratch[_SUN + lane], scratch[_SUN + LANES + lane], scratch[_SUN + 2 * LANES + lane] = _into_body(
             x, y, z, w, sun
         )
@@ -84,7 +100,8 @@ def _shine(block: Array, facets: Array, lighting: Array, scratch: Array) -> None
             if is_hinged:
                 facing = np.sqrt(max(f4(1) - lit * lit, f4(1e-12)))
                 lit, seen = facing, (cos_phase - lit * seen) / facing
-            lit, seen = max(lit, f4(0)), max(seen, f4(0))
+            lit = max(lit, f4(0))
+            seen = max(seen, f4(0))
             flux = diffuse * lit * seen
             if peak:
                 upward = max(lit + seen, f4(1e-3))
@@ -118,11 +135,14 @@ def weigh(blocks: Array, facets: Array, lighting: Array, noise: Array, log_likel
     floor, shot, flicker, by_facet, wander, wild, is_limit = noise
     scratch = np.empty(_SCRATCH, f4)
     for number in range(len(blocks)):
-        block, out = blocks[number], log_likelihoods[number]
+        block = blocks[number]
+        out = log_likelihoods[number]
         _shine(block, facets, lighting, scratch)
         for lane in range(LANES):
-            flux, gain = scratch[_FLUX + lane], block[GAIN + lane]
-            variance, expected = block[GAIN_VARIANCE + lane] + wander * gain * gain, gain * flux
+            flux = scratch[_FLUX + lane]
+            gain = block[GAIN + lane]
+            variance = block[GAIN_VARIANCE + lane] + wander * gain * gain
+            expected = gain * flux
             others = floor + expected * (shot + flicker * expected) + by_facet * gain * gain * scratch[_SQUARES + lane]
             sharpness = f4(1) / np.sqrt(others + variance * flux * flux)
             miss = (f4(1) - expected) * sharpness
@@ -143,18 +163,24 @@ def weight_sums(blocks: Array, log_likelihoods: Array, power: f4, shift: f4, wei
     """Writes the weights with the likelihoods raised to `power`, over e to the `shift`; sums them and their squares."""
     total = squares = np.float64(0)
     for number in range(len(blocks)):
-        block, own, out, part, part2 = blocks[number], log_likelihoods[number], weights[number], f4(0), f4(0)
+        block = blocks[number]
+        own = log_likelihoods[number]
+        out = weights[number]
+        part = f4(0)
+        part2 = f4(0)
         for lane in range(LANES):
             weight = quick_exp(block[LOG_WEIGHT + lane] + power * own[lane] - shift)
             out[lane], part, part2 = weight, part + weight, part2 + weight * weight
-        total, squares = total + part, squares + part2
+        total = total + part
+        squares = squares + part2
     return float(total), float(squares)
 
 
 @vector_kernel
 def reweigh(blocks: Array, log_likelihoods: Array, power: f4, shift: f4) -> None:
     for number in range(len(blocks)):
-        block, own = blocks[number], log_likelihoods[number]
+        block = blocks[number]
+        own = log_likelihoods[number]
         for lane in range(LANES):
             block[LOG_WEIGHT + lane] += power * own[lane] - shift
 
@@ -164,12 +190,14 @@ def inherit(children: Array, parents_flat: Array, parent_of: Array) -> None:
     """`parent_of` has a row of particle numbers for each block of children. They start with equal weights."""
     firsts = np.empty(LANES, u4)
     for number in range(len(children)):
-        child, parents = children[number], parent_of[number]
+        child = children[number]
+        parents = parent_of[number]
         for lane in range(LANES):
             firsts[lane] = u4(parents[lane]) // u4(LANES) * u4(BLOCK) + u4(parents[lane]) % u4(LANES)
             child[LOG_WEIGHT + lane] = 0
         # Row by row: the children of a block have their parents in a few blocks, whose rows stay in the cache.
         for row in range(0, LOG_WEIGHT, LANES):
-            source, target = parents_flat[row:], child[row:]
+            source = parents_flat[row:]
+            target = child[row:]
             for lane in range(LANES):
                 target[lane] = source[firsts[lane]]

@@ -14,7 +14,8 @@ Solver = Literal["q-method", "quest", "quartic", "swarm", "genetic"]
 
 def solve_wahba(in_body: Array, references: Array, weights: Array, solver: Solver, seed: int = 0) -> Array:
     """For unit vectors of shape (problems, vectors, 3), quaternions as in `skymodel.quaternions`."""
-    weights, references = weights / weights.sum(), np.broadcast_to(references, in_body.shape)
+    weights = weights / weights.sum()
+    references = np.broadcast_to(references, in_body.shape)
     if solver in ("swarm", "genetic"):
         rng = np.random.default_rng(seed)
         return np.array([_searched(*pair, weights, solver, rng) for pair in zip(in_body, references, strict=True)])
@@ -23,13 +24,16 @@ def solve_wahba(in_body: Array, references: Array, weights: Array, solver: Solve
         return np.asarray(np.linalg.eigh(gains)[1][..., -1])
     # The characteristic polynomial is x^4 + b x^2 + c x + d, since the matrix has no trace.
     squares = gains @ gains
-    b, c, d = -squares.trace(axis1=1, axis2=2) / 2, -(squares @ gains).trace(axis1=1, axis2=2) / 3, np.linalg.det(gains)
+    b = -squares.trace(axis1=1, axis2=2) / 2
+    c = -(squares @ gains).trace(axis1=1, axis2=2) / 3
+    d = np.linalg.det(gains)
     return _eigenvectors(gains, _newton_root(b, c, d) if solver == "quest" else _factored_root(b, c, d))
 
 
 def _davenport(in_body: Array, references: Array, weights: Array) -> Array:
     profile = np.einsum("k,nki,nkj->nij", weights, in_body, references)
-    trace, gains = profile.trace(axis1=1, axis2=2), np.empty((len(profile), 4, 4))
+    trace = profile.trace(axis1=1, axis2=2)
+    gains = np.empty((len(profile), 4, 4))
     gains[:, :3, :3] = profile + profile.swapaxes(1, 2) - trace[:, None, None] * np.eye(3)
     gains[:, 3, :3] = gains[:, :3, 3] = weights @ np.cross(in_body, references)
     gains[:, 3, 3] = trace
@@ -52,10 +56,12 @@ def _factored_root(b: Array, c: Array, d: Array) -> Array:
 
     Ferrari's resolvent gives the first split, with the two largest roots in one factor.
     """
-    p, q = -(b**2) / 3 - 4 * d, -2 * b**3 / 27 + 8 * b * d / 3 - c**2
+    p = -(b**2) / 3 - 4 * d
+    q = -2 * b**3 / 27 + 8 * b * d / 3 - c**2
     radius = np.sqrt(np.maximum(-p / 3, 1e-100))
     gamma = np.sqrt(2 * radius * np.cos(np.arccos(np.clip(-q / (2 * radius**3), -1, 1)) / 3) - 2 * b / 3)
-    beta, delta = (b + gamma**2 + c / gamma) / 2, (b + gamma**2 - c / gamma) / 2
+    beta = (b + gamma**2 + c / gamma) / 2
+    delta = (b + gamma**2 - c / gamma) / 2
     for _ in range(3):
         errors = np.stack([beta + delta - gamma**2 - b, gamma * (beta - delta) - c, beta * delta - d], axis=1)
         ones = np.ones(len(b))
@@ -68,7 +74,8 @@ def _factored_root(b: Array, c: Array, d: Array) -> Array:
 
 def _eigenvectors(gains: Array, roots: Array) -> Array:
     """From the adjugate's largest column, which is Shuster's sequential rotations: no half turn is singular."""
-    shifted, kept = roots[:, None, None] * np.eye(4) - gains, [np.delete(np.arange(4), n) for n in range(4)]
+    shifted = roots[:, None, None] * np.eye(4) - gains
+    kept = [np.delete(np.arange(4), n) for n in range(4)]
     minors = [[(-1) ** (i + j) * np.linalg.det(shifted[:, kept[i]][:, :, kept[j]]) for i in range(4)] for j in range(4)]
     adjugates = np.moveaxis(np.array(minors), 2, 0)
     return unit(adjugates[np.arange(len(gains)), np.abs(np.diagonal(adjugates, axis1=1, axis2=2)).argmax(axis=1)])

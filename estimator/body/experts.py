@@ -10,20 +10,26 @@ from pydantic import Field, TypeAdapter
 from scipy.spatial.transform import Rotation
 from scipy.stats import norm, qmc
 
-from estimator.body.motion import Doubt, Motion
+from estimator.body.motion import BodyUncertainty, Motion
 from estimator.filters.banks import Hypothesis, Layer
 from estimator.filters.method import BankMethod
 from estimator.filters.unscented import Evidence, Filters, Outliers
-from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
+from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array
 from skymodel.targets.bodies import ATTITUDE, ORBIT, STATE_SIZE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.targets.reflectance import Material
 
-SIZE, MATERIAL, LAW, TOLERANCE, START = "size_m", "material", "law", "tolerance", "start"
-_GLINTS, _WILD_ANGLES = Outliers(share=0.01, scale=1.0), Outliers(share=0.01, scale=100.0)
+SIZE = "size_m"
+MATERIAL = "material"
+LAW = "law"
+TOLERANCE = "tolerance"
+START = "start"
+_GLINTS = Outliers(share=0.01, scale=1.0)
+_WILD_ANGLES = Outliers(share=0.01, scale=100.0)
 _STRAYED_SIGMAS = 4.5
-_WIDEST_START_RAD, _MOST_STARTS = 0.2, 512
+_WIDEST_START_RAD = 0.2
+_MOST_STARTS = 512
 _MATERIALS: TypeAdapter[Material] = TypeAdapter(Material)
 
 
@@ -42,7 +48,7 @@ class BodyMethod(BankMethod):
     splits: bool = True
     refits: bool = True
     refines: bool = True
-    doubt: Doubt = Doubt()
+    doubt: BodyUncertainty = BodyUncertainty()
 
 
 @dataclass(frozen=True)
@@ -85,8 +91,12 @@ class BodyExperts:
         has_sizes = model.shape and (start.size_sigmas_m is not None or any(method.size_tolerances))
         stretches = model.shape.stretches if model.shape and has_sizes else None
         self.motion = replace(motion, doubt=method.doubt, stretches=stretches)
-        self.model, self.start, self.method, self.tai_s = model, start, method, start.tai_s
-        self._turns_rad, self._turn_sigmas_rad = np.zeros((1, 3)), start.sigmas[:3]
+        self.model = model
+        self.start = start
+        self.method = method
+        self.tai_s = start.tai_s
+        self._turns_rad = np.zeros((1, 3))
+        self._turn_sigmas_rad = start.sigmas[:3]
         if method.splits and (excess := np.maximum(np.minimum(start.sigmas[:3], 1) / _WIDEST_START_RAD, 1)).prod() > 2:
             count = min(2 ** int(np.ceil(np.log2(4 * excess.prod()))), _MOST_STARTS)
             self._turn_sigmas_rad = np.minimum(start.sigmas[:3], _WIDEST_START_RAD)
@@ -101,7 +111,8 @@ class BodyExperts:
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
         self._assign(hypotheses)
-        sizes, errors = self.motion.sizes, self.motion.error_sigmas
+        sizes = self.motion.sizes
+        errors = self.motion.error_sigmas
         means = np.zeros((len(hypotheses), sizes.stop + len(errors)))
         means[:, : sizes.start] = self.start.state
         starts = [cast(int, hypothesis.get(START, -1)) for hypothesis in hypotheses]
@@ -121,10 +132,10 @@ class BodyExperts:
         self.first_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
         self.filters, self.tai_s = self.first_filters[list(range(len(means)))], self.start.tai_s
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         self._assign(hypotheses)
         self.filters, self.first_filters = self.filters[list(donors)], self.first_filters[list(donors)]
-        if humbled:
+        if resets_covariance:
             # The orbit rests on the angles, which no hypothesis bends.
             turning = self.filters.covariances.shape[1] - self.filters.means.shape[1] + ORBIT.start
             self.filters.covariances[:, :turning] = self.first_filters.covariances[:, :turning]
@@ -132,24 +143,27 @@ class BodyExperts:
 
     def borrow_motion(self, borrower: int, lender: int) -> None:
         """The borrower takes the lender's attitude and orbit, and goes back to its first guess of all else."""
-        filters, first = self.filters, self.first_filters
+        filters = self.filters
+        first = self.first_filters
         filters.means[borrower], filters.covariances[borrower] = first.means[borrower], first.covariances[borrower]
         filters.means[borrower, :STATE_SIZE] = filters.means[lender, :STATE_SIZE]
         filters.covariances[borrower, :12, :12] = filters.covariances[lender, :12, :12]
         filters.failed[borrower] = False
 
-    def step(self, look: Look) -> tuple[Evidence, float]:
-        point, motion, elapsed_s = look.measurement, self.motion, look.tai_s - self.tai_s
+    def step(self, observation: Observation) -> tuple[Evidence, float]:
+        point = observation.measurement
+        motion = self.motion
+        elapsed_s = observation.tai_s - self.tai_s
         if elapsed_s:
             noise = motion.noise(self.filters.covariances.shape[1], elapsed_s)
-            self.filters.predict(lambda states: motion.move(states, self.bodies, self.tai_s, look.tai_s), noise)
-            self.tai_s = look.tai_s
+            self.filters.predict(lambda states: motion.move(states, self.bodies, self.tai_s, observation.tai_s), noise)
+            self.tai_s = observation.tai_s
         nothing = np.zeros(len(self.filters))
         evidence = Evidence(nothing, nothing, nothing[:, None], ~self.filters.failed)
         if point.ra_deg is not None and motion.orbit is None:
             noise = (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC) ** 2 * np.eye(2)
             outliers = _WILD_ANGLES if self.method.robust else None
-            by_angles = self.filters.correct(lambda states: motion.angle_misses(states, look), noise, outliers)
+            by_angles = self.filters.correct(lambda states: motion.angle_misses(states, observation), noise, outliers)
             evidence = replace(evidence, log_likelihoods=by_angles.log_likelihoods)
         if point.magnitude is not None and not point.is_limit:
             noise = np.array(
@@ -157,7 +171,7 @@ class BodyExperts:
             )
             outliers = _GLINTS if self.method.robust else None
             seen = self.filters.correct(
-                lambda states: motion.magnitude_misses(states, self.bodies, look), noise, outliers
+                lambda states: motion.magnitude_misses(states, self.bodies, observation), noise, outliers
             )
             evidence = replace(seen, log_likelihoods=seen.log_likelihoods + evidence.log_likelihoods)
         return evidence, elapsed_s

@@ -11,16 +11,21 @@ from estimator.body.batch import can_refit, refit
 from estimator.body.experts import SIZE, BodyExperts, BodyMethod, Start, declared_layers
 from estimator.body.motion import Motion
 from estimator.filters.banks import FlatBank, Hierarchy, Layer
-from estimator.looks import Look
+from estimator.observations.observation import Observation
 from skymodel.arrays import Array
 from skymodel.targets.bodies import ATTITUDE, RATE, symmetries
 from skymodel.targets.model import TargetModel
 from skymodel.time.utc import format_utc
 
 _REMEMBERED_POINTS = 2000
-_FIRST_REFIT, _LAST_REFIT, _GROWTH_BETWEEN_REFITS = 20, 400, 1.2
-_MOST_REFITTED, _MOST_REPLAYED, _FAR_BEHIND = 150, 12, 30.0
-_PATIENT_POINTS, _HOPELESS = 50, 3000.0
+_FIRST_REFIT = 20
+_LAST_REFIT = 400
+_GROWTH_BETWEEN_REFITS = 1.2
+_MOST_REFITTED = 150
+_MOST_REPLAYED = 12
+_FAR_BEHIND = 30.0
+_PATIENT_POINTS = 50
+_HOPELESS = 3000.0
 _CONVERGED_DEG = 5.0
 _GROWTH_BETWEEN_SEARCHES = 1.5
 # Each round of the search: how many of the best sizes go on, how far they may stray, and the scatter allowed.
@@ -61,35 +66,37 @@ class BodyBank:
     def __init__(
         self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod, layers: list[Layer] | None = None
     ) -> None:
-        self.experts, self.layers = BodyExperts(model, start, motion, method), layers or declared_layers(model)
+        self.experts = BodyExperts(model, start, motion, method)
+        self.layers = layers or declared_layers(model)
         given = {layer.trait for layer in self.layers}
         hidden = [layer for layer in self.experts.hidden_layers if method.gate == "mmae" and layer.trait not in given]
-        self.bank: FlatBank[Look] | Hierarchy[Look] = method.bank(self.experts, [*self.layers, *hidden])
-        self._looks: list[Look] = []
+        self.bank: FlatBank[Observation] | Hierarchy[Observation] = method.bank(self.experts, [*self.layers, *hidden])
+        self._looks: list[Observation] = []
         self._refit_due = _FIRST_REFIT if method.refits and method.gate == "mmae" else np.inf
         self._was_near: Array | bool = True
 
-    def update(self, look: Look) -> None:
-        self.bank.update(look)
+    def update(self, observation: Observation) -> None:
+        self.bank.update(observation)
         if self._refit_due > _LAST_REFIT:
             self._looks.clear()
             return
-        self._looks.append(look)
+        self._looks.append(observation)
         if len(self._looks) >= self._refit_due and isinstance(self.bank, FlatBank):
             self._refit_due = len(self._looks) * _GROWTH_BETWEEN_REFITS if can_refit(self.experts) else np.inf
             if can_refit(self.experts) and len(self.bank.hypotheses) <= _MOST_REFITTED:
                 self._refit(self.bank)
 
-    def replay(self, looks: Sequence[Look]) -> None:
+    def replay(self, observations: Sequence[Observation]) -> None:
         """Take in a whole curve, and fit the survivors to it once, at the end."""
-        for look in looks:
-            self.bank.update(look)
-        self._looks, self._refit_due = list(looks), np.inf
+        for observation in observations:
+            self.bank.update(observation)
+        self._looks = list(observations)
+        self._refit_due = np.inf
         if isinstance(self.bank, FlatBank) and can_refit(self.experts):
             self.bank.keep(self.bank.ranking[:_MOST_REPLAYED])
             self._refit(self.bank)
 
-    def _refit(self, bank: FlatBank[Look]) -> None:
+    def _refit(self, bank: FlatBank[Observation]) -> None:
         """From now on an expert is dropped only if two fits running leave it far behind, not on its filter's word."""
         log_evidences = refit(self.experts, self._looks)
         is_near = log_evidences > log_evidences.max() - _FAR_BEHIND
@@ -103,7 +110,8 @@ class BodyBank:
             self.experts.borrow_motion(index, best_of_kind.get(kinds[index], log_evidences.argmax()))
         bank.reweigh(log_evidences)
         bank.keep(kept.tolist())
-        bank.pruned_at, self._was_near = np.inf, is_near[kept]
+        bank.pruned_at = np.inf
+        self._was_near = is_near[kept]
 
     @property
     def is_explained(self) -> bool:
@@ -123,8 +131,10 @@ class BodyBank:
 
     @property
     def attitude(self) -> AttitudeEstimate:
-        filters, leader = self.experts.filters, self.bank.leader
-        state, twins = filters.means[leader], symmetries(self.experts.models[leader])
+        filters = self.experts.filters
+        leader = self.bank.leader
+        state = filters.means[leader]
+        twins = symmetries(self.experts.models[leader])
         best = AttitudeEstimate(self.experts.tai_s, state[ATTITUDE], state[RATE], 0.0, twins, False)
         variances = np.diagonal(filters.covariances, axis1=1, axis2=2)
         is_constrained = variances.shape[1] == len(state)
@@ -143,7 +153,7 @@ class BodyInference:
     def __init__(self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod) -> None:
         self.declared = BodyBank(model, start, motion, method)
         self.refined: BodyBank | None = None
-        self._looks: list[Look] = []
+        self._looks: list[Observation] = []
         self._searched_count = 0
 
     @property
@@ -151,12 +161,12 @@ class BodyInference:
         is_better = self.refined and not self.declared.is_explained
         return self.refined if self.refined and is_better else self.declared
 
-    def update(self, look: Look) -> None:
-        self.declared.update(look)
+    def update(self, observation: Observation) -> None:
+        self.declared.update(observation)
         if self.refined:
-            self.refined.update(look)
+            self.refined.update(observation)
         if len(self._looks) < _REMEMBERED_POINTS:
-            self._looks.append(look)
+            self._looks.append(observation)
 
     def review(self, thorough: bool = True) -> None:
         """Search if nothing fits; unless `thorough`, only once the curve has grown by half since the last time."""

@@ -10,16 +10,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimator.looks import SITE, SUN, Look, angle_misses_arcsec
+from estimator.observations.observation import SITE, SUN, Observation, angle_misses_arcsec
 from skymodel.arrays import Array
 from skymodel.constants import SUN_MAGNITUDE
-from skymodel.dynamics.rigid_body import propagate_bodies
 from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.bodies import ATTITUDE, ORBIT, STATE_SIZE, UNSTRETCHED, Bodies
 from skymodel.targets.brightness import magnitude_of
 from skymodel.targets.model import Mode
 from skymodel.targets.pointing import body_from_gcrs
+from skymodel.targets.rigid_body import propagate_bodies
 from skymodel.visibility.view import View, view_from
 
 _DARKEST_MISS_MAGNITUDE = 3.0  # a dark side predicts no light at all, which has no magnitude
@@ -27,7 +27,7 @@ _ANY_SITE = Site(0, 0)
 
 
 @dataclass(frozen=True)
-class Doubt:
+class BodyUncertainty:
     """What the model may have wrong, as standard deviations; `spin_rad2_s3` stands for torques that it leaves out."""
 
     offset_magnitude: float = 0.0
@@ -46,7 +46,7 @@ class Motion:
     `stretches` is the shape's, if sizes are part of the state.
     """
 
-    doubt: Doubt = Doubt()
+    doubt: BodyUncertainty = BodyUncertainty()
     stretches: Array | None = None
     orbit: Propagator | None = None
     mode: Mode | None = None
@@ -90,21 +90,21 @@ class Motion:
             variances[-1] = self.doubt.wander_magnitude**2 * (1 - self._wander_kept(elapsed_s) ** 2)
         return np.diag(variances)
 
-    def magnitude_misses(self, states: Array, bodies: Bodies, look: Look) -> Array:
+    def magnitude_misses(self, states: Array, bodies: Bodies, observation: Observation) -> Array:
         """Predicted less measured, of shape (bodies, points, 1)."""
-        assert look.measurement.magnitude is not None
-        faintest = 10 ** (0.4 * (SUN_MAGNITUDE - look.measurement.magnitude - _DARKEST_MISS_MAGNITUDE))
-        lighting = look.geometry[SITE], look.geometry[SUN], self._stretch(states)
+        assert observation.measurement.magnitude is not None
+        faintest = 10 ** (0.4 * (SUN_MAGNITUDE - observation.measurement.magnitude - _DARKEST_MISS_MAGNITUDE))
+        lighting = observation.geometry[SITE], observation.geometry[SUN], self._stretch(states)
         fluxes = bodies.fluxes(states, *lighting)
         if self.doubt.gloss:
             # Gloss is more often more than the model says than less. It can outshine all else at a wide phase angle.
             sheen = (self.doubt.gloss / 2 + states[..., -3]) * bodies.glossy.fluxes(states, *lighting)
             fluxes = np.maximum(fluxes + sheen, fluxes / 2)
-        misses = magnitude_of(np.maximum(fluxes, faintest)) - look.measurement.magnitude
+        misses = magnitude_of(np.maximum(fluxes, faintest)) - observation.measurement.magnitude
         return np.asarray(misses + states[..., self.sizes.stop + 1 :].sum(axis=-1))[..., None]
 
-    def angle_misses(self, states: Array, look: Look) -> Array:
-        return angle_misses_arcsec(states, look.geometry, ORBIT.start)
+    def angle_misses(self, states: Array, observation: Observation) -> Array:
+        return angle_misses_arcsec(states, observation.geometry, ORBIT.start)
 
     def _stretch(self, states: Array) -> Array:
         return UNSTRETCHED if self.stretches is None else np.exp(states[..., self.sizes] @ self.stretches.T)

@@ -9,13 +9,15 @@ import numpy as np
 from estimator.body.experts import BodyExperts, BodyMethod, Start
 from estimator.body.motion import Motion
 from estimator.filters import sigma_kernels
-from estimator.looks import DEFAULT_SIGMA_MAGNITUDE, Look
+from estimator.observations.observation import DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array
 from skymodel.targets.model import TargetModel
 
 _NUDGE = 1e-3  # of each prior deviation
 _NO_EFFECT = 0.01  # a whole prior deviation moves the curve by less than this many deviations of its noise
-_DETERMINED, _IMPROVED = 0.3, 0.8  # the share of the prior deviation that is left
+# the share of the prior deviation that is left
+_DETERMINED = 0.3
+_IMPROVED = 0.8
 _FAINTEST_MAGNITUDE = 25.0
 
 
@@ -44,7 +46,7 @@ class Finding:
 
 
 def observability(
-    model: TargetModel, start: Start, motion: Motion, method: BodyMethod, looks: Sequence[Look]
+    model: TargetModel, start: Start, motion: Motion, method: BodyMethod, observations: Sequence[Observation]
 ) -> list[Finding]:
     """From the curve's slopes by each quantity at `start`, which must give `size_sigmas_m`.
 
@@ -53,7 +55,8 @@ def observability(
     assert model.shape
     experts = BodyExperts(model, start, motion, method.model_copy(update={"attitude_update": "multiplicative"}))
     experts.begin([{}])
-    motion, priors = experts.motion, np.sqrt(np.diag(experts.filters.covariances[0]))
+    motion = experts.motion
+    priors = np.sqrt(np.diag(experts.filters.covariances[0]))
     units = {index: (f"attitude_{axis}_deg", np.degrees(1)) for index, axis in enumerate("xyz")}
     units |= {index: (f"rate_{axis}_deg_s", np.degrees(1)) for index, axis in enumerate("xyz", start=3)}
     units |= {12 + n: (f"size_{name}_m", model.shape.size_m[n]) for n, name in enumerate(model.shape.size_names)}
@@ -61,13 +64,15 @@ def observability(
     asked = [index for index in units if priors[index] > 0]
     nudges = _NUDGE * np.diag(priors)[asked]
     states = sigma_kernels.displace(experts.filters.means, np.vstack([nudges, -nudges])[None], True)
-    slopes, tai_s = [], start.tai_s
-    for look in looks:
-        states, tai_s = motion.move(states, experts.bodies, tai_s, look.tai_s), look.tai_s
-        dark = replace(look, measurement=replace(look.measurement, magnitude=_FAINTEST_MAGNITUDE))
+    slopes = []
+    tai_s = start.tai_s
+    for observation in observations:
+        states = motion.move(states, experts.bodies, tai_s, observation.tai_s)
+        tai_s = observation.tai_s
+        dark = replace(observation, measurement=replace(observation.measurement, magnitude=_FAINTEST_MAGNITUDE))
         ahead, behind = np.split(motion.magnitude_misses(states, experts.bodies, dark)[0, :, 0], 2)
         slopes.append((ahead - behind) / (2 * _NUDGE) * (max(ahead.max(), behind.max()) < 0))
-    whitened = np.linalg.solve(np.linalg.cholesky(_noise(looks, motion)), np.array(slopes))
+    whitened = np.linalg.solve(np.linalg.cholesky(_noise(observations, motion)), np.array(slopes))
     covariance = np.linalg.inv(whitened.T @ whitened + np.eye(len(asked)))
     left = np.sqrt(np.diag(covariance))
     likeness = np.abs(covariance / np.outer(left, left)) - np.eye(len(asked))
@@ -83,8 +88,11 @@ def observability(
     ]
 
 
-def _noise(looks: Sequence[Look], motion: Motion) -> Array:
-    tai_s, doubt = np.array([look.tai_s for look in looks]), motion.doubt
-    sigmas = np.array([look.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE for look in looks])
+def _noise(observations: Sequence[Observation], motion: Motion) -> Array:
+    tai_s = np.array([observation.tai_s for observation in observations])
+    doubt = motion.doubt
+    sigmas = np.array(
+        [observation.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE for observation in observations]
+    )
     wander = doubt.wander_magnitude**2 * np.exp(-np.abs(tai_s[:, None] - tai_s) / doubt.wander_s)
     return np.asarray(wander + np.diag(sigmas**2 + doubt.scatter_magnitude**2))

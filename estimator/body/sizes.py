@@ -14,13 +14,16 @@ from estimator.filters import sigma_kernels
 from estimator.filters.gates import normalised
 from estimator.filters.particles import effective_count, resample
 from estimator.filters.unscented import Filters
-from estimator.looks import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Look
+from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array, dot
 from skymodel.targets.model import TargetModel
 
 Solver = Literal["ukf", "gauss-newton", "levenberg-marquardt", "particles"]
-_BATCH_ITERATIONS, _NUDGE = 30, 1e-5
-_FIRST_DAMPING, _DAMPING_FACTOR, _STEP_SCALE = 100.0, 2.0, 0.5
+_BATCH_ITERATIONS = 30
+_NUDGE = 1e-5
+_FIRST_DAMPING = 100.0
+_DAMPING_FACTOR = 2.0
+_STEP_SCALE = 0.5
 
 
 class SizeMethod(BodyMethod):
@@ -53,28 +56,29 @@ def estimate_sizes(
     start: Start,
     motion: Motion,
     method: SizeMethod,
-    looks: Sequence[Look],
+    observations: Sequence[Observation],
     rng: np.random.Generator,
 ) -> Iterator[JointEstimate]:
     """The estimate after each look. `start` must give `size_sigmas_m`."""
     experts = BodyExperts(model, start, motion, method)
     experts.begin([{}])
     if method.solver == "particles":
-        yield from _bootstrap(experts, method, looks, rng)
+        yield from _bootstrap(experts, method, observations, rng)
         return
-    batch: list[tuple[Look, Array]] = []
+    batch: list[tuple[Observation, Array]] = []
     before = experts.filters[[0]]
-    for look in looks:
-        evidence, _ = experts.step(look)
-        if method.solver != "ukf" and look.measurement.magnitude is not None and evidence.accepted[0]:
-            batch.append((look, experts.filters.means[0].copy()))
-            if len(batch) == method.batch_points or look is looks[-1]:
+    for observation in observations:
+        evidence, _ = experts.step(observation)
+        if method.solver != "ukf" and observation.measurement.magnitude is not None and evidence.accepted[0]:
+            batch.append((observation, experts.filters.means[0].copy()))
+            if len(batch) == method.batch_points or observation is observations[-1]:
                 experts.filters.means[0, experts.motion.sizes] = _refined_sizes(experts, before, batch, method.solver)
-                batch, before = [], experts.filters[[0]]
-        if method.solver == "ukf" and method.refits and look is looks[-1] and can_refit(experts):
+                batch = []
+                before = experts.filters[[0]]
+        if method.solver == "ukf" and method.refits and observation is observations[-1] and can_refit(experts):
             sizes = np.arange(experts.motion.sizes.start, experts.motion.sizes.stop) - 1
             experts.first_filters.covariances[0, sizes, sizes] *= method.size_slack**2
-            refit(experts, looks)
+            refit(experts, observations)
         yield _estimate(experts)
 
 
@@ -84,26 +88,31 @@ def _estimate(experts: BodyExperts) -> JointEstimate:
     return JointEstimate(experts.tai_s, experts.filters.means[0, :13].copy(), sigmas, sizes_m[0], sigmas_m[0])
 
 
-def _refined_sizes(experts: BodyExperts, before: Filters, batch: list[tuple[Look, Array]], solver: Solver) -> Array:
+def _refined_sizes(
+    experts: BodyExperts, before: Filters, batch: list[tuple[Observation, Array]], solver: Solver
+) -> Array:
     """Least squares over the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7).
 
     What was known `before` the batch counts as one more measurement, or a side barely seen would run away.
     """
-    sizes, scatter_magnitude = experts.motion.sizes, experts.motion.doubt.scatter_magnitude
+    sizes = experts.motion.sizes
+    scatter_magnitude = experts.motion.doubt.scatter_magnitude
     rows = slice(sizes.start - 1, sizes.stop - 1)
     firmness = np.linalg.inv(before.covariances[0, rows, rows])
     sigmas = np.hypot(
-        [[look.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE] for look, _ in batch], scatter_magnitude
+        [[observation.measurement.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE] for observation, _ in batch],
+        scatter_magnitude,
     )
-    values, damping = experts.filters.means[0, sizes].copy(), _FIRST_DAMPING if solver == "levenberg-marquardt" else 0
+    values = experts.filters.means[0, sizes].copy()
+    damping = _FIRST_DAMPING if solver == "levenberg-marquardt" else 0
     star = np.vstack([np.zeros(len(values)), _NUDGE * np.eye(len(values))])
     states = np.array([[state] * len(star) for _, state in batch])
     for _ in range(_BATCH_ITERATIONS):
         states[..., sizes] = values + star
         misses = np.array(
             [
-                experts.motion.magnitude_misses(own[None], experts.bodies, look)[0, :, 0]
-                for own, (look, _) in zip(states, batch, strict=True)
+                experts.motion.magnitude_misses(own[None], experts.bodies, observation)[0, :, 0]
+                for own, (observation, _) in zip(states, batch, strict=True)
             ]
         )
         misses = misses / sigmas
@@ -111,39 +120,43 @@ def _refined_sizes(experts: BodyExperts, before: Filters, batch: list[tuple[Look
         curvature = slopes.T @ slopes + firmness
         curvature += damping * np.diag(np.diag(curvature))
         step = np.linalg.solve(curvature, slopes.T @ misses[:, 0] + firmness @ (values - before.means[0, sizes]))
-        values, damping = values - _STEP_SCALE * np.clip(step, -0.5, 0.5), damping / _DAMPING_FACTOR
+        values = values - _STEP_SCALE * np.clip(step, -0.5, 0.5)
+        damping = damping / _DAMPING_FACTOR
         if damping < 0.1 and np.abs(step).max() < 1e-4:
             break
     return np.asarray(values)
 
 
 def _bootstrap(
-    experts: BodyExperts, method: SizeMethod, looks: Sequence[Look], rng: np.random.Generator
+    experts: BodyExperts, method: SizeMethod, observations: Sequence[Observation], rng: np.random.Generator
 ) -> Iterator[JointEstimate]:
     """The bootstrap particle filter (chapter 9). The cloud's moments are left in the experts' one filter."""
-    motion, filters, size = experts.motion, experts.filters, experts.filters.covariances.shape[1]
+    motion = experts.motion
+    filters = experts.filters
+    size = experts.filters.covariances.shape[1]
 
     def draws(covariances: Array) -> Array:
         return np.asarray(rng.normal(size=(1, method.particles, size)) @ sigma_kernels.square_roots(covariances))
 
-    states, log_weights = (
-        sigma_kernels.displace(filters.means, draws(filters.covariances), True),
-        np.zeros(method.particles),
-    )
-    for look in looks:
-        point, noise = look.measurement, motion.noise(size, look.tai_s - experts.tai_s)
-        states, experts.tai_s = motion.move(states, experts.bodies, experts.tai_s, look.tai_s), look.tai_s
+    states = sigma_kernels.displace(filters.means, draws(filters.covariances), True)
+    log_weights = np.zeros(method.particles)
+    for observation in observations:
+        point = observation.measurement
+        noise = motion.noise(size, observation.tai_s - experts.tai_s)
+        states = motion.move(states, experts.bodies, experts.tai_s, observation.tai_s)
+        experts.tai_s = observation.tai_s
         if noise.any():
             states[..., 1:] += draws(noise[None])
         if point.ra_deg is not None and motion.orbit is None:
-            misses = motion.angle_misses(states, look)[0] / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
+            misses = motion.angle_misses(states, observation)[0] / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
             log_weights -= dot(misses, misses) / 2
         if point.magnitude is not None:
             sigma = np.hypot(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE, motion.doubt.scatter_magnitude)
-            distances2 = (motion.magnitude_misses(states, experts.bodies, look)[0, :, 0] / sigma) ** 2
+            distances2 = (motion.magnitude_misses(states, experts.bodies, observation)[0, :, 0] / sigma) ** 2
             log_weights += np.logaddexp(-distances2 / 2, -8.0 if method.robust else -np.inf)
         log_weights = normalised(np.nan_to_num(log_weights, nan=-1e30))
-        weights, origin = np.exp(log_weights), states[:, log_weights.argmax()].copy()
+        weights = np.exp(log_weights)
+        origin = states[:, log_weights.argmax()].copy()
         offsets = sigma_kernels.differences(states, origin, size)[0]
         centre = weights @ offsets
         filters.means = sigma_kernels.displace(origin, centre[None, None], True)[:, 0]

@@ -5,7 +5,9 @@ from statistics import median
 
 # How much fainter the Sun is than in V (Willmer 2018), which a grey object shares.
 _SOLAR_COLOURS = {"U": 0.80, "B": 0.63, "V": 0.0, "G": -0.14, "R": -0.38, "I": -0.71}
-_TOGETHER_S, _LEAST_PAIRS, _MOST_PAIRS = 15.0, 5, 200
+_TOGETHER_S = 15.0
+_LEAST_PAIRS = 5
+_MOST_PAIRS = 200
 
 
 class Colours:
@@ -20,9 +22,11 @@ class Colours:
         """None for the few points from which an offset is first being measured."""
         if self._latest is None or band == self.band:
             if self._latest is None or not is_limit:
-                self.band, self._latest = band, (tai_s, magnitude)
+                self.band = band
+                self._latest = (tai_s, magnitude)
             return magnitude
-        differences, is_together = self._differences[band], tai_s - self._latest[0] <= _TOGETHER_S
+        differences = self._differences[band]
+        is_together = tai_s - self._latest[0] <= _TOGETHER_S
         if is_together and not is_limit:
             differences.append(magnitude - self._latest[1])
         if len(differences) >= _LEAST_PAIRS:

@@ -11,10 +11,13 @@ from estimator.spin.rotation import Rotation
 from skymodel.arrays import Array
 from skymodel.time.utc import format_utc
 
-_BIN_DEG, _BINS = 10.0, 37
-_LEAST_ARCS, _LEAST_ALIKE = 4, 2
+_BIN_DEG = 10.0
+_BINS = 37
+_LEAST_ARCS = 4
+_LEAST_ALIKE = 2
 _FALSE_ALARM = 2e-3
-_LEAST_SCATTER_MAGNITUDE, _LEAST_CHANGE_MAGNITUDE = 0.05, 0.4
+_LEAST_SCATTER_MAGNITUDE = 0.05
+_LEAST_CHANGE_MAGNITUDE = 0.4
 _SYNODIC_RAD_S = 0.02  # how fast the view of a low orbit can turn, which adds to the spin
 
 
@@ -41,7 +44,8 @@ class Departure:
 
 
 def levels_by_phase(standard_magnitudes: Array, signed_phase_angles_deg: Array) -> Array:
-    is_known, levels = np.isfinite(signed_phase_angles_deg), np.full(_BINS, np.nan)
+    is_known = np.isfinite(signed_phase_angles_deg)
+    levels = np.full(_BINS, np.nan)
     numbers = ((signed_phase_angles_deg[is_known] + 180) // _BIN_DEG).astype(int)
     for number in np.flatnonzero(np.bincount(numbers) >= 3):
         levels[number] = np.median(standard_magnitudes[is_known][numbers == number])
@@ -69,7 +73,8 @@ def _in_brightness(earlier: Sequence[Arc], latest: Arc) -> tuple[str, str] | Non
     if len(earlier) < _LEAST_ARCS:
         return None
     usual = np.array([_offset(arc, [other for other in earlier if other is not arc]) for arc in earlier])
-    usual, offset = usual[np.isfinite(usual)], _offset(latest, earlier)
+    usual = usual[np.isfinite(usual)]
+    offset = _offset(latest, earlier)
     if len(usual) < _LEAST_ARCS:
         return None
     scatter = max(float(np.sqrt(np.mean(usual**2))), _LEAST_SCATTER_MAGNITUDE)
@@ -82,7 +87,8 @@ def _in_brightness(earlier: Sequence[Arc], latest: Arc) -> tuple[str, str] | Non
 def _in_rotation(earlier: Sequence[Arc], latest: Arc) -> tuple[str, str] | None:
     """A steady arc counts only if it was long enough to have shown the period in question."""
     judged = [arc for arc in earlier if arc.rotation.state != "undetermined"][-_LEAST_ALIKE:]
-    periods_s, period = [arc.rotation.period.period_s for arc in judged if arc.rotation.period], latest.rotation.period
+    periods_s = [arc.rotation.period.period_s for arc in judged if arc.rotation.period]
+    period = latest.rotation.period
     if len(judged) < _LEAST_ALIKE:
         return None
     if period and not periods_s and all(arc.duration_s > period.period_s for arc in judged):

@@ -17,7 +17,9 @@ from skymodel.visibility.view import view_from
 
 # The residual from the elements may change by noise, by a multiple of itself for each radian that the view turns,
 # and by a burn.
-_NOISE_RAD, _GROWTH_PER_RAD, _BURN_KM_S = 60 / ARCSEC_PER_RAD, 3.0, 2e-3
+_NOISE_RAD = 60 / ARCSEC_PER_RAD
+_GROWTH_PER_RAD = 3.0
+_BURN_KM_S = 2e-3
 _LEAST_POINTS = 3  # the filters' own allowance for outliers deals with fewer
 _LONGEST_TRACK_S = 1800.0
 
@@ -101,7 +103,8 @@ def _foreign_among(runs: Sequence[_Run]) -> list[Measurement]:
     """Of the last three runs."""
     if len(runs) < 2:
         return []
-    before, after = runs[-2], runs[-1]
+    before = runs[-2]
+    after = runs[-1]
     suspects = []
     if len(runs) == 3 and after.first.may_follow(runs[0].last):
         if before.count < runs[0].count + after.count:

@@ -4,7 +4,9 @@ import math
 
 from skymodel.earth.site import Site
 
-_SILENCE_S, _MISSED_STEPS, _LONGEST_SILENCE_S = 30.0, 3.0, 300.0
+_SILENCE_S = 30.0
+_MISSED_STEPS = 3.0
+_LONGEST_SILENCE_S = 300.0
 _CAMERA_SILENCE_S = 1.0  # an object crosses from one camera's field to the next without a break
 
 
@@ -19,7 +21,8 @@ class LeadingSite:
     def __init__(self) -> None:
         self._site: Site | None = None
         self._camera: str | None = None
-        self._last_tai_s, self._step_s = -math.inf, 0.0
+        self._last_tai_s = -math.inf
+        self._step_s = 0.0
 
     def admits(self, site: Site | None, tai_s: float, camera: str | None = None) -> bool:
         is_leader = (site, camera) == (self._site, self._camera)
@@ -28,5 +31,7 @@ class LeadingSite:
         if not is_leader and tai_s <= self._last_tai_s + silence_s:
             return False
         self._step_s = tai_s - self._last_tai_s if is_leader else 0.0
-        self._site, self._camera, self._last_tai_s = site, camera, tai_s
+        self._site = site
+        self._camera = camera
+        self._last_tai_s = tai_s
         return True

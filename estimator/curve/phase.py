@@ -6,7 +6,8 @@ import numpy as np
 
 from skymodel.arrays import Array, robust_sigma
 
-_BIN_DEG, _LEAST_POINTS = 10.0, 3
+_BIN_DEG = 10.0
+_LEAST_POINTS = 3
 _LEAST_SPAN_DEG = 20.0
 
 
@@ -43,9 +44,11 @@ def standard_magnitudes(magnitudes_at_1000_km: Array, phase_angles_deg: Array) -
 def phase_curve(magnitudes_at_1000_km: Array, phase_angles_deg: Array, band: str | None) -> PhaseCurve | None:
     if len(phase_angles_deg) < _LEAST_POINTS:
         return None
-    numbers, bins = (phase_angles_deg // _BIN_DEG).astype(int), []
+    numbers = (phase_angles_deg // _BIN_DEG).astype(int)
+    bins = []
     for number in np.flatnonzero(np.bincount(numbers) >= _LEAST_POINTS):
-        angles_deg, own = phase_angles_deg[numbers == number], magnitudes_at_1000_km[numbers == number]
+        angles_deg = phase_angles_deg[numbers == number]
+        own = magnitudes_at_1000_km[numbers == number]
         bins.append(PhaseBin(float(np.median(angles_deg)), float(np.median(own)), robust_sigma(own), len(own)))
     centres_deg = [part.phase_angle_deg for part in bins]
     is_wide = bins and np.ptp(centres_deg) >= _LEAST_SPAN_DEG

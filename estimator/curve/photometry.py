@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from estimator.curve.colours import Colours
-from estimator.looks import DEFAULT_SIGMA_MAGNITUDE
+from estimator.observations.observation import DEFAULT_SIGMA_MAGNITUDE
 from skymodel.arrays import Array, dot, rotate_back
 from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.elements.propagation import Propagator
@@ -35,7 +35,8 @@ class MixedView(View):
 
 
 def _view_of(points: Sequence[Measurement], orbit: Propagator) -> View:
-    tai_s, sites = np.array([point.tai_s for point in points]), [point.site for point in points if point.site]
+    tai_s = np.array([point.tai_s for point in points])
+    sites = [point.site for point in points if point.site]
     view = view_from(sites[-1], orbit, tai_s)
     if len(set(sites)) == 1:
         return view
@@ -71,7 +72,8 @@ class Photometry:
 
 def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colours: Colours) -> Photometry | None:
     """For measurements in time order, of which all have a site or none has."""
-    site, usable = batch[0].site, [m for m in batch if m.magnitude is not None and _UNRELIABLE.isdisjoint(m.flags)]
+    site = batch[0].site
+    usable = [m for m in batch if m.magnitude is not None and _UNRELIABLE.isdisjoint(m.flags)]
     if site and orbit and usable:
         # In the penumbra the air dims and reddens the sunlight beyond what a model can follow.
         lit = view_from(site, orbit, [m.tai_s for m in usable]).sunlit_fraction

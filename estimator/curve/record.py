@@ -9,7 +9,8 @@ from estimator.curve.phase import PhaseCurve, phase_curve, standard_magnitudes
 from estimator.spin.rotation import Rotation, judge_arc, latest_rotation, unbroken_arcs
 from skymodel.arrays import Array
 
-_POINTS, _ARCS = 20000, 16
+_POINTS = 20000
+_ARCS = 16
 _BETWEEN_REVIEWS_S = 15.0
 
 
@@ -34,7 +35,8 @@ class CurveRecord:
         is_small_step = not thorough and self._unreviewed < len(self._rows) / 2
         if is_small_step and self._rows[-1][0] - self._rows[-1 - self._unreviewed][0] < _BETWEEN_REVIEWS_S:
             return
-        rows, self._unreviewed = np.array(self._rows), 0
+        rows = np.array(self._rows)
+        self._unreviewed = 0
         placed = rows[np.isfinite(rows[:, 3])]
         self.phase_curve = phase_curve(placed[:, 1], np.abs(placed[:, 3]), band)
         rows = rows[np.unique(rows[:, 0], return_index=True)[1]]

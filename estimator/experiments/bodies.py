@@ -44,7 +44,8 @@ def _state_errors(state: Array, true_state: Array, sigmas: Array) -> dict[str, t
 
 
 def _leader_errors(bank: BodyBank, true_state: Array) -> dict[str, tuple[Array, Array]]:
-    state, covariance = bank.experts.filters.means[bank.bank.leader], bank.experts.filters.covariances[bank.bank.leader]
+    state = bank.experts.filters.means[bank.bank.leader]
+    covariance = bank.experts.filters.covariances[bank.bank.leader]
     sigmas = np.sqrt(np.diag(covariance))
     if len(sigmas) == len(state):
         sigmas = np.r_[[2 * np.sqrt((sigmas[:4] ** 2).sum() / 3)] * 3, sigmas[4:]]
@@ -62,13 +63,16 @@ def _answers(flight: BankFlight, layers: list[Layer]) -> dict[Layer, int]:
 
 
 def _bank(flight: BankFlight, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    flown, is_sure, seconds = fly(flight, rng), [], 0.0
+    flown = fly(flight, rng)
+    is_sure = []
+    seconds = 0.0
     inference = BodyInference(flight.told, flown.start, Motion(), method)
-    bank, answers = inference.declared.bank, _answers(flight, inference.declared.layers)
+    bank = inference.declared.bank
+    answers = _answers(flight, inference.declared.layers)
     is_first = False
-    for look, true_state, elapsed_s in zip(flown.looks, flown.states, flown.elapsed_s, strict=True):
+    for observation, true_state, elapsed_s in zip(flown.observations, flown.states, flown.elapsed_s, strict=True):
         started_s = time.process_time()
-        inference.update(look)
+        inference.update(observation)
         seconds += time.process_time() - started_s
         weights = {layer: bank.layer_weights(layer) for layer in inference.declared.layers}
         if isinstance(bank, Hierarchy):
@@ -81,7 +85,8 @@ def _bank(flight: BankFlight, method: BodyMethod, rng: np.random.Generator, trac
             curves = {f"weights: {layer.name}": _numbered(own) for layer, own in weights.items()}
             curves |= {"weights: top gate": bank.top_weights} if isinstance(bank, Hierarchy) else {}
             trace.add(elapsed_s, curves, _leader_errors(inference.declared, true_state))
-    is_unexplained, step = not inference.declared.is_explained, settled_at(is_sure)
+    is_unexplained = not inference.declared.is_explained
+    step = settled_at(is_sure)
     inference.review()
     assert flight.truth.shape
     side_error = float(np.abs(inference.best.sizes_m[0] / flight.truth.shape.size_m - 1).max())
@@ -101,12 +106,14 @@ def _numbered(weights: Array) -> dict[str, float]:
 
 
 def _attitude(flight: AttitudeFlight, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    flown, errors_deg, distances2 = fly(flight, rng), [], []
+    flown = fly(flight, rng)
+    errors_deg = []
+    distances2 = []
     body = BodyBank(flight.told, flown.start, Motion(), method)
-    for number, (look, true_state) in enumerate(zip(flown.looks, flown.states, strict=True)):
-        body.update(look)
+    for number, (observation, true_state) in enumerate(zip(flown.observations, flown.states, strict=True)):
+        body.update(observation)
         distances2.append(body.bank.latest_distances2[body.bank.leader])
-        is_late = number >= (1 - _LAST_SHARE) * len(flown.looks) - 1
+        is_late = number >= (1 - _LAST_SHARE) * len(flown.observations) - 1
         if is_late or trace:
             attitude = body.attitude
             error_deg = attitude.error_deg(true_state[ATTITUDE])
@@ -116,8 +123,9 @@ def _attitude(flight: AttitudeFlight, method: BodyMethod, rng: np.random.Generat
                 **_leader_errors(body, true_state),
                 "attitude (deg)": (error_deg[None], np.array([attitude.sigma_deg])),
             }
-            trace.add(look.tai_s - flown.start.tai_s, {"weights": {"leader": float(body.weights.max())}}, errors)
-    is_right, filters = max(errors_deg) < flight.converged_deg, body.experts.filters[[body.bank.leader]]
+            trace.add(observation.tai_s - flown.start.tai_s, {"weights": {"leader": float(body.weights.max())}}, errors)
+    is_right = max(errors_deg) < flight.converged_deg
+    filters = body.experts.filters[[body.bank.leader]]
     measures: Measures = {
         "converged": is_right,
         "converged_or_says_not": is_right or not attitude.is_converged,
@@ -144,9 +152,10 @@ def _sizes(flight: Flight, method: SizeMethod, rng: np.random.Generator, trace: 
     true_m = np.array(flight.truth.shape.size_m)
     off_m = flight.first_error.size_m if flight.first_error else flight.prior.size_m * rng.normal(size=len(true_m))
     model = _resized(flight.told, np.maximum(true_m + off_m, 1e-3))
-    estimates = estimate_sizes(model, flown.start, Motion(), method, flown.looks, rng)
+    estimates = estimate_sizes(model, flown.start, Motion(), method, flown.observations, rng)
     for estimate, true_state in zip(estimates, flown.states, strict=True):
-        error_cm, sigma_cm = 100 * (estimate.size_m - true_m), 100 * estimate.sigma_size_m
+        error_cm = 100 * (estimate.size_m - true_m)
+        sigma_cm = 100 * estimate.sigma_size_m
         if trace:
             errors = {"size (cm)": (error_cm, sigma_cm), **_state_errors(estimate.state, true_state, estimate.sigmas)}
             trace.add(estimate.tai_s - flown.start.tai_s, errors=errors)
@@ -162,11 +171,15 @@ def _observability(flight: Flight, method: BodyMethod, rng: np.random.Generator,
     curves = {}
     for law in laws:
         model = model_under(flight.told, {LAW: law})
-        sides = [f for f in observability(model, start, Motion(), method, flown.looks) if f.name.startswith("size")]
+        sides = [
+            f for f in observability(model, start, Motion(), method, flown.observations) if f.name.startswith("size")
+        ]
         counts.append(sum(side.verdict == "unobservable" for side in sides))
         if trace:
             quiet = flight.model_copy(update={"truth": model, "sigma_magnitude": 1e-6})
-            curves[str(law or "own law")] = [look.measurement.magnitude or np.nan for look in fly(quiet, rng).looks]
+            curves[str(law or "own law")] = [
+                observation.measurement.magnitude or np.nan for observation in fly(quiet, rng).observations
+            ]
     for number, elapsed_s in enumerate(flown.elapsed_s if trace else ()):
         assert trace
         trace.add(elapsed_s, {"magnitude": {law: curve[number] for law, curve in curves.items()}})

@@ -10,11 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from estimator.body.experts import Start
 from estimator.experiments.rough_gravity import rough_gravity_km_s2
-from estimator.looks import SITE, SUN, Look, looks_of
+from estimator.observations.observation import SITE, SUN, Observation, observations_of
 from skymodel.arrays import Array, unit
 from skymodel.constants import EARTH_GM_KM3_S2
 from skymodel.dynamics.orbit import velocity_normal_binormal_axes
-from skymodel.dynamics.rigid_body import propagate_bodies
 from skymodel.dynamics.trajectory import Trajectory
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
@@ -27,6 +26,7 @@ from skymodel.targets.bodies import ATTITUDE, ORBIT, RATE, Bodies
 from skymodel.targets.brightness import magnitude_of
 from skymodel.targets.facet import Vector
 from skymodel.targets.model import TargetModel
+from skymodel.targets.rigid_body import propagate_bodies
 from skymodel.time.utc import parse_utc
 from skymodel.visibility.astrometry import astrometric_direction
 
@@ -47,11 +47,14 @@ class Ellipse(Schema):
 
     @property
     def state(self) -> Array:
-        e, anomaly_rad = self.eccentricity, np.pi
+        e = self.eccentricity
+        anomaly_rad = np.pi
         for _ in range(30):
             excess_rad = anomaly_rad - e * np.sin(anomaly_rad) - np.radians(self.mean_anomaly_deg % 360)
             anomaly_rad -= excess_rad / (1 - e * np.cos(anomaly_rad))
-        cosine, sine, squash = np.cos(anomaly_rad), np.sin(anomaly_rad), np.sqrt(1 - e**2)
+        cosine = np.cos(anomaly_rad)
+        sine = np.sin(anomaly_rad)
+        squash = np.sqrt(1 - e**2)
         speed_km_s = np.sqrt(EARTH_GM_KM3_S2 / self.semi_major_axis_km) / (1 - e * cosine)
         in_plane = np.array([[cosine - e, squash * sine, 0], [-sine, squash * cosine, 0]])
         angles_deg = [self.ascending_node_deg, self.inclination_deg, self.argument_of_perigee_deg]
@@ -146,13 +149,13 @@ class Flight(Schema):
 class Flown:
     """`states` are the true ones, one for each look."""
 
-    looks: list[Look]
+    observations: list[Observation]
     states: Array
     start: Start
 
     @property
     def elapsed_s(self) -> Array:
-        return np.array([look.tai_s - self.start.tai_s for look in self.looks])
+        return np.array([observation.tai_s - self.start.tai_s for observation in self.observations])
 
 
 def fly(flight: Flight, rng: np.random.Generator) -> Flown:
@@ -161,17 +164,20 @@ def fly(flight: Flight, rng: np.random.Generator) -> Flown:
     first = np.r_[unit(np.array(flight.quaternion, float)), np.radians(flight.rate_deg_h) / 3600, orbit]
     elapsed_s = np.arange(1, int(flight.duration_s / flight.cadence_s) + 1) * flight.cadence_s
     elapsed_s = elapsed_s[[any(a <= t <= b for a, b in flight.tracks_s or [(0, np.inf)]) for t in elapsed_s]]
-    bodies, sites = Bodies.of([flight.truth]), [Site(*site) for site in flight.sites]
+    bodies = Bodies.of([flight.truth])
+    sites = [Site(*site) for site in flight.sites]
     states = np.repeat(_true_states(flight, bodies, first, start_tai_s, elapsed_s, rng), len(sites), axis=0)
     if not (len(states) and np.isfinite(states).all()):
         raise InputError("the scenario's flight has no points, or its orbit or spin is impossible; check the setup")
-    blanks = looks_of([Measurement(tai_s=start_tai_s + t, site=site) for t in elapsed_s.tolist() for site in sites])
+    blanks = observations_of(
+        [Measurement(tai_s=start_tai_s + t, site=site) for t in elapsed_s.tolist() for site in sites]
+    )
     points = [_measured(flight, bodies, state, blank, rng) for state, blank in zip(states, blanks, strict=True)]
     error = flight.first_error.vector if flight.first_error else flight.prior.vector * rng.normal(size=12)
     attitude = (Rotation.from_quat(first[ATTITUDE]) * Rotation.from_rotvec(error[:3])).as_quat()
     size_sigmas_m = np.array(flight.prior.size_m) if flight.prior.size_m else None
     start = Start(start_tai_s, np.r_[attitude, first[4:] + error[3:]], flight.prior.vector, size_sigmas_m)
-    return Flown(looks_of(points), states, start)
+    return Flown(observations_of(points), states, start)
 
 
 def _true_states(
@@ -181,10 +187,12 @@ def _true_states(
     pulls_km_s2 = np.zeros((len(stops_s), 3))
     if flight.gravity_degree:
         stops_s = np.union1d(stops_s, np.arange(0, stops_s[-1], _ROUGH_STEP_S))
-        tai_s, path = start_tai_s + stops_s, Trajectory(np.array([start_tai_s]), first[None, ORBIT])
+        tai_s = start_tai_s + stops_s
+        path = Trajectory(np.array([start_tai_s]), first[None, ORBIT])
         positions_km = path.reaching(tai_s[0], tai_s[-1]).state_gcrs(tai_s)[0]
         pulls_km_s2 = rough_gravity_km_s2(positions_km, tai_s, flight.gravity_degree, rng)
-    state, states = first[None, None].copy(), [first]
+    state = first[None, None].copy()
+    states = [first]
     for stop in range(1, len(stops_s)):
         step_s = stops_s[stop] - stops_s[stop - 1]
         state[0, 0, 10:] += pulls_km_s2[stop - 1] * step_s / 2
@@ -197,8 +205,11 @@ def _true_states(
     return np.asarray(np.array(states)[np.searchsorted(stops_s, elapsed_s)])
 
 
-def _measured(flight: Flight, bodies: Bodies, state: Array, blank: Look, rng: np.random.Generator) -> Measurement:
-    point, site_km = blank.measurement, blank.geometry[SITE]
+def _measured(
+    flight: Flight, bodies: Bodies, state: Array, blank: Observation, rng: np.random.Generator
+) -> Measurement:
+    point = blank.measurement
+    site_km = blank.geometry[SITE]
     if flight.sigma_arcsec:
         true = Direction.of(astrometric_direction(state[7:10] - site_km, state[10:], point.tai_s))
         seen = Direction.of(true.deproject(rng.normal(0, flight.sigma_arcsec, 2)))

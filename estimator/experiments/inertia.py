@@ -75,14 +75,16 @@ class Flight(_Spin, Configurations):
 
     def flown(self, rng: np.random.Generator) -> tuple[Telemetry, Array, Array]:
         """The readings; the true states; and for each, the place in `truth` of its configuration."""
-        times_s, by_name = self.times_s, {own.name: own for own in self.configurations}
+        times_s = self.times_s
+        by_name = {own.name: own for own in self.configurations}
         edges = np.linspace(0, len(times_s) - 1, len(self.truth) + 1).astype(int)
         states = np.r_[unit(np.array(self.quaternion)), np.radians(self.rate_deg_s)][None]
         for name, first, last in zip(self.truth, edges, edges[1:], strict=False):
             states = np.vstack(
                 [states, true_spin(by_name[name], states[-1], times_s[first : last + 1], self.torque_n_m)[1:]]
             )
-        radius_km, tilt_rad = EARTH_RADIUS_KM + self.altitude_km, np.radians(self.inclination_deg)
+        radius_km = EARTH_RADIUS_KM + self.altitude_km
+        tilt_rad = np.radians(self.inclination_deg)
         angle_rad = times_s * np.sqrt(EARTH_GM_KM3_S2 / radius_km**3)
         positions_km = radius_km * (
             np.outer(np.cos(angle_rad), [1, 0, 0])
@@ -106,7 +108,8 @@ class InertiaMethod(BankMethod):
 
 
 def _bank(setup: Flight, method: InertiaMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    (telemetry, states, intervals), noise_rad_s = setup.flown(rng), np.radians(setup.sigma_gyro_deg_s)
+    telemetry, states, intervals = setup.flown(rng)
+    noise_rad_s = np.radians(setup.sigma_gyro_deg_s)
     walk = method.walk_share * noise_rad_s
     sensors = Sensors(
         np.full((len(states), 3), noise_rad_s),
@@ -118,7 +121,9 @@ def _bank(setup: Flight, method: InertiaMethod, rng: np.random.Generator, trace:
     attitude = (Rotation.from_quat(states[0, :4]) * Rotation.from_rotvec(0.1 * unit(rng.normal(size=3)))).as_quat()
     first = first_filter(attitude, 1.05 * states[0, 4:], (np.sqrt(0.0087), np.radians(np.sqrt(0.0174)), 0.0), method)
     experts = InertiaExperts(setup.configurations, telemetry, sensors, first, method.robust)
-    bank, names, weights = experts.bank(method), [own.name for own in setup.configurations], []
+    bank = experts.bank(method)
+    names = [own.name for own in setup.configurations]
+    weights = []
     for row, state in enumerate(states):
         bank.update(row)
         weights.append(bank.layer_weights(experts.layer))
@@ -146,7 +151,8 @@ class FitMethod(Schema):
 
 
 def _rates(setup: FreeSpin, method: FitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    body, true = Configuration(name="truth", inertia_kg_m2=setup.moments_kg_m2), np.array(setup.moments_kg_m2)
+    body = Configuration(name="truth", inertia_kg_m2=setup.moments_kg_m2)
+    true = np.array(setup.moments_kg_m2)
     rates_rad_s = true_spin(body, np.r_[0, 0, 0, 1, np.radians(setup.rate_deg_s)], setup.times_s, setup.torque_n_m)[
         :, 4:
     ]
@@ -164,7 +170,8 @@ def _rates(setup: FreeSpin, method: FitMethod, rng: np.random.Generator, trace: 
             {"rate (deg/s)": dict(zip("xyz", np.degrees(data.rates_rad_s[row]).tolist(), strict=True))},
             {"residual (deg/s)": errors},
         )
-    (ratios, sigma_ratios), (moments, covariance) = fit.ratios, fit.moments
+    ratios, sigma_ratios = fit.ratios
+    moments, covariance = fit.moments
     error_percent = float(100 * np.abs(ratios * true[0] / true - 1).max())
     is_near = fit.has_scale and (np.abs(moments - true) < 4 * np.sqrt(np.diag(covariance))).all()
     return {

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy.spatial.transform import Rotation
 
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from estimator.attitude.follower import Effort
 from estimator.experiments.flight import Positive
 from estimator.experiments.outcome import Kind, Measures, Trace
@@ -49,7 +49,8 @@ class Conduct(PassSetup):
         return self.model_copy(update={"elements": self.elements.model_copy(update=moved)})
 
     def _any_start_tai_s(self, rng: np.random.Generator) -> float:
-        start_tai_s, reach_s = parse_utc(self.start), self.spread_days * DAY_S
+        start_tai_s = parse_utc(self.start)
+        reach_s = self.spread_days * DAY_S
         span = Interval(start_tai_s - reach_s, start_tai_s + reach_s)
         search = find_passes([self.elements.propagator.elements], Site(*self.site), span, min_elevation_deg=20)
         windows = [found.interval for found in search.passes if found.interval.duration_s >= self.duration_s]
@@ -72,12 +73,11 @@ def _tumbling(setup: Conduct, view: View, rng: np.random.Generator) -> Array:
 
 def _modes(base: Conduct, method: ModeMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     setup = base.drawn(rng)
-    view, modes = setup.view, setup.model.modes
+    view = setup.view
+    modes = setup.model.modes
     first, last = (modes[index] for index in rng.permutation(len(modes))[[0, -1]])
-    attitudes, switch_tai_s = (
-        setup.attitudes(last, view, rng),
-        view.tai_s[0] + setup.duration_s * rng.uniform(0.25, 0.75),
-    )
+    attitudes = setup.attitudes(last, view, rng)
+    switch_tai_s = view.tai_s[0] + setup.duration_s * rng.uniform(0.25, 0.75)
     if setup.conduct == "tumbles":
         attitudes = _tumbling(setup, view, rng)
     elif setup.conduct == "switches":
@@ -87,7 +87,8 @@ def _modes(base: Conduct, method: ModeMethod, rng: np.random.Generator, trace: T
     assessor = Assessor(setup.elements.propagator.elements, setup.model, others, Effort(method.particles))
     columns = zip(curve.view.tai_s.tolist(), curve.magnitudes.tolist(), curve.sigmas.tolist(), strict=True)
     assessor.add(Measurement(tai_s=t, magnitude=m, sigma_magnitude=sigma, site=view.site) for t, m, sigma in columns)
-    verdict, names = assessor.assess(), [mode.name for mode in modes]
+    verdict = assessor.assess()
+    names = [mode.name for mode in modes]
     true = np.full(len(assessor.moments), len(modes) if setup.conduct == "tumbles" else modes.index(last))
     if setup.conduct == "switches":
         since_s = np.array([moment.tai_s for moment in assessor.moments]) - switch_tai_s
@@ -97,7 +98,8 @@ def _modes(base: Conduct, method: ModeMethod, rng: np.random.Generator, trace: T
         for moment in assessor.moments:
             curves = dict(zip([*names, "unexplained"], moment.probabilities.tolist(), strict=True))
             trace.add(moment.tai_s - view.tai_s[0], {"probability": curves})
-    is_sure, is_right = chances.max(axis=1) >= CONFIDENT, chances.argmax(axis=1) == true
+    is_sure = chances.max(axis=1) >= CONFIDENT
+    is_right = chances.argmax(axis=1) == true
     dated = [abs(change.tai_s - switch_tai_s) <= _DATED_WITHIN_S for change in verdict.changes]
     return {
         "right": verdict.mode == last.name,

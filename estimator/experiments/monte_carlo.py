@@ -36,7 +36,8 @@ def run_once(scenario: Scenario, seed: int, run: int) -> dict[_Trial, tuple[Meas
     """A run depends on the seed and its own number alone, so it does not matter where or when it is made."""
     outcomes = {}
     for case, method in scenario.trials:
-        trace, rng = None if run else Trace(), np.random.default_rng([seed, run])
+        trace = None if run else Trace()
+        rng = np.random.default_rng([seed, run])
         outcomes[case, method] = scenario.kind.run(scenario.setups[case], scenario.methods[method], rng, trace), trace
     for number, figure in enumerate(scenario.figures):
         for method in figure.method:
@@ -53,7 +54,8 @@ def run_scenario(scenario: Scenario, runs: int, seed: int, mapper: Callable[...,
 
 
 def _graded(figure: Figure, measures: dict[_Trial, list[Measures]], runs: int) -> dict[str, Any]:
-    least, most = figure.at_least, figure.at_most
+    least = figure.at_least
+    most = figure.at_most
     if figure.statistic == "chi-square":
         least, most = (chi2.ppf([0.0005, 0.9995], runs * figure.degrees) / runs).round(3).tolist()
 
@@ -63,7 +65,8 @@ def _graded(figure: Figure, measures: dict[_Trial, list[Measures]], runs: int) -
         )
 
     def shortfall(value: float) -> float:
-        below, above = (-np.inf if least is None else least - value), (-np.inf if most is None else value - most)
+        below = -np.inf if least is None else least - value
+        above = -np.inf if most is None else value - most
         return float(np.nan_to_num(max(below, above), nan=np.inf))
 
     value = max((min((value_of(c, m) for m in figure.method), key=shortfall) for c in figure.case), key=shortfall)

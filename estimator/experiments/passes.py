@@ -137,7 +137,8 @@ class Curve:
 def observe(setup: PassSetup, view: View, attitudes: Array, rng: np.random.Generator) -> Curve:
     true = magnitude_of(Lighting(setup.mismatch.facets(setup.model, rng), attitudes, view).fluxes().sum(axis=-1))
     is_seen = true < _FAINTEST_MAGNITUDE
-    true, view = true[is_seen], view[is_seen]
+    true = true[is_seen]
+    view = view[is_seen]
     variances = np.tile([0, 0, (setup.sigma_magnitude / MAGNITUDES_PER_E_FOLD) ** 2], (len(true), 1))
     if camera := setup.camera:
         signal_e = camera.signal_e(true)

@@ -14,8 +14,8 @@ from estimator.experiments.passes import Curve, PassSetup, observe
 from estimator.mode.mixture import CONFIDENT, ModeMixture
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
-from skymodel.targets.doubts import Doubts
 from skymodel.targets.pointing import reference_direction
+from skymodel.targets.uncertainty import ModelUncertainty
 from skymodel.visibility.view import view_from
 
 _JUDGED_STEPS = 24
@@ -40,7 +40,9 @@ class AgileMethod(ParticleMethod):
 def _agile(setup: PassSetup, method: AgileMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     view = setup.view
     curve = observe(setup, view, setup.attitudes(setup.model.modes[0], view, rng), rng)
-    particles, true, is_inside = method.started(setup, curve, rng), Rotation.from_quat(curve.quaternions), []
+    particles = method.started(setup, curve, rng)
+    true = Rotation.from_quat(curve.quaternions)
+    is_inside = []
     turns_rad = np.vstack([np.zeros(3), (true[:-1].inv() * true[1:]).as_rotvec()]) * method.knows_rate
     for left, (point, quaternion, turn_rad) in enumerate(
         zip(curve.points, curve.quaternions, turns_rad, strict=True), 1 - len(true)
@@ -77,15 +79,18 @@ class SubjectMethod(AgileMethod):
     """
 
     rank_by: Literal["probability", "angle", "dissimilarity", "mahalanobis"] = "probability"
-    doubts: Doubts | None = None
+    doubts: ModelUncertainty | None = None
     with_particles: bool = True
 
 
 def _subject(setup: PassSetup, method: SubjectMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """The true mode is the model's first."""
-    view, modes = setup.view, setup.model.modes
+    view = setup.view
+    modes = setup.model.modes
     curve = observe(setup, view, setup.attitudes(modes[0], view, rng), rng)
-    rival, clouds, stride = [], [], max(len(curve.points) // _JUDGED_STEPS, 1)
+    rival = []
+    clouds = []
+    stride = max(len(curve.points) // _JUDGED_STEPS, 1)
     if method.with_particles or method.rank_by != "probability":
         particles = method.started(setup, curve, rng)
         for step, point in enumerate(curve.points):
@@ -95,10 +100,12 @@ def _subject(setup: PassSetup, method: SubjectMethod, rng: np.random.Generator, 
         model = setup.model.model_copy(update={"doubts": method.doubts or setup.model.doubts})
         mixture = ModeMixture(model, setup.subjects, has_rival=bool(rival))
         mixture.update(curve.view, curve.magnitudes, curve.sigmas, rival=np.array(rival) if rival else None)
-        tai_s, scores = curve.view.tai_s, np.array([moment.probabilities[:-1] for moment in mixture.moments])
+        tai_s = curve.view.tai_s
+        scores = np.array([moment.probabilities[:-1] for moment in mixture.moments])
         leaders = scores.argmax(axis=1)
     else:
-        tai_s, scores = np.array([cloud.tai_s for cloud in clouds]), _coder_scores(setup, clouds, method.rank_by)
+        tai_s = np.array([cloud.tai_s for cloud in clouds])
+        scores = _coder_scores(setup, clouds, method.rank_by)
         leaders = np.where(np.isnan(scores).all(axis=1), -1, np.nan_to_num(scores, nan=np.inf).argmin(axis=1))
     for time_tai_s, row in zip(tai_s, scores.tolist() if trace else [], strict=False):
         assert trace
@@ -117,7 +124,8 @@ def _subject(setup: PassSetup, method: SubjectMethod, rng: np.random.Generator, 
 def _coder_scores(setup: PassSetup, clouds: list[Cloud], measure: str) -> Array:
     """For each cloud and mode; the least is the best."""
     tai_s = np.array([cloud.tai_s for cloud in clouds])
-    view, columns = view_from(Site(*setup.site), setup.elements.propagator, tai_s + np.c_[[0, -0.5, 0.5]]), []
+    view = view_from(Site(*setup.site), setup.elements.propagator, tai_s + np.c_[[0, -0.5, 0.5]])
+    columns = []
     for mode in setup.model.modes:
         toward, before, after = reference_direction(mode.point.at, view, setup.subjects)
         rows = zip(clouds, toward, after - before, strict=True)

@@ -46,7 +46,8 @@ def _rates(states: Array, ballistic_m2_kg: Array | float) -> Array:
 
 
 def _radar(states: Array) -> Array:
-    range_m, (x, y, z) = length(states[..., :3]), np.moveaxis(states[..., :3], -1, 0)
+    range_m = length(states[..., :3])
+    x, y, z = np.moveaxis(states[..., :3], -1, 0)
     return np.stack(
         [range_m, dot(states[..., :3], states[..., 3:]) / range_m, np.arctan2(z, x), np.arcsin(y / range_m)], -1
     )
@@ -61,7 +62,7 @@ class _Experts:
         self.filters = self._first
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         self._drags_m2_kg = np.array([[h.get(_DRAG, self._setup.bank_m2_kg[0])] for h in hypotheses], float)
         self.filters = self.filters[list(donors)]
 
@@ -71,7 +72,9 @@ class _Experts:
         return self.filters.correct(lambda states: _radar(states) - measured, noise), self._setup.cadence_s
 
     def _move(self, states: Array) -> Array:
-        step_s, slope, total = self._setup.cadence_s, np.zeros(states.shape), np.zeros(states.shape)
+        step_s = self._setup.cadence_s
+        slope = np.zeros(states.shape)
+        total = np.zeros(states.shape)
         for lead, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
             slope = _rates(states + lead * step_s * slope, self._drags_m2_kg)
             total += weight * slope
@@ -86,7 +89,8 @@ def _reentry(setup: Reentry, method: BankMethod, rng: np.random.Generator, trace
     measurements = _radar(path.y.T) + setup.radar_sigmas * rng.normal(size=(len(elapsed_s), 4))
     experts = _Experts(setup, setup.state + np.sqrt(np.repeat(setup.prior_variances, 3)) * rng.normal(size=6), method)
     layer = Layer(_DRAG, _DRAG, tuple(dict.fromkeys(setup.bank_m2_kg)))
-    bank, is_sure = method.bank(experts, [layer]), []
+    bank = method.bank(experts, [layer])
+    is_sure = []
     right = int(np.abs(np.array(layer.values, float) - setup.ballistic_m2_kg).argmin())
     for time_s, measured, true_state in zip(elapsed_s, measurements, path.y.T, strict=True):
         bank.update(measured)

@@ -15,7 +15,8 @@ def rough_gravity_km_s2(positions_gcrs_km: Array, tai_s: Array, highest_degree: 
     """From the tesseral terms of degree 3 and up."""
     earth = itrs_from_gcrs(tai_s)
     points_km = rotate(earth, positions_gcrs_km) + _NUDGE_KM * np.vstack([np.zeros(3), np.eye(3)])[:, None]
-    radius_km, longitude_rad = length(points_km), np.arctan2(points_km[..., 1], points_km[..., 0])
+    radius_km = length(points_km)
+    longitude_rad = np.arctan2(points_km[..., 1], points_km[..., 0])
     potential = np.zeros(radius_km.shape)
     for degree in range(3, highest_degree + 1):
         strength = _KAULA / degree**2 * EARTH_GM_KM3_S2 / radius_km * (EARTH_RADIUS_KM / radius_km) ** degree

@@ -101,7 +101,8 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(f"{path}: kind: {file.kind!r} is not one of {', '.join(_KINDS)}")
     module, name = _KINDS[file.kind].split(".")
     kind: Kind = getattr(import_module(f"estimator.experiments.{module}"), name)
-    cases, methods = {"": {}, **file.cases}, {"ravenwatch": {}, **file.methods}
+    cases = {"": {}, **file.cases}
+    methods = {"ravenwatch": {}, **file.methods}
     for number, figure in enumerate(file.figures):
         for key, names, known in (("case", figure.case, cases), ("method", figure.method, methods)):
             if missing := set(names) - known.keys():

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import nnls
 
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from estimator.experiments.outcome import Kind, Measures, Trace
 from estimator.experiments.traced import TRUE_MODES, TRUE_VERDICTS, Campaign, Record, draw_record
 from estimator.signature.archive import ArchiveReader
@@ -29,7 +29,9 @@ def _signatures(campaign: Campaign, method: SignatureMethod, rng: np.random.Gene
     if method.solver == "least-squares":
         return {"first": _least_squares_verdict(record) == true_verdict}
     # As in the service, each pass is judged when it ends, and an alert cannot be taken back.
-    assessor, flagged, ever_wrong = Assessor(record.elements, record.model), set[int](), False
+    assessor = Assessor(record.elements, record.model)
+    flagged = set[int]()
+    ever_wrong = False
     starts_tai_s = [curve[0].tai_s for curve in record.curves if curve]
     for curve in filter(None, record.curves):
         assessor.add(curve)
@@ -65,7 +67,8 @@ def _least_squares_verdict(record: Record) -> str:
     reader = ArchiveReader(record.elements.norad_id, [record.elements])
     reader.add([point for curve in record.curves for point in curve])
     points = NormalPoints.of(reader.take())
-    geometry, fluxes = points.geometry, 10 ** (-0.4 * points.magnitudes)
+    geometry = points.geometry
+    fluxes = 10 ** (-0.4 * points.magnitudes)
     errors = {}
     for expert in LAW_EXPERTS:
         if expert.mode is None or expert.name != expert.law:

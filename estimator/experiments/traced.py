@@ -81,7 +81,8 @@ class Record:
 
 def draw_record(campaign: Campaign, rng: np.random.Generator) -> Record:
     parts = _parts(campaign, rng)
-    spacecraft, site = Spacecraft(parts, rng), Site(*campaign.site)
+    spacecraft = Spacecraft(parts, rng)
+    site = Site(*campaign.site)
     law, *others = (campaign.laws[number] for number in rng.permutation(len(campaign.laws)))
     attitude = _attitude(law, rng)
     odd = _attitude(others[0] if others else "inertial", rng)

@@ -39,18 +39,17 @@ class WahbaMethod(Schema):
 
 
 def _wahba(setup: Sightings, method: WahbaMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    true, references, sigmas = (
-        Rotation.from_quat(setup.quaternion),
-        np.array(setup.references),
-        np.array(setup.sigmas_rad),
-    )
+    true = Rotation.from_quat(setup.quaternion)
+    references = np.array(setup.references)
+    sigmas = np.array(setup.sigmas_rad)
     seen = unit(true.apply(references, inverse=True) + sigmas[:, None] * rng.normal(size=(setup.draws, len(sigmas), 3)))
 
     def errors_deg(solver: Solver, count: int | None) -> Array:
         found = solve_wahba(seen[:count], references, 1 / sigmas, solver, int(rng.integers(2**31)))
         return np.asarray(np.degrees((true.inv() * Rotation.from_quat(found)).magnitude()))
 
-    own, best = errors_deg(method.solver, method.draws), errors_deg("q-method", None)
+    own = errors_deg(method.solver, method.draws)
+    best = errors_deg("q-method", None)
     error_deg = float(best.mean() + (own - best[: len(own)]).mean())
     return {"error_deg": error_deg, "of_published": error_deg / setup.published_deg}
 

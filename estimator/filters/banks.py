@@ -20,8 +20,10 @@ _Datum = TypeVar("_Datum")
 
 Restart = Literal["replay", "state", "nothing"]
 NOMINAL = "nominal"
-_FIT_POINTS, _LEAST_FIT_POINTS = 40, 10
-_WILD_DISTANCE2, _FALSE_MISFITS = 9.0, 1e-5
+_FIT_POINTS = 40
+_LEAST_FIT_POINTS = 10
+_WILD_DISTANCE2 = 9.0
+_FALSE_MISFITS = 1e-5
 
 
 class Experts(Protocol[_Datum_contra]):
@@ -29,8 +31,8 @@ class Experts(Protocol[_Datum_contra]):
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None: ...
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
-        """Each new expert carries on from the state of an old one; if `humbled`, with the first covariance."""
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
+        """Each new expert carries on from the state of an old one; if `resets_covariance`, with the a priori one."""
 
     def step(self, datum: _Datum_contra) -> tuple[Evidence, float]:
         """Returns the evidence, and the seconds since the step before."""
@@ -47,7 +49,9 @@ class Layer:
 
 class _Bank(Generic[_Datum]):
     def __init__(self, experts: Experts[_Datum], layers: Sequence[Layer], hypotheses: list[Hypothesis]) -> None:
-        self.layers, self.hypotheses, self._experts = layers, hypotheses, experts
+        self.layers = layers
+        self.hypotheses = hypotheses
+        self._experts = experts
         self._distances2: deque[Array] = deque(maxlen=_FIT_POINTS)
         self._width = 1
         experts.begin(hypotheses)
@@ -70,8 +74,8 @@ class _Bank(Generic[_Datum]):
         self._width = evidence.innovations.shape[1]
         return evidence, elapsed_s
 
-    def _become(self, hypotheses: list[Hypothesis], donors: list[int], humbled: bool = False) -> None:
-        self._experts.become(hypotheses, donors, humbled)
+    def _become(self, hypotheses: list[Hypothesis], donors: list[int], resets_covariance: bool = False) -> None:
+        self._experts.become(hypotheses, donors, resets_covariance)
         self.hypotheses = hypotheses
         self._distances2 = deque((row[donors] for row in self._distances2), _FIT_POINTS)
 
@@ -151,7 +155,8 @@ class Hierarchy(_Bank[_Datum]):
     """
 
     leader = 0
-    _MOST_REPLAYED, _MOST_REPLAYS = 2000, 30
+    _MOST_REPLAYED = 2000
+    _MOST_REPLAYS = 30
     _is_fresh: bool
     _streak: int
     _winner: int
@@ -165,7 +170,9 @@ class Hierarchy(_Bank[_Datum]):
         original: bool = False,
     ) -> None:
         super().__init__(experts, layers, _around({}, layers))
-        self._learning, self._promotion, self._is_original = learning, promotion, original
+        self._learning = learning
+        self._promotion = promotion
+        self._is_original = original
         ends = np.cumsum([1, *(len(layer.values) for layer in layers)]).tolist()
         self._spans = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
         self.chosen: Hypothesis = {}
@@ -196,7 +203,9 @@ class Hierarchy(_Bank[_Datum]):
                 self._weigh(earlier)
             self._streak = 0
         elif self._promotion.restart != "nothing":
-            self._become(_around(self.chosen, self.layers), [self._winner] * len(self.hypotheses), humbled=True)
+            self._become(
+                _around(self.chosen, self.layers), [self._winner] * len(self.hypotheses), resets_covariance=True
+            )
             self._reset()
 
     def _weigh(self, datum: _Datum) -> None:
@@ -220,7 +229,9 @@ class Hierarchy(_Bank[_Datum]):
     def _reset(self) -> None:
         self._gates = [self._learning.gate(span.stop - span.start) for span in self._spans]
         self._top = self._learning.gate(len(self._spans))
-        self._is_fresh, self._streak, self._winner = True, 0, 0
+        self._is_fresh = True
+        self._streak = 0
+        self._winner = 0
 
 
 def _around(nominal: Hypothesis, layers: Sequence[Layer]) -> list[Hypothesis]:

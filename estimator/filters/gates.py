@@ -46,10 +46,12 @@ class LearningGate:
     """The mixture of experts' gate (table 3.10): each weight moves toward its posterior by a bounded step."""
 
     def __init__(self, count: int, learning: Learning) -> None:
-        self._learning, self._rates = learning, np.full(count, learning.rate)
+        self._learning = learning
+        self._rates = np.full(count, learning.rate)
         self.log_weights = normalised(np.zeros(count))
 
     def update(self, log_likelihoods: Array, elapsed_s: float) -> None:
-        posteriors, least = np.exp(normalised(self.log_weights + log_likelihoods)), self._learning.least_rate
+        posteriors = np.exp(normalised(self.log_weights + log_likelihoods))
+        least = self._learning.least_rate
         self._rates = least + (self._rates - least) * np.exp((posteriors - 1) * self._learning.decay_per_s * elapsed_s)
         self.log_weights = normalised(self.log_weights + self._rates * (posteriors - np.exp(self.log_weights)))

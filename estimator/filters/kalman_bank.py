@@ -21,7 +21,8 @@ class KalmanBank:
 
     def extend(self, prior_variances: Array) -> None:
         """By further states, independent of those so far."""
-        size, added = len(self.means[0]), prior_variances.shape[1]
+        size = len(self.means[0])
+        added = prior_variances.shape[1]
         self.means = np.pad(self.means, [(0, 0), (0, added)])
         self.covariances = np.pad(self.covariances, [(0, 0), (0, added), (0, added)])
         self.covariances[:, size:, size:] = prior_variances[:, :, None] * np.eye(added)
@@ -53,9 +54,11 @@ def _correct(
     means: Array, covariances: Array, slopes: Array, residuals: Array, variances: Array, is_limit: bool
 ) -> Array:
     size = means.shape[1]
-    log_likelihoods, shared = np.full(len(means), -np.inf), np.empty(size)
+    log_likelihoods = np.full(len(means), -np.inf)
+    shared = np.empty(size)
     for expert in range(len(means)):
-        innovation, spread = residuals[expert], variances[expert]
+        innovation = residuals[expert]
+        spread = variances[expert]
         shared[:] = 0.0
         for row in range(size):
             innovation -= slopes[expert, row] * means[expert, row]

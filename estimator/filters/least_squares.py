@@ -32,13 +32,17 @@ def descend(
     It stops once no start expects to gain more than `tolerance`.
     """
     star = np.vstack([np.zeros(len(nudges)), np.diag(nudges)])
-    best, trial, damping = starts.copy(), starts, np.full(len(starts), 1e-6)
-    costs, gradients = np.full(len(starts), np.inf), np.zeros(starts.shape)
+    best = starts.copy()
+    trial = starts
+    damping = np.full(len(starts), 1e-6)
+    costs = np.full(len(starts), np.inf)
+    gradients = np.zeros(starts.shape)
     curvatures = np.tile(np.eye(len(nudges)), (len(starts), 1, 1))
     for _ in range(iterations + 1):
         with np.errstate(all="ignore"):
             values = residuals(trial[:, None] + star)
-            slopes, new_costs = (values[:, 1:] - values[:, :1]) / nudges[:, None], dot(values[:, 0], values[:, 0])
+            slopes = (values[:, 1:] - values[:, :1]) / nudges[:, None]
+            new_costs = dot(values[:, 0], values[:, 0])
             is_better = (new_costs < costs) & np.isfinite(slopes).all(axis=(1, 2))
         best[is_better], costs[is_better], slopes = trial[is_better], new_costs[is_better], slopes[is_better]
         curvatures[is_better], gradients[is_better] = (

@@ -21,7 +21,9 @@ def systematic(weights: Array, first: float, count: int) -> Array:
     total = 0.0
     for parent in range(len(weights)):
         total += weights[parent]
-    parents, reached, per_weight = np.zeros(count + 1, np.int32), 1 - first, count / total
+    parents = np.zeros(count + 1, np.int32)
+    reached = 1 - first
+    per_weight = count / total
     for parent in range(len(weights) - 1):
         reached += weights[parent] * per_weight
         parents[min(np.uint64(reached), np.uint64(count))] += 1

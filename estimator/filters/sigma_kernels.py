@@ -15,7 +15,8 @@ from skymodel.quaternions import nudged, quaternion, turn_between
 @kernel
 def square_roots(covariances: Array) -> Array:
     """Upper triangles U with U'U = P. A direction with no variance left, or less, gets a row of zeros."""
-    roots, size = covariances.copy(), covariances.shape[1]
+    roots = covariances.copy()
+    size = covariances.shape[1]
     for index in range(len(roots)):
         root = roots[index]
         for row in range(size):
@@ -51,7 +52,8 @@ def displace(states: Array, offsets: Array, has_quaternion: bool) -> Array:
 @kernel
 def differences(points: Array, origins: Array, size: int) -> Array:
     """The inverse of `displace`."""
-    offsets, extra = np.empty((points.shape[0], points.shape[1], size)), points.shape[2] - size
+    offsets = np.empty((points.shape[0], points.shape[1], size))
+    extra = points.shape[2] - size
     for index in range(points.shape[0]):
         for point in range(points.shape[1]):
             for axis in range(size):
@@ -82,14 +84,19 @@ def linearise(values: Array, reach: float, bend_weight: float, centre_weight: fl
 
     The transform's covariance is the slopes' product plus that remainder. With no `bend_weight` it is linear.
     """
-    count, size, width = len(values), values.shape[1] // 2, values.shape[2]
-    means, slopes = np.zeros((count, width)), np.empty((count, size, width))
-    remainders, bends = np.zeros((count, width, width)), np.zeros((size + 1, width))
+    count = len(values)
+    size = values.shape[1] // 2
+    width = values.shape[2]
+    means = np.zeros((count, width))
+    slopes = np.empty((count, size, width))
+    remainders = np.zeros((count, width, width))
+    bends = np.zeros((size + 1, width))
     for index in range(count):
         bends[size] = 0.0
         for row in range(size):
             for axis in range(width):
-                ahead, behind = values[index, 1 + row, axis], values[index, 1 + size + row, axis]
+                ahead = values[index, 1 + row, axis]
+                behind = values[index, 1 + size + row, axis]
                 slopes[index, row, axis] = (ahead - behind) * (0.5 / reach)
                 bends[row, axis] = (ahead + behind - 2 * values[index, 0, axis]) * (0.5 * bend_weight / reach)
                 bends[size, axis] += bends[row, axis] * (1 / reach)
@@ -138,10 +145,15 @@ def kalman_update(roots: Array, slopes: Array, predicted: Array, noises: Array) 
     count, size, width = slopes.shape
     spreads = noises.copy()
     add_each_square(spreads, slopes)
-    spread_roots, noise_roots = square_roots(spreads), square_roots(noises)
-    shifts, covariances = np.zeros((count, 1, size)), np.zeros((count, size, size))
-    distances2, log_likelihoods = np.zeros(count), np.full(count, -width / 2 * math.log(2 * math.pi))
-    rows, gain, left = np.empty((size + width + 1, width)), np.empty((width, size)), np.empty((size + width, size))
+    spread_roots = square_roots(spreads)
+    noise_roots = square_roots(noises)
+    shifts = np.zeros((count, 1, size))
+    covariances = np.zeros((count, size, size))
+    distances2 = np.zeros(count)
+    log_likelihoods = np.full(count, -width / 2 * math.log(2 * math.pi))
+    rows = np.empty((size + width + 1, width))
+    gain = np.empty((width, size))
+    left = np.empty((size + width, size))
     for index in range(count):
         # In the measurement's whitened axes, the slopes, the noise's root and the innovation.
         for row in range(size + width + 1):

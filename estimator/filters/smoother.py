@@ -47,7 +47,9 @@ def smoothed_covariances(system: LinearSystem, smoothed: Smoothed) -> Array:
     """By Rauch, Tung and Striebel, written as a sum of squares so that a vague prior does not drown the result."""
     covariances = smoothed.filtered_covariances.copy()
     for step in range(len(covariances) - 2, -1, -1):
-        filtered, transition, noise = covariances[step], system.transitions[step + 1], system.noises[step + 1]
+        filtered = covariances[step]
+        transition = system.transitions[step + 1]
+        noise = system.noises[step + 1]
         predicted = transition @ filtered @ transition.T + noise
         scale = np.sqrt(np.diag(predicted))[:, None]
         gain = (np.linalg.lstsq(predicted / scale / scale.T, transition @ filtered / scale, 1e-14)[0] / scale).T
@@ -77,7 +79,8 @@ def _sandwich(outer: Array, inner: Array, scratch: Array) -> None:
 @kernel
 def _project(matrix: Array, left: Array, right: Array, added: Array, weight: float, pulled: Array) -> float:
     """`matrix = (I - left right') matrix (I - left right')' + weight added added'`; returns `right' matrix right`."""
-    size, quadratic = len(matrix), 0.0
+    size = len(matrix)
+    quadratic = 0.0
     _apply(matrix, right, pulled)
     for row in range(size):
         quadratic += pulled[row] * right[row]
@@ -104,11 +107,17 @@ def _smooth(
     transitions: Array, drifts: Array, noises: Array, slopes: Array, values: Array, is_seen: Array
 ) -> tuple[float, Array, Array, Array, Array, Array]:
     steps, width, size = slopes.shape
-    means, filtered = np.zeros((steps, size)), np.zeros((steps, size, size))
-    gains, innovations, variances = np.zeros(slopes.shape), values.copy(), np.ones(values.shape)
-    scratch, pulled, log_evidence = np.empty((size, size)), np.empty(size), 0.0
+    means = np.zeros((steps, size))
+    filtered = np.zeros((steps, size, size))
+    gains = np.zeros(slopes.shape)
+    innovations = values.copy()
+    variances = np.ones(values.shape)
+    scratch = np.empty((size, size))
+    pulled = np.empty(size)
+    log_evidence = 0.0
     for step in range(steps):
-        mean, covariance = means[step], filtered[step]
+        mean = means[step]
+        covariance = filtered[step]
         if step:
             _apply(transitions[step], means[step - 1], mean)
             for row in range(size):
@@ -120,7 +129,8 @@ def _smooth(
             for column in range(size):
                 covariance[row, column] += noises[step, row, column]
         for axis in range(width if is_seen[step] else 0):
-            slope, gain = slopes[step, axis], gains[step, axis]
+            slope = slopes[step, axis]
+            gain = gains[step, axis]
             _apply(covariance, slope, gain)
             for row in range(size):
                 variances[step, axis] += slope[row] * gain[row]
@@ -130,9 +140,12 @@ def _smooth(
                 mean[row] += gain[row] * innovations[step, axis]
             _project(covariance, gain, slope, gain, 1.0, pulled)
             log_evidence -= (innovations[step, axis] ** 2 / variances[step, axis] + math.log(variances[step, axis])) / 2
-    scores, informations, surprises2 = np.zeros((steps, size)), np.zeros((steps, size, size)), np.zeros(steps)
+    scores = np.zeros((steps, size))
+    informations = np.zeros((steps, size, size))
+    surprises2 = np.zeros(steps)
     for step in range(steps - 1, -1, -1):
-        score, information = scores[step], informations[step]
+        score = scores[step]
+        information = informations[step]
         if step < steps - 1:
             backward = transitions[step + 1].T.copy()
             _apply(backward, scores[step + 1], score)
@@ -144,7 +157,9 @@ def _smooth(
         for row in range(size):
             means[step, row] += pulled[row]
         for axis in range(width - 1 if is_seen[step] else -1, -1, -1):
-            slope, gain, precision = slopes[step, axis], gains[step, axis], 1 / variances[step, axis]
+            slope = slopes[step, axis]
+            gain = gains[step, axis]
+            precision = 1 / variances[step, axis]
             residual = innovations[step, axis] * precision
             for row in range(size):
                 residual -= gain[row] * score[row]

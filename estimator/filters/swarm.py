@@ -6,7 +6,9 @@ import numpy as np
 
 from skymodel.arrays import Array
 
-_INERTIA, _PULL = 0.7298, 1.4962  # Clerc and Kennedy (2002)
+# Clerc and Kennedy (2002)
+_INERTIA = 0.7298
+_PULL = 1.4962
 
 
 def swarm_minimum(
@@ -22,9 +24,12 @@ def swarm_minimum(
     Its random pulls are drawn along the axes of its best places, so that it can follow a slanting valley.
     """
     places = rng.uniform(lows, highs, (size, len(lows)))
-    bests, least, velocities = places.copy(), cost(places), np.zeros(places.shape)
+    bests = places.copy()
+    least = cost(places)
+    velocities = np.zeros(places.shape)
     for _ in range(steps):
-        axes, leader = np.linalg.eigh(np.cov(bests.T))[1], bests[least.argmin()]
+        axes = np.linalg.eigh(np.cov(bests.T))[1]
+        leader = bests[least.argmin()]
         pulls = rng.random((2, *places.shape)) * (np.array([bests - places, leader - places]) @ axes)
         velocities = _INERTIA * velocities + _PULL * pulls.sum(axis=0) @ axes.T
         places = places + velocities

@@ -20,7 +20,8 @@ _Datum = TypeVar("_Datum")
 Weighting = Literal["markov", "alm", "soken", "hybrid"]
 _HELD_STEPS = 10
 # An heir starts unsure, so it predicts poorly at first. Without some grace, each would give way to the next.
-_GRACE_STEPS, _GRACE_LOG_WEIGHT = 6, 9.0
+_GRACE_STEPS = 6
+_GRACE_LOG_WEIGHT = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,11 @@ class MarkovChain:
     """
 
     def __init__(self, log_priors: Array, owners: Array) -> None:
-        self._log_priors, self._owners = log_priors, owners
+        self._log_priors = log_priors
+        self._owners = owners
         self.log_weights = log_priors.copy()
-        self._pasts, self._ages = np.full(len(owners), None, object), np.full(len(owners), _GRACE_STEPS)
+        self._pasts = np.full(len(owners), None, object)
+        self._ages = np.full(len(owners), _GRACE_STEPS)
 
     @property
     def leader(self) -> int:
@@ -79,11 +82,15 @@ class MarkovChain:
         if now_s <= last_s:
             return np.zeros(0, int)
         exposures = np.multiply(leaving_per_s, now_s - last_s)
-        staying, leaving = self.log_weights - exposures, self.log_weights + np.log(-np.expm1(-exposures))
-        arriving, source = np.logaddexp.reduce(leaving) + self._log_priors, int(leaving.argmax())
+        staying = self.log_weights - exposures
+        leaving = self.log_weights + np.log(-np.expm1(-exposures))
+        arriving = np.logaddexp.reduce(leaving) + self._log_priors
+        source = int(leaving.argmax())
         self._ages += 1
         arriving[(self._ages < _GRACE_STEPS) & (arriving < staying + _GRACE_LOG_WEIGHT)] = -np.inf
-        heirs, left, past = np.flatnonzero(arriving > staying), int(self._owners[source]), self._pasts[source]
+        heirs = np.flatnonzero(arriving > staying)
+        left = int(self._owners[source])
+        past = self._pasts[source]
         owners = range(self._owners.max() + 1)
         pasts = np.array([past if own == left else Switch(last_s, now_s, left, own, past) for own in owners], object)
         self._pasts[heirs], self.log_weights = pasts[self._owners[heirs]], normalised(np.logaddexp(staying, arriving))
@@ -111,7 +118,8 @@ class _SokenScore:
     """Eqs 3.23 to 3.31: an expert loses by standing far from the recent estimate, and by a bias in its innovations."""
 
     def __init__(self, tuning: Soken, parameters: Array) -> None:
-        self._tuning, self._parameters = tuning, parameters
+        self._tuning = tuning
+        self._parameters = parameters
         self._estimates: deque[Array] = deque(maxlen=tuning.window_steps)
         self._distances, self._biases = np.zeros((2, len(parameters)))
 
@@ -148,8 +156,11 @@ class SwitchingBank(FlatBank[_Datum]):
         parameters: Array | None = None,
     ) -> None:
         super().__init__(experts, layers)
-        count, self._weighting, self._holder = len(self.hypotheses), weighting, experts
-        self._chain, self._switches_per_s = MarkovChain(self._gate.log_weights, np.arange(count)), switches_per_s
+        count = len(self.hypotheses)
+        self._weighting = weighting
+        self._holder = experts
+        self._chain = MarkovChain(self._gate.log_weights, np.arange(count))
+        self._switches_per_s = switches_per_s
         self._score = _SokenScore(soken, np.eye(count) if parameters is None else parameters)
         self._leaders: deque[tuple[float, int]] = deque(maxlen=_HELD_STEPS + 1)
         self._held: int | None = None

@@ -123,7 +123,8 @@ class Filters:
             near_roots = kernels.square_roots(covariances)
             misses, slopes, bends = self._linearise(miss(self._points(means, near_roots)))
             by_state = kernels.solve_upper(near_roots, slopes)
-            misses, slopes = misses - (shifts @ by_state)[:, 0], roots @ by_state
+            misses = misses - (shifts @ by_state)[:, 0]
+            slopes = roots @ by_state
         if self.has_quaternion and self.means.shape[1] == self.covariances.shape[1]:
             # The constrained gain puts the quaternion on the sphere, and adds this much (Chee and Forbes, Eq 12).
             gap = means[:, :4] - self.means[:, :4] - shifts[:, 0, :4]
@@ -161,4 +162,5 @@ class Filters:
     def _adopt(self, means: Array, covariances: Array, chosen: Array) -> None:
         if not chosen.all():
             means[~chosen], covariances[~chosen] = self.means[~chosen], self.covariances[~chosen]
-        self.means, self.covariances = means, covariances
+        self.means = means
+        self.covariances = covariances

@@ -18,7 +18,8 @@ from skymodel.targets.configurations import Configuration
 
 CONFIGURATION = "configuration"
 _WILD = Outliers(1e-3, 30.0)
-_LONGEST_STEP_S, _MOST_STEPS = 2.0, 2000
+_LONGEST_STEP_S = 2.0
+_MOST_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,11 @@ class InertiaExperts:
         first: Filters,
         robust: bool,
     ) -> None:
-        self._by_name, self._telemetry, self._sensors = {own.name: own for own in configurations}, telemetry, sensors
-        self._first, self._outliers = first, _WILD if robust else None
+        self._by_name = {own.name: own for own in configurations}
+        self._telemetry = telemetry
+        self._sensors = sensors
+        self._first = first
+        self._outliers = _WILD if robust else None
         self._rigid = {own.name: own.at(np.zeros(1)) for own in configurations if not own.parts}
         self._walks2 = np.diag(np.repeat([sensors.attitude_walk_rad, sensors.rate_walk_rad_s, 0], 3) ** 2)
         self.layer = Layer(CONFIGURATION, CONFIGURATION, tuple(self._by_name))
@@ -57,12 +61,13 @@ class InertiaExperts:
         self.filters, self._now_s = self._first, float(self._telemetry.times_s[0])
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         self._names = [str(hypothesis.get(CONFIGURATION, self.layer.values[0])) for hypothesis in hypotheses]
         self.filters = self.filters[list(donors)]
 
     def step(self, row: int) -> tuple[Evidence, float]:
-        data, elapsed_s = self._telemetry, float(self._telemetry.times_s[row]) - self._now_s
+        data = self._telemetry
+        elapsed_s = float(self._telemetry.times_s[row]) - self._now_s
         if elapsed_s > 0:
             self.filters.predict(lambda states: self._move(states, row, elapsed_s), self._walks2 * elapsed_s)
         self._now_s += elapsed_s
@@ -95,7 +100,8 @@ class InertiaExperts:
         turn_rad = elapsed_s * float(length(self._telemetry.rates_rad_s[row]))
         steps = min(math.ceil(max(turn_rad / STEP_RAD, elapsed_s / _LONGEST_STEP_S)), _MOST_STEPS)
         halves_s = self._now_s - self._telemetry.times_s[0] + np.linspace(0, elapsed_s, 2 * steps + 1)
-        inertias, momenta = np.empty((len(states), len(halves_s), 3, 3)), np.empty((len(states), len(halves_s), 3))
+        inertias = np.empty((len(states), len(halves_s), 3, 3))
+        momenta = np.empty((len(states), len(halves_s), 3))
         for index, name in enumerate(self._names):
             inertias[index], momenta[index] = self._rigid.get(name) or self._by_name[name].at(halves_s)
         return turn_bodies(

@@ -12,7 +12,8 @@ BASIS = np.zeros((6, 3, 3))
 BASIS[np.arange(6), [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] = BASIS[
     np.arange(6), [0, 1, 2, 1, 2, 2], [0, 1, 2, 0, 0, 1]
 ] = 1
-_DETERMINED_SHARE, _WORST_MISFIT = 0.1, 1.5
+_DETERMINED_SHARE = 0.1
+_WORST_MISFIT = 1.5
 
 
 def gyro_noise_rad_s(rates_rad_s: Array) -> float:
@@ -56,7 +57,8 @@ class InertiaFit:
 
     @property
     def verdict(self) -> str:
-        (ratios, sigmas), (moments, _) = self.ratios, self.moments
+        ratios, sigmas = self.ratios
+        moments, _ = self.moments
         if not self.misfit < _WORST_MISFIT:
             return "unexplained"
         if not (sigmas < _DETERMINED_SHARE * ratios).all():
@@ -64,7 +66,9 @@ class InertiaFit:
         return "fitted" if 2 * ratios.max() < ratios.sum() + 3 * sigmas.sum() and moments.min() > 0 else "unexplained"
 
     def to_json(self) -> dict[str, Any]:
-        (ratios, sigmas), (moments, covariance), is_good = self.ratios, self.moments, self.verdict == "fitted"
+        ratios, sigmas = self.ratios
+        moments, covariance = self.moments
+        is_good = self.verdict == "fitted"
         sigma_moments = np.sqrt(np.maximum(np.diag(covariance), 0))
         has_scale = is_good and self.has_scale and bool((sigma_moments < 0.5 * moments).all())
         return {

@@ -16,8 +16,10 @@ from skymodel.arrays import Array
 def fit_polhode(data: Rates, timed: bool = True, seed: int = 0) -> InertiaFit:
     """Hess fits the path alone. But an axisymmetric body's is a circle whatever the moments, and any other's is
     nearly as silent; so if `timed`, the pace along it counts too."""
-    rates, sigmas = data.rates_rad_s, data.sigmas_rad_s
-    squares, products = rates**2, np.roll(rates, -1, axis=1) * np.roll(rates, -2, axis=1)
+    rates = data.rates_rad_s
+    sigmas = data.sigmas_rad_s
+    squares = rates**2
+    products = np.roll(rates, -1, axis=1) * np.roll(rates, -2, axis=1)
     swept = cumulative_simpson(products, x=data.times_s, axis=0, initial=0)
 
     def misses(log_ratios: Array) -> Array:
@@ -40,8 +42,10 @@ def fit_polhode(data: Rates, timed: bool = True, seed: int = 0) -> InertiaFit:
         40,
     )
     found = least_squares(lambda own: misses(own).ravel(), start)
-    moments, left = np.exp(np.r_[0, np.clip(found.x, -6, 6)]), misses(found.x)[0]
-    misfit, covariance = float(np.sqrt(np.mean(left**2))), np.zeros((6, 6))
+    moments = np.exp(np.r_[0, np.clip(found.x, -6, 6)])
+    left = misses(found.x)[0]
+    misfit = float(np.sqrt(np.mean(left**2)))
+    covariance = np.zeros((6, 6))
     doubt = max(misfit, 1) ** 2 * correlation_factor(left) * np.outer(moments[1:], moments[1:])
     covariance[1:3, 1:3] = doubt * np.linalg.inv(found.jac.T @ found.jac + 0.1 * np.eye(2))
     paced = smelt_parameters(moments) * swept

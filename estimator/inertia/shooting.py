@@ -11,7 +11,8 @@ from estimator.inertia.fit import BASIS, InertiaFit, correlation_factor
 from skymodel.arrays import Array, length
 from skymodel.dynamics.euler import STEP_RAD, rate_histories
 
-_FIRST_TURN_RAD, _GROWTH = 6.0, 4
+_FIRST_TURN_RAD = 6.0
+_GROWTH = 4
 _PRODUCTS_GAIN = 25.0  # in chi-square, which three needless numbers reach once in 65,000 fits
 _LOOSE_SHARE = 3.0
 
@@ -40,7 +41,8 @@ def shoot(data: Rates, guess_kg_m2: Array | None = None) -> InertiaFit:
 
 def _linear_guess(data: Rates, count: int) -> Array:
     """Integrated over a while, Euler's equations are linear in the inertia."""
-    rates, spans = data.rates_rad_s, np.einsum("kij,tj->tik", BASIS[:count], data.rates_rad_s)
+    rates = data.rates_rad_s
+    spans = np.einsum("kij,tj->tik", BASIS[:count], data.rates_rad_s)
     turned = cumulative_simpson(np.cross(rates[..., None], spans, axis=1), x=data.times_s, axis=0, initial=0)
     step_rad = np.median(np.diff(data.times_s)) * np.median(length(rates))
     lag = int(np.clip(1 / max(step_rad, 1e-9), 1, len(rates) // 2))
@@ -56,13 +58,16 @@ def _linear_guess(data: Rates, count: int) -> Array:
 
 def _descended(data: Rates, guess: Array) -> tuple[InertiaFit, float]:
     """A long record is taken in growing parts, since a small error in the ratios puts its end out of phase."""
-    scale, count, has_scale = float(np.abs(guess[:3]).mean()), len(guess), bool(data.torque_n_m.any())
+    scale = float(np.abs(guess[:3]).mean())
+    count = len(guess)
+    has_scale = bool(data.torque_n_m.any())
     fastest_rad_s = max(float(length(data.rates_rad_s).max()), 1e-6)
 
     def histories(parameters: Array, rows: int) -> Array:
         flat = parameters.reshape(-1, 3 + count)
         inertias = np.tensordot(flat[:, 3:], scale * BASIS[:count], 1)
-        first_rad_s, times_s = fastest_rad_s * flat[:, :3], data.times_s[:rows]
+        first_rad_s = fastest_rad_s * flat[:, :3]
+        times_s = data.times_s[:rows]
         rates = rate_histories(
             first_rad_s, inertias, np.linalg.pinv(inertias), data.torque_n_m, times_s, STEP_RAD / fastest_rad_s
         )
@@ -84,10 +89,8 @@ def _descended(data: Rates, guess: Array) -> tuple[InertiaFit, float]:
         if rows == len(data.times_s):
             break
         rows *= _GROWTH
-    fitted_rad_s, covariance = (
-        np.nan_to_num(histories(parameters, rows)[0], nan=0, posinf=0, neginf=0),
-        np.zeros((6, 6)),
-    )
+    fitted_rad_s = np.nan_to_num(histories(parameters, rows)[0], nan=0, posinf=0, neginf=0)
+    covariance = np.zeros((6, 6))
     misses = (fitted_rad_s - data.rates_rad_s) / data.sigmas_rad_s
     misfit = float(np.sqrt((misses**2).sum() / (misses.size - 3 - count)))
     doubt = scale**2 * max(misfit, 1) ** 2 * correlation_factor(misses)

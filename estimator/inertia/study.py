@@ -23,9 +23,11 @@ from skymodel.measurements.telemetry import LEAST_ROWS, Telemetry
 from skymodel.targets.configurations import Configuration
 
 _METHOD = BankMethod.model_validate({"gate": "markov", "iterations": 1})
-_WAHBA_S, _WAHBA_VECTORS = 900.0, 60
+_WAHBA_S = 900.0
+_WAHBA_VECTORS = 60
 _UNMODELLED_SHARE = 0.003  # of the rate's square, which sets how fast Euler's equations change it
-_LONGEST_GAP_RAD, _MOST_STRETCHES = 3.0, 50
+_LONGEST_GAP_RAD = 3.0
+_MOST_STRETCHES = 50
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ class InertiaStudy:
     followed: Followed | None
 
     def to_json(self) -> dict[str, Any]:
-        text, times_s, followed = self.telemetry.time_text, self.telemetry.times_s, self.followed
+        text = self.telemetry.time_text
+        times_s = self.telemetry.times_s
+        followed = self.followed
         fits = [
             {"start": text(times_s[rows][0]), "end": text(times_s[rows][-1]), **fit.to_json()}
             for rows, fit in self.stretches
@@ -114,7 +118,8 @@ def _fitted(telemetry: Telemetry, sigmas_rad_s: Array, options: Options) -> Iner
     fit = shoot(data) if options.solver == "shooting" else fit_polhode(data)
     if options.moment_kg_m2 is None:
         return fit
-    scale, numbers = options.moment_kg_m2 / fit.inertia[0, 0], fit.inertia[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    scale = options.moment_kg_m2 / fit.inertia[0, 0]
+    numbers = fit.inertia[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
     slopes = scale * (np.eye(6) - np.outer(numbers / numbers[0], np.eye(6)[0]))
     return replace(fit, inertia=scale * fit.inertia, covariance=slopes @ fit.covariance @ slopes.T, has_scale=True)
 
@@ -122,7 +127,8 @@ def _fitted(telemetry: Telemetry, sigmas_rad_s: Array, options: Options) -> Iner
 def _followed(
     telemetry: Telemetry, sigmas_rad_s: Array, configurations: Sequence[Configuration], options: Options
 ) -> Followed:
-    attitude, typical_rad_s = first_attitude(telemetry, options.wahba), float(np.median(length(telemetry.rates_rad_s)))
+    attitude = first_attitude(telemetry, options.wahba)
+    typical_rad_s = float(np.median(length(telemetry.rates_rad_s)))
     if attitude is None:
         telemetry = replace(telemetry, fields_nt=None)
     noise_rad_s = float(np.median(sigmas_rad_s))
@@ -133,12 +139,15 @@ def _followed(
         np.eye(4)[3] if attitude is None else attitude, telemetry.rates_rad_s[0], doubts, options.method
     )
     experts = InertiaExperts(configurations, telemetry, sensors, first, options.method.robust)
-    bank, weights, quaternions = experts.bank(options.method), [], []
+    bank = experts.bank(options.method)
+    weights = []
+    quaternions = []
     for row in range(len(sigmas_rad_s)):
         bank.update(row)
         weights.append(bank.layer_weights(experts.layer))
         quaternions.append(experts.filters.means[bank.leader, :4].copy())
-    names, switches = [own.name for own in configurations], bank.switches if isinstance(bank, SwitchingBank) else []
+    names = [own.name for own in configurations]
+    switches = bank.switches if isinstance(bank, SwitchingBank) else []
     changes = [(telemetry.times_s[0] + own.time_s, names[own.left], names[own.entered]) for own in switches]
     fits = bool(bank.fits[bank.leader])
     return Followed(names, np.array(weights), fits, changes, None if attitude is None else np.array(quaternions))
@@ -149,11 +158,9 @@ def first_attitude(telemetry: Telemetry, solver: Solver) -> Array | None:
     if telemetry.fields_nt is None or telemetry.references_nt is None:
         return None
     early = telemetry.times_s < telemetry.times_s[0] + _WAHBA_S
-    fields_nt, references_nt, rates_rad_s = (
-        telemetry.fields_nt[early],
-        telemetry.references_nt[early],
-        telemetry.rates_rad_s[early],
-    )
+    fields_nt = telemetry.fields_nt[early]
+    references_nt = telemetry.references_nt[early]
+    rates_rad_s = telemetry.rates_rad_s[early]
     usable = np.flatnonzero(length(fields_nt) * length(references_nt) > 0)
     if len(usable) < 2:
         return None

@@ -13,29 +13,37 @@ from skymodel.arrays import Array, dot
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_of
-from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import TargetModel
 from skymodel.targets.pointing import body_from_gcrs
+from skymodel.targets.uncertainty import ModelUncertainty
 from skymodel.visibility.view import View
 
 Knowledge = tuple[Array, Array]
 _ROLLS = 90
 _FACETS_WITH_OWN_ERROR = 8
 _NUDGE_RAD = 0.01
-_LIMB_COSINE, _TYPICAL_COSINE, _LIMB_SIGMA = 0.4, 0.7, 0.25
+_LIMB_COSINE = 0.4
+_TYPICAL_COSINE = 0.7
+_LIMB_SIGMA = 0.25
 # The prior shares of the model's own law, of a coated surface and of a dusty one; and of each larger drift.
-_LIMBS, _DRIFT_SHARE = ((0.0, 0.45), (1.0, 0.25), (-0.5, 0.1)), 0.2
-_GLOSS_EXPONENTS, _GLOSSES = (5.0, 15.0, 60.0), [7, 8, 9]
+_LIMBS = ((0.0, 0.45), (1.0, 0.25), (-0.5, 0.1))
+_DRIFT_SHARE = 0.2
+_GLOSS_EXPONENTS = (5.0, 15.0, 60.0)
+_GLOSSES = [7, 8, 9]
 _GLOSS_SLACK = 0.5  # in sigmas: drawing a lobe of another width may take a little less of one of these
 # What is still wrong changes as the object turns relative to the Sun and the site, and slowly anyway.
 _DRIFT_ANGLE_RAD = 0.7
 _DRIFT_TIME_S = 6 * 3600.0
-_DRIFT, _TILTS = 1, slice(2, 5)
+_DRIFT = 1
+_TILTS = slice(2, 5)
 _ZERO_POINT_MAGNITUDE = 0.05  # how far one site's magnitudes may lie from another's
 _OF_THE_ATTITUDE = slice(1, 6)
-_TRUSTED_SHARE, _MOST_TRUSTED = 0.01, 200
+_TRUSTED_SHARE = 0.01
+_MOST_TRUSTED = 200
 _NEW_FACES_SHARE = 0.1  # of the overall doubt: another mode shows other surfaces
-_ROLL, _LIMB = 5, 6  # each as far as it lies between two experts' own
+# each as far as it lies between two experts' own
+_ROLL = 5
+_LIMB = 6
 
 
 @dataclass(frozen=True)
@@ -54,8 +62,10 @@ class PointingExperts:
     marginal over all of them.
     """
 
-    def __init__(self, model: TargetModel, others: Mapping[int, Propagator], doubts: Doubts) -> None:
-        self._model, self._others, self._doubts = model, others, doubts
+    def __init__(self, model: TargetModel, others: Mapping[int, Propagator], doubts: ModelUncertainty) -> None:
+        self._model = model
+        self._others = others
+        self._doubts = doubts
         open_roll_rad = np.linspace(0, 2 * np.pi, _ROLLS, endpoint=False)
         self._rolls_rad = [np.zeros(1) if mode.roll else open_roll_rad for mode in model.modes]
         mode_of_attitude = np.repeat(np.arange(len(model.modes)), [len(rolls) for rolls in self._rolls_rad])
@@ -77,7 +87,8 @@ class PointingExperts:
         # States are in units of their own prior sigma, but for the drift, whose sigma differs by expert.
         self._prior_variances = np.ones((len(self.mode_index), 10 + len(_GLOSS_EXPONENTS) + len(self._strongest)))
         self._prior_variances[:, 1] = np.tile(drifts, len(mode_of_attitude)) ** 2
-        self._bank, self._common = KalmanBank(self._prior_variances), self._prior_variances.shape[1]
+        self._bank = KalmanBank(self._prior_variances)
+        self._common = self._prior_variances.shape[1]
         self._limb_states = np.tile(self._limbs / (_LIMB_SIGMA * (doubts.limb or 1)), len(mode_of_attitude))
         self.first_knowledge = self.knowledge(np.ones(1))
 
@@ -85,26 +96,32 @@ class PointingExperts:
         return np.asarray(self._first_rolls_rad[experts] + np.pi / _ROLLS * self._bank.means[experts, _ROLL])
 
     def predict(self, view: View) -> Prediction:
-        doubts, modes = self._doubts, zip(self._model.modes, self._rolls_rad, strict=True)
+        doubts = self._doubts
+        modes = zip(self._model.modes, self._rolls_rad, strict=True)
         attitudes = np.concatenate([body_from_gcrs(mode, view, self._others, rolls_rad) for mode, rolls_rad in modes])
         lighting = Lighting(self._model.facets, attitudes, view)
-        plain, glosses = lighting.fluxes(), doubts.gloss * self._glosses(lighting)
+        plain = lighting.fluxes()
+        glosses = doubts.gloss * self._glosses(lighting)
         tilts = Rotation.from_rotvec(_NUDGE_RAD * np.vstack([np.eye(3), -np.eye(3)])).as_matrix()
         changes = np.array([Lighting(self._model.facets, tilt @ attitudes, view).fluxes() - plain for tilt in tilts])
-        per_rad, askew = (changes[:3] - changes[3:]) / (2 * _NUDGE_RAD), np.abs(changes).max(axis=0) / _NUDGE_RAD
+        per_rad = (changes[:3] - changes[3:]) / (2 * _NUDGE_RAD)
+        askew = np.abs(changes).max(axis=0) / _NUDGE_RAD
         stray = np.broadcast_to(self._stray_m2 / (view.range_km * 1000) ** 2, plain.shape[:-1])
         background = glosses.sum(axis=-1) / 4 + stray + 1e-30
         matt = np.minimum(lighting.fluxes(self._diffuse / np.pi), plain)
         # The laws disagree on a lobe's strength, and most of all on how that grows toward a large phase angle.
         lobe = doubts.lobe * (plain - matt).sum(axis=-1)
         by_lobe = np.stack([lobe, lobe * (1 - lighting.cos_phase)], axis=-1)
-        darkening, tilt_rad = _log_darkening(lighting), np.radians(doubts.tilt_deg)
+        darkening = _log_darkening(lighting)
+        tilt_rad = np.radians(doubts.tilt_deg)
         magnitudes = np.empty((len(view.tai_s), len(attitudes), len(self._limbs)))
         slopes = np.empty((*magnitudes.shape, self._common))
         for level, limb in enumerate(self._limbs):
             dimming = np.exp(limb * darkening)
-            darkened, factors = matt * dimming, 1 + (dimming - 1) * (matt + 1e-40) / (plain + 1e-40)
-            fluxes, by_turn = plain * factors, np.einsum("katf,atf->atk", per_rad, factors)
+            darkened = matt * dimming
+            factors = 1 + (dimming - 1) * (matt + 1e-40) / (plain + 1e-40)
+            fluxes = plain * factors
+            by_turn = np.einsum("katf,atf->atk", per_rad, factors)
             total = fluxes.sum(axis=-1) + background
             shares = [
                 tilt_rad * by_turn,
@@ -138,7 +155,8 @@ class PointingExperts:
         kept[_TILTS] = kept[drift] ** point.own_share
         self._bank.fade(kept, (1 - kept**2) * self._prior_variances)
         residuals = point.magnitude - predicted.magnitudes[index]
-        before, variances = self._log_chance_of_gloss(), np.full(len(residuals), point.variance)
+        before = self._log_chance_of_gloss()
+        variances = np.full(len(residuals), point.variance)
         log_likelihoods = self._bank.correct(slopes, residuals, variances, point.is_limit)
         return np.asarray(log_likelihoods + self._log_chance_of_gloss() - before)
 
@@ -152,7 +170,8 @@ class PointingExperts:
         if self._prior_variances.shape[1] > self._common:
             slopes = np.pad(slopes, [(0, 0), (0, self._prior_variances.shape[1] - self._common)])
         if channel:
-            slopes[:, _DRIFT], slopes[:, drift : drift + 2] = 0.0, 1.0
+            slopes[:, _DRIFT] = 0.0
+            slopes[:, drift : drift + 2] = 1.0
         return slopes, drift
 
     def _log_chance_of_gloss(self) -> Array:
@@ -164,7 +183,8 @@ class PointingExperts:
         """An object that changes mode keeps its surfaces, so a new mode starts from what the experts know of them."""
         heavy = np.flatnonzero(weights > _TRUSTED_SHARE * weights.max())
         heavy = heavy[:: len(heavy) // _MOST_TRUSTED + 1]
-        shares, means = weights[heavy] / weights[heavy].sum(), self._bank.means[heavy, : self._common]
+        shares = weights[heavy] / weights[heavy].sum()
+        means = self._bank.means[heavy, : self._common]
         means[:, _LIMB] += self._limb_states[heavy]
         mean = shares @ means
         within = np.tensordot(shares, self._bank.covariances[heavy, : self._common, : self._common], 1)
@@ -174,7 +194,8 @@ class PointingExperts:
         return mean, covariance
 
     def restart(self, heirs: Array, knowledge: Knowledge) -> None:
-        common, size = self._common, self._prior_variances.shape[1]
+        common = self._common
+        size = self._prior_variances.shape[1]
         self._bank.means[heirs] = self._bank.covariances[heirs] = 0.0
         self._bank.means[heirs, :common], self._bank.covariances[heirs, :common, :common] = knowledge
         self._bank.means[heirs, _LIMB] -= self._limb_states[heirs]

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.channels import Channels
 from estimator.curve.pass_orbits import PASS_GAP_S
 from estimator.filters.switching import MarkovChain
 from estimator.mode.experts import PointingExperts
 from estimator.mode.point import Point
 from estimator.mode.shapeless import ShapelessExperts
+from estimator.observations.channels import Channels
 from skymodel.arrays import Array, angle_between_rad
 from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
-from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import SkyPosition, TargetModel
 from skymodel.targets.pointing import is_hidden
+from skymodel.targets.uncertainty import ModelUncertainty
 from skymodel.time.utc import format_utc
 from skymodel.visibility.view import View
 
@@ -26,19 +26,26 @@ UNEXPLAINED = "unexplained"
 CONFIDENT = 0.9
 _UNEXPLAINED_PRIOR = 0.2
 # Between visits a switch is taken to be far rarer, or the evidence of a high object's short visits could not add up.
-_WATCHED_SWITCHES_PER_S, _WATCHED_S, _UNWATCHED_SWITCHES_PER_S = 3e-4, 10.0, 1e-7
-_KNOWN_EVERY_S, _KNOWN_AFTER_S = 5.0, 20.0
+_WATCHED_SWITCHES_PER_S = 3e-4
+_WATCHED_S = 10.0
+_UNWATCHED_SWITCHES_PER_S = 1e-7
+_KNOWN_EVERY_S = 5.0
+_KNOWN_AFTER_S = 20.0
 _RECOVERING_SHARE = 0.03  # an object that is adrift seldom takes up a mode
-_SLEW_PRIOR, _SLEW_S = 0.5, 10.0
+_SLEW_PRIOR = 0.5
+_SLEW_S = 10.0
 _RULED_OUT = -100.0
 # A telescope may hold its attitude while the Earth passes before its target, so that is only made unlikely.
 _OCCULTED_ODDS = 0.05
-_LONGEST_SLEW_S, _SHORTEST_STAY_S, _OPENING_S = 120.0, 45.0, 20.0
+_LONGEST_SLEW_S = 120.0
+_SHORTEST_STAY_S = 45.0
+_OPENING_S = 20.0
 # The first points count for little, or one that is a glint would be taken for the overall brightness.
 _FIRST_SIGMAS_MAGNITUDE = (1.5, 0.8, 0.4, 0.2)
 _TEMPERATURE_AFTER_A_SWITCH = 1.5
 _MARGIN_POINTS = 100
-_MOMENTS, _BATCH = 20000, 64
+_MOMENTS = 20000
+_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -81,12 +88,16 @@ class ModeMixture:
         are_screened: bool = False,
     ) -> None:
         self._first_sigmas_magnitude = () if are_screened else _FIRST_SIGMAS_MAGNITUDE
-        self._free_margins_nats, self._margin_count = np.zeros(len(ShapelessExperts())), 0
+        self._free_margins_nats = np.zeros(len(ShapelessExperts()))
+        self._margin_count = 0
         self._pass_start_tai_s = -np.inf
         self.log_likelihoods: deque[float] = deque(maxlen=_MOMENTS)
-        self.names, self.modes = [*(mode.name for mode in model.modes), UNEXPLAINED], model.modes
-        self._others, self._doubts = others or {}, model.doubts or Doubts()
-        self._pointing, self._shapeless = PointingExperts(model, self._others, self._doubts), [ShapelessExperts()]
+        self.names = [*(mode.name for mode in model.modes), UNEXPLAINED]
+        self.modes = model.modes
+        self._others = others or {}
+        self._doubts = model.doubts or ModelUncertainty()
+        self._pointing = PointingExperts(model, self._others, self._doubts)
+        self._shapeless = [ShapelessExperts()]
         self._owner = np.r_[self._pointing.mode_index, [len(model.modes)] * (len(self._shapeless[0]) + has_rival)]
         self._starts = np.searchsorted(self._owner, np.arange(len(self.names)))
         priors = np.array([(1 - _UNEXPLAINED_PRIOR) / len(model.modes)] * len(model.modes) + [_UNEXPLAINED_PRIOR])
@@ -95,14 +106,17 @@ class ModeMixture:
         priors = (
             shares * (priors / np.bincount(self._owner, shares))[self._owner] + is_slew * _SLEW_PRIOR / is_slew.sum()
         )
-        self._chain, self._is_slew = MarkovChain(np.log(priors / priors.sum()), self._owner), is_slew
+        self._chain = MarkovChain(np.log(priors / priors.sum()), self._owner)
+        self._is_slew = is_slew
         self._is_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
         self._minds_earth = np.array([not mode.point.through_earth for mode in model.modes])
-        self._channels, self._last = Channels(), dict[int, tuple[float, Array]]()
+        self._channels = Channels()
+        self._last = dict[int, tuple[float, Array]]()
         self.hidden = np.zeros(len(model.modes), bool)
         self.moments: deque[Moment] = deque(maxlen=_MOMENTS)
         self._known = deque([(-np.inf, self._pointing.first_knowledge)])
-        self._first_tai_s, self.count = np.inf, 0
+        self._first_tai_s = np.inf
+        self.count = 0
 
     def update(
         self,
@@ -129,7 +143,8 @@ class ModeMixture:
     def _update(
         self, view: View, magnitudes: Array, sigmas: Array, is_limit: Array, rival: Array | None, channels: list[int]
     ) -> None:
-        predicted, range_km = self._pointing.predict(view), view.range_km
+        predicted = self._pointing.predict(view)
+        range_km = view.range_km
         self._first_tai_s = min(self._first_tai_s, float(view.tai_s[0]))
         geometry = np.stack([view.offset_gcrs_km, view.position_gcrs_km], axis=1)
         hidden = np.transpose([is_hidden(mode.point.at, view, self._others) for mode in self.modes])
@@ -139,7 +154,8 @@ class ModeMixture:
             self._last[channel] = now
         turns_rad = angle_between_rad(geometry, np.array([own for _, own in before])).max(axis=1)
         for index, tai_s in enumerate(view.tai_s.tolist()):
-            last_tai_s, elapsed_s = self.moments[-1].tai_s if self.moments else tai_s, tai_s - before[index][0]
+            last_tai_s = self.moments[-1].tai_s if self.moments else tai_s
+            elapsed_s = tai_s - before[index][0]
             self._allow_switch(last_tai_s, tai_s)
             caution = sum(self._first_sigmas_magnitude[self.count : self.count + 1])
             point = Point(
@@ -157,7 +173,8 @@ class ModeMixture:
             free = np.zeros(0) if rival is None else shapeless[:1] if caution else rival[index : index + 1]
             if tai_s - last_tai_s > PASS_GAP_S:
                 self._pass_start_tai_s = tai_s
-                self._free_margins_nats, self._margin_count = np.zeros(len(shapeless)), 0
+                self._free_margins_nats = np.zeros(len(shapeless))
+                self._margin_count = 0
             elif len(free) and not caution:
                 self._free_margins_nats += free - shapeless
                 self._margin_count += 1
@@ -189,7 +206,8 @@ class ModeMixture:
         """
         changes: list[ModeChange] = []
         for switch in self._chain.switches:
-            to, left = self.names[switch.entered], self.names[switch.left]
+            to = self.names[switch.entered]
+            left = self.names[switch.left]
             change = ModeChange(switch.time_s, to, left, switch.not_before_s, switch.time_s)
             brief_s = _LONGEST_SLEW_S if left == UNEXPLAINED else _SHORTEST_STAY_S
             if changes and change.tai_s - changes[-1].settled_tai_s < brief_s:
@@ -228,7 +246,8 @@ class ModeMixture:
 
     def _allow_switch(self, last_tai_s: float, tai_s: float) -> None:
         pointing_count = len(self._pointing.mode_index)
-        weights, known = np.exp(self._chain.log_weights[:pointing_count]), self._known
+        weights = np.exp(self._chain.log_weights[:pointing_count])
+        known = self._known
         if weights.sum() > 0.5 and last_tai_s >= known[-1][0] + _KNOWN_EVERY_S:
             known.append((last_tai_s, self._pointing.knowledge(weights)))
         # The latest may have been bent by the start of a slew, before that showed.

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from estimator.channels import Channels
 from estimator.filters.smoother import LinearSystem, smooth
-from estimator.looks import Look, angle_misses_arcsec, sky_rates_arcsec_s
+from estimator.observations.channels import Channels
+from estimator.observations.observation import Observation, angle_misses_arcsec, sky_rates_arcsec_s
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import MOTION, STATE_SIZE, Assumptions, leg_s, shared_error_kept, shared_error_states
-from estimator.orbit.guess import Guess
 from skymodel.arrays import Array, length, rotate
 from skymodel.constants import EARTH_FLATTENING, EARTH_RADIUS_KM
 from skymodel.dynamics.orbit import propagate_states
@@ -22,10 +22,12 @@ from skymodel.dynamics.trajectory import Trajectory
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import PropagationError
 
-_NODE_SPACING_RAD, _MOST_EMPTY_NODES = 0.15, 3000
+_NODE_SPACING_RAD = 0.15
+_MOST_EMPTY_NODES = 3000
 _NUDGES = np.array([1e-2] * 3 + [1e-5] * 3 + [1e-2, 1e-3])
 _STAR = np.vstack([np.zeros(8), np.diag(_NUDGES), -np.diag(_NUDGES)])
-_MOST_ITERATIONS, _MOST_STEPS_UNDERGROUND = 25, 5
+_MOST_ITERATIONS = 25
+_MOST_STEPS_UNDERGROUND = 5
 _POLAR_RADIUS_KM = EARTH_RADIUS_KM * (1 - EARTH_FLATTENING)
 _NO_FIT = "no orbit fits these angles; check the site, the times and the elements, or fit fewer days of them"
 _SETTLED_SHARE = 1e-5  # of the range: the error of linearising is then a hundred times smaller than a milliarcsecond
@@ -42,7 +44,7 @@ class Kick:
 
 
 @dataclass(frozen=True)
-class Story:
+class FitHypothesis:
     """One account of an arc: how rough the forces are, how far off the first guess is, and where it may burn."""
 
     roughness: float = 1.0
@@ -50,7 +52,7 @@ class Story:
     across_plane: float = 1.0
     kicks: tuple[Kick, ...] = ()
 
-    def but(self, name: str, level: Any) -> "Story":
+    def but(self, name: str, level: Any) -> "FitHypothesis":
         return replace(self, **{name: level})
 
 
@@ -58,23 +60,31 @@ class Arc:
     """`clocks_s` gives each site's offset and its deviation, in the order of `sites`: how late its times are."""
 
     def __init__(
-        self, looks: Sequence[Look], guess: Guess, path: Propagator | Trajectory, assumptions: Assumptions
+        self,
+        observations: Sequence[Observation],
+        guess: APrioriState,
+        path: Propagator | Trajectory,
+        assumptions: Assumptions,
     ) -> None:
-        self.looks, self.guess, self.assumptions = looks, guess, assumptions
-        self.sites = list(dict.fromkeys(look.measurement.site for look in looks))
+        self.observations = observations
+        self.guess = guess
+        self.assumptions = assumptions
+        self.sites = list(dict.fromkeys(observation.measurement.site for observation in observations))
         self.clocks_s = np.array([EXACT_CLOCK] * len(self.sites))
-        self.sigmas_arcsec, self.is_used = np.ones(len(looks)), np.ones(len(looks), bool)
-        self._site_of = np.array([self.sites.index(look.measurement.site) for look in looks])
-        self.clock_states, self.channels = slice(STATE_SIZE, STATE_SIZE + len(self.sites)), Channels()
-        taken = [self.channels.take(look.measurement.site, look.tai_s) for look in looks]
+        self.sigmas_arcsec = np.ones(len(observations))
+        self.is_used = np.ones(len(observations), bool)
+        self._site_of = np.array([self.sites.index(observation.measurement.site) for observation in observations])
+        self.clock_states = slice(STATE_SIZE, STATE_SIZE + len(self.sites))
+        self.channels = Channels()
+        taken = [self.channels.take(observation.measurement.site, observation.tai_s) for observation in observations]
         self._channel_of, self._is_new = (np.array(column) for column in zip(*taken, strict=True))
-        self._geometry = np.array([look.geometry for look in looks])
-        seen_tai_s = np.array([look.tai_s for look in looks])
+        self._geometry = np.array([observation.geometry for observation in observations])
+        seen_tai_s = np.array([observation.tai_s for observation in observations])
         spacing_s = max(leg_s(guess.state, _NODE_SPACING_RAD), (seen_tai_s[-1] - guess.tai_s) / _MOST_EMPTY_NODES)
         self.tai_s = np.concatenate([seen_tai_s, np.arange(guess.tai_s, seen_tai_s[-1], spacing_s)])
         self.states = np.tile(guess.state[MOTION], (len(self.tai_s), 1))
         self.states[:, :6] = np.hstack(path.state_gcrs(self.tai_s))
-        self.node_of = np.arange(len(looks))
+        self.node_of = np.arange(len(observations))
         self._sort()
 
     @property
@@ -87,7 +97,7 @@ class Arc:
         self.tai_s = np.concatenate([self.tai_s, tai_s])
         self._sort()
 
-    def settle(self, story: Story) -> None:
+    def settle(self, story: FitHypothesis) -> None:
         """Gauss-Newton steps until the states stop moving.
 
         Angles of another object draw the orbit into the Earth, or keep it leaping; each step of that is dear.
@@ -113,11 +123,13 @@ class Arc:
         """Measured less computed, east and north, for these offsets of the sites' clocks."""
         return np.asarray(self._rates_arcsec_s * offsets_s[self._site_of, None] - self.misses_arcsec)
 
-    def system(self, story: Story) -> LinearSystem:
+    def system(self, story: FitHypothesis) -> LinearSystem:
         """For departures from the present states."""
-        count, size = len(self.tai_s), self.clock_states.stop + 2 * len(self.channels) - 2
+        count = len(self.tai_s)
+        size = self.clock_states.stop + 2 * len(self.channels) - 2
         elapsed_s = np.diff(self.tai_s, prepend=self.tai_s[0])
-        transitions, drifts = np.tile(np.eye(size), (count, 1, 1)), np.zeros((count, size))
+        transitions = np.tile(np.eye(size), (count, 1, 1))
+        drifts = np.zeros((count, size))
         transitions[1:, MOTION, MOTION], drifts[1:, MOTION] = self._transitions, self._defects
         assumptions = replace(self.assumptions, roughness=self.assumptions.roughness * story.roughness)
         noises = np.zeros((count, size, size))
@@ -127,11 +139,14 @@ class Arc:
         drifts[0, MOTION], drifts[0, self.clock_states] = self.guess.state[MOTION] - self.states[0], self.clocks_s[:, 0]
         for kick in story.kicks:
             noises[np.searchsorted(self.tai_s, kick.tai_s), :6, :6] += kick.covariance
-        slopes, values, is_seen = np.zeros((count, 2, size)), np.zeros((count, 2)), np.zeros(count, bool)
+        slopes = np.zeros((count, 2, size))
+        values = np.zeros((count, 2))
+        is_seen = np.zeros(count, bool)
         slopes[self.node_of, :, MOTION] = self._slopes
         for channel in range(len(self.channels)):
             # Carried on through the nodes between angles, and dropped where the channel passes to another site.
-            own, shared = self._channel_of == channel, shared_error_states(channel, self.clock_states.stop)
+            own = self._channel_of == channel
+            shared = shared_error_states(channel, self.clock_states.stop)
             kept = shared_error_kept(elapsed_s)[:, None, None]
             kept[self.node_of[own & self._is_new]] = kept[0] = 0
             transitions[:, shared, shared] *= kept
@@ -155,7 +170,8 @@ class Arc:
         moved = propagate_states(points[:-1], self.tai_s[:-1, None], self.tai_s[1:, None])
         self._transitions, self._defects = _slopes(moved), moved[:, 0] - self.states[1:]
         misses_arcsec = angle_misses_arcsec(points[self.node_of], self._geometry)
-        self._slopes, self.misses_arcsec = _slopes(misses_arcsec), misses_arcsec[:, 0]
+        self._slopes = _slopes(misses_arcsec)
+        self.misses_arcsec = misses_arcsec[:, 0]
         self._rates_arcsec_s = sky_rates_arcsec_s(self.states[self.node_of], self._geometry)
 
 

@@ -12,9 +12,13 @@ from skymodel.arrays import Array, length, unit
 from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM
 from skymodel.dynamics.orbit import BALLISTIC, perigee_km
 
-MOTION, SHARED_ERROR, STATE_SIZE = slice(0, 8), slice(8, 10), 10
+MOTION = slice(0, 8)
+SHARED_ERROR = slice(8, 10)
+STATE_SIZE = 10
 TRACK_GAP_S = 600.0
-_SUNLIGHT_KM2_S3, _ROUGH_GRAVITY_KM2_S3, _ALONG_SHARE = 2e-17, 1e-11, 1e-4
+_SUNLIGHT_KM2_S3 = 2e-17
+_ROUGH_GRAVITY_KM2_S3 = 1e-11
+_ALONG_SHARE = 1e-4
 _BORROWED_SPEED_KM_S = 2e-5
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimator.filters.gates import normalised
 from estimator.filters.smoother import Smoothed, smooth
-from estimator.orbit.arc import Arc, Kick, Story
+from estimator.orbit.arc import Arc, FitHypothesis, Kick
 from estimator.orbit.assumptions import leg_s
 from skymodel.arrays import Array, dot, length, rotate
 from skymodel.dynamics.orbit import velocity_normal_binormal_axes
@@ -19,7 +19,9 @@ from skymodel.time.utc import format_utc
 
 _SIZES_KM_S = np.array([0.01, 0.1, 1.0, 10.0]) / 1000
 _LEAST_POINTS_AFTER = 3
-_ZOOMS, _NODES_PER_ZOOM, _RESOLVED_WEIGHT = 5, 16, 0.25
+_ZOOMS = 5
+_NODES_PER_ZOOM = 16
+_RESOLVED_WEIGHT = 0.25
 AXES = ("along_track", "cross_track", "radial")
 
 
@@ -61,21 +63,25 @@ class BurnBank:
     """`log_odds` is the evidence for one more burn somewhere in the arc, against none."""
 
     def __init__(self, arc: Arc, smoothed: Smoothed) -> None:
-        self._tai_s, self._states = arc.tai_s, arc.states
+        self._tai_s = arc.tai_s
+        self._states = arc.states
         precisions, axes = np.linalg.eigh(smoothed.informations[:, 3:6, 3:6])
         scores = rotate(axes.swapaxes(1, 2), smoothed.scores[:, 3:6])
         # Sizes, then nodes, then the axes in which each node's information is diagonal.
         priors = _SIZES_KM_S[:, None, None] ** 2
         self._variances = priors / (1 + priors * np.maximum(precisions, 0))
-        self._changes, self._axes = self._variances * scores, axes
+        self._changes = self._variances * scores
+        self._axes = axes
         log_factors = (self._changes * scores + np.log(self._variances / priors)).sum(axis=-1) / 2
         edges_tai_s = np.concatenate([arc.tai_s[:1], (arc.tai_s[1:] + arc.tai_s[:-1]) / 2, arc.tai_s[-1:]])
-        self._edges_tai_s, widths_s = edges_tai_s, np.diff(edges_tai_s)
+        self._edges_tai_s = edges_tai_s
+        widths_s = np.diff(edges_tai_s)
         used_nodes = arc.node_of[arc.is_used]
         nodes = np.arange(len(widths_s))
         is_open = (widths_s > 0) & (len(used_nodes) - np.searchsorted(used_nodes, nodes) > _LEAST_POINTS_AFTER - 1)
         is_open[0] = False
-        self.log_odds, self._weights = -np.inf, np.zeros(log_factors.shape)
+        self.log_odds = -np.inf
+        self._weights = np.zeros(log_factors.shape)
         if is_open.any():
             log_joint = log_factors[:, is_open] + np.log(widths_s[is_open] / widths_s.sum() / len(_SIZES_KM_S))
             self.log_odds = float(np.logaddexp.reduce(log_joint.ravel()))
@@ -99,7 +105,8 @@ class BurnBank:
         sizes_m_s = length(changes_m_s)
         size_m_s = float((self._weights * sizes_m_s).sum())
         lengthwise = 1e6 * dot(self._variances, self._changes**2) / np.maximum(dot(self._changes, self._changes), 1e-60)
-        tai_s, reached = float(self._tai_s[self._best]), np.concatenate([[0], np.cumsum(self._by_node)])
+        tai_s = float(self._tai_s[self._best])
+        reached = np.concatenate([[0], np.cumsum(self._by_node)])
         first, last = np.searchsorted(reached, [0.005, 0.995])
         return Burn(
             tai_s,
@@ -123,7 +130,7 @@ class BurnBank:
         return Kick(float(self._tai_s[self._best]), covariance)
 
 
-def locate_burn(arc: Arc, story: Story) -> BurnBank:
+def locate_burn(arc: Arc, story: FitHypothesis) -> BurnBank:
     """The bank for one burn beyond those in the story, refined in time and with the arc bent to the best of it."""
     bank = BurnBank(arc, smooth(arc.system(story)))
     for zoom in range(_ZOOMS):
@@ -136,7 +143,7 @@ def locate_burn(arc: Arc, story: Story) -> BurnBank:
     return bank
 
 
-def refine_nodes(arc: Arc, story: Story) -> None:
+def refine_nodes(arc: Arc, story: FitHypothesis) -> None:
     """Add nodes where a burn is suspected. A large one fits only at its very time, and would lose between nodes."""
     for _ in range(_ZOOMS):
         bank = BurnBank(arc, smooth(arc.system(story)))

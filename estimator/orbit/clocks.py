@@ -44,8 +44,9 @@ def site_clocks(fits: Sequence[tuple[OrbitFit, bool]]) -> list[SiteClock]:
 
     The busiest site is checked against the elements, and so is any other that shares no object with it.
     """
-    counts = Counter(look.measurement.site for fit, _ in fits for look in fit.arc.looks)
-    sites, clocks = [site for site, _ in counts.most_common() if site], []
+    counts = Counter(observation.measurement.site for fit, _ in fits for observation in fit.arc.observations)
+    sites = [site for site, _ in counts.most_common() if site]
+    clocks = []
     for site in sites:
         own = [(fit, has_elements) for fit, has_elements in fits if site in fit.arc.sites]
         shared = [fit.clock(site, sites[0]) for fit, _ in own if site != sites[0] and sites[0] in fit.arc.sites]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.looks import SITE, Look, looks_of
+from estimator.observations.observation import SITE, Observation, observations_of
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.attempts import fit_from_elements
 from estimator.orbit.clocks import FREE_CLOCK_SIGMA_S, SiteClock, site_clocks
@@ -37,7 +37,7 @@ class Determination:
 
     norad_id: int | None
     track: str | None
-    looks: list[Look]
+    observations: list[Observation]
     elements: ElementSet | None
     fit: OrbitFit | None
     note: str | None = None
@@ -46,12 +46,13 @@ class Determination:
     def estimate(self) -> OrbitEstimate | None:
         if self.fit is None:
             return None
-        last, used = self.fit.last, int(self.fit.arc.is_used.sum())
+        last = self.fit.last
+        used = int(self.fit.arc.is_used.sum())
         offset_km = (
             offset_from_elements_km(Propagator(self.elements), last.tai_s, last.state) if self.elements else None
         )
         orbit = last.tai_s, last.state[:6], self.fit.covariance_at(last.tai_s), offset_km, self.fit.rms_arcsec
-        return OrbitEstimate(*orbit, used, len(self.looks) - used, manoeuvres=self.fit.burns)
+        return OrbitEstimate(*orbit, used, len(self.observations) - used, manoeuvres=self.fit.burns)
 
     @property
     def is_determined(self) -> bool:
@@ -59,7 +60,7 @@ class Determination:
         estimate = self.estimate
         if estimate is None:
             return False
-        range_km = length(estimate.state_gcrs[:3] - self.looks[-1].geometry[SITE])
+        range_km = length(estimate.state_gcrs[:3] - self.observations[-1].geometry[SITE])
         return bool(length(estimate.sigma_km) < _DETERMINED_SHARE * range_km)
 
     def prediction(self, site: Site, tai_s: float) -> dict[str, Any]:
@@ -67,7 +68,10 @@ class Determination:
 
         Nothing is said of a time more than a month from the angles.
         """
-        if self.fit is None or max(self.looks[0].tai_s - tai_s, tai_s - self.looks[-1].tai_s) > _FORESIGHT_S:
+        if (
+            self.fit is None
+            or max(self.observations[0].tai_s - tai_s, tai_s - self.observations[-1].tai_s) > _FORESIGHT_S
+        ):
             return {"time": format_utc(tai_s), **dict.fromkeys(("ra_deg", "dec_deg", "sigma_arcsec", "range_km"))}
         arc = self.fit.arc
         true_tai_s = tai_s - (arc.clocks_s[arc.sites.index(site), 0] if site in arc.sites else 0)
@@ -94,21 +98,24 @@ class Determination:
             "manoeuvres": [],
         }
         if self.fit and (estimate := self.estimate):
-            last, arc = self.fit.last, self.fit.arc
-            residuals = zip(self.looks, self.fit.residuals_arcsec.tolist(), arc.sigmas_arcsec, arc.is_used, strict=True)
+            last = self.fit.last
+            arc = self.fit.arc
+            residuals = zip(
+                self.observations, self.fit.residuals_arcsec.tolist(), arc.sigmas_arcsec, arc.is_used, strict=True
+            )
             document |= {key: value for key, value in estimate.to_json().items() if key != "restarts"}
             document["osculating"] = osculating_elements(last.state)
             for name, index in (("radiation_m2_kg", RADIATION), ("ballistic_m2_kg", BALLISTIC)):
                 document |= {name: last.state[index], f"sigma_{name}": np.sqrt(last.covariance[index, index])}
             document["residuals"] = [
                 {
-                    "time": format_utc(look.tai_s),
+                    "time": format_utc(observation.tai_s),
                     "east_arcsec": east,
                     "north_arcsec": north,
                     "sigma_arcsec": float(sigma),
                     "used": bool(used),
                 }
-                for look, (east, north), sigma, used in residuals
+                for observation, (east, north), sigma, used in residuals
             ]
         return document
 
@@ -120,11 +127,13 @@ def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[l
         groups.setdefault((point.norad_id, point.track if point.norad_id is None else None), {})[point.id] = point
     found = []
     for (norad_id, track), group in sorted(groups.items(), key=lambda item: (item[0][0] or 0, item[0][1] or "")):
-        looks = looks_of(list(group.values()))
-        elements = catalog.nearest(norad_id, looks[0].tai_s) if norad_id is not None and norad_id in catalog else None
-        found.append(Determination(norad_id, track, looks, elements, None))
+        observations = observations_of(list(group.values()))
+        elements = (
+            catalog.nearest(norad_id, observations[0].tai_s) if norad_id is not None and norad_id in catalog else None
+        )
+        found.append(Determination(norad_id, track, observations, elements, None))
     # The clocks are free at first, or a wrong one would pass for burns and rough forces.
-    sites = {look.measurement.site for entry in found for look in entry.looks}
+    sites = {observation.measurement.site for entry in found for observation in entry.observations}
     free = {site: (0.0, FREE_CLOCK_SIGMA_S) for site in sites if site}
     found = [_fitted(entry, free) for entry in found]
     clocks = site_clocks(
@@ -140,17 +149,18 @@ def determine_orbits(points: Iterable[Measurement], catalog: Catalog) -> tuple[l
 
 
 def _fitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
-    looks, note = entry.looks, None
+    observations = entry.observations
+    note = None
     if entry.elements:
         try:
-            return replace(entry, fit=fit_from_elements(looks, Propagator(entry.elements), clocks))
+            return replace(entry, fit=fit_from_elements(observations, Propagator(entry.elements), clocks))
         except PropagationError as error:
             note = f"the elements were set aside: {error}"
     # With no elements nothing shows the time itself, and leaving it free only blurs the sites' differences.
-    ((busiest, _),) = Counter(look.measurement.site for look in looks).most_common(1)
+    ((busiest, _),) = Counter(observation.measurement.site for observation in observations).most_common(1)
     clocks = {site: clock for site, clock in clocks.items() if site != busiest}
     try:
-        fit = fit_orbit(looks, *first_orbit(looks), Assumptions(), clocks)
+        fit = fit_orbit(observations, *first_orbit(observations), Assumptions(), clocks)
         return replace(entry, elements=None, fit=fit, note=note)
     except PropagationError as error:
         is_same = note and note.endswith(str(error))
@@ -162,7 +172,7 @@ def _refitted(entry: Determination, clocks: dict[Site, Clock]) -> Determination:
         return entry
     try:
         arc = entry.fit.arc
-        fit = fit_orbit(entry.looks, arc.guess, arc.trajectory, Assumptions(), clocks, entry.fit.strangers)
+        fit = fit_orbit(entry.observations, arc.guess, arc.trajectory, Assumptions(), clocks, entry.fit.strangers)
         return _noted(replace(entry, fit=fit))
     except PropagationError as error:
         return replace(entry, fit=None, note=str(error))
@@ -180,8 +190,9 @@ def _noted(entry: Determination) -> Determination:
     assert entry.fit
     notes = [entry.note, _misfit(entry.fit)]
     if strangers := entry.fit.strangers:
+        first_time = format_utc(entry.observations[strangers[0]].tai_s, 0)
         notes.append(
-            f"{len(strangers)} points, the first at {format_utc(entry.looks[strangers[0]].tai_s, 0)}, lie far from the "
+            f"{len(strangers)} points, the first at {first_time}, lie far from the "
             "rest and were left out: they are of another object, or follow a very large burn"
         )
     if not entry.is_determined:

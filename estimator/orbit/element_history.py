@@ -26,7 +26,9 @@ from skymodel.time.utc import format_utc
 from skymodel.visibility.view import view_from
 
 _LEAST_SETS = 8
-_SIDE, _NEIGHBOURHOOD = 3, 61  # sets on each side of a step, and sets that show what is usual around it
+# sets on each side of a step, and sets that show what is usual around it
+_SIDE = 3
+_NEIGHBOURHOOD = 61
 _STEP_SIGMAS = np.array([10.0, 20.0])  # along and across: the planes of element sets have the longer tails
 _LEAST_SIGMAS_M_S = np.array([3e-4, 0.02])  # along and across: what a set's printed digits can tell
 _SAME_EPOCH_S = 60.0
@@ -41,7 +43,9 @@ class History:
         """Each prediction is from the set nearest in time."""
         if times_tai_s and site is None:
             raise InputError("--at needs --site, to say where the object is seen from")
-        catalog, norad_id, predictions = Catalog(self.element_sets), self.element_sets[0].norad_id, []
+        catalog = Catalog(self.element_sets)
+        norad_id = self.element_sets[0].norad_id
+        predictions = []
         for tai_s in times_tai_s:
             assert site
             seen = Direction.of(view_from(site, catalog.nearest(norad_id, tai_s), tai_s).astrometric_direction)
@@ -83,12 +87,15 @@ def burns_in_history(history: Sequence[ElementSet]) -> list[Burn]:
     sigmas_m_s = np.maximum(1.4826 * median_filter(steps_m_s, (_NEIGHBOURHOOD, 1), mode="reflect"), _LEAST_SIGMAS_M_S)
     is_step = (steps_m_s > _STEP_SIGMAS * sigmas_m_s).any(axis=1)
     is_step[[0, -1]] = False  # one set alone on a side may simply be bad
-    flagged, burns = np.flatnonzero(is_step), []
+    flagged = np.flatnonzero(is_step)
+    burns = []
     for run in np.split(flagged, np.flatnonzero(np.diff(flagged) > 1) + 1) if len(flagged) else ():
         gap = int(run[(_sizes(changes_m_s[run]) / sigmas_m_s[run]).max(axis=1).argmax()])
         is_real = steps_m_s[gap] > _STEP_SIGMAS / 2 * sigmas_m_s[gap]
-        first, last = max(run[0] - 1, 0), min(run[-1] + 2, len(orbits) - 1)
-        tai_s, sigma_s = (epochs_tai_s[gap] + epochs_tai_s[gap + 1]) / 2, float(elapsed_s[gap, 0]) / 2
+        first = max(run[0] - 1, 0)
+        last = min(run[-1] + 2, len(orbits) - 1)
+        tai_s = (epochs_tai_s[gap] + epochs_tai_s[gap + 1]) / 2
+        sigma_s = float(elapsed_s[gap, 0]) / 2
         along_m_s, *_, lead_m = _change_m_s(orbits[first], orbits[last])
         if is_real[0] and along_m_s:
             # Sets often show a burn days late; but the object has been drifting, at 3 dv, since the true time.
@@ -97,7 +104,8 @@ def burns_in_history(history: Sequence[ElementSet]) -> list[Burn]:
                     epochs_tai_s[last] + lead_m / (3 * along_m_s), epochs_tai_s[max(gap - 4, 0)], epochs_tai_s[gap + 1]
                 )
             )
-        size_m_s, sigma_m_s = float(length(steps_m_s[gap] * is_real)), float(length(sigmas_m_s[gap] * is_real))
+        size_m_s = float(length(steps_m_s[gap] * is_real))
+        sigma_m_s = float(length(sigmas_m_s[gap] * is_real))
         burns.append(
             Burn(tai_s, sigma_s, min(tai_s - sigma_s, epochs_tai_s[gap]), epochs_tai_s[gap + 1], size_m_s, sigma_m_s)
         )

@@ -8,17 +8,18 @@ import numpy as np
 
 from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer, Promotion
 from estimator.filters.gates import Learning
-from estimator.filters.standings import is_small, standings
 from estimator.filters.unscented import Evidence, Filters, Rule
-from estimator.looks import Look
+from estimator.filters.weights import is_small, standings
+from estimator.observations.observation import Observation
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import ITERATED, OrbitFilter
-from estimator.orbit.guess import Guess
 from skymodel.dynamics.orbit import BALLISTIC, velocity_normal_binormal_axes
 from skymodel.targets.alternatives import Alternatives
 from skymodel.time.utc import parse_utc
 
-MANOEUVRE, DRAG = "manoeuvre", "ballistic_m2_kg"
+MANOEUVRE = "manoeuvre"
+DRAG = "ballistic_m2_kg"
 
 
 class DeclaredBurn(NamedTuple):
@@ -43,7 +44,7 @@ def declared_layers(alternatives: Alternatives) -> list[Layer]:
 class OrbitExperts:
     """A burn declared for before the first angle cannot be told from the error of the first guess."""
 
-    def __init__(self, guess: Guess, assumptions: Assumptions, rule: Rule) -> None:
+    def __init__(self, guess: APrioriState, assumptions: Assumptions, rule: Rule) -> None:
         self._first = partial(OrbitFilter, guess, assumptions, rule)
 
     @property
@@ -58,33 +59,34 @@ class OrbitExperts:
         self.orbit = self._first()
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], humbled: bool = False) -> None:
+    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         self.orbit.filters = self.orbit.filters[list(donors)]
         burns = [cast(DeclaredBurn | None, hypothesis.get(MANOEUVRE)) for hypothesis in hypotheses]
         self._burns_tai_s = np.array([parse_utc(burn.time) if burn else np.inf for burn in burns])
         self._changes_km_s = np.array([burn.delta_v_m_s if burn else (0, 0, 0) for burn in burns]) / 1000
         self._drags_m2_kg = np.array([hypothesis.get(DRAG, np.nan) for hypothesis in hypotheses], float)
 
-    def step(self, look: Look) -> tuple[Evidence, float]:
-        orbit, elapsed_s = self.orbit, look.tai_s - self.orbit.tai_s
+    def step(self, observation: Observation) -> tuple[Evidence, float]:
+        orbit = self.orbit
+        elapsed_s = observation.tai_s - self.orbit.tai_s
         is_held = np.isfinite(self._drags_m2_kg)
         orbit.filters.means[is_held, BALLISTIC] = self._drags_m2_kg[is_held]
         orbit.filters.covariances[is_held, BALLISTIC] = orbit.filters.covariances[is_held, :, BALLISTIC] = 0
         for tai_s in np.unique(
-            self._burns_tai_s[(orbit.tai_s < self._burns_tai_s) & (self._burns_tai_s <= look.tai_s)]
+            self._burns_tai_s[(orbit.tai_s < self._burns_tai_s) & (self._burns_tai_s <= observation.tai_s)]
         ):
             orbit.coast(float(tai_s))
             changes_km_s = self._changes_km_s * (self._burns_tai_s == tai_s)[:, None]
             orbit.filters.means[:, 3:6] += (changes_km_s[:, None] @ velocity_normal_binormal_axes(orbit.filters.means))[
                 :, 0
             ]
-        return orbit.update(look), elapsed_s
+        return orbit.update(observation), elapsed_s
 
 
 class DeclaredOrbits:
     """The HME over a model's burns and ballistic coefficients, and a flat bank beside it if that is small."""
 
-    def __init__(self, guess: Guess, layers: list[Layer]) -> None:
+    def __init__(self, guess: APrioriState, layers: list[Layer]) -> None:
         # With one trait there is nothing for the other layers to take over from the winner.
         promotion = Promotion(restart="replay" if len({layer.trait for layer in layers}) > 1 else "nothing")
         self._hierarchy = Hierarchy(
@@ -92,10 +94,10 @@ class DeclaredOrbits:
         )
         self._flat = FlatBank(OrbitExperts(guess, Assumptions(), ITERATED), layers) if is_small(layers) else None
 
-    def update(self, look: Look) -> None:
-        self._hierarchy.update(look)
+    def update(self, observation: Observation) -> None:
+        self._hierarchy.update(observation)
         if self._flat:
-            self._flat.update(look)
+            self._flat.update(observation)
 
     @property
     def layers(self) -> list[dict[str, Any]]:

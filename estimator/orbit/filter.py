@@ -4,9 +4,15 @@ from copy import deepcopy
 
 import numpy as np
 
-from estimator.channels import Channels
 from estimator.filters.unscented import Evidence, Filters, Outliers, Rule
-from estimator.looks import DEFAULT_SIGMA_ARCSEC, Look, angle_misses_arcsec, sky_rates_arcsec_s
+from estimator.observations.channels import Channels
+from estimator.observations.observation import (
+    DEFAULT_SIGMA_ARCSEC,
+    Observation,
+    angle_misses_arcsec,
+    sky_rates_arcsec_s,
+)
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import (
     SHARED_ERROR,
     STATE_SIZE,
@@ -16,12 +22,13 @@ from estimator.orbit.assumptions import (
     shared_error_states,
     true_covariance,
 )
-from estimator.orbit.guess import Guess
 from skymodel.arrays import Array
 from skymodel.dynamics.orbit import propagate_states
 
 ITERATED = Rule(iterations=4)
-_LEG_RAD, _SHORTEST_LEG_S = 0.3, 240.0  # which is that angle on an orbit that skims the ground
+# which is that angle on an orbit that skims the ground
+_LEG_RAD = 0.3
+_SHORTEST_LEG_S = 240.0
 _OUTLIERS = Outliers(share=0.01, scale=100.0)
 
 
@@ -29,10 +36,11 @@ class OrbitFilter:
     """One filter, or as many as `filters` is given."""
 
     def __init__(
-        self, guess: Guess, assumptions: Assumptions, rule: Rule = ITERATED, channels: Channels | None = None
+        self, guess: APrioriState, assumptions: Assumptions, rule: Rule = ITERATED, channels: Channels | None = None
     ) -> None:
         self.filters = Filters(guess.state[None].copy(), guess.covariance[None].copy(), rule)
-        self.tai_s, self._assumptions = guess.tai_s, assumptions
+        self.tai_s = guess.tai_s
+        self._assumptions = assumptions
         self._channels = deepcopy(channels) if channels else Channels()
 
     @property
@@ -49,22 +57,25 @@ class OrbitFilter:
         for end_tai_s in np.linspace(self.tai_s, tai_s, legs + 1)[1:].tolist():
             self._leg(end_tai_s)
 
-    def update(self, look: Look, sigma_arcsec: float | None = None) -> Evidence:
+    def update(self, observation: Observation, sigma_arcsec: float | None = None) -> Evidence:
         """The innovations are in arcseconds, east and north."""
-        self.coast(look.tai_s)
-        shared = self._shared_error_of(look)
-        sigma = np.array(sigma_arcsec or look.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
-        noise = self._assumptions.angle_noise_arcsec2(sigma, sky_rates_arcsec_s(self.filters.means[0], look.geometry))
+        self.coast(observation.tai_s)
+        shared = self._shared_error_of(observation)
+        sigma = np.array(sigma_arcsec or observation.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
+        noise = self._assumptions.angle_noise_arcsec2(
+            sigma, sky_rates_arcsec_s(self.filters.means[0], observation.geometry)
+        )
         shared_arcsec = self._assumptions.shared_error * sigma
 
         def miss(states: Array) -> Array:
-            return np.asarray(angle_misses_arcsec(states, look.geometry) + shared_arcsec * states[..., shared])
+            return np.asarray(angle_misses_arcsec(states, observation.geometry) + shared_arcsec * states[..., shared])
 
         return self.filters.correct(miss, noise, _OUTLIERS)
 
-    def _shared_error_of(self, look: Look) -> slice:
-        channel, is_new = self._channels.take(look.measurement.site, look.tai_s)
-        shared, filters = shared_error_states(channel, STATE_SIZE), self.filters
+    def _shared_error_of(self, observation: Observation) -> slice:
+        channel, is_new = self._channels.take(observation.measurement.site, observation.tai_s)
+        shared = shared_error_states(channel, STATE_SIZE)
+        filters = self.filters
         if (added := shared.stop - filters.means.shape[1]) > 0:
             filters.means = np.pad(filters.means, [(0, 0), (0, added)])
             filters.covariances = np.pad(filters.covariances, [(0, 0), (0, added), (0, added)])
@@ -75,7 +86,8 @@ class OrbitFilter:
 
     def _leg(self, end_tai_s: float) -> None:
         kept = shared_error_kept(end_tai_s - self.tai_s)
-        noise, shared = np.zeros_like(self.filters.covariances), slice(SHARED_ERROR.start, None)
+        noise = np.zeros_like(self.filters.covariances)
+        shared = slice(SHARED_ERROR.start, None)
         elapsed_s = np.array(end_tai_s - self.tai_s)
         noise[:, :STATE_SIZE, :STATE_SIZE] = self._assumptions.process_noise(self.filters.means, elapsed_s)
         noise[:, shared, shared] = (1 - kept**2) * np.eye(noise.shape[1] - shared.start)

@@ -11,8 +11,15 @@ from functools import partial
 import numpy as np
 
 from estimator.filters.least_squares import Descent, descend
-from estimator.looks import DEFAULT_SIGMA_ARCSEC, SITE, SITE_VELOCITY, TOWARD, Look, angle_misses_arcsec
-from estimator.orbit.guess import Guess
+from estimator.observations.observation import (
+    DEFAULT_SIGMA_ARCSEC,
+    SITE,
+    SITE_VELOCITY,
+    TOWARD,
+    Observation,
+    angle_misses_arcsec,
+)
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.screening import tracks_of
 from skymodel.arrays import Array, dot, length, unit
 from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM
@@ -23,25 +30,30 @@ from skymodel.errors import PropagationError
 _RANGES_KM = np.geomspace(150, 400_000, 400)
 _CLIMBS = np.array([0.0, 0.01, -0.01, 0.05, -0.05, 0.15, -0.15, 0.4, -0.4, 0.65, -0.65])  # sines of the flight path
 _NUDGES = np.array([1e-4] * 3 + [1e-7] * 3)
-_POINTS_PER_TRACK, _MOST_TRACKS, _STARTS, _SURVIVORS = 8, 6, 48, 6
-_USUAL_ECCENTRICITY, _ECCENTRICITY_SIGMA = 0.01, 0.05
+_POINTS_PER_TRACK = 8
+_MOST_TRACKS = 6
+_STARTS = 48
+_SURVIVORS = 6
+_USUAL_ECCENTRICITY = 0.01
+_ECCENTRICITY_SIGMA = 0.05
 _LOWEST_PERIGEE_KM = EARTH_RADIUS_KM + 80
 _SLACK_ARCSEC_S = 2e-4  # for each second from the first track: forces left out must not decide the search
 _VAGUE = 0.1  # of the distance and of the speed
 
 
-def first_orbit(looks: Sequence[Look]) -> tuple[Guess, Trajectory]:
+def first_orbit(observations: Sequence[Observation]) -> tuple[APrioriState, Trajectory]:
     """A guess at the first look's time, and the path through all of them."""
-    tracks = [[looks[index] for index in track] for track in tracks_of(looks)]
+    tracks = [[observations[index] for index in track] for track in tracks_of(observations)]
     anchor = max(tracks, key=lambda track: (track[-1].tai_s - track[0].tai_s) * len(track) ** 0.5)
-    if len(looks) < 3 or anchor[-1].tai_s == anchor[0].tai_s:
+    if len(observations) < 3 or anchor[-1].tai_s == anchor[0].tai_s:
         raise PropagationError("without elements an orbit takes three angles, two of them within ten minutes")
     epoch_tai_s, candidates = _admissible_states(anchor)
     tracks.sort(key=lambda track: -1 if track is anchor else abs(track[0].tai_s - epoch_tai_s))
-    rng, chosen = np.random.default_rng(0), list[Look]()
+    rng = np.random.default_rng(0)
+    chosen = list[Observation]()
     for number, track in enumerate(tracks[:_MOST_TRACKS]):
         chosen += [track[index] for index in np.unique(np.linspace(0, len(track) - 1, _POINTS_PER_TRACK).astype(int))]
-        residuals = partial(_residuals, looks=chosen, epoch_tai_s=epoch_tai_s)
+        residuals = partial(_residuals, observations=chosen, epoch_tai_s=epoch_tai_s)
         costs = np.nan_to_num((residuals(candidates[:, None]) ** 2).sum(axis=(1, 2)), nan=np.inf)
         scouted = descend(residuals, candidates[np.argsort(costs)[: _STARTS if number < 3 else 2]], _NUDGES, 6)
         found = descend(residuals, scouted.best(_SURVIVORS).parameters, _NUDGES, 40).best(_SURVIVORS)
@@ -49,15 +61,17 @@ def first_orbit(looks: Sequence[Look]) -> tuple[Guess, Trajectory]:
             raise PropagationError("no Earth orbit fits these angles; check the site and the times")
         # While one track is all there is, the range is wide open, and the whole region stays in play.
         candidates = np.vstack([_around(found, rng), *([] if number else [candidates[costs < costs.min() + 100]])])
-    path = Trajectory(np.array([epoch_tai_s]), found.parameters[:1]).reaching(looks[0].tai_s, looks[-1].tai_s)
-    start = path.states_at(looks[0].tai_s)
-    return replace(Guess.of(looks[0].tai_s, start, _vague_covariance(start)), is_vague=True), path
+    path = Trajectory(np.array([epoch_tai_s]), found.parameters[:1]).reaching(
+        observations[0].tai_s, observations[-1].tai_s
+    )
+    start = path.states_at(observations[0].tai_s)
+    return replace(APrioriState.of(observations[0].tai_s, start, _vague_covariance(start)), is_vague=True), path
 
 
-def _admissible_states(track: list[Look]) -> tuple[float, Array]:
+def _admissible_states(track: list[Observation]) -> tuple[float, Array]:
     middle = track[len(track) // 2]
-    elapsed_s = np.array([look.tai_s - middle.tai_s for look in track])
-    towards = np.array([look.geometry[TOWARD] for look in track])
+    elapsed_s = np.array([observation.tai_s - middle.tai_s for observation in track])
+    towards = np.array([observation.geometry[TOWARD] for observation in track])
     # A cubic follows a third of a radian of sky well enough for a start.
     offsets = length(towards - middle.geometry[TOWARD])
     near = offsets <= max(0.3, np.sort(offsets)[min(3, len(track) - 1)])
@@ -66,7 +80,8 @@ def _admissible_states(track: list[Look]) -> tuple[float, Array]:
     toward = unit(toward)
     positions_km = middle.geometry[SITE] + _RANGES_KM[:, None] * toward
     across_km_s = middle.geometry[SITE_VELOCITY] + _RANGES_KM[:, None] * turning
-    up, circular_km_s = unit(positions_km), np.sqrt(EARTH_GM_KM3_S2 / length(positions_km))
+    up = unit(positions_km)
+    circular_km_s = np.sqrt(EARTH_GM_KM3_S2 / length(positions_km))
     receding_km_s = (_CLIMBS[:, None] * circular_km_s - dot(across_km_s, up)) / (up @ toward)
     states = np.concatenate(np.broadcast_arrays(positions_km, across_km_s + receding_km_s[..., None] * toward), axis=-1)
     states = states.reshape(-1, 6)
@@ -76,17 +91,19 @@ def _admissible_states(track: list[Look]) -> tuple[float, Array]:
     return middle.tai_s, states[is_orbit]
 
 
-def _residuals(states: Array, looks: list[Look], epoch_tai_s: float) -> Array:
+def _residuals(states: Array, observations: list[Observation], epoch_tai_s: float) -> Array:
     """The angles, softened so that a wild one cannot steer, and a leaning toward round orbits that stay up."""
     parts = []
     for side in (True, False):
-        moved, tai_s = states, epoch_tai_s
-        own = [look for look in looks if (look.tai_s >= epoch_tai_s) == side]
-        for look in sorted(own, key=lambda look: abs(look.tai_s - epoch_tai_s)):
-            moved, tai_s = propagate_states(moved, tai_s, look.tai_s), look.tai_s
-            sigma_arcsec = look.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC
+        moved = states
+        tai_s = epoch_tai_s
+        own = [observation for observation in observations if (observation.tai_s >= epoch_tai_s) == side]
+        for observation in sorted(own, key=lambda observation: abs(observation.tai_s - epoch_tai_s)):
+            moved = propagate_states(moved, tai_s, observation.tai_s)
+            tai_s = observation.tai_s
+            sigma_arcsec = observation.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC
             slack_arcsec = np.hypot(sigma_arcsec, _SLACK_ARCSEC_S * (tai_s - epoch_tai_s))
-            misses = angle_misses_arcsec(moved, look.geometry) / slack_arcsec
+            misses = angle_misses_arcsec(moved, observation.geometry) / slack_arcsec
             parts.append(misses / (1 + dot(misses, misses)[..., None] / 25) ** 0.25)
     shape = eccentricity_vector(states) / _USUAL_ECCENTRICITY
     size2 = dot(shape, shape)[..., None] + 1e-12

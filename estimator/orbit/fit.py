@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from estimator.filters.smoother import LinearSystem, Smoothed, smooth, smoothed_covariances
-from estimator.looks import Look
-from estimator.orbit.arc import EXACT_CLOCK, Arc, Story
+from estimator.observations.observation import Observation
+from estimator.orbit.a_priori import APrioriState
+from estimator.orbit.arc import EXACT_CLOCK, Arc, FitHypothesis
 from estimator.orbit.assumptions import SHARED_ERROR, STATE_SIZE, Assumptions
 from estimator.orbit.burns import Burn, BurnBank, locate_burn, refine_nodes
 from estimator.orbit.filter import OrbitFilter
-from estimator.orbit.guess import Guess
 from estimator.orbit.screening import screen, tracks_of
 from skymodel.arrays import Array
 from skymodel.dynamics.trajectory import Trajectory
@@ -26,10 +26,13 @@ _COSTS = {
     "in_plane": _WIDENING_COSTS,
     "across_plane": _WIDENING_COSTS,
 }
-_BURN_COST, _WILD_POINT_COST = 6.0, 12.0
+_BURN_COST = 6.0
+_WILD_POINT_COST = 12.0
 _STRANGER_COST = 30.0  # for a run of some other object, whose place and rate could have been anything
-_MOST_BURNS, _MOST_ROUNDS, _RUNS_TRIED = 8, 60, 3
-_LOOSE = Story(roughness=1e4, in_plane=10.0, across_plane=10.0)
+_MOST_BURNS = 8
+_MOST_ROUNDS = 60
+_RUNS_TRIED = 3
+_LOOSE = FitHypothesis(roughness=1e4, in_plane=10.0, across_plane=10.0)
 Clock = tuple[float, float]  # how late a site's times are, and the deviation of that, in seconds
 
 
@@ -38,7 +41,7 @@ class OrbitFit:
     """`residuals_arcsec` are measured less computed, east and north, one row for each of the arc's looks."""
 
     arc: Arc
-    story: Story
+    story: FitHypothesis
     burns: tuple[Burn, ...]
     residuals_arcsec: Array
     strangers: tuple[int, ...]
@@ -67,15 +70,17 @@ class OrbitFit:
         return self.story.roughness < 1e3
 
     @property
-    def last(self) -> Guess:
+    def last(self) -> APrioriState:
         state = np.concatenate([self.arc.states[-1], self._smoothed.means[-1, SHARED_ERROR]])
-        return Guess(self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1, :STATE_SIZE, :STATE_SIZE])
+        return APrioriState(
+            self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1, :STATE_SIZE, :STATE_SIZE]
+        )
 
     def carried_on(self) -> OrbitFilter:
         """A filter that takes up where the fit ends."""
         own = np.r_[:STATE_SIZE, self.arc.clock_states.stop : self._smoothed.means.shape[1]]
         state = np.concatenate([self.arc.states[-1], self._smoothed.means[-1, own[SHARED_ERROR.start :]]])
-        guess = Guess(self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1][np.ix_(own, own)])
+        guess = APrioriState(self.arc.tai_s[-1], state, self._smoothed.filtered_covariances[-1][np.ix_(own, own)])
         return OrbitFilter(guess, self.assumptions, channels=self.arc.channels)
 
     def covariance_at(self, tai_s: float) -> Array:
@@ -85,7 +90,7 @@ class OrbitFit:
         else:
             node = max(int(np.searchsorted(self.arc.tai_s, tai_s, side="right")) - 1, 0)
             state = np.concatenate([self.arc.states[node], np.zeros(2)])
-            guess = Guess(self.arc.tai_s[node], state, self._covariances[node, :STATE_SIZE, :STATE_SIZE])
+            guess = APrioriState(self.arc.tai_s[node], state, self._covariances[node, :STATE_SIZE, :STATE_SIZE])
         orbit = OrbitFilter(guess, self.assumptions)
         orbit.coast(tai_s)
         return orbit.covariance_gcrs
@@ -103,21 +108,21 @@ class OrbitFit:
 
 
 def fit_orbit(
-    looks: Sequence[Look],
-    guess: Guess,
+    observations: Sequence[Observation],
+    guess: APrioriState,
     path: Propagator | Trajectory,
     assumptions: Assumptions,
     clocks: Mapping[Site, Clock] | None = None,
     strangers: tuple[int, ...] = (),
 ) -> OrbitFit:
-    """`looks` are in time order, `guess` is at the first of them, and `path` is roughly where the object went.
+    """`observations` are in time order, `guess` is at the first of them, and `path` is roughly where the object went.
 
     The looks whose indices are in `strangers` get residuals, but have no say.
     """
-    arc = Arc(looks, guess, path, assumptions)
+    arc = Arc(observations, guess, path, assumptions)
     arc.is_used[list(strangers)] = False
     own = np.flatnonzero(arc.is_used)
-    own_looks = [looks[index] for index in own.tolist()]
+    own_looks = [observations[index] for index in own.tolist()]
     arc.clocks_s = np.array([(clocks or {}).get(site, EXACT_CLOCK) for site in arc.sites if site])
     # A loose orbit passes through the angles whatever the object did, so every story can be linearised about it.
     for _ in range(2):
@@ -125,7 +130,7 @@ def fit_orbit(
         runs = [own[run] for run in runs]
         arc.sigmas_arcsec[:] = np.median(sigmas_arcsec)  # which the strangers keep
         arc.sigmas_arcsec[own] = sigmas_arcsec
-        arc.is_used = np.isin(np.arange(len(looks)), np.concatenate(runs)) if runs else arc.is_used
+        arc.is_used = np.isin(np.arange(len(observations)), np.concatenate(runs)) if runs else arc.is_used
         arc.settle(_LOOSE)
     story, burns = _date_burns(arc, _best_story(arc, runs))
     arc.settle(story)
@@ -136,37 +141,37 @@ def fit_orbit(
 
 
 def followed_path(
-    looks: Sequence[Look], guess: Guess, path: Propagator | Trajectory, assumptions: Assumptions
+    observations: Sequence[Observation], guess: APrioriState, path: Propagator | Trajectory, assumptions: Assumptions
 ) -> Propagator | Trajectory:
     """A path through the angles, bent to one more track at a time.
 
     Days after a large burn a low object is too far from its elements for a fit of the whole to find the way.
     """
-    for end in sorted(int(track[-1]) + 1 for track in tracks_of(looks)):
-        arc = Arc(looks[:end], guess, path, assumptions)
+    for end in sorted(int(track[-1]) + 1 for track in tracks_of(observations)):
+        arc = Arc(observations[:end], guess, path, assumptions)
         arc.settle(_LOOSE)
         path = arc.trajectory
     return path
 
 
-def _cost(story: Story) -> float:
+def _cost(story: FitHypothesis) -> float:
     return _BURN_COST * len(story.kicks) + sum(costs[getattr(story, name)] for name, costs in _COSTS.items())
 
 
 @dataclass(frozen=True)
 class _Option:
     score: float
-    story: Story
+    story: FitHypothesis
     burns_again: bool = False
     dropped: Array | None = None
 
 
-def _best_story(arc: Arc, runs: list[Array]) -> Story:
+def _best_story(arc: Arc, runs: list[Array]) -> FitHypothesis:
     """Makes the one change that explains most, for as long as any is worth its cost.
 
     A burn thus has to beat rougher forces, a wild point and a track of the wrong object.
     """
-    story = Story()
+    story = FitHypothesis()
     for _ in range(_MOST_ROUNDS):
         refine_nodes(arc, replace(story, roughness=1.0))
         near = {(name, level) for name, costs in _COSTS.items() for level in costs if level != getattr(story, name)}
@@ -185,10 +190,11 @@ def _best_story(arc: Arc, runs: list[Array]) -> Story:
     return story
 
 
-def _options(arc: Arc, story: Story, runs: list[Array]) -> Iterator[_Option]:
+def _options(arc: Arc, story: FitHypothesis, runs: list[Array]) -> Iterator[_Option]:
     system = arc.system(story)
     smoothed = smooth(system)
-    score, surprises2 = smoothed.log_evidence - _cost(story), smoothed.surprises2[arc.node_of]
+    score = smoothed.log_evidence - _cost(story)
+    surprises2 = smoothed.surprises2[arc.node_of]
     yield _Option(score, story)
     if len(story.kicks) < _MOST_BURNS:
         yield _Option(score + BurnBank(arc, smoothed).log_odds - _BURN_COST, story, burns_again=True)
@@ -202,7 +208,7 @@ def _options(arc: Arc, story: Story, runs: list[Array]) -> Iterator[_Option]:
         yield _Option(rest - _cost(story) - _STRANGER_COST - len(run), story, dropped=run)
 
 
-def _date_burns(arc: Arc, story: Story) -> tuple[Story, tuple[Burn, ...]]:
+def _date_burns(arc: Arc, story: FitHypothesis) -> tuple[FitHypothesis, tuple[Burn, ...]]:
     """Each burn is sought again beside the others, and dropped if they have made it needless."""
     burns = []
     for _ in story.kicks:

@@ -8,9 +8,9 @@ import numpy as np
 from estimator.orbit.assumptions import leg_s
 from estimator.orbit.determination import Determination
 from skymodel.constants import DAY_S
+from skymodel.dynamics.element_fit import fit_elements
 from skymodel.dynamics.oem import Ephemeris
 from skymodel.elements.element_set import ElementSet
-from skymodel.elements.fitting import fit_elements
 from skymodel.time.scales import posix_from_tai, tai_from_posix
 
 _STEP_RAD = 0.05
@@ -21,11 +21,13 @@ _TLE_TICK_S = DAY_S * 1e-8
 def ephemeris_of(found: Determination, ahead_s: float) -> list[Ephemeris]:
     """From the first angle until `ahead_s` after the last. A burn starts a new segment, so none is interpolated."""
     assert found.fit
-    arc, elements = found.fit.arc, found.elements
+    arc = found.fit.arc
+    elements = found.elements
     name = (elements and elements.name) or str(found.norad_id or found.track or "UNKNOWN")
     identifier = (elements and elements.international_designator) or str(found.norad_id or "UNKNOWN")
     edges_tai_s = [arc.tai_s[0], *sorted(kick.tai_s for kick in found.fit.story.kicks), arc.tai_s[-1] + ahead_s]
-    path, segments = arc.trajectory.reaching(edges_tai_s[0], edges_tai_s[-1]), []
+    path = arc.trajectory.reaching(edges_tai_s[0], edges_tai_s[-1])
+    segments = []
     for first_tai_s, last_tai_s in pairwise(edges_tai_s):
         count = max(int((last_tai_s - first_tai_s) / leg_s(arc.states[-1], _STEP_RAD)) + 2, _LEAST_STATES)
         tai_s = np.linspace(first_tai_s, last_tai_s - (1e-3 if last_tai_s < edges_tai_s[-1] else 0), count)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import median_filter
 
-from estimator.looks import DEFAULT_SIGMA_ARCSEC, Look
+from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, Observation
 from estimator.orbit.assumptions import TRACK_GAP_S
 from skymodel.arrays import Array, length
 
@@ -15,31 +15,34 @@ _UNDERSTATED = 1.5
 _RAYLEIGH_MEDIAN = 1.1774
 
 
-def tracks_of(looks: Sequence[Look]) -> list[Array]:
+def tracks_of(observations: Sequence[Observation]) -> list[Array]:
     """Indices of the runs from one site with no long gap."""
     tracks: list[list[int]] = []
     open_tracks: dict[object, list[int]] = {}
-    for index, look in enumerate(looks):
-        track = open_tracks.get(look.measurement.site)
-        if track is None or look.tai_s - looks[track[-1]].tai_s > TRACK_GAP_S:
+    for index, observation in enumerate(observations):
+        track = open_tracks.get(observation.measurement.site)
+        if track is None or observation.tai_s - observations[track[-1]].tai_s > TRACK_GAP_S:
             tracks.append(track := [])
-            open_tracks[look.measurement.site] = track
+            open_tracks[observation.measurement.site] = track
         track.append(index)
     return [np.array(track) for track in tracks]
 
 
-def screen(looks: Sequence[Look], misses_arcsec: Array) -> tuple[Array, list[Array]]:
+def screen(observations: Sequence[Observation], misses_arcsec: Array) -> tuple[Array, list[Array]]:
     """Each point's sigma, and the unbroken runs of points. A point that jumps away alone is in none.
 
     A stated sigma is kept unless the scatter is clearly larger.
     """
-    tai_s = np.array([look.tai_s for look in looks])
-    stated = np.array([look.measurement.sigma_arcsec or np.nan for look in looks])
+    tai_s = np.array([observation.tai_s for observation in observations])
+    stated = np.array([observation.measurement.sigma_arcsec or np.nan for observation in observations])
     sigmas_arcsec = np.where(np.isnan(stated), DEFAULT_SIGMA_ARCSEC, stated)
-    tracks, kinks = tracks_of(looks), np.full(len(looks), np.nan)
+    tracks = tracks_of(observations)
+    kinks = np.full(len(observations), np.nan)
     for track in tracks:
         kinks[track[1:-1]] = _kinks(tai_s[track], misses_arcsec[track], sigmas_arcsec[track])
-    kinds = [(look.measurement.site, look.measurement.sigma_arcsec is None) for look in looks]
+    kinds = [
+        (observation.measurement.site, observation.measurement.sigma_arcsec is None) for observation in observations
+    ]
     for kind in set(kinds):
         alike = np.array([other == kind for other in kinds])
         if len(known := kinks[alike & np.isfinite(kinks)]):
@@ -64,7 +67,8 @@ def _jumps(tai_s: Array, misses_arcsec: Array, sigmas_arcsec: Array) -> Array:
     """The points that do not carry on from the one before at the rate of those around."""
     if len(tai_s) < 5:
         return np.empty(0, int)
-    elapsed_s, steps_arcsec = np.maximum(np.diff(tai_s), 1e-3)[:, None], np.diff(misses_arcsec, axis=0)
+    elapsed_s = np.maximum(np.diff(tai_s), 1e-3)[:, None]
+    steps_arcsec = np.diff(misses_arcsec, axis=0)
     rates_arcsec_s = median_filter(steps_arcsec / elapsed_s, (5, 1), mode="mirror")
     # Across a pause the rate's own error counts for more.
     spreads_arcsec = (

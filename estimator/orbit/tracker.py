@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.looks import Look, angle_misses_arcsec
+from estimator.observations.observation import Observation, angle_misses_arcsec
+from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.burns import Burn
 from estimator.orbit.experts import DeclaredOrbits, declared_layers
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.fit import OrbitFit, fit_orbit
-from estimator.orbit.guess import Guess
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
 from skymodel.dynamics.orbit import radial_along_cross_axes
@@ -22,8 +22,11 @@ from skymodel.errors import PropagationError
 from skymodel.targets.alternatives import Alternatives
 from skymodel.time.utc import format_utc
 
-_REMEMBERED_POINTS, _REMEMBERED_S, _REVIEWED_POINTS = 20000, 7 * DAY_S, 600
-_REFUSALS_BEFORE_REVIEW, _REFUSALS_BEFORE_RESTART = 3, 5
+_REMEMBERED_POINTS = 20000
+_REMEMBERED_S = 7 * DAY_S
+_REVIEWED_POINTS = 600
+_REFUSALS_BEFORE_REVIEW = 3
+_REFUSALS_BEFORE_RESTART = 5
 _RESTART_WIDENING = 10.0
 _LONGEST_COAST_S = 30 * DAY_S
 _AXES = ("radial", "along_track", "cross_track")
@@ -85,36 +88,38 @@ class OrbitTracker:
     """Feed it angles in time order. It restarts from the elements if nothing explains where the object is."""
 
     def __init__(self, propagator: Propagator, alternatives: Alternatives | None = None) -> None:
-        self._propagator, self._layers = propagator, declared_layers(alternatives) if alternatives else []
+        self._propagator = propagator
+        self._layers = declared_layers(alternatives) if alternatives else []
         self.declared: DeclaredOrbits | None = None
         self._filter: OrbitFilter | None = None
-        self._looks: deque[Look] = deque(maxlen=_REMEMBERED_POINTS)
+        self._looks: deque[Observation] = deque(maxlen=_REMEMBERED_POINTS)
         self.residuals: deque[Residual] = deque(maxlen=_REMEMBERED_POINTS)
         self._burns: tuple[Burn, ...] = ()
         self._sigma_arcsec: float | None = None
-        self._roughness, self._residual_sum_arcsec2 = 1.0, 0.0
+        self._roughness = 1.0
+        self._residual_sum_arcsec2 = 0.0
         self._used = self._refused = self._refused_in_a_row = self._restarts = self._unreviewed = 0
 
-    def update(self, look: Look) -> float:
+    def update(self, observation: Observation) -> float:
         """Returns the innovation's squared length in deviations, whether or not it passed the gate."""
-        if self._filter is None or look.tai_s - self._filter.tai_s > _LONGEST_COAST_S:
-            self._start(look, 1.0)
+        if self._filter is None or observation.tai_s - self._filter.tai_s > _LONGEST_COAST_S:
+            self._start(observation, 1.0)
         elif self._refused_in_a_row >= _REFUSALS_BEFORE_RESTART:
-            self._start(look, _RESTART_WIDENING)
+            self._start(observation, _RESTART_WIDENING)
             self._restarts += 1
         assert self._filter
-        self._looks.append(look)
+        self._looks.append(observation)
         self._unreviewed += 1
         if self.declared:
-            self.declared.update(look)
-        evidence = self._filter.update(look, look.measurement.sigma_arcsec or self._sigma_arcsec)
+            self.declared.update(observation)
+        evidence = self._filter.update(observation, observation.measurement.sigma_arcsec or self._sigma_arcsec)
         if self._filter.filters.failed[0]:
             raise PropagationError("the orbit filter has diverged; use elements closer to the measurements")
         if evidence.accepted[0]:
-            self._accept([look], -angle_misses_arcsec(self._filter.filters.means[None], look.geometry)[0])
+            self._accept([observation], -angle_misses_arcsec(self._filter.filters.means[None], observation.geometry)[0])
         else:
             east, north = evidence.innovations[0].tolist()
-            self.residuals.append(Residual(look.tai_s, east, north, is_used=False))
+            self.residuals.append(Residual(observation.tai_s, east, north, is_used=False))
             self._refused, self._refused_in_a_row = self._refused + 1, self._refused_in_a_row + 1
             if self._refused_in_a_row in (_REFUSALS_BEFORE_REVIEW, _REFUSALS_BEFORE_RESTART):
                 self.review()
@@ -130,25 +135,26 @@ class OrbitTracker:
         self._unreviewed = 0
         while self._looks[0].tai_s < self._looks[-1].tai_s - _REMEMBERED_S:
             self._looks.popleft()
-        looks = _thinned(list(self._looks))
+        observations = _thinned(list(self._looks))
         with suppress(PropagationError):
-            guess = Guess.from_elements(self._propagator, looks[0].tai_s)
-            fit = fit_orbit(looks, guess, self._propagator, Assumptions())
+            guess = APrioriState.from_elements(self._propagator, observations[0].tai_s)
+            fit = fit_orbit(observations, guess, self._propagator, Assumptions())
             is_lost = self._refused_in_a_row and not fit.arc.is_used[-self._refused_in_a_row :].all()
             if is_lost or fit.rms_arcsec > 3 * fit.arc.sigmas_arcsec.max():
                 return
-            if looks[-1].measurement.sigma_arcsec is None:
+            if observations[-1].measurement.sigma_arcsec is None:
                 self._sigma_arcsec = float(fit.arc.sigmas_arcsec[-1])
             # A fit that saw every point is taken as it is, so the result does not depend on when the reviews fell.
-            is_whole = len(looks) == len(self._looks)
+            is_whole = len(observations) == len(self._looks)
             if is_whole or fit.burns or self._burns or self._refused_in_a_row or fit.story.roughness != self._roughness:
-                self._filter, self._roughness = fit.carried_on(), fit.story.roughness
-            self._burns = (*(burn for burn in self._burns if burn.tai_s < looks[0].tai_s), *fit.burns)
+                self._filter = fit.carried_on()
+                self._roughness = fit.story.roughness
+            self._burns = (*(burn for burn in self._burns if burn.tai_s < observations[0].tai_s), *fit.burns)
             if regained := self._refused_in_a_row:
                 self._refused -= regained
                 for _ in range(regained):
                     self.residuals.pop()
-                self._accept(looks[-regained:], fit.residuals_arcsec[-regained:])
+                self._accept(observations[-regained:], fit.residuals_arcsec[-regained:])
             if is_whole:
                 self._regain_scattered(fit)
                 self._residual_sum_arcsec2 = fit.rms_arcsec**2 * self._used
@@ -179,27 +185,29 @@ class OrbitTracker:
             tuple(self._filter.filters.means[0, 6:8].tolist()),
         )
 
-    def _start(self, look: Look, widening: float) -> None:
-        guess = Guess.from_elements(self._propagator, look.tai_s).widened(widening, widening)
+    def _start(self, observation: Observation, widening: float) -> None:
+        guess = APrioriState.from_elements(self._propagator, observation.tai_s).widened(widening, widening)
         self._filter = OrbitFilter(guess, Assumptions())
         self.declared = DeclaredOrbits(guess, self._layers) if self._layers else None
-        self._refused_in_a_row, self._roughness = 0, 1.0
+        self._refused_in_a_row = 0
+        self._roughness = 1.0
         self._looks.clear()
 
-    def _accept(self, looks: list[Look], residuals_arcsec: Array) -> None:
-        self._used, self._refused_in_a_row = self._used + len(looks), 0
-        for look, (east, north) in zip(looks, residuals_arcsec.tolist(), strict=False):
-            self.residuals.append(Residual(look.tai_s, east, north, is_used=True))
+    def _accept(self, observations: list[Observation], residuals_arcsec: Array) -> None:
+        self._used = self._used + len(observations)
+        self._refused_in_a_row = 0
+        for observation, (east, north) in zip(observations, residuals_arcsec.tolist(), strict=False):
+            self.residuals.append(Residual(observation.tai_s, east, north, is_used=True))
         self._residual_sum_arcsec2 += float((residuals_arcsec**2).sum() / 2)
 
 
-def _thinned(looks: list[Look]) -> list[Look]:
+def _thinned(observations: list[Observation]) -> list[Observation]:
     """The most crowded points go first, so that a short track keeps its few. The newest all stay."""
-    if len(looks) <= _REVIEWED_POINTS:
-        return looks
-    gaps_s = np.diff([look.tai_s for look in looks], prepend=-np.inf)
+    if len(observations) <= _REVIEWED_POINTS:
+        return observations
+    gaps_s = np.diff([observation.tai_s for observation in observations], prepend=-np.inf)
     longest_s = 60.0
     claims = np.cumsum(np.minimum(gaps_s, longest_s))
     is_kept = np.diff(np.floor(claims / max(claims[-1], 1e-9) * _REVIEWED_POINTS), prepend=-1) > 0
     is_kept[-_REFUSALS_BEFORE_RESTART:] = True
-    return [look for look, keep in zip(looks, is_kept, strict=True) if keep]
+    return [observation for observation, keep in zip(observations, is_kept, strict=True) if keep]

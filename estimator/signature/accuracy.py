@@ -20,13 +20,17 @@ _COMPARED_POINTS = 48
 _MARGIN_S = 15.0  # a normal point is a mean over about twice this
 _KNEE_NATS = 10.0  # beyond this, what one pass says grows only as its logarithm
 # From accurate models on simulated passes, against guessed ones on real and ray-traced passes.
-_USUAL_REVERSALS, _NATS_PER_REVERSAL = 1.5, 3.5
+_USUAL_REVERSALS = 1.5
+_NATS_PER_REVERSAL = 3.5
 _IN_A_MODE_ODDS = 30.0
 # A rough model's filters answer each of its faults with a change of mode, and the passes that are cut short there hide
 # those faults. Real changes are rare, so each after the first counts against the model at odds of about twelve to one.
 _NATS_PER_FURTHER_CHANGE = 2.5
-_USUAL_MARGIN_NATS, _MARGIN_DISCOUNT, _MOST_FREE_NATS = 8.0, 2.5, 7.0
-_ACCURATE_PRIOR, _ACCURATE_PRIOR_IF_STATED = 0.5, 0.97
+_USUAL_MARGIN_NATS = 8.0
+_MARGIN_DISCOUNT = 2.5
+_MOST_FREE_NATS = 7.0
+_ACCURATE_PRIOR = 0.5
+_ACCURATE_PRIOR_IF_STATED = 0.97
 
 
 def prior_accuracy(model: TargetModel) -> float:
@@ -89,7 +93,8 @@ def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, pas
 def model_gain_nats(signature: LawMixture) -> float:
     """By how much the model's filters predict better than the signature, which is of the `compared_passes` alone."""
     assert signature.model
-    points, geometry = signature.points, signature.points.geometry
+    points = signature.points
+    geometry = signature.points.geometry
     order = np.argsort(geometry.view.tai_s, kind="stable")
     apparent = np.concatenate([observed.magnitudes for observed in signature.passes])
     sites = [signature.passes[number].site for number in geometry.pass_of[order]]

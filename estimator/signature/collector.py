@@ -12,9 +12,11 @@ from skymodel.earth.site import Site
 from skymodel.visibility.view import View
 
 # A high object may be watched all night. Its offset from the forecast does not hold for so long.
-_LONGEST_PASS_S, _MOST_MEASUREMENTS = 3600.0, 100_000
+_LONGEST_PASS_S = 3600.0
+_MOST_MEASUREMENTS = 100_000
 # Elements that put the object under the horizon, or at another range than the file's, are not for this pass.
-_LOWEST_ELEVATION_DEG, _RANGE_TOLERANCE = -2.0, 0.1
+_LOWEST_ELEVATION_DEG = -2.0
+_RANGE_TOLERANCE = 0.1
 
 
 @dataclass
@@ -74,7 +76,8 @@ class PassCollector:
 
     def take(self) -> list[ObservedPass]:
         """The passes that have ended or grown since it was last asked."""
-        closed, self._closed = self._closed, []
+        closed = self._closed
+        self._closed = []
         return closed + [observed for current in self._open.values() for observed in self._reduced(current)]
 
     def _reduced(self, current: OpenPass) -> list[ObservedPass]:

@@ -20,10 +20,16 @@ _SHEEN = (0.12, 0.39)  # over their bisector, as are the glints
 _GLINTS = ((0.02, 0.06), (0.015, 0.03))
 _PHASE = (0.2, 0.7)  # over the phase angle, and so the same under every law
 _WANDER = (0.015, 0.3)  # along one pass
-_BUMP_MAGNITUDE, _OFFSET_MAGNITUDE = 0.008, 0.07
-_GROWTH_PER_RAD, _TYPICAL_PHASE_RAD = 0.8, 1.4  # less is lit at a large phase angle, so a shadow counts for more
-_MIRRORS, _MIRRORED_SHARE = np.array([[-1, 1, 1], [1, -1, 1], [-1, -1, 1]]), 0.35
-_SEASONAL_SHARE, _SEASON_S = 0.08, 15 * DAY_S  # operators trim their arrays as the Sun's place changes
+_BUMP_MAGNITUDE = 0.008
+_OFFSET_MAGNITUDE = 0.07
+# less is lit at a large phase angle, so a shadow counts for more
+_GROWTH_PER_RAD = 0.8
+_TYPICAL_PHASE_RAD = 1.4
+_MIRRORS = np.array([[-1, 1, 1], [1, -1, 1], [-1, -1, 1]])
+_MIRRORED_SHARE = 0.35
+# operators trim their arrays as the Sun's place changes
+_SEASONAL_SHARE = 0.08
+_SEASON_S = 15 * DAY_S
 # For each of `geometry.SOURCES`: the offset that it always has, and the one that it has on a single pass.
 _LASTING_OFFSETS = (0.03, 0.08, 0.3, 0.04)
 _CAMERA_OFFSET_MAGNITUDE = 0.04
@@ -66,7 +72,8 @@ def repeating_covariances(first: BodyGeometry, second: BodyGeometry, is_mirrored
         image = _by_direction(first, second.sun_body * mirror, second.site_body * mirror)
         shadows += _MIRRORED_SHARE * image[0]
         glints += _MIRRORED_SHARE * image[1]
-    rows, columns = first.geometry, second.geometry
+    rows = first.geometry
+    columns = second.geometry
     apart_s = np.abs(rows.view.tai_s[:, None] - columns.view.tai_s)
     kept = 1 - _SEASONAL_SHARE + _SEASONAL_SHARE * np.exp(-apart_s / _SEASON_S)
     growth = np.outer(_growth(rows), _growth(columns))

@@ -17,7 +17,8 @@ from skymodel.sky.directions import ra_dec_deg
 from skymodel.time.utc import format_utc_all
 from skymodel.visibility.view import View
 
-_BAND_TIMES, _DRAWN_POINTS = 60, 400
+_BAND_TIMES = 60
+_DRAWN_POINTS = 400
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,13 @@ from skymodel.targets.pointing import body_from_gcrs, is_hidden
 # The chance that the object is in one of the modes and that the drawing is of some use. The experts with no model
 # keep the rest, which is why a wrong drawing cannot mislead.
 _USEFUL = 0.93
-_TRIED_ROLLS, _KEPT_ROLLS, _DISTINCT_ROLLS = 36, 2, 8
+_TRIED_ROLLS = 36
+_KEPT_ROLLS = 2
+_DISTINCT_ROLLS = 8
 _STRAY_SHARE = 0.1
 # Of the weight of a law that is followed in axes unknown: how much goes to the modes that obey that law.
-_OWN_AXES_SHARE, _UNKNOWN_SUBJECT_SHARE = 0.95, 0.2
+_OWN_AXES_SHARE = 0.95
+_UNKNOWN_SUBJECT_SHARE = 0.2
 _HIDDEN_ODDS = 1e-12
 
 

@@ -14,7 +14,8 @@ _CATCH_ALLS = frozenset(
 )
 _LEAST_REV_DAY = 1.5  # geostationary fleets are bought from many makers
 # The bands begin at 4, 9, 14 degrees and so on, which no large constellation's inclination lies near.
-_SHELL_REV_DAY, _BAND_DEG = 0.25, 5.0
+_SHELL_REV_DAY = 0.25
+_BAND_DEG = 5.0
 _NEWCOMER_PASSES = _SHARED_PASSES = 16
 
 

@@ -24,10 +24,13 @@ from skymodel.targets.facet import Vector
 from skymodel.targets.model import parse_model
 from skymodel.time.utc import format_utc, format_utc_all, parse_utc
 
-FORMAT, VERSION = "ravenwatch-signature", 1
+FORMAT = "ravenwatch-signature"
+VERSION = 1
 # Stored solutions are only a shortcut. Count this up when the surfaces or the covariances change, to drop them.
 _FIT_VERSION = 1
-_MOST_PASSES, _MOST_POINTS, _MOST_POINTS_IN_ALL = 200, 200, 1500
+_MOST_PASSES = 200
+_MOST_POINTS = 200
+_MOST_POINTS_IN_ALL = 1500
 _NoradId = Annotated[int, Field(ge=0, lt=10**9)]
 _Factor = Annotated[float, Field(ge=1e-6, le=1e9)]
 

@@ -19,7 +19,8 @@ from skymodel.arrays import Array
 # a passing event, cloud or another object; three start a new signature if they agree with each other.
 _LEFT_BY_DEPARTURES = (0.0, 0.04, 0.5, 0.8)
 _LEFT_IF_SPINNING = 0.98
-_UNLIKE_FAMILY_PRIOR, _CLIPPED_NATS = 0.05, (-3.0, 5.0)
+_UNLIKE_FAMILY_PRIOR = 0.05
+_CLIPPED_NATS = (-3.0, 5.0)
 _LISTED_DEPARTURES = 12
 
 
@@ -108,7 +109,8 @@ def _chance_left(own: list[JudgedPass], has_family: bool) -> tuple[float, int]:
 
 
 def _departure(judged: JudgedPass) -> Departure:
-    observed, surprise = judged.observed, judged.surprise
+    observed = judged.observed
+    surprise = judged.surprise
     if observed.period_s:
         how = f"it repeats every {observed.period_s:.4g} s"
     elif abs(surprise.residual_magnitude) > 0.7 * surprise.error_magnitude:

@@ -26,9 +26,12 @@ from estimator.signature.surfaces import DRAWN_ZERO_POINT, basis_fluxes, strengt
 from skymodel.arrays import Array, rotate
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 
-_STEPS, _HALVINGS = 8, 6
+_STEPS = 8
+_HALVINGS = 6
 # Degrees of freedom: of the prior on each variance factor, and of Student's t for a pass's offset and a point's error.
-_FACTOR_FREEDOM, _OFFSET_FREEDOM, _POINT_FREEDOM = 3.0, 1.5, 4.0
+_FACTOR_FREEDOM = 3.0
+_OFFSET_FREEDOM = 1.5
+_POINT_FREEDOM = 4.0
 _LEAST_INFLATION = 0.7
 
 
@@ -83,7 +86,8 @@ class SignatureFit:
 
         The Cholesky factor whitens the points in order, so its rows are the conditional densities one by one.
         """
-        geometry, solution = self.points.geometry, self.solution
+        geometry = self.points.geometry
+        solution = self.solution
         whitened = solve_triangular(self._factor, self._residuals, lower=True, check_finite=False)
         by_point = -0.5 * whitened**2 - np.log(np.diag(self._factor) * np.sqrt(2 * np.pi))
         by_point -= _cost_of(solution.point_inflations, _POINT_FREEDOM)
@@ -101,7 +105,8 @@ class SignatureFit:
             attitudes: Matrices from GCRS to the body, shape (n, 3, 3), in place of the expert's own.
         """
         body, fluxes = self._in_body(geometry, attitudes)
-        whitened, factors = self.solution.whitened, self.solution.factors
+        whitened = self.solution.whitened
+        factors = self.solution.factors
         jacobian = self._jacobian_of(fluxes, whitened)
         noise = PassNoise.of(geometry)
         across = self._covariance(body, jacobian, self.body, self._jacobian, 0.0).total(factors)
@@ -116,7 +121,9 @@ class SignatureFit:
 
         By Rasmussen and Williams's Eq 5.12 for blocks. The facets keep the linearisation that all passes gave.
         """
-        geometry, solution, precision = self.points.geometry, self.solution, self._precision()
+        geometry = self.points.geometry
+        solution = self.solution
+        precision = self._precision()
         forecasts = []
         for number, rows in enumerate(np.split(np.arange(len(geometry)), geometry.first_rows[1:])):
             covariance = np.linalg.inv(precision[np.ix_(rows, rows)])
@@ -215,7 +222,8 @@ class SignatureFit:
 
     def _gauss_newton_step(self, whitened: Array) -> Array:
         factor = self._unfaceted_factor()
-        before, step = self._cost(whitened, factor), self._jacobian.T @ self._weights - whitened
+        before = self._cost(whitened, factor)
+        step = self._jacobian.T @ self._weights - whitened
         for _ in range(_HALVINGS):
             with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
                 if self._cost(whitened + step, factor) < before:
@@ -225,7 +233,9 @@ class SignatureFit:
 
     def _noise_step(self, solution: Solution, parts: Covariances) -> Solution:
         """MacKay's (1992) update: a variance is scaled by the squares that it explains over its degrees of freedom."""
-        precision, weights, first_rows = self._precision(), self._weights, self.points.geometry.first_rows
+        precision = self._precision()
+        weights = self._weights
+        first_rows = self.points.geometry.first_rows
         factors = solution.factors
 
         def rescaled(factor: float, squares: float, freedom: float) -> float:

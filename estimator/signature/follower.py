@@ -31,7 +31,8 @@ from skymodel.targets.pointing import body_from_gcrs
 from skymodel.time.utc import format_utc
 from skymodel.visibility.view import view_from
 
-_BETWEEN_REVIEWS_S, _GROWTH_BETWEEN_REVIEWS = 15.0, 0.25
+_BETWEEN_REVIEWS_S = 15.0
+_GROWTH_BETWEEN_REVIEWS = 0.25
 _ATTITUDE_STEP_S = 5.0
 _QUICK_POINTS = 60  # a signature of no more normal points is fitted in a tenth of a second
 
@@ -102,7 +103,8 @@ class SignatureFollower:
         """
         if not (thorough or self._has_grown()):
             return
-        learner, latest = self._learner, self._collector.latest
+        learner = self._learner
+        latest = self._collector.latest
         is_news = self._collector.count != self._reviewed_count
         self._reviewed_count = self._collector.count
         self._reviewed_tai_s = latest.rows[-1][0] if latest else -float("inf")

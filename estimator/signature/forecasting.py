@@ -17,7 +17,8 @@ from skymodel.time.interval import Interval
 from skymodel.visibility.view import View, view_from
 
 _LEAST_WEIGHT = 0.01
-_TIMES_PER_BATCH, _TIMES_PER_PASS = 128, 40
+_TIMES_PER_BATCH = 128
+_TIMES_PER_PASS = 40
 # The fit discounts glints and odd passes as outliers, but a forecast will meet them. Found on real tracks.
 _HEAVY_TAILS = 1.2
 _USUAL_NOISE_MAGNITUDE = 0.03

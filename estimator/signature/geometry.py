@@ -16,7 +16,8 @@ from skymodel.visibility.view import View
 # A curve that bends sharply between normal points is in a glint or a fade, which no few facets draw exactly.
 _BEND_SHARE = 0.2
 # Shadows and fittings add or take this share of the usual flux in any view, which matters where it is faint.
-_FLUX_FLOOR_SHARE, _MOST_FLOOR_MAGNITUDE = 0.02, 1.5
+_FLUX_FLOOR_SHARE = 0.02
+_MOST_FLOOR_MAGNITUDE = 1.5
 SOURCES = ("object", "site", "band", "camera")
 
 

@@ -17,13 +17,19 @@ from skymodel.targets.model import TargetModel
 
 CONFIDENT = 0.9
 _CACHED_MIXTURES = 3
-_MOST_SET_ASIDE, _MOST_EARLIER, _MOST_FORGOTTEN = 12, 3, 256
+_MOST_SET_ASIDE = 12
+_MOST_EARLIER = 3
+_MOST_FORGOTTEN = 256
 _BEYOND_DOUBT_NATS = 4.0  # since only one pass in fifty or so is expected to depart
-_SUSPECT_NATS, _SUSPECT_SHARE = 0.0, 0.15
+_SUSPECT_NATS = 0.0
+_SUSPECT_SHARE = 0.15
 # A lasting change takes three passes, whose surprises add up; no one pass may count for too much either way.
-_CHANGED_PASSES, _CHANGE_NATS, _CLIPPED_NATS = 3, 8.0, (-3.0, 5.0)
+_CHANGED_PASSES = 3
+_CHANGE_NATS = 8.0
+_CLIPPED_NATS = (-3.0, 5.0)
 _SPLIT_NATS = 8.0
-_FAMILIAR_PASSES, _FAMILIAR_NATS = 2, -2.0
+_FAMILIAR_PASSES = 2
+_FAMILIAR_NATS = -2.0
 _LONG_BACKLOG = 24
 
 
@@ -130,7 +136,8 @@ class SignatureLearner:
 
     def review(self) -> bool:
         """Take in what was offered. Returns whether anything has changed."""
-        pending, self._pending = sorted(self._pending, key=lambda observed: observed.start_tai_s), []
+        pending = sorted(self._pending, key=lambda observed: observed.start_tai_s)
+        self._pending = []
         judged = [observed for observed in pending if observed.norad_id == self.norad_id]
         unjudged = [observed for observed in pending if observed.norad_id != self.norad_id]
         for first in range(0, len(unjudged), MOST_PASSES):
@@ -217,7 +224,8 @@ class SignatureLearner:
         is_in_doubt = len(own) <= LEAST_PASSES + _FAMILIAR_PASSES or all(judged.departs for judged in latest)
         if not (self.earlier and len(own) > _FAMILIAR_PASSES and is_in_doubt):
             return False
-        after, old = _observed(latest), self.earlier[-1].passes
+        after = _observed(latest)
+        old = self.earlier[-1].passes
         before = [observed for observed in _learned(self.passes) if observed not in after]
         if not before or any(judged.surprise.nats > _FAMILIAR_NATS for judged in self._judged(after, old)):
             return False

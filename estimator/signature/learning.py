@@ -29,7 +29,8 @@ class Lesson:
     misplaced: int
 
     def to_json(self) -> dict[str, Any]:
-        findings, laws = self.findings, self.findings.law_probabilities
+        findings = self.findings
+        laws = self.findings.law_probabilities
         departing = [judged for judged in findings.own if judged.departs]
         return {
             "attitude_law": verdict_of(laws, CONFIDENT),
@@ -86,7 +87,8 @@ def _passes_of(points: Iterable[Measurement], catalog: Catalog) -> tuple[list[Ob
         if point.site is None:
             raise InputError("a measurement has no site; give --site, or add a `site` column")
         by_object.setdefault(norad_id, {})[point.id] = point
-    passes, misplaced = [], 0
+    passes = []
+    misplaced = 0
     for norad_id, own in by_object.items():
         reader = ArchiveReader(norad_id, catalog.history(norad_id)[::-1])
         reader.add(list(own.values()))

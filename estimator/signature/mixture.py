@@ -19,10 +19,12 @@ from skymodel.targets.model import TargetModel
 
 # No signature is exact, so raw likelihoods are too sure. A pass's log-likelihood ratio is divided by the temperature,
 # and beyond the knee grows only as its logarithm. Both make the probabilities calibrated on ray-traced spacecraft.
-_TEMPERATURE, _KNEE_NATS = 2.0, 5.0
+_TEMPERATURE = 2.0
+_KNEE_NATS = 5.0
 # A drawing leaves a signature less freedom to fit by chance, so a small ratio means more. A large one is more often
 # something that the drawing left out.
-_DRAWN_TEMPERATURE, _DRAWN_KNEE_NATS = 0.7, 2.0
+_DRAWN_TEMPERATURE = 0.7
+_DRAWN_KNEE_NATS = 2.0
 _SPINNING_PRIOR = 0.13
 _UNFORESEEN = 0.005  # the share of the prior that no evidence removes
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from estimator.attitude.brdf_approximation import ModelSurfaces
 from estimator.attitude.cloud import Cloud
 from estimator.attitude.dynamics import Agility
 from estimator.attitude.filter import AttitudeFilter, ParticleMethod, brightness_points, variances_of
-from estimator.attitude.glow import ModelSurfaces
 from estimator.signature.fit import SignatureFit
 from estimator.signature.mixture import FittedExpert, LawMixture
 from estimator.signature.passes import ObservedPass
@@ -18,7 +18,10 @@ _STRONGEST_ROWS = 48
 _M2_PER_STRENGTH = 1e12 * 10 ** (0.4 * SUN_MAGNITUDE)  # a strength of 1 gives magnitude 0 at 1,000 km
 _UNTESTED_ERROR_MAGNITUDE = 0.6  # of a signature that has too few passes to forecast one from the others
 _TESTED_PASSES = 4
-_DIFFUSE, _PEAK, _SHARPNESS = 4, 5, 6  # columns of the filter's rows, after the normal and whether it is hinged
+# columns of the filter's rows, after the normal and whether it is hinged
+_DIFFUSE = 4
+_PEAK = 5
+_SHARPNESS = 6
 
 
 class LearnedSurfaces:

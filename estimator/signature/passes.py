@@ -20,7 +20,8 @@ Variability = Literal["smooth", "flickering", "periodic"]
 
 # Real glints are a degree or two wide, and the facets' own light changes over tens of degrees.
 _BIN_RAD = np.radians(2.5)
-_MOST_BINS, _MOST_CAMERAS = 12, 6
+_MOST_BINS = 12
+_MOST_CAMERAS = 6
 # More frames than this make a normal point no better, since what is left is not noise but bumps of a few seconds.
 _MOST_INDEPENDENT_POINTS = 12
 _POINTS_FOR_A_SCATTER = 8
@@ -28,7 +29,8 @@ _OUTLIER_SIGMAS = 3.0
 _LEAST_SCATTER_MAGNITUDE = 0.02
 # The bumps of real, steady satellites are 0.14 to 0.22 mag rms.
 _FLICKER_MAGNITUDE = 0.3
-_SWING_MAGNITUDE, _SWING_RESOLUTION = 0.5, 20
+_SWING_MAGNITUDE = 0.5
+_SWING_RESOLUTION = 20
 _RIPPLE_MAGNITUDE = 0.04
 _MOST_SEARCHED_POINTS = 6000
 _ROUNDING_S = 1e-3  # stored times are rounded
@@ -87,7 +89,8 @@ class ObservedPass:
     def overlaps(self, other: "ObservedPass") -> bool:
         """Whether the two are of the same pass, one of them perhaps less complete."""
         is_same_view = (self.norad_id, self.site) == (other.norad_id, other.site)
-        starts_tai_s, ends_tai_s = (self.start_tai_s, other.start_tai_s), (self.end_tai_s, other.end_tai_s)
+        starts_tai_s = (self.start_tai_s, other.start_tai_s)
+        ends_tai_s = (self.end_tai_s, other.end_tai_s)
         return is_same_view and max(starts_tai_s) <= min(ends_tai_s) + _ROUNDING_S
 
     def improves_on(self, other: "ObservedPass") -> bool:

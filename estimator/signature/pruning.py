@@ -11,7 +11,8 @@ from skymodel.arrays import rotate
 from skymodel.constants import DAY_S
 
 # A fit's cost goes as the cube of the normal points, and at this size takes about a second.
-MOST_POINTS, MOST_PASSES = 420, 64
+MOST_POINTS = 420
+MOST_PASSES = 64
 _LATEST_KEPT = 6
 _OWN_PREFERENCE = 3.0
 _HALF_LIFE_S = 120 * DAY_S

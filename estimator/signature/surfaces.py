@@ -38,15 +38,25 @@ _GRAZING_GAIN = 4.0  # Schlick's Fresnel term, for a coat that mirrors a fifth a
 
 # These maximise the evidence of ray-traced spacecraft and real tracks under their true laws. Shares are of the matt
 # facets' total, and sigmas are of natural logarithms.
-_MATT_SIGMA, _GLOSS_SIGMA, _ARRAY_SIGMA, _KIND_SIGMA = 1.9, 2.2, 2.0, 0.7
-_GLOSS_SHARE, _ARRAY_SHARE, _BALL_SHARE = 0.1, 0.015, 0.00125
+_MATT_SIGMA = 1.9
+_GLOSS_SIGMA = 2.2
+_ARRAY_SIGMA = 2.0
+_KIND_SIGMA = 0.7
+_GLOSS_SHARE = 0.1
+_ARRAY_SHARE = 0.015
+_BALL_SHARE = 0.00125
 _AXIS_WEIGHT = 20.0  # a face lies across a body axis this much more often than along another normal
 _MIRRORED_SHARE = 0.5  # of a strength's variance, which it shares with its mirror images in x and y
 _LEVEL_SIGMA = 3.0
 # With a drawing, found the same way. Its facets give only part of the light, and curves and fittings the rest.
-_DRAWN_SHARE, _UNDRAWN_SHARE = 0.55, 0.9
-_DRAWN_LEVEL_SIGMA, _DRAWN_SIGMA, _UNDRAWN_SIGMA = 0.5, 0.2, 0.7
-_SPREAD_POWER, _GLOSS_ALBEDO, _UNDRAWN_SIDE_SHARE = 3, 0.4, 0.1
+_DRAWN_SHARE = 0.55
+_UNDRAWN_SHARE = 0.9
+_DRAWN_LEVEL_SIGMA = 0.5
+_DRAWN_SIGMA = 0.2
+_UNDRAWN_SIGMA = 0.7
+_SPREAD_POWER = 3
+_GLOSS_ALBEDO = 0.4
+_UNDRAWN_SIDE_SHARE = 0.1
 DRAWN_ZERO_POINT = SUN_MAGNITUDE + 2.5 * np.log10(np.pi * 1e12)  # of a white square metre, face-on at 1,000 km
 
 

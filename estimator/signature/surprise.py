@@ -19,7 +19,9 @@ from skymodel.arrays import Array
 LEAST_PASSES = 4
 # About one ordinary pass in sixty exceeds this, on ray-traced spacecraft. A younger signature is more often caught out
 # by a new geometry, so it needs more for each pass that it lacks.
-_DEPARTURE_NATS, _MATURE_PASSES, _NATS_PER_MISSING_PASS = 1.7, 15, 0.32
+_DEPARTURE_NATS = 1.7
+_MATURE_PASSES = 15
+_NATS_PER_MISSING_PASS = 0.32
 _FREEDOM = 6.0
 _LEAST_WEIGHT = 1e-3
 # Pairs of a probability and a further offset in magnitudes: thin cloud may dim an ordinary pass, and another object
@@ -65,7 +67,8 @@ class Judge:
 
     def _turned_log_density(self, number: int, points: NormalPoints) -> float:
         """Under one expert's signature, were the body following another law, or fixed in any of a dozen ways."""
-        view, own_law = points.geometry.view, self._mixture.experts[number].expert.law
+        view = points.geometry.view
+        own_law = self._mixture.experts[number].expert.law
         by_law = [
             expert.body_from_gcrs(view) for expert in LAW_EXPERTS if expert.has_known_axes and expert.law != own_law
         ]
@@ -84,7 +87,8 @@ class Judge:
 
 def left_out_surprises(mixture: LawMixture) -> list[Surprise]:
     """For each pass that it has learned from, with no new fit. They are too low, and serve to pick out suspects."""
-    passes, needed = mixture.passes, _needed_experts(mixture)
+    passes = mixture.passes
+    needed = _needed_experts(mixture)
     magnitudes = np.split(mixture.points.magnitudes, mixture.points.geometry.first_rows[1:])
     surprises = []
     for number, observed in enumerate(passes):

@@ -15,9 +15,12 @@ from skymodel.time.utc import format_utc
 from skymodel.visibility.passes import find_passes
 from skymodel.visibility.view import view_from
 
-_AHEAD_S, _LOWEST_ELEVATION_DEG = 3 * DAY_S, 20.0
-_LONGEST_VISIT_S, _SHORTEST_VISIT_S = 3600.0, 60.0
-_MOST_COMPARED, _SAMPLES = 12, 8
+_AHEAD_S = 3 * DAY_S
+_LOWEST_ELEVATION_DEG = 20.0
+_LONGEST_VISIT_S = 3600.0
+_SHORTEST_VISIT_S = 60.0
+_MOST_COMPARED = 12
+_SAMPLES = 8
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,8 @@ class WindowedSeries:
         fits = []
         for table in self._tables(period_s, harmonics):
             whitened = table if memory is None else table[1:] - memory * table[:-1]
-            design, values = whitened[:, :-1], whitened[:, -1]
+            design = whitened[:, :-1]
+            values = whitened[:, -1]
             solution = np.linalg.solve(_damped_normal(design), design.T @ values)
             fits.append(Fit(values - design @ solution, design.shape[1]))
         return fits

@@ -15,12 +15,14 @@ MIN_POINTS = 20
 _MIN_CYCLES = 3.0
 _PEAKS_TRIED = 3
 _LARGEST_MULTIPLE = 6
-_FASTEST_PER_FRAME, _FAST_PEAK_GAIN = 1.9, 1.1
+_FASTEST_PER_FRAME = 1.9
+_FAST_PEAK_GAIN = 1.1
 _ALIASED_WITHIN_FRAMES = 20
 _FALSE_ALARM = 1e-6
 _MIN_EXPLAINED = 0.5
 _FEW_CYCLES_SHARE = 0.4
-_SMOOTH_CURVE_GAIN, _SMOOTHED_POINTS = 1.5, 7
+_SMOOTH_CURVE_GAIN = 1.5
+_SMOOTHED_POINTS = 7
 # A longer period must cut the prediction error to this share: an evolving shape gives any multiple a little.
 _LONGER_PERIOD_GAIN = 0.75
 
@@ -117,7 +119,8 @@ def _trial_periods_s(elapsed_s: Array, wiggles: Array) -> list[float]:
 
 def _peaks_hz(elapsed_s: Array, wiggles: Array) -> Array:
     """The strongest frequencies, from a Fourier transform of the points laid on a fine regular grid."""
-    span_s, cadence_s = elapsed_s[-1], float(np.median(np.diff(elapsed_s)))
+    span_s = elapsed_s[-1]
+    cadence_s = float(np.median(np.diff(elapsed_s)))
     slot_s = max(cadence_s / 16, span_s / 2**18)
     slots = np.rint(elapsed_s / slot_s).astype(int)
     size = 2 ** int(np.ceil(np.log2(8 * (slots[-1] + 1))))
@@ -152,15 +155,19 @@ def _tuned(elapsed_s: Array, wiggles: Array, trial_s: float) -> _Candidate:
 
 def _repeats(candidate: _Candidate) -> bool:
     """Whether the period explains most of the variation, and more than noise with memory would by chance."""
-    series, period_s, harmonics = candidate.series, candidate.period_s, candidate.harmonics
-    trend_only, periodic = series.fit(period_s, 0), series.fit(period_s, harmonics)
+    series = candidate.series
+    period_s = candidate.period_s
+    harmonics = candidate.harmonics
+    trend_only = series.fit(period_s, 0)
+    periodic = series.fit(period_s, harmonics)
     left_over = periodic.variance / trend_only.variance
     # Any wandering curve looks somewhat like itself three or four times, so few cycles must match closely.
     if left_over > 1 - _MIN_EXPLAINED or left_over * periodic.memory > 1e-3 ** (1 / (series.cycles - 1)):
         return False
     noise = series.fit(period_s, 0, trend_only.memory)
     signal = series.fit(period_s, harmonics, periodic.memory)
-    extra, spare = signal.parameters - noise.parameters, len(signal.residuals) - signal.parameters
+    extra = signal.parameters - noise.parameters
+    spare = len(signal.residuals) - signal.parameters
     chance = fdtrc(extra, spare, max(noise.squares - signal.squares, 0) / extra / signal.variance)
     return bool(chance * len(signal.residuals) < _FALSE_ALARM)
 
@@ -178,7 +185,9 @@ def _swings(candidate: _Candidate, wiggles: Array) -> bool:
 
 def _sigma_s(candidate: _Candidate) -> float:
     """An error that covers both the noise and the drift from window to window."""
-    series, period_s, harmonics = candidate.series, candidate.period_s, candidate.harmonics
+    series = candidate.series
+    period_s = candidate.period_s
+    harmonics = candidate.harmonics
     step_s = 0.005 * period_s**2 / series.window_s
     below, at, above = (
         np.array([fit.squares for fit in series.fit_windows(period_s + steps * step_s, harmonics)])

@@ -24,7 +24,9 @@ class Rotation:
 
 
 def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
-    tai_s, magnitudes, sigmas = tai_s[-_MAX_POINTS:], magnitudes[-_MAX_POINTS:], sigmas[-_MAX_POINTS:]
+    tai_s = tai_s[-_MAX_POINTS:]
+    magnitudes = magnitudes[-_MAX_POINTS:]
+    sigmas = sigmas[-_MAX_POINTS:]
     if period := find_period(tai_s, magnitudes):
         return Rotation("rotating", period)
     return Rotation("steady" if _is_steady(tai_s, magnitudes, sigmas) else "undetermined")
@@ -68,10 +70,17 @@ def _is_steady(tai_s: Array, magnitudes: Array, sigmas: Array) -> bool:
 
 def count_reversals(levels: Array, swing: float) -> int:
     """How often the curve turns back by more than `swing`."""
-    count, heading, low, high = 0, 0, levels[0], levels[0]
+    count = 0
+    heading = 0
+    low = levels[0]
+    high = levels[0]
     for level in levels:
-        low, high = min(low, level), max(high, level)
+        low = min(low, level)
+        high = max(high, level)
         turned_to = 1 if level - low > swing and heading <= 0 else -1 if high - level > swing and heading >= 0 else 0
         if turned_to:
-            count, heading, low, high = count + abs(heading), turned_to, level, level
+            count = count + abs(heading)
+            heading = turned_to
+            low = level
+            high = level
     return count

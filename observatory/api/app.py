@@ -25,8 +25,8 @@ from observatory.api import (
 from observatory.api.errors import add_error_handlers
 from observatory.api.limits import BodyLimit, RateLimit
 from observatory.api.parameters import PREFIX
-from observatory.roles import Process, Served
-from observatory.tokens import Tokens
+from observatory.api.tokens import Tokens
+from observatory.service.roles import Process, Served
 
 _DASHBOARD = Path(__file__).parent.parent / "dashboard"
 
@@ -62,7 +62,8 @@ def create_monitor(process: Process, tokens: Tokens | None = None) -> FastAPI:
 
 def create_app(observatory: Served, tokens: Tokens | None = None) -> FastAPI:
     app = create_monitor(observatory, tokens)
-    app.state.streams, app.state.previews = events.Streams(observatory), {}
+    app.state.streams = events.Streams(observatory)
+    app.state.previews = {}
     for module in (live, events, stop, tasks, objects, signatures, uploads, downloads, sites, guard):
         app.include_router(module.router, prefix=PREFIX, responses=schemas.ERRORS)
     plotly_js = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))

@@ -20,7 +20,8 @@ from observatory.store.session import Session
 router = APIRouter(tags=["downloads"])
 # One at a time and on their own thread, since an orbit may take a minute and must not starve the other routes.
 _worker = ThreadPoolExecutor(1, "export")
-_IN_MEMORY_BYTES, _PIECE_BYTES = 2**22, 2**18
+_IN_MEMORY_BYTES = 2**22
+_PIECE_BYTES = 2**18
 
 
 def _content(*kinds: str) -> dict[int | str, dict[str, Any]]:
@@ -49,7 +50,8 @@ async def get_export(
         return file
 
     await check_known(observatory, norad_id)
-    read, now_tai_s = observatory.store.database.read, observatory.clock.now_tai_s()
+    read = observatory.store.database.read
+    now_tai_s = observatory.clock.now_tai_s()
     file = await asyncio.wrap_future(_worker.submit(read, written, now_tai_s))
     headers = {"Content-Disposition": f'attachment; filename="{file_name(norad_id, form)}"'}
     return StreamingResponse(_pieces(file), media_type="text/csv" if form == "csv" else "text/plain", headers=headers)

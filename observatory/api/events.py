@@ -11,23 +11,26 @@ from fastapi import APIRouter, Header, HTTPException, Query, Request
 from fastapi.responses import StreamingResponse
 
 from observatory.api.parameters import MAX_ROW_ID, Running
-from observatory.bus import Event
-from observatory.roles import Served
+from observatory.runtime.bus import Event
+from observatory.service.roles import Served
 from observatory.store.backends import DiskError
 from observatory.store.session import Session
 
 router = APIRouter(tags=["live"])
 MAX_STREAMS = 200
 _WAKING = Event(0, 0.0, "", {})
-_KEEP_ALIVE_S, _STATUS_S = 15.0, 1.0
-_EVENTS_PER_READ, _REMEMBERED = 500, 200
+_KEEP_ALIVE_S = 15.0
+_STATUS_S = 1.0
+_EVENTS_PER_READ = 500
+_REMEMBERED = 200
 
 
 class Streams:
     """What the open streams share, so that fifty cost little more than one."""
 
     def __init__(self, observatory: Served) -> None:
-        self._observatory, self.count = observatory, 0
+        self._observatory = observatory
+        self.count = 0
         self._texts: dict[int, str] = {}
         self._status: tuple[float, str] = (-1e9, "")
         self._asking = asyncio.Lock()
@@ -76,8 +79,11 @@ async def _stream(
 
     Its times are the connection's business, so they are real ones on any clock.
     """
-    loop, has_status = asyncio.get_running_loop(), bool(wanted and "status" in wanted)
-    beat_s, due_s, is_behind = _STATUS_S if has_status else _KEEP_ALIVE_S, 0.0, True
+    loop = asyncio.get_running_loop()
+    has_status = bool(wanted and "status" in wanted)
+    beat_s = _STATUS_S if has_status else _KEEP_ALIVE_S
+    due_s = 0.0
+    is_behind = True
     streams.count += 1
     stopping = asyncio.create_task(observatory.stopping.wait())
     try:

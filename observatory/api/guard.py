@@ -14,13 +14,14 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from observatory.api import schemas
 from observatory.api.errors import error_response
 from observatory.api.parameters import PREFIX
-from observatory.tokens import Role, Tokens
+from observatory.api.tokens import Role, Tokens
 from skymodel.files.toml import Schema
 
 router = APIRouter(tags=["access"])
 _LOOPBACK_NAMES = ("127.0.0.1", "localhost", "[::1]")
 _OPEN_ROUTES = (f"{PREFIX}/session", f"{PREFIX}/openapi.json", f"{PREFIX}/health")
-_COOKIE, _COOKIE_S = "ravenwatch", 30 * 86400
+_COOKIE = "ravenwatch"
+_COOKIE_S = 30 * 86400
 _HEADERS = {
     # Plotly styles its drawings inline. No other page may frame this one, and so trick a click on Stop or Resume.
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
@@ -37,7 +38,8 @@ class Guard:
     """
 
     def __init__(self, app: ASGIApp, tokens: Tokens | None) -> None:
-        self._app, self._tokens = app, tokens
+        self._app = app
+        self._tokens = tokens
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -56,7 +58,8 @@ class Guard:
         return await self._app(scope, receive, marked)
 
     def _admit(self, request: HTTPConnection) -> None:
-        host, path = request.headers.get("host", "localhost"), request.scope["path"]
+        host = request.headers.get("host", "localhost")
+        path = request.scope["path"]
         name, _, port = host.rpartition(":")
         if self._tokens is None and (name if port.isdigit() else host).lower() not in _LOOPBACK_NAMES:
             raise HTTPException(403, "this server answers only as localhost or 127.0.0.1")
@@ -66,7 +69,8 @@ class Guard:
         secret = secret.strip() if scheme.lower() == "bearer" else request.cookies.get(_cookie_name(request), "")
         # A function, so that a stream can ask again whether its token has been revoked.
         role: Callable[[], Role | None] = partial(self._tokens.role_of, secret) if self._tokens else lambda: "operator"
-        request.state.role, request.state.tokens = role, self._tokens
+        request.state.role = role
+        request.state.tokens = self._tokens
         if path.startswith((PREFIX, "/metrics")) and path not in _OPEN_ROUTES:
             if role() is None:
                 _refuse_token()

@@ -16,7 +16,8 @@ from skymodel.files.nesting import MAX_NESTING
 
 MAX_BODY_BYTES = 64 * 2**20
 _UNSIGNED_BODY_BYTES = 4096
-_BURST_S, _CLIENTS = 5.0, 10_000
+_BURST_S = 5.0
+_CLIENTS = 10_000
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
@@ -25,13 +26,15 @@ class RateLimit:
     """A bucket for each address. The operator's stop is never held up."""
 
     def __init__(self, app: ASGIApp, requests_per_s: float) -> None:
-        self._app, self._per_s = app, requests_per_s
+        self._app = app
+        self._per_s = requests_per_s
         self._busy_until_s: OrderedDict[str, float] = OrderedDict()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and scope["path"].startswith(PREFIX) and scope["path"] != f"{PREFIX}/stop":
             # A connection's business goes by real time on any clock.
-            address, now_s = (scope.get("client") or ("",))[0], asyncio.get_running_loop().time()
+            address = (scope.get("client") or ("",))[0]
+            now_s = asyncio.get_running_loop().time()
             busy_until_s = max(self._busy_until_s.pop(address, now_s), now_s)
             wait_s = busy_until_s - now_s - _BURST_S
             self._busy_until_s[address] = busy_until_s + (wait_s <= 0) / self._per_s
@@ -52,10 +55,12 @@ class BodyLimit:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        headers, parts = Headers(scope=scope), list[bytes]()
+        headers = Headers(scope=scope)
+        parts = list[bytes]()
         most_bytes = _UNSIGNED_BODY_BYTES if scope["path"] == f"{PREFIX}/session" else MAX_BODY_BYTES
         too_large = f"the body is larger than {most_bytes:,} bytes; send it in parts"
-        declared_bytes, received_bytes = headers.get("content-length", ""), 0
+        declared_bytes = headers.get("content-length", "")
+        received_bytes = 0
         if declared_bytes.isdigit() and int(declared_bytes) > most_bytes:
             return await error_response(413, too_large)(scope, receive, send)
 

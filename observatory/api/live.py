@@ -30,8 +30,10 @@ from skymodel.time.utc import format_utc, parse_utc
 from skymodel.visibility.view import view_from
 
 router = APIRouter(tags=["live"])
-_PREVIEW_PX, _KEPT_PREVIEWS = 900, 8
-_TRACKS, _TRACK_POINTS = 12, 24
+_PREVIEW_PX = 900
+_KEPT_PREVIEWS = 8
+_TRACKS = 12
+_TRACK_POINTS = 24
 
 
 @router.get("/status", responses=schemas.ok(schemas.Status))
@@ -46,7 +48,8 @@ async def get_sky(observatory: Running) -> dict[str, Any]:
     site = observatory.site
 
     def query(session: Session) -> dict[str, Any]:
-        now_tai_s, tracks = session.now_tai_s, []
+        now_tai_s = session.now_tai_s
+        tracks = []
         placed = sorted(
             (task for task in tasks_in(session, ("running", "scheduled")) if task.span and not task.sites),
             key=lambda task: task.span or (),
@@ -122,7 +125,8 @@ def _jpeg(data_dir: FilePath, frame_id: int, session: Session) -> bytes:
     if (frame := frame_by_id(session, frame_id)) is None:
         raise HTTPException(404, f"there is no frame {frame_id}")
     try:
-        pixels, buffer = read_frame(data_dir / frame.path, Timing()).pixels, io.BytesIO()
+        pixels = read_frame(data_dir / frame.path, Timing()).pixels
+        buffer = io.BytesIO()
     except InputError as error:
         raise HTTPException(404, f"{frame.path}: {error}") from None
     Image.fromarray(stretched(pixels, _PREVIEW_PX)).save(buffer, "JPEG", quality=85)

@@ -12,7 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from observatory.api import schemas
-from observatory.roles import Process
+from observatory.service.roles import Process
 from observatory.store.backends import DiskError
 from observatory.store.measurements import last_sequence
 from observatory.store.session import Session
@@ -44,7 +44,8 @@ def _checks(process: Process, status: dict[str, Any], counts: _Counts | None) ->
 async def get_health(request: Request) -> JSONResponse:
     """200 if this process can do its work, and 503 if not. A site can without its broker. It needs no token."""
     process: Process = request.app.state.observatory
-    checks, role = _checks(process, await process.status(), await _counts(process)), process.config.network.role
+    checks = _checks(process, await process.status(), await _counts(process))
+    role = process.config.network.role
     is_ok = checks["store"] if role == "site" else all(checks.values())
     return JSONResponse({"ok": is_ok, "role": role, "checks": checks}, 200 if is_ok else 503)
 
@@ -63,10 +64,13 @@ async def get_metrics(request: Request) -> Response:
 
 class _Moment(Collector):
     def __init__(self, process: Process, status: dict[str, Any], counts: _Counts | None) -> None:
-        self._process, self._status, self._counts = process, status, counts
+        self._process = process
+        self._status = status
+        self._counts = counts
 
     def collect(self) -> Iterator[Metric]:
-        status, network = self._status, self._status["network"] or {}
+        status = self._status
+        network = self._status["network"] or {}
         yield _gauges(
             "check_ok", "Whether a health check passes.", "check", _checks(self._process, status, self._counts)
         )

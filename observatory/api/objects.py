@@ -16,7 +16,7 @@ from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Unti
 from observatory.planning.signatures import stored_forecaster
 from observatory.planning.windows import observable_passes, why_unobservable
 from observatory.products.nights import nights_of
-from observatory.roles import Served
+from observatory.service.roles import Served
 from observatory.store.browsing import find_objects, span_of, thinned_curve, within
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.estimates import evidence_of
@@ -33,7 +33,8 @@ from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc, parse_utc
 
 router = APIRouter(tags=["objects"])
-_FIRST_TAI_S, _LAST_TAI_S = parse_utc("1958-01-01T00:00:00Z"), parse_utc("2199-01-01T00:00:00Z")
+_FIRST_TAI_S = parse_utc("1958-01-01T00:00:00Z")
+_LAST_TAI_S = parse_utc("2199-01-01T00:00:00Z")
 _FORECAST_PASSES = 24
 AfterObject = Annotated[int, Query(ge=-1, le=10**9, description="The `next` of the page before.")]
 
@@ -56,7 +57,8 @@ async def search_catalog(
         exact = parse_norad_id(q)
 
     def query(session: Session) -> dict[str, Any]:
-        found, now_tai_s = find_objects(session, q.split(), exact, after, limit + 1), session.now_tai_s
+        found = find_objects(session, q.split(), exact, after, limit + 1)
+        now_tai_s = session.now_tai_s
         shown = [own for own in found[:limit] if own != exact]
         catalog = catalog_of(session, shown := [exact, *shown] if exact is not None and after < 0 else shown)
         nearest = [catalog.nearest(own, now_tai_s) for own in shown if own in catalog]
@@ -172,10 +174,13 @@ async def get_passes(
     sites = observatory.limits
 
     def query(session: Session) -> dict[str, Any]:
-        catalog, span = catalog_of(session, [norad_id]), Interval(session.now_tai_s, session.now_tai_s + 3600 * hours)
+        catalog = catalog_of(session, [norad_id])
+        span = Interval(session.now_tai_s, session.now_tai_s + 3600 * hours)
         if norad_id not in catalog:
             return {"passes": [], "reason": "it has no element set"}
-        elements, rows, reasons = catalog.nearest(norad_id, span.start_tai_s), list[dict[str, Any]](), []
+        elements = catalog.nearest(norad_id, span.start_tai_s)
+        rows = list[dict[str, Any]]()
+        reasons = []
         forecaster = stored_forecaster(session, norad_id)
         for name, limits in sites.items():
             passes, failures = observable_passes([elements], span, limits)

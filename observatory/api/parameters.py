@@ -5,8 +5,8 @@ from typing import Annotated
 from fastapi import Depends, Query, Request
 from pydantic import BeforeValidator
 
-from observatory.config import Time
-from observatory.roles import Served
+from observatory.config.file import Time
+from observatory.service.roles import Served
 from skymodel.elements.norad_id import parse_norad_id
 
 PREFIX = "/api/v1"

@@ -9,9 +9,9 @@ from contextlib import asynccontextmanager, contextmanager
 import uvicorn
 
 from observatory.api.app import create_app, create_monitor
-from observatory.config import ServiceConfig
-from observatory.roles import Process, Served
-from observatory.tokens import Tokens
+from observatory.api.tokens import Tokens
+from observatory.config.file import ServiceConfig
+from observatory.service.roles import Process, Served
 from skymodel.errors import InputError
 
 

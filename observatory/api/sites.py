@@ -6,7 +6,7 @@ from fastapi import APIRouter, HTTPException, Path
 
 from observatory.api import schemas
 from observatory.api.parameters import Running
-from observatory.network.hub import Hub
+from observatory.service.hub import Hub
 
 router = APIRouter(tags=["network"])
 

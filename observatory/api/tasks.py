@@ -10,7 +10,8 @@ from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 
 from observatory.api import schemas
 from observatory.api.parameters import MAX_ROW_ID, NoradId, Running, Since, Until
-from observatory.planning.task import TaskState
+from observatory.records.submission import Submission
+from observatory.records.task import TaskState
 from observatory.store.backends import DiskError
 from observatory.store.elements import add_element_sets, newest_catalog, set_model
 from observatory.store.session import Session
@@ -24,7 +25,6 @@ from observatory.store.tasks import (
     tasks_in,
     tasks_since,
 )
-from observatory.submission import Submission
 from skymodel.constants import DAY_S
 from skymodel.errors import FieldError
 from skymodel.time.utc import format_utc
@@ -117,7 +117,8 @@ async def cancel_task(task_id: TaskId, observatory: Running) -> dict[str, Any]:
 @router.get("/schedule", responses=schemas.ok(schemas.Schedule))
 async def get_schedule(observatory: Running) -> dict[str, Any]:
     """Tonight's observations, past and to come, in order; and the tasks that have no place."""
-    night, now_tai_s = observatory.night, observatory.clock.now_tai_s()
+    night = observatory.night
+    now_tai_s = observatory.clock.now_tai_s()
     # By day, last night's work stays in view.
     since_tai_s = night.start_tai_s if night and night.holds(now_tai_s) else now_tai_s - 0.75 * DAY_S
     placed, waiting = await observatory.store.browse(

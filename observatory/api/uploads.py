@@ -8,8 +8,8 @@ from fastapi import APIRouter, Query, Request
 
 from observatory.api import schemas
 from observatory.api.parameters import FILE_BODY, NoradId, Running
-from observatory.intake import parse_upload, placed, store_element_sets, store_upload
 from observatory.store.elements import set_model
+from observatory.store.intake import parse_upload, placed, store_element_sets, store_upload
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import parse_catalog
 from skymodel.errors import FieldError, InputError

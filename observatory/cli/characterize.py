@@ -13,9 +13,10 @@ from observatory.cli.output import print_banks, print_json, print_table, write_f
 from skymodel.errors import InputError
 
 if TYPE_CHECKING:
-    from estimator.light_curves import LightCurve
+    from estimator.assess.light_curves import LightCurve
 
-_KEPT_CLOUDS, _TWO_THREADS_FROM = 7200, 50_000
+_KEPT_CLOUDS = 7200
+_TWO_THREADS_FROM = 50_000
 _MEASURES = {"angle_deg": ".1f", "dissimilarity_deg": ".1f", "mahalanobis_rank": "d", "momentum_p": ".2f", "hidden": ""}
 
 
@@ -36,8 +37,8 @@ def characterize(
     signature: Annotated[Path | None, SIGNATURE] = None,
 ) -> None:
     """Say what a light curve shows: its period, its attitude law, and with a model, the pointing mode."""
+    from estimator.assess.light_curves import assess_light_curves
     from estimator.attitude.follower import Effort
-    from estimator.light_curves import assess_light_curves
     from estimator.signature.file import read_signature
     from skymodel.targets.model import read_model
 
@@ -104,7 +105,7 @@ def _print_signature(label: object, signature: dict[str, Any]) -> None:
 
 
 def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) -> None:
-    from estimator.attitude.course import heaviest_path, unbroken
+    from estimator.attitude.history import heaviest_path, unbroken
     from skymodel.measurements.telemetry import write_rates
 
     if len(curves) != 1:

@@ -15,7 +15,8 @@ from skymodel.errors import InputError
 if TYPE_CHECKING:
     from observatory.design.conditions import Conditions
 
-_RANGE_STEPS, _MOST_DESIGNS = 12, 200_000
+_RANGE_STEPS = 12
+_MOST_DESIGNS = 200_000
 _VALUES = "One value, a list a,b,c, or a range LOW:HIGH or LOW:HIGH:COUNT."
 _SITE, _CAMERA, _OBJECT = (
     partial(typer.Option, rich_help_panel=panel) for panel in ("The site", "The optics and camera", "The object")
@@ -79,14 +80,16 @@ def design(
     changes = {name: within(flag, value, low, high) for name, flag, value, low, high in given if value is not None}
     conditions = replace(_site(preset, config), **changes)
     exposure_s = None if exposure_s is None else within("--exposure-s", exposure_s, 1e-9, 1e5)
-    apertures_m, f_numbers = _values("--aperture-m", aperture_m, 0.001, 50), _values("--f-number", f_number, 0.5, 200)
+    apertures_m = _values("--aperture-m", aperture_m, 0.001, 50)
+    f_numbers = _values("--f-number", f_number, 0.5, 200)
     pixels_um = _values("--pixel-um", pixel_um, 0.1, 1000)
     if (count := len(apertures_m) * len(f_numbers) * len(pixels_um)) > _MOST_DESIGNS:
         raise InputError(f"the ranges make {count} designs, and the most is {_MOST_DESIGNS}; lower their counts")
     designs = [Design(*own, conditions) for own in product(apertures_m, f_numbers, pixels_um)]
     front = pareto_front(designs, against)
     chosen = knee(front, against)
-    figures, slopes = chosen.to_json(exposure_s), sensitivities(chosen, exposure_s)
+    figures = chosen.to_json(exposure_s)
+    slopes = sensitivities(chosen, exposure_s)
     rows = [own.to_json(exposure_s) for own in front]
     if plot:
         from observatory.plots.designs import plot_design, plot_front
@@ -113,7 +116,7 @@ def _print(figures: dict[str, Any], slopes: list[dict[str, Any]], front: list[di
 
 
 def _site(preset: str | None, config: Path | None) -> "Conditions":
-    from observatory.config import read_config
+    from observatory.config.file import read_config
     from observatory.design.conditions import PRESETS, Conditions
     from skymodel.radiometry import ZERO_MAGNITUDE_PHOTONS_M2_S, airmass, sky_magnitude_arcsec2
 
@@ -123,8 +126,10 @@ def _site(preset: str | None, config: Path | None) -> "Conditions":
         return PRESETS[name]
     if preset:
         raise InputError("--preset and --config each name a site; give one of them")
-    settings, elevation_deg = read_config(config), Conditions.elevation_deg
-    own, airmasses = settings.radiometry, float(airmass(elevation_deg))
+    settings = read_config(config)
+    elevation_deg = Conditions.elevation_deg
+    own = settings.radiometry
+    airmasses = float(airmass(elevation_deg))
     return Conditions(
         float(sky_magnitude_arcsec2(own.sky_magnitude_arcsec2, -90, elevation_deg)),
         own.seeing_arcsec * airmasses**0.6,

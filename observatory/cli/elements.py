@@ -44,7 +44,8 @@ def catalog(files: Annotated[list[Path], typer.Argument(help="TLE, 3LE or OMM fi
     """List the objects in element files, each with its newest epoch, and any sets that cannot be used."""
     from drivers.clock.system import SystemClock
 
-    loaded, now_tai_s = load_catalog(files), SystemClock().now_tai_s()
+    loaded = load_catalog(files)
+    now_tai_s = SystemClock().now_tai_s()
     objects = []
     for norad_id in loaded.norad_ids:
         history = loaded.history(norad_id)
@@ -74,9 +75,12 @@ def ephemeris(
     from skymodel import Site, format_utc, parse_utc, view_from
     from skymodel.elements.norad_id import parse_norad_id
 
-    norad_id, place = parsed("--object", parse_norad_id, object_id), parsed("--site", Site.parse, site)
+    norad_id = parsed("--object", parse_norad_id, object_id)
+    place = parsed("--site", Site.parse, site)
     times_tai_s = [parsed("--at", parse_utc, text) for text in at]
-    loaded, positions, stale_ages_days = load_catalog(catalogs), [], []
+    loaded = load_catalog(catalogs)
+    positions = []
+    stale_ages_days = []
     forecaster = _forecaster(signature)
     for tai_s in times_tai_s:
         elements = loaded.nearest(norad_id, tai_s)
@@ -134,7 +138,8 @@ def passes(
     check_writable("--plot", plot)
     start_tai_s = SystemClock().now_tai_s() if start is None else parsed("--start", parse_utc, start)
     span = Interval(start_tai_s, start_tai_s + 3600 * within("--hours", hours, 0.001, 24 * 366))
-    place, loaded = parsed("--site", Site.parse, site), load_catalog(catalogs)
+    place = parsed("--site", Site.parse, site)
+    loaded = load_catalog(catalogs)
     wanted = [parsed("--object", parse_norad_id, text) for text in object_ids] if object_ids else loaded.norad_ids
     sets = {norad_id: loaded.nearest(norad_id, start_tai_s) for norad_id in wanted}
     forecaster = _forecaster(signature)

@@ -27,7 +27,7 @@ def experiment(
     """Run a Monte Carlo scenario, and set its figures beside the published ones and the targets."""
     from estimator.experiments.monte_carlo import run_scenario
     from estimator.experiments.scenario import built_in_names, read_scenario, scenario_path
-    from observatory.cluster import cluster_at
+    from observatory.runtime.cluster import cluster_at
     from skymodel.files.text import read_text
 
     check_writable("--plot", plot)

@@ -18,9 +18,9 @@ def fetch(
 ) -> None:
     """Fetch the element sets that the configuration asks for, as far as each service allows. It exits 1 on a fault."""
     from drivers.clock.system import SystemClock
-    from observatory.config import read_config
+    from observatory.config.file import read_config
+    from observatory.updates.download_cache import DownloadCache
     from observatory.updates.fetching import fetch_updates, lift_refusals
-    from observatory.updates.shelf import Shelf
     from skymodel import format_utc
 
     settings = read_config(config)
@@ -34,7 +34,7 @@ def fetch(
             "query": outcome.query,
             "result": outcome.result,
             "next": outcome.next_tai_s and format_utc(outcome.next_tai_s, 0),
-            "file": str(path) if (path := Shelf(data_dir).path(outcome.query)).exists() else None,
+            "file": str(path) if (path := DownloadCache(data_dir).path(outcome.query)).exists() else None,
             "detail": outcome.detail,
         }
         for outcome in fetch_updates(settings.updates, data_dir, SystemClock().now_tai_s, 0.0)

@@ -63,7 +63,8 @@ def inertia(
     )
     if any(options.torque_n_m) and options.solver == "polhode":
         raise InputError("--solver polhode: holds only with no torque; leave out one or the other")
-    telemetry, elements = parse_telemetry(read_text(file), str(file)), None
+    telemetry = parse_telemetry(read_text(file), str(file))
+    elements = None
     if (catalogs or aem) and not telemetry.is_dated:
         raise InputError(f"{file}: has only elapsed times, and --catalog and --aem need dates; give a `time` column")
     if catalogs:

@@ -70,12 +70,12 @@ def measure(
     from rich.progress import MofNCompleteColumn, Progress
 
     from drivers.clock.system import SystemClock
-    from observatory.cluster import cluster_at
-    from observatory.config import PipelineConfig
+    from observatory.config.file import PipelineConfig
     from observatory.processing.pipeline_settings import pipeline_settings
+    from observatory.runtime.cluster import cluster_at
     from pipeline import measure_files
     from pipeline.frames.read import is_fits
-    from pipeline.output import FORMAT_OF_SUFFIX, format_sightings
+    from pipeline.measure.output import FORMAT_OF_SUFFIX, format_sightings
     from skymodel import Catalog, Site
 
     check_writable("--out", out)

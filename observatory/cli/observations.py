@@ -52,7 +52,8 @@ def read_observations(
     if catalogs and wanted is not None and needed == "magnitudes":
         Catalog(element_sets).history(wanted)  # says so if the object is not there
     numbers = {_key(name): e.norad_id for e in element_sets for name in (e.name, e.international_designator) if name}
-    points, histories = [], []
+    points = []
+    histories = []
     for path in files:
         text = read_text(path)
         if needed == "angles" and holds_only_elements(text):

@@ -52,7 +52,7 @@ def check_writable(flag: str, path: Path | None) -> None:
 
 def store_of(config: Path, data: Path | None = None) -> tuple[Path, str | None]:
     """The data folder, and the database's URL if that is elsewhere."""
-    from observatory.config import read_config
+    from observatory.config.file import read_config
 
     if data:
         return data, None

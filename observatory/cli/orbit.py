@@ -54,7 +54,7 @@ def orbit(
         raise InputError(f"{files[0]}: holds no angles, and too few element sets of any one object to show a manoeuvre")
     objects: list[dict[str, Any]] = []
     for entry in found:
-        place = given.stations.default or entry.looks[-1].measurement.site
+        place = given.stations.default or entry.observations[-1].measurement.site
         objects.append({**entry.to_json(), "predictions": [entry.prediction(place, t) for t in times_tai_s if place]})
     objects += [history.to_json(given.stations.default, times_tai_s) for history in histories]
     if oem or tle or omm:
@@ -82,7 +82,8 @@ def _export(found: list["Determination"], ahead_s: float, oem: Path | None, tle:
 
     if not found:
         raise InputError("no orbit was found, so there is nothing to write; run it without --oem, --tle and --omm")
-    now_tai_s, element_sets = SystemClock().now_tai_s(), []
+    now_tai_s = SystemClock().now_tai_s()
+    element_sets = []
     if oem:
         write = write_oem_xml if oem.suffix.lower() == ".xml" else write_oem_kvn
         for number, entry in enumerate(found, start=1):  # one message describes one object
@@ -107,7 +108,9 @@ def _print(objects: list[dict[str, Any]]) -> None:
     def size(axes: dict[str, float] | None) -> float | None:
         return math.hypot(*axes.values()) if axes else None
 
-    rows, burns, predictions = [], [], []
+    rows = []
+    burns = []
+    predictions = []
     for entry in objects:
         label = {"object": str(entry["norad_id"] or entry["track"] or "unknown")}
         sizes = {name: size(entry.get(name)) for name in ("sigma_km", "from_elements_km")}

@@ -12,7 +12,7 @@ from observatory.cli.output import note, print_json, print_table
 from skymodel.errors import InputError
 
 if TYPE_CHECKING:
-    from observatory.config import Config
+    from observatory.config.file import Config
     from observatory.planning.preview import Preview
 
 _FORECAST = {
@@ -38,9 +38,9 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show tonight's schedule, and why each other task is left out. Nothing is stored, and nothing moves."""
-    from observatory.config import CONFIG_NAME, Config, SiteConfig, read_config
+    from observatory.config.file import CONFIG_NAME, Config, SiteConfig, read_config
     from observatory.planning.preview import preview_night, read_submissions
-    from observatory.submission import MOST_IN_A_GROUP, Submission
+    from observatory.records.submission import MOST_IN_A_GROUP, Submission
     from observatory.updates.fetching import kept_files
     from skymodel import Site, parse_utc
     from skymodel.elements.norad_id import parse_norad_id
@@ -48,7 +48,9 @@ def plan(
     check_writable("--plot", plot)
     place = None if site is None else SiteConfig(**asdict(parsed("--site", Site.parse, site)))
     if place and not config:
-        settings, data_dir, files = Config(site=place), None, []
+        settings = Config(site=place)
+        data_dir = None
+        files = []
     else:
         settings = read_config(config or Path(CONFIG_NAME))
         settings, data_dir = settings.model_copy(update={"site": place or settings.site}), settings.service.data_dir
@@ -85,7 +87,8 @@ def _now_tai_s(settings: "Config") -> float:
     from observatory.store.backends import DATABASE_NAME
     from observatory.store.reading import snapshot
 
-    now_tai_s, data_dir = settings.simulation.start or SystemClock().now_tai_s(), settings.service.data_dir
+    now_tai_s = settings.simulation.start or SystemClock().now_tai_s()
+    data_dir = settings.service.data_dir
     if (settings.simulation.start or settings.simulation.speed != 1) and (data_dir / DATABASE_NAME).exists():
         with snapshot(data_dir, now_tai_s) as session:
             return max(now_tai_s, last.tai_s if (last := session.last_event()) else 0.0)
@@ -95,7 +98,8 @@ def _now_tai_s(settings: "Config") -> float:
 def _document(preview: "Preview") -> dict[str, Any]:
     from skymodel import format_utc
 
-    found, nights = preview.plan, preview.nights
+    found = preview.plan
+    nights = preview.nights
     waiting = [
         {
             "id": entry.task.id,

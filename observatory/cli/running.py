@@ -18,7 +18,7 @@ from skymodel.errors import InputError
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(), as_json: Json = False) -> None:
     """Write a commented observatory.toml that works as it is, on simulated devices."""
-    from observatory.config import write_example_config
+    from observatory.config.file import write_example_config
 
     path = write_example_config(folder)
     if as_json:
@@ -35,7 +35,7 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Try the devices, clock, disk and catalogues, and say how to fix each fault. It exits 1 if there is one."""
-    from observatory.config import read_config
+    from observatory.config.file import read_config
     from observatory.doctor.examination import examine
 
     findings = examine(read_config(config), move)
@@ -63,8 +63,8 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Run the observatory, with its dashboard and API, until interrupted. It parks and closes as it stops."""
-    from observatory.config import read_config
-    from observatory.launch import run_hub, run_observatory, run_worker
+    from observatory.config.file import read_config
+    from observatory.startup.launch import run_hub, run_observatory, run_worker
 
     settings = read_config(config, role=role)
     if host:
@@ -105,9 +105,9 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run a simulated night, with the dashboard."""
-    from observatory.launch import run_demo
     from observatory.simulation.demo import DEFAULT_SITE, prepare_night
     from observatory.simulation.network import prepare_network
+    from observatory.startup.launch import run_demo
     from skymodel import Site, parse_utc
 
     pace = parsed("--speed", _parse_speed, speed) if speed else math.inf if headless else None

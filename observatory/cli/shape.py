@@ -36,7 +36,7 @@ def shape(
 ) -> None:
     """Estimate a modelled object's size from its light curve, and say what a pass can and cannot determine."""
     from drivers.clock.system import SystemClock
-    from estimator.body.study import Subject, study_curve, study_next_pass
+    from estimator.assess.shape_study import Subject, study_curve, study_next_pass
     from skymodel import parse_utc, read_model
     from skymodel.elements.norad_id import parse_norad_id
 

@@ -74,7 +74,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write a night's report as one HTML file."""
-    from observatory.config import read_config
+    from observatory.config.file import read_config
     from observatory.products.nights import latest_night
     from observatory.products.report import night_report
     from observatory.store.measurements import last_sequence, measurements_after
@@ -111,7 +111,7 @@ def add_token(
 ) -> None:
     """Print a new token. Only its hash is kept, so it cannot be shown again."""
     from drivers.clock.system import SystemClock
-    from observatory.tokens import Tokens
+    from observatory.api.tokens import Tokens
     from skymodel import format_utc
 
     secret = Tokens(store_of(config)[0]).add(name, cast(Any, role.value), format_utc(SystemClock().now_tai_s(), 0))
@@ -124,7 +124,7 @@ def add_token(
 @token.command("list")
 def list_tokens(config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> None:
     """Their names and roles."""
-    from observatory.tokens import Tokens
+    from observatory.api.tokens import Tokens
 
     rows = [own.model_dump(exclude={"sha256"}) for own in Tokens(store_of(config)[0]).all()]
     if as_json:
@@ -138,7 +138,7 @@ def list_tokens(config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> N
 @token.command("revoke")
 def revoke_token(name: str, config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> None:
     """It stops working at once, in a running observatory too."""
-    from observatory.tokens import Tokens
+    from observatory.api.tokens import Tokens
 
     Tokens(store_of(config)[0]).revoke(name)
     if as_json:

@@ -32,7 +32,7 @@ def _ask(url: str | None, token: str | None, method: str, route: str, **request:
     import httpx
 
     if url is None:
-        from observatory.config import CONFIG_NAME, ServiceConfig, read_config
+        from observatory.config.file import CONFIG_NAME, ServiceConfig, read_config
 
         service = read_config(Path(CONFIG_NAME)).service if Path(CONFIG_NAME).exists() else ServiceConfig()
         url = service.url(service.port)

@@ -10,12 +10,14 @@ from typing import Any
 import httpx
 
 from drivers.clock.protocol import Clock
-from observatory.race import all_of
+from observatory.runtime.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.store import Store
 from skymodel.time.utc import format_utc
 
-_RETRY_S, _LONGEST_RETRY_S, _WEBHOOK_TIMEOUT_S = 5.0, 120.0, 10.0
+_RETRY_S = 5.0
+_LONGEST_RETRY_S = 120.0
+_WEBHOOK_TIMEOUT_S = 10.0
 _KEPT = 200
 _log = logging.getLogger(__name__)
 _Notice = dict[str, Any]
@@ -25,7 +27,8 @@ class _Outbox:
     """Delivers in order, and keeps trying. Nobody who raises an alarm waits for it."""
 
     def __init__(self, clock: Clock, deliver: Callable[[_Notice], Awaitable[bool]]) -> None:
-        self._clock, self._deliver = clock, deliver
+        self._clock = clock
+        self._deliver = deliver
         self._notices: deque[_Notice] = deque(maxlen=_KEPT)
         self._has_news = asyncio.Event()
 
@@ -56,7 +59,9 @@ class _Outbox:
 class Alarms:
     def __init__(self, clock: Clock, store: Store | None, webhook: str) -> None:
         """`webhook` may be empty, and there is no `store` when the data folder could not be opened."""
-        self._clock, self._store, self._webhook = clock, store, webhook
+        self._clock = clock
+        self._store = store
+        self._webhook = webhook
         self.standing: dict[str, _Notice] = {}
         # Apart, so that a full disk is still reported, and a dead webhook still recorded.
         self._outboxes = [_Outbox(clock, self._record), *([_Outbox(clock, self._post)] if webhook else [])]

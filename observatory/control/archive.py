@@ -8,11 +8,11 @@ from pathlib import Path
 from astropy.io import fits
 
 from drivers.protocols import Exposure
-from observatory.config import TelescopeConfig
+from observatory.config.file import TelescopeConfig
 from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pose
-from observatory.durable import UNFINISHED_FILES, replacing
-from observatory.planning.task import Task
+from observatory.records.task import Task
+from observatory.runtime.durable import UNFINISHED_FILES, replacing
 from observatory.store.frames import add_frames, paths_under
 from observatory.store.session import Session
 from observatory.store.tasks import task_by_id
@@ -73,7 +73,8 @@ class Archive:
                         add_frames(session, [name] if task_by_id(session, task_id) else [], task_id)
 
     def _cards(self, exposure: Exposure) -> list[_Card]:
-        sensor, filter_name = self.imaging.sensor, self.imaging.filter_name
+        sensor = self.imaging.sensor
+        filter_name = self.imaging.filter_name
         middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
         return [
             ("TIMESYS", "UTC", ""),

@@ -10,14 +10,19 @@ from drivers.clock.system import SystemClock
 from drivers.errors import DeviceError
 from drivers.protocols import Camera, Device, Devices, Fix, TimeSource
 from drivers.timed import timed
-from observatory.config import Config
-from observatory.race import all_of
+from observatory.config.file import Config
+from observatory.runtime.race import all_of
 
 _Device = TypeVar("_Device", bound=Device)
 _Reading = TypeVar("_Reading")
-_CONNECT_S, _ACCESSORY_TRAVEL_S, _SLEW_MARGIN_S = 40.0, 120.0, 30.0
-_RETRY_S, _GPS_POLL_S, _NTP_POLL_S = 2.0, 30.0, 256.0
-FAST_POLL_S, SLOW_POLL_S = 1.0, 5.0
+_CONNECT_S = 40.0
+_ACCESSORY_TRAVEL_S = 120.0
+_SLEW_MARGIN_S = 30.0
+_RETRY_S = 2.0
+_GPS_POLL_S = 30.0
+_NTP_POLL_S = 256.0
+FAST_POLL_S = 1.0
+SLOW_POLL_S = 5.0
 
 
 class Watch(Generic[_Device, _Reading]):
@@ -33,14 +38,19 @@ class Watch(Generic[_Device, _Reading]):
         prepare: Callable[[_Device], Awaitable[None]] | None = None,
     ) -> None:
         """`prepare` runs after each connection, as a device that was restarted has forgotten its settings."""
-        self._clock, self._poll, self._prepare = clock, poll, prepare
-        self.name, self.device, self.period_s = name, device, period_s
+        self._clock = clock
+        self._poll = poll
+        self._prepare = prepare
+        self.name = name
+        self.device = device
+        self.period_s = period_s
         self.reading: _Reading | None = None
         self.heard_tai_s: float | None = None
         self.fault: str | None = None
         self.connections = 0
         self.on_reading: Callable[[], None] = lambda: None
-        self._is_connected, self._connecting = False, asyncio.Lock()
+        self._is_connected = False
+        self._connecting = asyncio.Lock()
 
     async def read(self) -> _Reading:
         """Ask now, connecting first if need be."""
@@ -68,7 +78,9 @@ class Watch(Generic[_Device, _Reading]):
 
 class Equipment:
     def __init__(self, config: Config, clock: Clock, devices: Devices) -> None:
-        self._config, self._clock, self._devices = config, clock, devices
+        self._config = config
+        self._clock = clock
+        self._devices = devices
         self.watches: list[Watch[Any, Any]] = []
         self.wants_cooling: Callable[[], bool] = lambda: False
         self._is_cooling: bool | None = None
@@ -88,7 +100,8 @@ class Equipment:
     @property
     def roof_can_hit_telescope(self) -> bool:
         """Unless the owner says, every roof can but a dome that turns, or a simulated one over a real mount."""
-        roof, mount = self._config.roof, self._config.mount
+        roof = self._config.roof
+        mount = self._config.mount
         if self.roof is None or roof.can_hit_telescope is not None:
             return bool(self.roof and roof.can_hit_telescope)
         return not self.roof.device.can_rotate and (roof.is_real or not mount.is_real)
@@ -127,7 +140,8 @@ class Equipment:
         period_s: float = SLOW_POLL_S,
         prepare: Callable[[_Device], Awaitable[None]] | None = None,
     ) -> Watch[_Device, _Reading]:
-        config, label = self._config, name.replace("_", " ")
+        config = self._config
+        label = name.replace("_", " ")
         table = config.device_tables.get(name, config.gps)
         # A real driver notices a dead link by itself, and says more about it, so it is given the first word.
         answer_s = table.timeout_s + (1.0 if table.is_real else 0.0)
@@ -158,7 +172,8 @@ class Equipment:
         await camera.configure(self._config.camera.readout)
 
     async def _poll_camera(self, camera: Camera) -> float | None:
-        to_c, is_wanted = self._config.camera.temperature_c, self.wants_cooling()
+        to_c = self._config.camera.temperature_c
+        is_wanted = self.wants_cooling()
         if to_c is not None and is_wanted != self._is_cooling:
             await camera.cool(to_c if is_wanted else None)
             self._is_cooling = is_wanted

@@ -28,8 +28,10 @@ _MEASURED_ARCSEC = 2.0
 _NONLINEAR_SHARE = 0.03
 _ORBIT_WANDER_KM2_S = 1e-6
 _POINTING_WANDER_ARCSEC2_S = 0.5
-_SLIP_ARCSEC, _LAG_SIGMA_S = 60.0, 0.03
-_GATE_DISTANCE2, _REFUSALS = 50.0, 3
+_SLIP_ARCSEC = 60.0
+_LAG_SIGMA_S = 0.03
+_GATE_DISTANCE2 = 50.0
+_REFUSALS = 3
 _RATE_STEP_S = 0.1
 
 
@@ -37,8 +39,11 @@ class _Estimate:
     """A linear state. One wild measurement is ignored; several in a row are believed."""
 
     def __init__(self, mean: Array, covariance: Array, wander_per_s: Array) -> None:
-        self.mean, self._covariance, self._first_covariance = mean, covariance, covariance
-        self._wander_per_s, self._refusals = wander_per_s, 0
+        self.mean = mean
+        self._covariance = covariance
+        self._first_covariance = covariance
+        self._wander_per_s = wander_per_s
+        self._refusals = 0
         self._tai_s: float | None = None
 
     def update(self, tai_s: float, rows: Array, innovation: Array, sigma: float) -> bool:
@@ -47,7 +52,8 @@ class _Estimate:
         noise = np.eye(len(rows)) * (sigma**2 + (_NONLINEAR_SHARE * length(innovation)) ** 2)
         covariance = self._covariance + np.diag(self._wander_per_s) * abs(tai_s - (self._tai_s or tai_s))
         if innovation @ np.linalg.solve(rows @ covariance @ rows.T + noise, innovation) > _GATE_DISTANCE2:
-            self._refusals, agrees = self._refusals + 1, False
+            self._refusals = self._refusals + 1
+            agrees = False
             if self._refusals < _REFUSALS:
                 return False
             covariance = self._first_covariance * max(
@@ -55,8 +61,10 @@ class _Estimate:
             )
         gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
         kept = np.eye(len(self.mean)) - gain @ rows
-        self.mean, self._covariance = self.mean + gain @ innovation, kept @ covariance @ kept.T + gain @ noise @ gain.T
-        self._tai_s, self._refusals = tai_s, 0
+        self.mean = self.mean + gain @ innovation
+        self._covariance = kept @ covariance @ kept.T + gain @ noise @ gain.T
+        self._tai_s = tai_s
+        self._refusals = 0
         return agrees
 
 
@@ -71,9 +79,13 @@ class Guidance:
         refined: Trajectory | None = None,
     ) -> None:
         """It aims by the `refined` orbit if there is one."""
-        self._site, self._axes, self._start_tai_s = site, axes, start_tai_s
+        self._site = site
+        self._axes = axes
+        self._start_tai_s = start_tai_s
         self._propagator = refined or Propagator(elements)
-        self.side, self._sightings, self._search_km = 1, 0, 0.0
+        self.side = 1
+        self._sightings = 0
+        self._search_km = 0.0
         along_km, across_km = element_sigmas_km(elements, start_tai_s)
         self._reach_km = GATE_SIGMAS * along_km  # any further, and it would not be recognised
         sigmas_km = np.array([along_km, across_km, across_km])
@@ -103,7 +115,8 @@ class Guidance:
         """Where the mount must believe that it points."""
         now, soon = self.target(np.array([tai_s, tai_s + _RATE_STEP_S]).ravel()).reshape(2, -1, 3)
         to_local = local_from_gcrs(self._site, tai_s)
-        local, motions = rotate(to_local, now), rotate(to_local, soon - now) * is_following / _RATE_STEP_S
+        local = rotate(to_local, now)
+        motions = rotate(to_local, soon - now) * is_following / _RATE_STEP_S
         misses_arcsec = [self._rows(*pair) @ self._pointing.mean for pair in zip(local, motions, strict=True)]
         return list(map(Direction.of, rotate_back(to_local, local - np.array(misses_arcsec) / ARCSEC_PER_RAD)))
 
@@ -122,7 +135,8 @@ class Guidance:
 
     def search(self, tai_s: float, stride_rad: float) -> Iterator[bool]:
         """Each step looks a stride further ahead or behind along the track, and the last at the middle again."""
-        self._orbit, self._sightings = copy(self._listed_orbit), 0
+        self._orbit = copy(self._listed_orbit)
+        self._sightings = 0
         view = self._view(np.array(tai_s), 0.0)
         foreshortening = max(float(length(np.cross(_track_axes(view)[0], unit(view.offset_gcrs_km)))), 0.2)
         stride_km = stride_rad * float(view.range_km) / foreshortening
@@ -138,7 +152,8 @@ class Guidance:
         return np.column_stack([slopes(self._axes, local, side or self.side), motion_rad_s * ARCSEC_PER_RAD])
 
     def _view(self, tai_s: Array, ahead_km: float) -> View:
-        view, mean = view_from(self._site, self._propagator, tai_s), self._orbit.mean
+        view = view_from(self._site, self._propagator, tai_s)
+        mean = self._orbit.mean
         offset_km = mean[:3] + np.multiply.outer(tai_s - self._start_tai_s, mean[3:]) + (ahead_km, 0, 0)
         return replace(view, position_gcrs_km=view.position_gcrs_km + rotate_back(_track_axes(view), offset_km))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.protocols import Exposure, Sensor
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.equipment import Equipment
 from skymodel.radiometry import plate_scale_arcsec_px
 
@@ -14,7 +14,8 @@ _COLD_WITHIN_C = 1.5
 
 class Imaging:
     def __init__(self, config: Config, equipment: Equipment) -> None:
-        self._config, self._equipment = config, equipment
+        self._config = config
+        self._equipment = equipment
         self.latency_s = config.camera.latency_s
 
     @property
@@ -42,7 +43,8 @@ class Imaging:
     @property
     def is_cold(self) -> bool:
         """Or not meant to be."""
-        wanted_c, now_c = self._config.camera.temperature_c, self.temperature_c
+        wanted_c = self._config.camera.temperature_c
+        now_c = self.temperature_c
         return wanted_c is None or (now_c is not None and abs(now_c - wanted_c) < _COLD_WITHIN_C)
 
     def share_of_full(self, exposure: Exposure) -> float:

@@ -9,7 +9,9 @@ from skymodel.visibility.darkness import dark_intervals
 
 class Nights:
     def __init__(self, clock: Clock, site: Site, max_sun_elevation_deg: float) -> None:
-        self._clock, self._site, self._max_sun_elevation_deg = clock, site, max_sun_elevation_deg
+        self._clock = clock
+        self._site = site
+        self._max_sun_elevation_deg = max_sun_elevation_deg
         self._nights: list[Interval] = []
         self._known = Interval(0.0, 0.0)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from observatory.bus import Bus
 from observatory.control.pointing_model import PointingModel, Sample
 from observatory.control.telescope import Telescope
+from observatory.runtime.bus import Bus
 from observatory.store.state import recall, remember
 from observatory.store.store import Store
 from skymodel.arrays import angle_between_rad
@@ -16,7 +16,8 @@ from skymodel.sky.directions import Direction, SkyRate
 
 _SUBJECT = "pointing"
 _AWAITED = 2000
-_APART_DEG, _APART_S = 8.0, 600.0
+_APART_DEG = 8.0
+_APART_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class Pose:
 
 class Pointing:
     def __init__(self, store: Store, bus: Bus, telescope: Telescope) -> None:
-        self._store, self._bus, self._telescope = store, bus, telescope
+        self._store = store
+        self._bus = bus
+        self._telescope = telescope
         self.model = PointingModel(store.database.read(lambda session: recall(session, _SUBJECT)))
         self._awaited: OrderedDict[str, Pose] = OrderedDict()
         self._last: tuple[float, Sample] | None = None
@@ -62,7 +65,8 @@ class Pointing:
             while True:
                 await news.wait()
                 for event in news.take():
-                    pose, centre = self._awaited.pop(event.data["frame"], None), solved_centre(event.data)
+                    pose = self._awaited.pop(event.data["frame"], None)
+                    centre = solved_centre(event.data)
                     if pose and centre:
                         await self.learn(pose, centre)
 

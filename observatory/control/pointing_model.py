@@ -16,10 +16,12 @@ from skymodel.constants import ARCSEC_PER_RAD
 
 TERMS = ("turn_east", "turn_north", "turn_up", "index", "collimation", "skew", "sag")
 _PRIOR_ARCSEC = np.array([1800.0, 1800.0, 1800.0, 600.0, 600.0, 200.0, 120.0])
-_UNMODELLED_ARCSEC, _TIMING_S = 8.0, 0.02
+_UNMODELLED_ARCSEC = 8.0
+_TIMING_S = 0.02
 _KEPT = 120
 _OUTLIER_SIGMAS = 4.0
-_LOST_ARCSEC, _LOST_IN_A_ROW = 300.0, 3
+_LOST_ARCSEC = 300.0
+_LOST_IN_A_ROW = 3
 
 
 def slopes(axes: Axes, local: Array, side: int) -> Array:
@@ -28,7 +30,9 @@ def slopes(axes: Axes, local: Array, side: int) -> Array:
     turns = np.array([[0, -up, north], [up, 0, -east], [-north, east, 0]])
     around = axes.pole @ turns
     around = around / max(float(length(around)), 1e-3)
-    index, collimation, skew = side * (around @ turns), side * around, side * (local @ axes.pole) * around
+    index = side * (around @ turns)
+    collimation = side * around
+    skew = side * (local @ axes.pole) * around
     return np.array([*turns, index, collimation, skew, up * local - (0, 0, 1)]).T
 
 
@@ -69,15 +73,18 @@ class PointingModel:
 
     def add(self, axes: Axes, sample: Sample) -> None:
         """When several in a row are far from all that came before, the mount has been moved or synced: start over."""
-        fit, rows = self.fit(axes), slopes(axes, sample.true, sample.side)
+        fit = self.fit(axes)
+        rows = slopes(axes, sample.true, sample.side)
         doubt_arcsec = np.sqrt(np.trace(rows @ fit.covariance_arcsec2 @ rows.T) + sample.sigma_arcsec**2)
         miss_arcsec = length(sample.miss_arcsec - rows @ fit.terms_arcsec)
         if miss_arcsec < max(_LOST_ARCSEC, _OUTLIER_SIGMAS * doubt_arcsec):
-            self.samples, self._strays = [*self.samples[1 - _KEPT :], sample], []
+            self.samples = [*self.samples[1 - _KEPT :], sample]
+            self._strays = []
         else:
             self._strays.append(sample)
             if len(self._strays) == _LOST_IN_A_ROW:
-                self.samples, self._strays = self._strays, []
+                self.samples = self._strays
+                self._strays = []
         self._fit = None
 
     def fit(self, axes: Axes) -> Fit:

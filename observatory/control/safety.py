@@ -11,12 +11,12 @@ from typing import Any
 
 from drivers.clock.protocol import Clock
 from drivers.protocols import Weather, WeatherReading
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import SLOW_POLL_S, Equipment, Watch
 from observatory.control.nights import Nights
 from observatory.control.telescope import Telescope
-from observatory.race import all_of
+from observatory.runtime.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
@@ -24,7 +24,9 @@ from observatory.store.store import Store
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc, parse_utc
 
-_JUDGE_S, _DISK_POLL_S, _RETRY_S = 1.0, 10.0, 5.0
+_JUDGE_S = 1.0
+_DISK_POLL_S = 10.0
+_RETRY_S = 5.0
 _FAULT_HOLD_S = 60.0
 _SPARE_FRAMES = 10
 _SUBJECT = "safety"
@@ -35,13 +37,19 @@ class Safety:
     def __init__(
         self, config: Config, clock: Clock, store: Store, equipment: Equipment, telescope: Telescope, alarms: Alarms
     ) -> None:
-        self._config, self._clock, self._store = config, clock, store
-        self._equipment, self._telescope, self._alarms = equipment, telescope, alarms
+        self._config = config
+        self._clock = clock
+        self._store = store
+        self._equipment = equipment
+        self._telescope = telescope
+        self._alarms = alarms
         self._stations = [watch for watch in (equipment.weather, equipment.safety_monitor) if watch]
         self._nights = Nights(clock, config.location, config.observing.max_sun_elevation_deg)
         self.wants_twilight: Callable[[], bool] = lambda: False
         self.reasons: tuple[str, ...] = ("not checked yet",)
-        self.is_safe, self.is_unsafe, self._changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self.is_safe = asyncio.Event()
+        self.is_unsafe = asyncio.Event()
+        self._changed = asyncio.Event()
         self.is_unsafe.set()
         self._started_tai_s = self._unsafe_since_tai_s = clock.now_tai_s()
         self._free_bytes: int | None = None
@@ -106,7 +114,8 @@ class Safety:
             self._judge()
 
     def _judge(self) -> None:
-        now_tai_s, reopen_after_s = self._clock.now_tai_s(), self._config.observing.reopen_after_s
+        now_tai_s = self._clock.now_tai_s()
+        reopen_after_s = self._config.observing.reopen_after_s
         silent = {watch.name: self._silence(watch, now_tai_s) for watch in self._equipment.watches}
         weather = [hazard for station in self._stations if (hazard := self._hazard(station, silent, now_tai_s))]
         own = {"limit": self._breach(now_tai_s), "disk": self._disk_fault(), "clock": self._clock_fault(now_tai_s)}

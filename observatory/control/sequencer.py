@@ -6,7 +6,6 @@ from collections import Counter
 from typing import Literal
 
 from drivers.errors import DeviceError, DeviceUnreachable
-from observatory.bus import Subscription
 from observatory.control.alarms import Alarms
 from observatory.control.chores.roster import Roster
 from observatory.control.equipment import SLOW_POLL_S, Equipment
@@ -15,8 +14,9 @@ from observatory.control.shelter import Shelter
 from observatory.control.tracking import Tracking
 from observatory.planning.planner import Planner
 from observatory.planning.slot import Slot
-from observatory.planning.task import INTERRUPTED
-from observatory.race import race
+from observatory.records.task import INTERRUPTED
+from observatory.runtime.bus import Subscription
+from observatory.runtime.race import race
 from observatory.store.backends import DiskError
 from observatory.store.session import Session
 from observatory.store.state import remember
@@ -25,7 +25,9 @@ from skymodel.errors import RavenwatchError
 
 NightState = Literal["closed", "opening", "idle", "observing", "calibrating", "closing"]
 PARK_SUBJECT = "park"
-_RETRY_S, _LONGEST_RETRY_S, _FORGIVEN_AFTER_S = 30.0, 1800.0, 1800.0
+_RETRY_S = 30.0
+_LONGEST_RETRY_S = 1800.0
+_FORGIVEN_AFTER_S = 1800.0
 _PARK_AFTER_S = 300.0
 _CHORE_CHECK_S = 60.0
 _TRIES_PER_TASK = 3
@@ -43,13 +45,21 @@ class Sequencer:
         alarms: Alarms,
         roster: Roster,
     ) -> None:
-        self._tracking, self._equipment, self._shelter, self._planner = tracking, equipment, shelter, planner
-        self._safety, self._alarms, self._roster = safety, alarms, roster
-        self._clock, self._store, self._telescope = tracking.clock, tracking.store, tracking.telescope
+        self._tracking = tracking
+        self._equipment = equipment
+        self._shelter = shelter
+        self._planner = planner
+        self._safety = safety
+        self._alarms = alarms
+        self._roster = roster
+        self._clock = tracking.clock
+        self._store = tracking.store
+        self._telescope = tracking.telescope
         self.state: NightState = "closed"
         self.slot: Slot | None = None
         self.fault: str | None = None
-        self._failed_tai_s, self._pause_s = -math.inf, 0.0
+        self._failed_tai_s = -math.inf
+        self._pause_s = 0.0
         self._lost_links: Counter[int] = Counter()
         self._may_have_strays = True
 
@@ -185,7 +195,8 @@ class Sequencer:
         await self._planner.replan()
 
     async def _enter(self, state: NightState, slot: Slot | None = None) -> None:
-        self.state, self.slot = state, slot
+        self.state = state
+        self.slot = slot
         _log.info("%s%s", state.capitalize(), f" {slot.task.name or slot.task.request.norad_id}" if slot else "")
         news = self.to_json()
         await self._store.write(lambda session: session.announce("night", news))

@@ -8,11 +8,11 @@ from itertools import count
 from drivers.axes import azimuth_elevation_deg, wrapped_deg
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import Equipment
 from observatory.control.telescope import Telescope
-from observatory.race import all_of
+from observatory.runtime.race import all_of
 
 LAST_TRIES = 3  # when the process is ending
 _RETRY_S = 5.0
@@ -25,8 +25,12 @@ class Shelter:
     def __init__(
         self, config: Config, clock: Clock, equipment: Equipment, telescope: Telescope, alarms: Alarms
     ) -> None:
-        self._config, self._clock, self._telescope, self._alarms = config, clock, telescope, alarms
-        self._equipment, self._roof = equipment, equipment.roof
+        self._config = config
+        self._clock = clock
+        self._telescope = telescope
+        self._alarms = alarms
+        self._equipment = equipment
+        self._roof = equipment.roof
         self._parking = asyncio.Lock()
         self._doubts_park = self._awaits_owner = False
         self._told_on_connection = 0

@@ -15,26 +15,34 @@ from drivers.axes import local_from_gcrs
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
 from observatory.control.telescope import Telescope
-from observatory.race import race
+from observatory.runtime.race import race
 from skymodel.arrays import Array, length, rotate
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
 
 _Result = TypeVar("_Result")
-_CHORD_SAG_ARCSEC, _SHORTEST_STEP_S, _LONGEST_STEP_S = 1.5, 0.25, 10.0
-_STALL_ARCSEC, _STALL_SHARE, _STALL_CHECKS = 60.0, 0.3, 3
+_CHORD_SAG_ARCSEC = 1.5
+_SHORTEST_STEP_S = 0.25
+_LONGEST_STEP_S = 10.0
+_STALL_ARCSEC = 60.0
+_STALL_SHARE = 0.3
+_STALL_CHECKS = 3
 _RATE_SHARE = 0.98
 
 
 class Steering:
     def __init__(self, clock: Clock, telescope: Telescope, aim: Callable[[Array], list[Direction]]) -> None:
         """The mount has just slewed, and tracks the stars."""
-        self._clock, self._telescope, self._aim = clock, telescope, aim
+        self._clock = clock
+        self._telescope = telescope
+        self._aim = aim
         self._latency_s = telescope.limits.latency_s
         self._spins: list[tuple[float, Array]] = [(-math.inf, np.zeros(3))]  # from when, and in radians a second
         assert telescope.watch.reading is not None
         self._report = telescope.watch.reading
-        self._step_s, self._next_step_tai_s, self._lags = _SHORTEST_STEP_S, -math.inf, 0
+        self._step_s = _SHORTEST_STEP_S
+        self._next_step_tai_s = -math.inf
+        self._lags = 0
 
     @property
     def catch_up_s(self) -> float:
@@ -43,7 +51,8 @@ class Steering:
 
     def believed(self, tai_s: float) -> Direction:
         """From the mount's last report, and the rates that it was given before and since."""
-        vector, (early_tai_s, late_tai_s) = self._report.direction.vector, sorted((self._report.tai_s, tai_s))
+        vector = self._report.direction.vector
+        early_tai_s, late_tai_s = sorted((self._report.tai_s, tai_s))
         ends_tai_s = [start_tai_s for start_tai_s, _ in self._spins[1:]] + [math.inf]
         turns = [
             spin * (min(end_tai_s, late_tai_s) - max(start_tai_s, early_tai_s))
@@ -73,7 +82,8 @@ class Steering:
         await self.listen()
         del self._spins[: max(sum(start_tai_s < self._report.tai_s for start_tai_s, _ in self._spins) - 1, 0)]
         tai_s = self._clock.now_tai_s() + self._latency_s
-        here, lead_s = self.believed(tai_s), max(by_tai_s - tai_s, self.catch_up_s)
+        here = self.believed(tai_s)
+        lead_s = max(by_tai_s - tai_s, self.catch_up_s)
         while True:
             (there,) = self._aim(np.array([tai_s + lead_s]))
             rate = here.rate_toward(there, lead_s)
@@ -89,7 +99,8 @@ class Steering:
 
     async def keep_pace(self) -> None:
         """One chord of the track, short enough to stay on it."""
-        tai_s, step_s = self._clock.now_tai_s() + self._latency_s, self._step_s
+        tai_s = self._clock.now_tai_s() + self._latency_s
+        step_s = self._step_s
         start, end = self._aim(tai_s + np.array([0, step_s]))
         rate = start.rate_toward(end, step_s)
         share = self._possible_share(start, rate, tai_s, step_s)
@@ -127,7 +138,8 @@ class Steering:
         await self._telescope.mount.follow(rate, at, over_s)
 
     def _possible_share(self, at: Direction, rate: SkyRate, tai_s: float, over_s: float) -> float:
-        limits, speed_deg_s = self._telescope.limits, rate.speed_arcsec_s / 3600
+        limits = self._telescope.limits
+        speed_deg_s = rate.speed_arcsec_s / 3600
         if limits.geometry:
             ends_s = np.array([0, over_s])
             local = rotate(local_from_gcrs(self._telescope.site, tai_s + ends_s), at.moved(rate, ends_s))
@@ -138,7 +150,8 @@ class Steering:
 def _turned(vector: Array, turn_rad: Array) -> Array:
     if not (angle_rad := float(length(turn_rad))):
         return vector
-    axis, cosine = turn_rad / angle_rad, math.cos(angle_rad)
+    axis = turn_rad / angle_rad
+    cosine = math.cos(angle_rad)
     return np.asarray(
         cosine * vector + math.sin(angle_rad) * np.cross(axis, vector) + (1 - cosine) * (axis @ vector) * axis
     )

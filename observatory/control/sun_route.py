@@ -23,7 +23,8 @@ _SHORT_WAY_DEG = 90.0  # any further, and a cable wrap or a limit may send it ro
 _GERMAN_REACH_DEG = 85.0  # sent any nearer the meridian, a mount may choose to flip, and sweep over the Sun
 _MOST_RISE_DEG = 5.0
 _POLAR_CAP_DEG = 30.0
-_STAIR_DEG, _MOST_JOINS_TRIED = 2.0, 600
+_STAIR_DEG = 2.0
+_MOST_JOINS_TRIED = 600
 _Angles = tuple[float, float]
 
 
@@ -39,7 +40,8 @@ def route_past_sun(
         raise DeviceError(f"the mount would point within {keep_out_deg:g} degrees of the Sun, so it is not moved")
     clearance_deg = min(keep_out_deg + _MARGIN_DEG, float(np.degrees(angle_between_rad(end, sun))) - 0.1)
     room = _Room(axes, sun, clearance_deg, min_elevation_deg)
-    is_clear, can_call_at = cache(room.is_clear), cache(room.can_call_at)
+    is_clear = cache(room.is_clear)
+    can_call_at = cache(room.can_call_at)
     first, last = (tuple(axes.angles_deg(*place).tolist()) for place in ((start, side), (end, axes.side(end))))
     if is_clear(first, last):
         return []
@@ -94,7 +96,8 @@ def _detours(axes: Axes, first: _Angles, last: _Angles) -> list[list[_Angles]]:
     bands_deg = range(-55, 240 if axes.geometry == "german" else 90, 10)
     detours = []
     for out_deg, band_deg, in_deg in product(_SIDESTEPS_DEG, bands_deg, _SIDESTEPS_DEG):
-        leaving_deg, arriving_deg = first[0] + out_deg, last[0] + in_deg
+        leaving_deg = first[0] + out_deg
+        arriving_deg = last[0] + in_deg
         calls = [(leaving_deg, first[1]), (leaving_deg, band_deg), (arriving_deg, band_deg), (arriving_deg, last[1])]
         length_deg = abs(out_deg) + abs(in_deg) + abs(band_deg - first[1]) + abs(band_deg - last[1])
         detours.append((length_deg, [call for call in calls if call not in (first, last)]))
@@ -109,7 +112,8 @@ def _staircase(room: _Room, first: _Angles, last: _Angles) -> list[_Angles]:
     is_german = room.axes.geometry == "german"
     secondaries_deg = np.arange(-88, 270 if is_german else 90, _STAIR_DEG)
     grid_deg = np.stack(np.meshgrid(np.arange(-180, 180, _STAIR_DEG), secondaries_deg[secondaries_deg != 90]), axis=-1)
-    numbers, places_deg = np.arange(grid_deg[..., 0].size).reshape(grid_deg.shape[:2]), grid_deg.reshape(-1, 2)
+    numbers = np.arange(grid_deg[..., 0].size).reshape(grid_deg.shape[:2])
+    places_deg = grid_deg.reshape(-1, 2)
     free = room.can_pass(places_deg)
     edges = np.hstack([[numbers[:-1].ravel(), numbers[1:].ravel()], [numbers.ravel(), np.roll(numbers, 1, 1).ravel()]])
     edges = edges[:, free[edges].all(axis=0)]
@@ -133,7 +137,8 @@ def _staircase(room: _Room, first: _Angles, last: _Angles) -> list[_Angles]:
     way = [place(number)]
     while number != goal:
         way.append(place(number := onward[number]))
-    calls, way = [first], list(filter(room.can_call_at, way))
+    calls = [first]
+    way = list(filter(room.can_call_at, way))
     while not room.is_clear(calls[-1], last):
         reach = next((index for index in reversed(range(len(way))) if room.is_clear(calls[-1], way[index])), None)
         if reach is None:

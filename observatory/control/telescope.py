@@ -8,7 +8,7 @@ from drivers.axes import Axes, azimuth_elevation_deg, local_from_gcrs, local_vec
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Mount, MountLimits, MountStatus
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.equipment import FAST_POLL_S, SLOW_POLL_S, Watch
 from observatory.control.sun_route import route_past_sun
 from skymodel.arrays import Array, angle_between_rad, unit
@@ -23,9 +23,14 @@ class Telescope:
     def __init__(
         self, config: Config, clock: Clock, watch: Watch[Mount, MountStatus], last_park_deg: tuple[float, float] | None
     ) -> None:
-        self._clock, self.site, self._keep_out_deg = clock, config.location, config.safety.sun_keep_out_deg
-        self.watch, self.mount, self.last_park_deg = watch, watch.device, last_park_deg
-        self.side, self.is_on_sky = 1, False
+        self._clock = clock
+        self.site = config.location
+        self._keep_out_deg = config.safety.sun_keep_out_deg
+        self.watch = watch
+        self.mount = watch.device
+        self.last_park_deg = last_park_deg
+        self.side = 1
+        self.is_on_sky = False
         self.bound_for: Direction | None = None
         self._overrun_s = 0.0
         self._judged: tuple[MountStatus, str | None] | None = None
@@ -55,7 +60,9 @@ class Telescope:
         """From where it last was, allowing for how much longer than expected the last slew took."""
         if (status := self.watch.reading) is None:
             return self.limits.slew_s(180.0)
-        here, there, axes = self.local(status.direction, status.tai_s), self.local(to), self.axes
+        here = self.local(status.direction, status.tai_s)
+        there = self.local(to)
+        axes = self.axes
         turns_deg = axes.angles_deg(there, axes.side(there)) - axes.angles_deg(here, self._side_at(status))
         on_axes_deg = np.abs(turns_deg if axes.geometry == "german" else wrapped_deg(turns_deg)).max()
         angle_deg = float(on_axes_deg) if axes.geometry else status.direction.separation_deg(to)
@@ -65,7 +72,9 @@ class Telescope:
         elevation_deg = float(azimuth_elevation_deg(self.local(to))[1])
         if elevation_deg < self.limits.min_elevation_deg:
             raise DeviceError(f"the mount is not sent to {elevation_deg:.1f} degrees, below its horizon limit")
-        self.is_on_sky, self.bound_for, self.watch.period_s = False, to, FAST_POLL_S
+        self.is_on_sky = False
+        self.bound_for = to
+        self.watch.period_s = FAST_POLL_S
         try:
             if (await self.watch.read()).state == "parked":
                 await self.mount.unpark()
@@ -106,7 +115,8 @@ class Telescope:
             azimuth_deg, elevation_deg = azimuth_elevation_deg(after)
             self.last_park_deg = float(azimuth_deg), float(elevation_deg)
         self.require_parked(status)
-        self._left_at, self.watch.period_s = None, SLOW_POLL_S
+        self._left_at = None
+        self.watch.period_s = SLOW_POLL_S
 
     def is_at_park(self, status: MountStatus) -> bool | None:
         """By its position alone; None if there is nothing to hold that against."""
@@ -134,7 +144,8 @@ class Telescope:
         return self._judged[1]
 
     def _limit_passed(self, status: MountStatus) -> str | None:
-        here, limits = self.local(status.direction, status.tai_s), self.limits
+        here = self.local(status.direction, status.tai_s)
+        limits = self.limits
         if azimuth_elevation_deg(here)[1] < limits.min_elevation_deg:
             return "the mount is below its horizon limit"
         if limits.geometry == "german" and self.axes.past_meridian_deg(here, self.side) > limits.past_meridian_deg:
@@ -157,7 +168,8 @@ class Telescope:
         if (sun := self._sun()) is None:
             return
         status = await self.watch.read()
-        start, side = self.local(status.direction, status.tai_s), self._side_at(status)
+        start = self.local(status.direction, status.tai_s)
+        side = self._side_at(status)
         calls = await self._clock.offload(
             lambda: route_past_sun(self.axes, start, side, end, sun, self._keep_out_deg, self.limits.min_elevation_deg)
         )

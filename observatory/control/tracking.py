@@ -10,26 +10,32 @@ import numpy as np
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
 from drivers.protocols import Exposure
-from observatory.bus import Bus, Subscription
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
 from observatory.control.archive import Archive
-from observatory.control.exposure import STREAK_TRAILS, ExposureControl
 from observatory.control.guidance import Guidance
 from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pointing, Pose, solved_centre
 from observatory.control.steering import Steering
 from observatory.control.telescope import Telescope
+from observatory.planning.exposure import STREAK_TRAILS, ExposureControl
 from observatory.planning.slot import Slot
+from observatory.runtime.bus import Bus, Subscription
 from observatory.store.store import Store
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
 
-_RUN_UP_S, _LINE_UP_S = 2.0, 1.0
+_RUN_UP_S = 2.0
+_LINE_UP_S = 1.0
 # An even cadence cannot tell a spin from its aliases, so each pause is lengthened by a different amount.
-_DITHER_SHARE, _GOLDEN_RATIO = 0.2, 0.6180339887
-_MISSES_BEFORE_ACTING, _FRAMES_PER_LOOK = 3, 2
-_STRIDE_SHARE, _CROSSING_SHARE = 0.75, 0.6  # of the field's shorter side
-_MANY_SPECKS, _STANDS_OUT = 3, 1.5
+_DITHER_SHARE = 0.2
+_GOLDEN_RATIO = 0.6180339887
+_MISSES_BEFORE_ACTING = 3
+_FRAMES_PER_LOOK = 2
+# of the field's shorter side
+_STRIDE_SHARE = 0.75
+_CROSSING_SHARE = 0.6
+_MANY_SPECKS = 3
+_STANDS_OUT = 1.5
 _LONGEST_STAY_S = 240.0  # in which the stars carry the mount a degree toward its limits
 
 
@@ -61,9 +67,14 @@ class _Taken:
 
 class _Track:
     def __init__(self, rig: Tracking, slot: Slot, news: Subscription) -> None:
-        self._rig, self._slot, self._news = rig, slot, news
-        self._clock, self._telescope, self._request = rig.clock, rig.telescope, slot.task.request
-        axes, pacing = rig.telescope.axes, slot.pacing
+        self._rig = rig
+        self._slot = slot
+        self._news = news
+        self._clock = rig.clock
+        self._telescope = rig.telescope
+        self._request = slot.task.request
+        axes = rig.telescope.axes
+        pacing = slot.pacing
         model = rig.pointing.model.fit(axes)
         self._guidance = Guidance(rig.telescope.site, slot.elements, axes, model, slot.span.start_tai_s, slot.orbit)
         self._exposure = ExposureControl(rig.observing, pacing.share, pacing.longest_s, pacing.saturating_snr)
@@ -108,7 +119,8 @@ class _Track:
             frames = max(int((min(crossing_s, end_tai_s - start_tai_s) - exposure_s) / period_s) + 1, 1)
             middle_tai_s = start_tai_s + ((frames - 1) * period_s + exposure_s) / 2
             await self._slew_to(middle_tai_s, is_following=False)
-            steering, due_tai_s = Steering(self._clock, self._telescope, self._guidance.aim), start_tai_s
+            steering = Steering(self._clock, self._telescope, self._guidance.aim)
+            due_tai_s = start_tai_s
             for _ in range(frames):
                 due_tai_s = max(due_tai_s, self._clock.now_tai_s())
                 if due_tai_s + exposure_s / 2 > middle_tai_s + max(crossing_s, exposure_s) / 2:
@@ -137,7 +149,8 @@ class _Track:
     async def _slew_to(self, tai_s: float, is_following: bool) -> None:
         if not self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
             raise DeviceError("the mount did not get there in time; check mount.slew_rate_deg_s")
-        guidance, telescope = self._guidance, self._telescope
+        guidance = self._guidance
+        telescope = self._telescope
         guidance.side = telescope.axes.side(telescope.local(Direction.of(guidance.target(np.array(tai_s)))))
         await telescope.slew(guidance.aim(np.array([tai_s]), is_following)[0])
         guidance.side = telescope.side
@@ -156,10 +169,12 @@ class _Track:
             return await rig.imaging.expose(exposure_s)
 
         exposure = await (steering.pace_during(expose()) if is_following else expose())
-        middle_tai_s, half_s = exposure.start_tai_s + exposure.duration_s / 2, exposure.duration_s / 2
+        middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
+        half_s = exposure.duration_s / 2
         # A report from after the exposure knows how much of the last correction the mount really made.
         stall = await _fault_of(steering)
-        middle, end = steering.believed(middle_tai_s), steering.believed(middle_tai_s + half_s)
+        middle = steering.believed(middle_tai_s)
+        end = steering.believed(middle_tai_s + half_s)
         pose = Pose(middle_tai_s, middle, middle.rate_toward(end, half_s), self._telescope.side)
         name = rig.archive.name(self._slot.task, exposure)
         self._awaited[name], self._frames = _Taken(self._frames, pose, self._exposure.share), self._frames + 1
@@ -187,11 +202,13 @@ class _Track:
 
     def _learn(self) -> None:
         for event in self._news.take():
-            taken, centre = self._awaited.pop(event.data["frame"], None), solved_centre(event.data)
+            taken = self._awaited.pop(event.data["frame"], None)
+            centre = solved_centre(event.data)
             if taken and centre:
                 self._learn_from(taken, centre, event.data)
         if self._search is None and self._misses >= _MISSES_BEFORE_ACTING:
-            self._misses, self._frames_at_look = 0, -_FRAMES_PER_LOOK
+            self._misses = 0
+            self._frames_at_look = -_FRAMES_PER_LOOK
             stride_rad = _STRIDE_SHARE * self._rig.imaging.field_arcsec / ARCSEC_PER_RAD
             is_lost = not self._guidance.is_locked
             self._search = self._guidance.search(self._clock.now_tai_s(), stride_rad) if is_lost else iter(())
@@ -199,7 +216,8 @@ class _Track:
         if self._search and self._frames - self._frames_at_look >= _FRAMES_PER_LOOK:
             self._frames_at_look = self._frames
             if not next(self._search, False):
-                self._search, self._misses = None, 0
+                self._search = None
+                self._misses = 0
                 self._exposure.missed()
 
     def _learn_from(self, taken: _Taken, centre: Direction, report: dict[str, Any]) -> None:
@@ -218,7 +236,8 @@ class _Track:
             return
         if not self._guidance.is_locked:
             self._frames_at_find = self._frames
-        self._misses, self._search = 0, None
+        self._misses = 0
+        self._search = None
         self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
         trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
         self._exposure.saw(taken.share, found["snr"], "saturated" in found["flags"], trail_px / report["fwhm_px"])

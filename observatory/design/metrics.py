@@ -74,7 +74,8 @@ class Design:
 
     def time_to_detect_s(self, is_tracked: bool) -> float | None:
         """Appendix A.1, with each pixel's read noise. None for a streak fainter than the limiting magnitude."""
-        trailing_px_s, read_e2 = 0.0 if is_tracked else self.trailing_px_s, self.conditions.read_noise_e**2
+        trailing_px_s = 0.0 if is_tracked else self.trailing_px_s
+        read_e2 = self.conditions.read_noise_e**2
         gaining = (self.signal_e_s / self.conditions.needed_snr) ** 2 - trailing_px_s * self.background_e_px_s
         linear = self.signal_e_s + self.still_px * self.background_e_px_s + trailing_px_s * read_e2
         if gaining <= 0:
@@ -97,7 +98,8 @@ class Design:
         return float(self.information_rates_per_s(np.array([exposure_s or self.best_exposure_s]))[0])
 
     def to_json(self, exposure_s: float | None = None) -> dict[str, float | None]:
-        exposure_s, ifov_arcsec = exposure_s or self.best_exposure_s, self.ifov_rad * ARCSEC_PER_RAD
+        exposure_s = exposure_s or self.best_exposure_s
+        ifov_arcsec = self.ifov_rad * ARCSEC_PER_RAD
         snr = self.snr(exposure_s, is_tracked=True)
         return {
             "aperture_m": self.aperture_m,

@@ -30,7 +30,8 @@ _NUDGE = 1e-5
 
 def sensitivities(design: Design, exposure_s: float | None = None) -> list[dict[str, Any]]:
     """Each figure's slope, times the step in which that variable is usually bought. The largest in depth is first."""
-    exposure_s, rows = exposure_s or design.best_exposure_s, []
+    exposure_s = exposure_s or design.best_exposure_s
+    rows = []
 
     def figures(own: Design) -> dict[str, float]:
         return {

@@ -9,10 +9,10 @@ import numpy as np
 
 from drivers.clock.kernel import is_synchronised
 from drivers.protocols import Sensor
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.alarms import post_alarm
 from observatory.doctor.finding import Finding
-from pipeline.settings import Settings
+from pipeline.reduce.settings import Settings
 from skymodel.elements.catalog import Catalog
 from skymodel.radiometry import plate_scale_arcsec_px
 from skymodel.sky.directions import Direction
@@ -20,12 +20,15 @@ from skymodel.sky.stars import bundled_stars
 from skymodel.time.utc import format_utc
 
 _FRAMES_IN_A_NIGHT = 2000
-_FIELDS, _STARS_TO_SOLVE = 300, 8
-_GOOD_SHARE, _POOR_SHARE = 0.9, 0.5
+_FIELDS = 300
+_STARS_TO_SOLVE = 8
+_GOOD_SHARE = 0.9
+_POOR_SHARE = 0.5
 
 
 def check_clock(now_tai_s: float) -> Finding:
-    detail, is_steered = f"it is {format_utc(now_tai_s, 0)}", is_synchronised()
+    detail = f"it is {format_utc(now_tai_s, 0)}"
+    is_steered = is_synchronised()
     if is_steered:
         return Finding("clock", "ok", f"{detail}, and a time daemon keeps it")
     doubt = "the system does not say whether it is kept right" if is_steered is None else "nothing keeps it right"
@@ -39,7 +42,8 @@ def check_disk(config: Config, sensor: Sensor) -> Finding:
             free_gb = shutil.disk_usage(folder).free / 1e9
     except OSError as error:
         return Finding("disk", "fault", f"{folder} cannot be written ({error.strerror})", "change service.data_dir")
-    spare_gb, frame_gb = free_gb - config.safety.min_free_gb, 2e-9 * sensor.width_px * sensor.height_px
+    spare_gb = free_gb - config.safety.min_free_gb
+    frame_gb = 2e-9 * sensor.width_px * sensor.height_px
     detail = f"{free_gb:.1f} GB free in {folder}"
     detail += f", room for {max(spare_gb, 0) / frame_gb:.0f} frames" if frame_gb else ""
     if spare_gb > _FRAMES_IN_A_NIGHT * frame_gb:
@@ -61,11 +65,13 @@ def check_elements(catalog: Catalog, now_tai_s: float) -> Finding:
 def check_stars(config: Config, settings: Settings, sensor: Sensor) -> Finding:
     """Over fields spread evenly across the sky that the site can see."""
     scale_deg = plate_scale_arcsec_px(sensor.pixel_um, config.telescope.focal_length_mm) / 3600
-    width_deg, height_deg = sensor.width_px * scale_deg, sensor.height_px * scale_deg
+    width_deg = sensor.width_px * scale_deg
+    height_deg = sensor.height_px * scale_deg
     field = f"a field of {width_deg:.2f} x {height_deg:.2f} degrees"
     if config.pipeline.gaia:
         return Finding("stars", "ok", f"{field}; Gaia tiles are fetched as they are needed, which takes the network")
-    catalog, reach_deg = settings.stars or bundled_stars(), 90 - config.observing.min_elevation_deg
+    catalog = settings.stars or bundled_stars()
+    reach_deg = 90 - config.observing.min_elevation_deg
     low, high = np.sin(np.radians(np.clip(config.site.latitude_deg + np.array([-reach_deg, reach_deg]), -90, 90)))
     centres = zip(
         np.arange(_FIELDS) * 137.508 % 360, np.degrees(np.arcsin(np.linspace(low, high, _FIELDS))), strict=True

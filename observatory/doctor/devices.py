@@ -11,7 +11,7 @@ from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.mount_frame import is_same_site
 from drivers.protocols import Camera, FilterWheel, Focuser, Mount, Roof, TimeSource, Weather
 from drivers.readout import filter_index
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.equipment import Equipment, Watch
 from observatory.control.imaging import Imaging
 from observatory.control.telescope import Telescope
@@ -25,7 +25,10 @@ _MEANS = {"offset-rates": "tracks by offset rates", "axis-rates": "tracks by axi
 
 class DeviceChecks:
     def __init__(self, config: Config, clock: Clock, equipment: Equipment, may_expose: bool) -> None:
-        self._config, self._clock, self._equipment, self._may_expose = config, clock, equipment, may_expose
+        self._config = config
+        self._clock = clock
+        self._equipment = equipment
+        self._may_expose = may_expose
 
     async def of(self, watch: Watch[Any, Any]) -> list[Finding]:
         checks: dict[str, Callable[[str, Any], _Findings]] = {
@@ -39,7 +42,8 @@ class DeviceChecks:
             "gps": self._time_source,
             "time_server": self._time_source,
         }
-        findings, name = [], watch.name
+        findings = []
+        name = watch.name
         try:
             await watch.device.connect()
             async for finding in checks[name](name, watch.device):
@@ -53,7 +57,8 @@ class DeviceChecks:
         return findings
 
     def of_the_whole(self) -> list[Finding]:
-        config, findings = self._config, []
+        config = self._config
+        findings = []
         simulated = [name for name, table in config.device_tables.items() if table.driver == "simulated"]
         if config.has_real_devices and simulated:
             detail = f"simulated beside real devices: {', '.join(simulated)}"
@@ -67,7 +72,8 @@ class DeviceChecks:
         return findings
 
     async def _mount(self, name: str, mount: Mount) -> _Findings:
-        config, limits = self._config, mount.limits
+        config = self._config
+        limits = mount.limits
         telescope, status = Telescope(config, self._clock, self._equipment.mount, None), await mount.status()
         azimuth_deg, elevation_deg = azimuth_elevation_deg(telescope.local(status.direction, status.tai_s))
         here = f"[{azimuth_deg:.0f}, {elevation_deg:.0f}]"
@@ -95,7 +101,9 @@ class DeviceChecks:
         return bool(abs(dec_deg) < _SOLSTICE_DEG + self._config.safety.sun_keep_out_deg)
 
     async def _camera(self, name: str, camera: Camera) -> _Findings:
-        config, imaging, facts = self._config, Imaging(self._config, self._equipment), []
+        config = self._config
+        imaging = Imaging(self._config, self._equipment)
+        facts = []
         if self._may_expose:
             await camera.configure(config.camera.readout)
             asked_tai_s = self._clock.now_tai_s()
@@ -112,7 +120,8 @@ class DeviceChecks:
             yield Finding(name, "fault", "it has no cooler that can be set", "leave camera.temperature_c out")
 
     async def _roof(self, name: str, roof: Roof) -> _Findings:
-        state, can_hit = await roof.state(), self._equipment.roof_can_hit_telescope
+        state = await roof.state()
+        can_hit = self._equipment.roof_can_hit_telescope
         rule = "moves only over a parked mount" if can_hit else "closes without waiting for the mount"
         yield Finding(name, "ok", f"{'a dome' if roof.can_rotate else 'a roof'}, {state}; it {rule}")
         if state == "ajar":

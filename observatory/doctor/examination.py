@@ -8,7 +8,8 @@ from pathlib import Path
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
 from drivers.protocols import UNKNOWN_SENSOR, Sensor
-from observatory.config import Config
+from observatory.config.file import Config
+from observatory.config.wiring import build_devices
 from observatory.control.equipment import Equipment
 from observatory.control.safety import recalled_stop
 from observatory.doctor.computer import (
@@ -23,22 +24,24 @@ from observatory.doctor.devices import DeviceChecks
 from observatory.doctor.finding import Finding
 from observatory.doctor.network import check_network
 from observatory.doctor.trial import Trial
-from observatory.launch import clock_for, run_until_signalled
-from observatory.locating import located
 from observatory.processing.pipeline_settings import pipeline_settings
 from observatory.simulation.rig import simulated_observatory
+from observatory.startup.launch import clock_for, run_until_signalled
+from observatory.startup.locating import located
 from observatory.store.backends import DiskError, FolderInUse
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
 from observatory.store.reading import has_database
 from observatory.updates.fetching import kept_files
-from observatory.wiring import build_devices
 from skymodel.elements.catalog import Catalog, read_catalog
 from skymodel.errors import InputError
 
 
 def examine(config: Config, may_move: bool) -> list[Finding]:
-    findings, database, is_serving, service = [], None, False, config.service
+    findings = []
+    database = None
+    is_serving = False
+    service = config.service
     with ExitStack() as stack:
         # Holding the data folder keeps `serve` from starting meanwhile.
         try:

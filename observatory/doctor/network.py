@@ -2,7 +2,7 @@
 
 import asyncio
 
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.doctor.finding import Finding
 from observatory.network.broker import LinkDown
 from observatory.network.messages import Report, site_topic

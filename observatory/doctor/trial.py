@@ -8,12 +8,14 @@ from drivers.axes import local_vectors
 from observatory.control.chores.pointing_run import solve_field
 from observatory.control.chores.roster import Chore
 from observatory.doctor.finding import Finding
-from observatory.race import race
-from observatory.service import Observatory
+from observatory.runtime.race import race
+from observatory.service.observatory import Observatory
 from skymodel.sky.directions import SkyRate
 
 _FIELD_DEG = (270.0, 60.0)
-_RATE, _RATE_S, _RATE_TOLERANCE = SkyRate(-100.0, 100.0), 3.0, 0.2
+_RATE = SkyRate(-100.0, 100.0)
+_RATE_S = 3.0
+_RATE_TOLERANCE = 0.2
 _SCALE_TOLERANCE = 0.02
 _HEAR_FROM_ALL_S = 5.0
 
@@ -22,7 +24,8 @@ class Trial(Chore):
     name = "trial"
 
     def __init__(self, observatory: Observatory) -> None:
-        self._observatory, self._rig = observatory, observatory.tracking
+        self._observatory = observatory
+        self._rig = observatory.tracking
         self.findings: list[Finding] = []
         self._is_due = True
         observatory.roster.chores[:] = [self]
@@ -66,7 +69,8 @@ class Trial(Chore):
             fix = "take off the lens cap, focus, and check telescope.focal_length_mm"
             self.findings.append(Finding("pointing", "fault", f"the frame was not solved: {cause}", fix))
             return
-        off_arcmin, plate = 60 * pose.direction.separation_deg(reduction.plate.centre), reduction.plate
+        off_arcmin = 60 * pose.direction.separation_deg(reduction.plate.centre)
+        plate = reduction.plate
         detail = (
             f"the field is {off_arcmin:.1f}' from where the mount believes; stars are {reduction.shape.fwhm_px:.1f} px"
         )
@@ -82,7 +86,8 @@ class Trial(Chore):
             )
 
     async def _follow(self) -> None:
-        telescope, clock = self._rig.telescope, self._rig.clock
+        telescope = self._rig.telescope
+        clock = self._rig.clock
         share = min(1.0, 0.3 * 3600 * telescope.limits.max_tracking_rate_deg_s / _RATE.speed_arcsec_s)
         wanted = share * np.array([_RATE.east_arcsec_s, _RATE.north_arcsec_s])
         await telescope.mount.follow(SkyRate(*wanted.tolist()), None, 2 * _RATE_S)

@@ -7,23 +7,27 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.network.offers import Bidder, Offer, SiteNow, joint_offer
 from observatory.planning.night_plan import Circumstances, Plan, plan_night, sum_up, wishes_of
-from observatory.planning.outlook import Outlook
-from observatory.planning.task import INTERRUPTED, Request, Task
-from observatory.planning.wishes import Wish, visits_left
+from observatory.planning.requests import ObservationRequest, visits_left
+from observatory.planning.visibility_cache import VisibilityCache
 from observatory.planning.work import Work
+from observatory.records.task import INTERRUPTED, Request, Task
 from observatory.store.bookings import Booking
 from skymodel.constants import DAY_S
 from skymodel.errors import RavenwatchError
 from skymodel.time.interval import Interval
 
 SETBACKS_COUNT_S = DAY_S / 2
-_LEAD_S, _SETTLED_S = 10.0, 120.0
+_LEAD_S = 10.0
+_SETTLED_S = 120.0
 _OUTLOOK_S = 1.25 * DAY_S
-_LOYALTY, _CROWDED = 1.3, 0.01
-_CROWDED_FOR_S, _FAILED_FOR_S, _MOST_FAILURES = 1800.0, 600.0, 3
+_LOYALTY = 1.3
+_CROWDED = 0.01
+_CROWDED_FOR_S = 1800.0
+_FAILED_FOR_S = 600.0
+_MOST_FAILURES = 3
 _NAMED_SITES = 3
 _NO_SITE = "no site has joined the network yet"
 
@@ -40,7 +44,7 @@ class Allotment:
 class Allotter:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._outlooks: dict[str, Outlook] = {}
+        self._outlooks: dict[str, VisibilityCache] = {}
 
     def allot(
         self,
@@ -55,12 +59,19 @@ class Allotter:
         if not (sites and tasks):
             return Allotment(plan=Plan(waiting={task.id: _NO_SITE for task in tasks}))
         start_tai_s = now_tai_s + _LEAD_S + max(site.profile.limits.changeover_s for site in sites)
-        horizon, outlooks = Interval(start_tai_s, start_tai_s + DAY_S), {}
+        horizon = Interval(start_tai_s, start_tai_s + DAY_S)
+        outlooks = {}
         for site in sites:
-            outlook = self._outlooks.get(site.name)
-            is_good = outlook and outlook.limits == site.profile.limits and outlook.span.overlap(horizon) == horizon
+            visibility_cache = self._outlooks.get(site.name)
+            is_good = (
+                visibility_cache
+                and visibility_cache.limits == site.profile.limits
+                and visibility_cache.span.overlap(horizon) == horizon
+            )
             span = Interval(now_tai_s, now_tai_s + _OUTLOOK_S)
-            outlooks[site.name] = outlook if outlook and is_good else Outlook(span, site.profile.limits)
+            outlooks[site.name] = (
+                visibility_cache if visibility_cache and is_good else VisibilityCache(span, site.profile.limits)
+            )
         self._outlooks = outlooks
         return _Round(self._config, work, sites, outlooks, setbacks, horizon, now_tai_s).run(tasks, held)
 
@@ -70,21 +81,23 @@ class _Round:
     config: Config
     work: Work
     sites: Sequence[SiteNow]
-    outlooks: dict[str, Outlook]
+    outlooks: dict[str, VisibilityCache]
     setbacks: Sequence[Booking]
     horizon: Interval
     now_tai_s: float
     result: Allotment = field(default_factory=Allotment)
 
     def run(self, tasks: list[Task], held: Sequence[Booking]) -> Allotment:
-        by_wish, setbacks = _by_wish(held), _by_wish(self.setbacks)
+        by_wish = _by_wish(held)
+        setbacks = _by_wish(self.setbacks)
         surveys = [task for task in tasks if task.request.purpose == "survey"]
         wishes = self._wishes([task for task in tasks if task not in surveys], self.sites[0], self.result.plan)
         bidders = self._bidders(wishes)
 
         def turn(number: int) -> tuple[float, ...]:
             """Those with the least choice of time go first."""
-            wish, worth = wishes[number], max((own.best_worth(number) for own in bidders.values()), default=0)
+            wish = wishes[number]
+            worth = max((own.best_worth(number) for own in bidders.values()), default=0)
             return wish.task.request.urgent, self._wants_views(wish), wish.elements.is_low_orbit, worth
 
         keys = [(wish.task.id, wish.elements.norad_id) for wish in wishes]
@@ -107,13 +120,14 @@ class _Round:
         settings = self.config.planning.model_copy(update={"follow_up_share": float(site.profile.takes_follow_ups)})
         return Circumstances(site.profile.instrument, settings, self.work.knowledge, self.work.progress)
 
-    def _wishes(self, tasks: Sequence[Task], site: SiteNow, plan: Plan) -> list[Wish]:
-        span, given = Interval(self.now_tai_s, self.horizon.end_tai_s), self._given(site)
+    def _wishes(self, tasks: Sequence[Task], site: SiteNow, plan: Plan) -> list[ObservationRequest]:
+        span = Interval(self.now_tai_s, self.horizon.end_tai_s)
+        given = self._given(site)
         return [
             w for task in tasks for w in wishes_of(task, self.work.catalog, span, self.outlooks[site.name], given, plan)
         ]
 
-    def _bidders(self, wishes: Sequence[Wish], sites: Sequence[SiteNow] = ()) -> dict[str, Bidder]:
+    def _bidders(self, wishes: Sequence[ObservationRequest], sites: Sequence[SiteNow] = ()) -> dict[str, Bidder]:
         bidders = {}
         for site in sites or self.sites:
             try:
@@ -122,10 +136,10 @@ class _Round:
                 logging.getLogger(__name__).warning("Site %s cannot be planned for: %s", site.name, error)
         return bidders
 
-    def _wants_views(self, wish: Wish) -> bool:
+    def _wants_views(self, wish: ObservationRequest) -> bool:
         return wish.task.request.purpose != "orbit" and wish.knowledge.needs_more_views
 
-    def _is_settled(self, wish: Wish, held: Sequence[Booking]) -> bool:
+    def _is_settled(self, wish: ObservationRequest, held: Sequence[Booking]) -> bool:
         """What is under way or about to be stays where it is, as does a simultaneous view that still stands."""
         heard = {site.name for site in self.sites if not site.is_silent}
         standing = [own for own in held if own.site in heard and own.span and own.state != "waiting"]
@@ -150,9 +164,15 @@ class _Round:
         return (_CROWDED if is_full else 1.0) * (_LOYALTY if own else 1.0)
 
     def _place(
-        self, wish: Wish, number: int, bidders: dict[str, Bidder], held: Sequence[Booking], setbacks: Sequence[Booking]
+        self,
+        wish: ObservationRequest,
+        number: int,
+        bidders: dict[str, Bidder],
+        held: Sequence[Booking],
+        setbacks: Sequence[Booking],
     ) -> None:
-        task, request = wish.task, wish.task.request
+        task = wish.task
+        request = wish.task.request
         failures = [own for own in setbacks if own.state == "failed" and not own.together]
         if not task.is_series and len(failures) >= _MOST_FAILURES:
             last = max(failures, key=lambda own: own.closed_tai_s or 0)
@@ -221,8 +241,10 @@ class _Round:
         tasks = [task for task in tasks if task.id not in {*plan.waiting, *plan.expired, *plan.finished}]
         reasons = defaultdict(list)
         for site in self.sites if tasks else ():
-            outlook = self.outlooks[site.name]
-            own = plan_night(tasks, self.work.catalog, self.horizon, outlook.limits, self._given(site), outlook)
+            visibility_cache = self.outlooks[site.name]
+            own = plan_night(
+                tasks, self.work.catalog, self.horizon, visibility_cache.limits, self._given(site), visibility_cache
+            )
             for task in tasks:
                 reason = (
                     own.waiting.get(task.id) or own.expired.get(task.id) or "it has lately failed or been cancelled"
@@ -245,7 +267,7 @@ def _by_wish(bookings: Sequence[Booking]) -> dict[tuple[int, int | None], list[B
     return by_wish
 
 
-def _request_for(wish: Wish, offer: Offer) -> Request:
+def _request_for(wish: ObservationRequest, offer: Offer) -> Request:
     """A standing task goes on standing at its site, so that it outlasts the link."""
     asked = wish.task.request
     request = asked.visit_to(wish.elements.norad_id)

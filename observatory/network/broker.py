@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol
 from drivers.clock.protocol import Clock
 from skymodel.errors import RavenwatchError
 
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.5, 10.0
+_FIRST_RETRY_S = 0.5
+_LONGEST_RETRY_S = 10.0
 _log = logging.getLogger(__name__)
 
 
@@ -47,7 +48,9 @@ class Broker(Protocol):
 
 class Link:
     def __init__(self, broker: Broker, client_id: str, is_durable: bool = False) -> None:
-        self._broker, self._client_id, self._is_durable = broker, client_id, is_durable
+        self._broker = broker
+        self._client_id = client_id
+        self._is_durable = is_durable
         self.clock = broker.clock
         self.fault: str | None = "not connected yet"
         self._changed_tai_s = self.clock.now_tai_s()

@@ -7,23 +7,24 @@ from collections.abc import Collection
 from functools import partial
 
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.network.allotment import SETBACKS_COUNT_S, Allotment, Allotter
 from observatory.network.messages import Orders, Stop
 from observatory.network.orders import orders_by_site
 from observatory.network.outcomes import give_up_on_silent, placing_of
 from observatory.network.registry import Registry
-from observatory.planning.task import UNFINISHED, UNSTARTED
 from observatory.planning.work import Work, open_work
-from observatory.race import race
+from observatory.records.task import UNFINISHED, UNSTARTED
+from observatory.runtime.bus import Bus
+from observatory.runtime.race import race
 from observatory.store.bookings import Booking, add_bookings, close_bookings, open_bookings, setbacks_since
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
 from observatory.store.store import Store
 from observatory.store.tasks import Placing, move_task, place_tasks, tasks_in
 
-_REFRESH_S, _LOOK_S = 300.0, 5.0
+_REFRESH_S = 300.0
+_LOOK_S = 5.0
 _MANY_OBJECTS = 300
 _STOP_SUBJECT = "network-stop"
 
@@ -32,12 +33,18 @@ class Dispatcher:
     """`changed` is set whenever some site's orders are."""
 
     def __init__(self, config: Config, clock: Clock, store: Store, bus: Bus, registry: Registry) -> None:
-        self._clock, self._store, self._bus, self._registry = clock, store, bus, registry
-        self._allotter, self._one_at_a_time = Allotter(config), asyncio.Lock()
+        self._clock = clock
+        self._store = store
+        self._bus = bus
+        self._registry = registry
+        self._allotter = Allotter(config)
+        self._one_at_a_time = asyncio.Lock()
         self._work: Work | None = None
         self._orders: dict[str, Orders] = {}
-        self._planned_tai_s, self._planned_for = 0.0, list[object]()
-        self.changed, self.is_outdated = asyncio.Event(), asyncio.Event()
+        self._planned_tai_s = 0.0
+        self._planned_for = list[object]()
+        self.changed = asyncio.Event()
+        self.is_outdated = asyncio.Event()
         stored = store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("stop")
         self.stop = Stop(**stored) if stored else None
 
@@ -77,8 +84,11 @@ class Dispatcher:
     async def replan(self) -> None:
         async with self._one_at_a_time:
             self.is_outdated.clear()
-            sites, standing, now_tai_s = self._registry.sites(), self._standing(), self._clock.now_tai_s()
-            heard, names = {own.name for own in sites if not own.is_silent}, [own.name for own in sites]
+            sites = self._registry.sites()
+            standing = self._standing()
+            now_tai_s = self._clock.now_tai_s()
+            heard = {own.name for own in sites if not own.is_silent}
+            names = [own.name for own in sites]
             await self._store.write(partial(_tidy, heard=heard, names=names))
 
             def gather(session: Session) -> tuple[Work, list[Booking], list[Booking]]:
@@ -90,7 +100,8 @@ class Dispatcher:
             allotment = await self._clock.offload(allotting)
             await self._store.write(partial(_record, allotment=allotment, names=names))
             self._issue(await self._store.read(partial(orders_by_site, names=names)))
-            self._planned_tai_s, self._planned_for = now_tai_s, standing
+            self._planned_tai_s = now_tai_s
+            self._planned_for = standing
 
     def _issue(self, orders: dict[str, Orders]) -> None:
         sealed = {name: own.sealed(self.stop) for name, own in orders.items()}
@@ -113,7 +124,8 @@ def _close_what_is_over(session: Session, names: Collection[str]) -> None:
 
 def _record(session: Session, allotment: Allotment, names: Collection[str]) -> None:
     """A site may have begun a booking while the plan was being made; then it keeps it."""
-    plan, withdrawn = allotment.plan, set(allotment.withdrawn)
+    plan = allotment.plan
+    withdrawn = set(allotment.withdrawn)
     begun = {task.id for task in tasks_in(session, ("running", "reducing"))}
     close_bookings(
         session, [own.id for own in open_bookings(session) if own.id in withdrawn and own.task_id not in begun]
@@ -124,7 +136,8 @@ def _record(session: Session, allotment: Allotment, names: Collection[str]) -> N
     for task_id in plan.finished:
         move_task(session, task_id, UNSTARTED, "done")
     _close_what_is_over(session, names)
-    by_task, placings = defaultdict(list), []
+    by_task = defaultdict(list)
+    placings = []
     for booking in open_bookings(session):
         by_task[booking.task_id].append(booking)
     for task in tasks_in(session, UNSTARTED):

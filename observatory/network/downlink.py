@@ -7,13 +7,13 @@ from functools import partial
 
 from sqlalchemy.exc import StatementError
 
+from observatory.config.network import NAME_PATTERN
 from observatory.network.broker import Connection, Message
 from observatory.network.dispatcher import Dispatcher
 from observatory.network.messages import Receipt, Report, Status, site_topic
 from observatory.network.outcomes import bookmark_of, take_report
 from observatory.network.registry import Registry
-from observatory.network.settings import NAME_PATTERN
-from observatory.race import all_of
+from observatory.runtime.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.store import Store
 from skymodel.errors import InputError
@@ -23,7 +23,9 @@ _log = logging.getLogger(__name__)
 
 class Downlink:
     def __init__(self, store: Store, registry: Registry, dispatcher: Dispatcher) -> None:
-        self._store, self._registry, self._dispatcher = store, registry, dispatcher
+        self._store = store
+        self._registry = registry
+        self._dispatcher = dispatcher
         self._sent: dict[str, str] = {}
 
     async def converse(self, connection: Connection) -> None:
@@ -45,7 +47,8 @@ class Downlink:
                 _log.warning("A message on %r is ignored: %s", message.topic, error)
 
     async def _take_status(self, _: Connection, name: str, message: Message) -> None:
-        status, orders = Status.read(message.payload), self._dispatcher.orders_for(name)
+        status = Status.read(message.payload)
+        orders = self._dispatcher.orders_for(name)
         if orders is None:
             self._dispatcher.is_outdated.set()
         elif orders.digest != status.orders:

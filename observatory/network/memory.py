@@ -21,11 +21,13 @@ class MemoryBroker:
 
     @asynccontextmanager
     async def connect(self, client_id: str, is_durable: bool = False) -> AsyncIterator[Connection]:
-        connection, earlier = _MemoryConnection(self), self._clients.get(client_id)
+        connection = _MemoryConnection(self)
+        earlier = self._clients.get(client_id)
         if earlier:
             earlier.close()
         if earlier and is_durable:
-            connection.filters, connection.inbox = earlier.filters, earlier.inbox
+            connection.filters = earlier.filters
+            connection.inbox = earlier.inbox
         self._clients[client_id] = connection
         try:
             yield connection
@@ -47,7 +49,9 @@ class MemoryBroker:
 
 class _MemoryConnection:
     def __init__(self, broker: MemoryBroker) -> None:
-        self._broker, self._is_open, self._has_news = broker, True, asyncio.Event()
+        self._broker = broker
+        self._is_open = True
+        self._has_news = asyncio.Event()
         self.filters: set[str] = set()
         self.inbox: deque[Message] = deque(maxlen=_QUEUED_MESSAGES)
 

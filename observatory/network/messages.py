@@ -7,10 +7,10 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from drivers.protocols import MountLimits
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
 from observatory.planning.instrument import Instrument
-from observatory.planning.task import Request, TaskState
 from observatory.planning.windows import Limits
+from observatory.records.task import Request, TaskState
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError
@@ -141,7 +141,8 @@ class Profile(Wire):
 
     @model_validator(mode="after")
     def _can_be_planned_for(self) -> Self:
-        mount, own = self.mount, self.instrument
+        mount = self.mount
+        own = self.instrument
         sizes = (mount.slew_rate_deg_s, mount.acceleration_deg_s2, own.photometer.aperture_m, own.field_deg)
         if not (min(sizes) > 0 and 0 < self.limits.changeover_s < _SLOWEST_CHANGEOVER_S):
             raise ValueError("its mount's rates, its aperture and its field must be above zero")

@@ -12,14 +12,18 @@ import aiomqtt
 
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
+from observatory.config.network import PASSWORD_VARIABLE, NetworkConfig
 from observatory.network.broker import Connection, LinkDown, Message
-from observatory.network.settings import PASSWORD_VARIABLE, NetworkConfig
 from skymodel.errors import InputError
 from skymodel.files.text import read_secret
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_KEEPALIVE_S, _CONNECTING_S, _SENDING_S, _LEAVING_S = 20, 10.0, 60.0, 2.0
-_QUEUED_MESSAGES, _FILTERS_AT_A_TIME = 10_000, 100
+_KEEPALIVE_S = 20
+_CONNECTING_S = 10.0
+_SENDING_S = 60.0
+_LEAVING_S = 2.0
+_QUEUED_MESSAGES = 10_000
+_FILTERS_AT_A_TIME = 100
 # The library logs what it also raises.
 _silent = logging.getLogger("ravenwatch.mqtt")
 _silent.setLevel(logging.CRITICAL)
@@ -29,7 +33,8 @@ class MqttBroker:
     def __init__(self, config: NetworkConfig) -> None:
         assert config.broker
         self.clock: Clock = SystemClock()
-        self._host, self._port = str(config.broker.host).strip("[]"), config.broker.port or _PORTS[config.broker.scheme]
+        self._host = str(config.broker.host).strip("[]")
+        self._port = config.broker.port or _PORTS[config.broker.scheme]
         file = config.password_file
         self._password = read_secret(file) if file else os.environ.get(PASSWORD_VARIABLE)
         self._username = config.username or (config.name if config.role == "site" else config.role)

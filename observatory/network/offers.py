@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
+from observatory.config.planning import PlanningConfig
 from observatory.network.messages import Profile
-from observatory.planning.line import DURATION, EARLIEST, JOB, LATEST, WORTH
 from observatory.planning.options import weigh_options
-from observatory.planning.outlook import Outlook
-from observatory.planning.settings import PlanningConfig
-from observatory.planning.wishes import Wish
+from observatory.planning.requests import ObservationRequest
+from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, WORTH
+from observatory.planning.visibility_cache import VisibilityCache
 from skymodel.arrays import Array, length
 from skymodel.time.interval import Interval
 
-_CELL_S, _SHORTEST_S = 10.0, 30.0
+_CELL_S = 10.0
+_SHORTEST_S = 30.0
 _DISTINCT_VIEW_KM = 200.0
-_HELD_UP, _SILENT = 0.3, 0.05
+_HELD_UP = 0.3
+_SILENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,29 @@ class Bidder:
     """One site's options for the next visit of each wish, best first, and the times that it has given away."""
 
     def __init__(
-        self, site: SiteNow, wishes: Sequence[Wish], horizon: Interval, outlook: Outlook, settings: PlanningConfig
+        self,
+        site: SiteNow,
+        wishes: Sequence[ObservationRequest],
+        horizon: Interval,
+        visibility_cache: VisibilityCache,
+        settings: PlanningConfig,
     ) -> None:
-        self.site, self._horizon, self._half_life_s = site, horizon, 3600 * settings.half_life_h
-        self._gap_s, self._taken = outlook.limits.changeover_s, list[Interval]()
+        self.site = site
+        self._horizon = horizon
+        self._half_life_s = 3600 * settings.half_life_h
+        self._gap_s = visibility_cache.limits.changeover_s
+        self._taken = list[Interval]()
         self._options: dict[int, Array] = {}
         self.take(Interval(0.0, site.ready_tai_s or 0.0))
         for span in site.busy:
             self.take(span)
-        prospects, instrument = outlook.prospects([wish.sight for wish in wishes]), site.profile.instrument
-        if options := weigh_options(wishes, prospects, horizon, None, [], instrument, outlook.limits, settings):
-            table, owners = options.problem.options[1:].copy(), options.wishes[options.rows]
+        prospects = visibility_cache.prospects([wish.sight for wish in wishes])
+        instrument = site.profile.instrument
+        if options := weigh_options(
+            wishes, prospects, horizon, None, [], instrument, visibility_cache.limits, settings
+        ):
+            table = options.problem.options[1:].copy()
+            owners = options.wishes[options.rows]
             table[:, [EARLIEST, LATEST]] += horizon.start_tai_s
             table[:, WORTH] *= _SILENT if site.is_silent else _HELD_UP if site.ready_tai_s else 1.0
             numbers, firsts = np.unique(owners, return_index=True)
@@ -76,7 +90,8 @@ class Bidder:
 
     def take(self, span: Interval) -> None:
         """With time to slew on either side. Spans that touch become one."""
-        start, end = span.start_tai_s - self._gap_s, span.end_tai_s + self._gap_s
+        start = span.start_tai_s - self._gap_s
+        end = span.end_tai_s + self._gap_s
         first = bisect.bisect_left(self._taken, start, key=lambda own: own.end_tai_s)
         last = bisect.bisect_right(self._taken, end, key=lambda own: own.start_tai_s)
         edges = [start, end, *(edge for own in self._taken[first:last] for edge in own)]
@@ -92,7 +107,8 @@ class Bidder:
 
     def worth_per_s(self, number: int) -> Array:
         """In each cell of the horizon that the site is free for, and could see the object through."""
-        start_tai_s, rates = self._horizon.start_tai_s, np.zeros(int(self._horizon.duration_s / _CELL_S))
+        start_tai_s = self._horizon.start_tai_s
+        rates = np.zeros(int(self._horizon.duration_s / _CELL_S))
         for earliest, latest, duration_s, worth in self._options[number].tolist() if number in self._options else ():
             cells = rates[
                 int(np.ceil((earliest - start_tai_s) / _CELL_S)) : int((latest + duration_s - start_tai_s) / _CELL_S)
@@ -116,7 +132,8 @@ def joint_offer(
             apart.append(bidder)
     if min(len(apart), most_views) < 2:
         return None
-    rates, offers = np.array([own.worth_per_s(number) for own in apart]), []
+    rates = np.array([own.worth_per_s(number) for own in apart])
+    offers = []
     # A window may be shorter than the task, so the longest that each number of sites share is tried too.
     shared_s = [_CELL_S * _longest_run((rates > 0).sum(axis=0) >= count) for count in range(2, most_views + 1)]
     for span_s in {min(max(own_s, _SHORTEST_S), duration_s) for own_s in (duration_s / 2, duration_s, *shared_s)}:

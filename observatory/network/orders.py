@@ -7,7 +7,7 @@ from dataclasses import replace
 from sqlalchemy import select
 
 from observatory.network.messages import Orders
-from observatory.planning.task import UNFINISHED, UNSTARTED, Task
+from observatory.records.task import UNFINISHED, UNSTARTED, Task
 from observatory.store.bookings import Booking, open_bookings
 from observatory.store.elements import add_element_sets, catalog_of, models_of, names_of, set_model
 from observatory.store.schema import tasks
@@ -37,11 +37,13 @@ def orders_by_site(session: Session, names: Collection[str]) -> dict[str, Orders
 
 def coming_visits(session: Session) -> list[Task]:
     """The next of each series' objects, as the task that it will be."""
-    series, visits = {task.id: task for task in tasks_in(session, UNSTARTED) if task.is_series}, dict[str, Task]()
+    series = {task.id: task for task in tasks_in(session, UNSTARTED) if task.is_series}
+    visits = dict[str, Task]()
     held = [own for own in open_bookings(session) if own.task_id in series and own.state == "scheduled" and own.span]
     names = names_of(session, (own.member for own in held if own.member is not None))
     for booking in held:
-        task, key = series[booking.task_id], booking.together or booking.id
+        task = series[booking.task_id]
+        key = booking.together or booking.id
         if booking.member is not None:
             task = replace(task, request=task.request.visit_to(booking.member), name=names.get(booking.member))
         sites = {**(visits[key].sites if key in visits else {}), booking.site: {}}

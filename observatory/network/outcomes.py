@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from observatory.network.messages import Outcome, Report
-from observatory.planning.task import INTERRUPTED, UNFINISHED, UNPLANNED, UNSTARTED, Task, TaskState
+from observatory.records.task import INTERRUPTED, UNFINISHED, UNPLANNED, UNSTARTED, Task, TaskState
 from observatory.store.bookings import Booking, booking_by_id, open_bookings, save_booking
 from observatory.store.elements import add_element_sets, model_of, set_model
 from observatory.store.measurements import add_measurements
@@ -41,7 +41,8 @@ def take_report(session: Session, site: str, report: Report) -> tuple[str, bool]
         except InputError as error:
             logging.getLogger(__name__).warning("%s", error)
     add_measurements(session, [point.measurement() for point in report.measurements])
-    is_news, task_ids = False, set()
+    is_news = False
+    task_ids = set()
     # A visit comes before the end of its series.
     for outcome in sorted(report.outcomes, key=lambda own: not own.is_visit):
         if (booking := booking_by_id(session, outcome.booking)) and booking.site == site:
@@ -66,7 +67,8 @@ def placing_of(task: Task, bookings: Sequence[Booking]) -> Placing | None:
 
 
 def _take_outcome(session: Session, booking: Booking, outcome: Outcome) -> bool:
-    task, is_over = task_by_id(session, booking.task_id), outcome.state not in UNFINISHED
+    task = task_by_id(session, booking.task_id)
+    is_over = outcome.state not in UNFINISHED
     assert task
     # The network's own withdrawal comes back as a cancellation, which is no refusal.
     if not outcome.is_visit and booking.closed_tai_s is None and outcome.reason != UNPLANNED:
@@ -86,7 +88,8 @@ def _note_observation(session: Session, task: Task, booking: Booking, outcome: O
     has_begun = outcome.state in ("running", "reducing", "done") or (outcome.frames and outcome.state not in UNSTARTED)
     entry = outcome.model_dump(include={"state", "reason", "span_tai_s", "forecast", "frames", "measurements"})
     if task.is_series:
-        key, member = booking.together or f"{booking.id}/{outcome.task_id}", outcome.member or booking.member
+        key = booking.together or f"{booking.id}/{outcome.task_id}"
+        member = outcome.member or booking.member
         if visits := tasks_where(session, tasks.c.booking == key):
             task = visits[0]
         elif has_begun and member is not None:
@@ -105,7 +108,8 @@ def _sum_up(session: Session, task: Task, seen: _Seen, is_awaited: bool, lack: s
     ranked = [own for state in _BY_PRECEDENCE for own in seen.values() if own.get("state") == state]
     columns: dict[str, Any] = {}
     if ranked and task.state not in ("done", "cancelled"):
-        lead, spans = ranked[0], [own["span_tai_s"] for own in ranked if own["span_tai_s"]]
+        lead = ranked[0]
+        spans = [own["span_tai_s"] for own in ranked if own["span_tai_s"]]
         state = "reducing" if lead["state"] == "failed" and is_awaited else lead["state"]
         columns = {"state": state, "reason": lead["reason"], "forecast": lead["forecast"], "next_chance": None}
         columns |= {"start": min(span[0] for span in spans), "end": max(span[1] for span in spans)} if spans else {}

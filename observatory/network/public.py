@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
-from observatory.intake import parse_upload, placed, store_upload
 from observatory.network.broker import Connection
 from observatory.network.messages import checked_size, encoded, object_topic, source_topic
-from observatory.race import all_of
+from observatory.runtime.bus import Bus
+from observatory.runtime.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.estimates import all_estimates
+from observatory.store.intake import parse_upload, placed, store_upload
 from observatory.store.session import Session
 from observatory.store.signatures import signature_of
 from observatory.store.state import recall, remember
@@ -21,14 +21,18 @@ from observatory.store.store import Store
 from skymodel.errors import InputError
 from skymodel.files.json import parse_json
 
-_MESSAGE, _SUBJECT = "the message", "published"
-_RETRY_S, _GATHER_S = 2.0, 0.1
+_MESSAGE = "the message"
+_SUBJECT = "published"
+_RETRY_S = 2.0
+_GATHER_S = 0.1
 _EVENTS_PER_READ = 200
 
 
 class PublicTopics:
     def __init__(self, clock: Clock, store: Store, bus: Bus) -> None:
-        self._clock, self._store, self._bus = clock, store, bus
+        self._clock = clock
+        self._store = store
+        self._bus = bus
 
     async def converse(self, connection: Connection) -> None:
         await connection.subscribe([source_topic("+")])

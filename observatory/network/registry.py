@@ -12,7 +12,8 @@ from observatory.store.state import forget, recall_all, remember
 from observatory.store.store import Store
 
 _PREFIX = "sites/"
-_ONLINE_S, _SILENT_S = 20.0, 60.0
+_ONLINE_S = 20.0
+_SILENT_S = 60.0
 
 
 @dataclass
@@ -25,7 +26,8 @@ class Registry:
     """A site is taken for silent only while the API's own link is up, since otherwise the fault may be the API's."""
 
     def __init__(self, store: Store, link: Link) -> None:
-        self._store, self._link = store, link
+        self._store = store
+        self._link = link
         self._stored = store.database.read(_stored_profiles)
         self._known = {
             name: _Known(Status(profile=own, night=Night(state="closed"))) for name, own in self._stored.items()
@@ -70,7 +72,8 @@ class Registry:
         """Of a site that is not online, nothing is said to be known but its place."""
         rows = []
         for name, known in sorted(self._known.items()):
-            status, is_online = known.status, self._unheard_s(name) < _ONLINE_S
+            status = known.status
+            is_online = self._unheard_s(name) < _ONLINE_S
             rows.append(
                 {
                     "name": name,

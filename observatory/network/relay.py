@@ -7,15 +7,16 @@ import asyncio
 from collections.abc import Sequence
 from functools import partial
 
-from observatory.bus import Bus, Event
 from observatory.network.broker import Connection
 from observatory.network.messages import news_topic
-from observatory.race import all_of, race
+from observatory.runtime.bus import Bus, Event
+from observatory.runtime.race import all_of, race
 from observatory.store.session import Session
 from observatory.store.store import Store
 
 _TOPICS = {"inputs": ("measurement", "model", "catalog", "relearn"), "estimates": ("estimate", "alert", "signature")}
-_LOOK_S, _GATHER_S = 1.0, 0.1
+_LOOK_S = 1.0
+_GATHER_S = 0.1
 _EVENTS_PER_READ = 200
 
 
@@ -23,7 +24,10 @@ class Relay:
     """The API `makes` inputs and `takes` estimates, and a worker the other way round. Its times are real ones."""
 
     def __init__(self, store: Store, bus: Bus, makes: str, takes: str) -> None:
-        self._store, self._bus, self._makes, self._takes = store, bus, makes, takes
+        self._store = store
+        self._bus = bus
+        self._makes = makes
+        self._takes = takes
         self._is_nudged = asyncio.Event()
         self._event_id = store.database.read(Session.last_event_id)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from observatory.network.messages import Outcome, Point, Report
-from observatory.planning.task import Task
 from observatory.planning.unknown_tracks import FIRST_PROVISIONAL_ID
+from observatory.records.task import Task
 from observatory.store.elements import catalog_of, models_of
 from observatory.store.measurements import last_sequence, measurements_after
 from observatory.store.schema import measurements, tasks
@@ -17,7 +17,8 @@ from observatory.store.tasks import tasks_where
 from skymodel.measurements.record import Measurement
 from skymodel.time.utc import format_utc
 
-POINTS_PER_REPORT, _EVENTS = 500, 500
+POINTS_PER_REPORT = 500
+_EVENTS = 500
 _JOINED = "joined"
 
 

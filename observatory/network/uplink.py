@@ -4,11 +4,16 @@ import asyncio
 import logging
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from sqlalchemy import select
 
+from drivers.clock.protocol import Clock
 from estimator.signature.file import parse_signature
+from observatory.config.file import Config
+from observatory.control.alarms import Alarms
+from observatory.control.safety import Safety
+from observatory.control.sequencer import Sequencer
 from observatory.network.broker import Broker, Connection, Link, Message
 from observatory.network.messages import (
     Alarm,
@@ -26,8 +31,10 @@ from observatory.network.messages import (
 from observatory.network.orders import carry_out
 from observatory.network.reporting import POINTS_PER_REPORT, next_report, note_joining
 from observatory.planning.knowledge import Knowledge
-from observatory.planning.task import UNFINISHED
-from observatory.race import all_of, race
+from observatory.planning.planner import Planner
+from observatory.records.task import UNFINISHED
+from observatory.runtime.bus import Bus
+from observatory.runtime.race import all_of, race
 from observatory.store.backends import DiskError
 from observatory.store.estimates import estimate_of, set_estimate
 from observatory.store.frames import count_frames
@@ -35,28 +42,53 @@ from observatory.store.schema import tasks
 from observatory.store.session import Session
 from observatory.store.signatures import Contribution, Progress, set_signature, signature_of
 from observatory.store.state import recall, remember
+from observatory.store.store import Store
 from observatory.store.tasks import tasks_in
+from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.files.json import parse_json
 
-if TYPE_CHECKING:
-    from observatory.service import Observatory
-
-_STATUS_S, _ASK_S, _GATHER_S, _FOLLOW_S = 5.0, 30.0, 0.25, 5.0
-_FIRST_PATIENCE_S, _LONGEST_PATIENCE_S, _ALARM_S = 2.0, 15.0, 120.0
+_STATUS_S = 5.0
+_ASK_S = 30.0
+_GATHER_S = 0.25
+_FOLLOW_S = 5.0
+_FIRST_PATIENCE_S = 2.0
+_LONGEST_PATIENCE_S = 15.0
+_ALARM_S = 120.0
 _FOLLOWED_FOR_S = 3600.0
-_STOPPED_BY, _STOP_SUBJECT = "from the network", "network-stop"
+_STOPPED_BY = "from the network"
+_STOP_SUBJECT = "network-stop"
 _log = logging.getLogger(__name__)
 
 
+class LinkedObservatory(Protocol):
+    """The parts of a site's observatory that its uplink reads and commands."""
+
+    config: Config
+    clock: Clock
+    site: Site
+    store: Store
+    bus: Bus
+    alarms: Alarms
+    safety: Safety
+    planner: Planner
+    sequencer: Sequencer
+
+
 class Uplink:
-    def __init__(self, observatory: "Observatory", broker: Broker) -> None:
-        self._site, self._store, self._clock = observatory, observatory.store, broker.clock
+    def __init__(self, observatory: LinkedObservatory, broker: Broker) -> None:
+        self._site = observatory
+        self._store = observatory.store
+        self._clock = broker.clock
         self.name = str(observatory.config.network.name)
         self.link = Link(broker, f"site-{self.name}")
-        self._receipt, self._has_receipt = Receipt(), asyncio.Event()
-        self._answered_tai_s, self._is_caught_up = self._clock.now_tai_s(), False
-        self._orders, self._has_orders, self._digest = Orders(), asyncio.Event(), ""
+        self._receipt = Receipt()
+        self._has_receipt = asyncio.Event()
+        self._answered_tai_s = self._clock.now_tai_s()
+        self._is_caught_up = False
+        self._orders = Orders()
+        self._has_orders = asyncio.Event()
+        self._digest = ""
         self._stop_id: str | None = self._store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("id")
 
     def to_json(self) -> dict[str, Any]:
@@ -140,7 +172,8 @@ class Uplink:
                 await race(news.wait(), self._clock.sleep(_STATUS_S))
 
     async def _status(self) -> Status:
-        site, planner = self._site, self._site.planner
+        site = self._site
+        planner = self._site.planner
         profile = Profile(
             site=site.site,
             observing=Observing(**dict(site.config.observing)),
@@ -148,7 +181,8 @@ class Uplink:
             instrument=planner.instrument,
             takes_follow_ups=site.config.planning.follow_up_share > 0,
         )
-        slots, ready_tai_s = filter(None, [site.sequencer.slot, *planner.slots]), site.safety.ready_tai_s()
+        slots = filter(None, [site.sequencer.slot, *planner.slots])
+        ready_tai_s = site.safety.ready_tai_s()
         return Status(
             profile=profile,
             night=Night.model_validate(site.sequencer.to_json()),
@@ -178,7 +212,8 @@ class Uplink:
                     is_full = len(report.measurements) == POINTS_PER_REPORT
                     await self._clock.sleep(_LONGEST_PATIENCE_S if self._receipt.error else 0 if is_full else _GATHER_S)
                 elif await race(news.wait(), self._clock.sleep(_ASK_S)) == 1:
-                    bookmark, described = await self._deliver(connection, Report()), set()
+                    bookmark = await self._deliver(connection, Report())
+                    described = set()
 
     async def _deliver(self, connection: Connection, report: Report) -> str:
         """Returns the network's bookmark. While there is no answer it only asks, so as not to fill a slow link."""
@@ -188,7 +223,9 @@ class Uplink:
             await connection.publish(site_topic(self.name, "report"), report.payload)
             if await race(self._answer_to(report), self._clock.sleep(patience_s)) == 0:
                 return self._receipt.bookmark
-            report, patience_s, self._is_caught_up = Report(), min(1.5 * patience_s, _LONGEST_PATIENCE_S), False
+            report = Report()
+            patience_s = min(1.5 * patience_s, _LONGEST_PATIENCE_S)
+            self._is_caught_up = False
 
     async def _answer_to(self, report: Report) -> None:
         """A receipt for the place where the report begins is a late one, for the report before."""

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from observatory.planning.knowledge import Knowledge
-from observatory.planning.outlook import Prospect
 from observatory.planning.signatures import forecast_chances
+from observatory.planning.visibility_cache import Prospect
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
@@ -18,7 +18,10 @@ from skymodel.targets.pointing import body_from_gcrs
 from skymodel.visibility.view import view_from
 
 Source = Literal["signature", "history", "model", "sphere"]
-_SPHERE_SIGMA, _MODEL_SIGMA, _HISTORY_SIGMA, _SIGMA_PER_DEG = 2.0, 0.5, 0.15, 0.02
+_SPHERE_SIGMA = 2.0
+_MODEL_SIGMA = 0.5
+_HISTORY_SIGMA = 0.15
+_SIGMA_PER_DEG = 0.02
 _ROLLS_RAD = np.linspace(0, 2 * np.pi, 6, endpoint=False)
 _FAINTEST = 25.0
 _MOST_MODELLED = 60
@@ -39,9 +42,11 @@ def predicted_magnitudes(
     metre_sphere = sphere_magnitude(1.0, chances["range_km"], phases_deg)
     # Each source gives its magnitudes less this sphere's, which carries them to other ranges and phase angles.
     offsets = np.repeat([-5 * np.log10(_usual_diameter_m(elements)) for elements, _, _ in objects], counts)
-    sigmas, first = np.full(len(chances), _SPHERE_SIGMA), 0
+    sigmas = np.full(len(chances), _SPHERE_SIGMA)
+    first = 0
     for (elements, knowledge, prospect), count in zip(objects, counts, strict=True):
-        rows, first = slice(first, first + count), first + count
+        rows = slice(first, first + count)
+        first = first + count
         if count and knowledge.signature:
             if prospect.forecasts is None or prospect.forecasts.signature is not knowledge.signature:
                 prospect.forecasts = forecast_chances(knowledge.signature, elements, site, prospect.chances)
@@ -98,7 +103,8 @@ def _by_model(site: Site, elements: ElementSet, knowledge: Knowledge, tai_s: Arr
     fluxes = (
         Lighting(knowledge.model.facets, np.concatenate(attitudes) if attitudes else any_way, view).fluxes().sum(-1)
     )
-    mean, spread = fluxes.mean(axis=0), fluxes.std(axis=0)
+    mean = fluxes.mean(axis=0)
+    spread = fluxes.std(axis=0)
     offsets = np.minimum(magnitude_of(mean), _FAINTEST) - sphere_magnitude(1.0, view.range_km, view.phase_angle_deg)
     sigmas = np.hypot(_MODEL_SIGMA, spread / np.maximum(mean, 1e-30))
     return np.interp(tai_s, times_tai_s, offsets), np.interp(tai_s, times_tai_s, sigmas)

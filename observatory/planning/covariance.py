@@ -25,7 +25,8 @@ _SUNLIGHT_DOUBT_KM_S2 = 1e-11
 
 def first_covariances(objects: Sequence[tuple[ElementSet, KnownOrbit | None]], tai_s: Array) -> tuple[Array, Array]:
     """A Kepler state and its covariance for each object at its time: the filter's, or what elements are good for."""
-    states, covariances = np.zeros((len(objects), 6)), np.zeros((len(objects), 6, 6))
+    states = np.zeros((len(objects), 6))
+    covariances = np.zeros((len(objects), 6, 6))
     turns_rad_s = np.array([elements.mean_motion_rev_day for elements, _ in objects]) * 2 * np.pi / DAY_S
     states[:, 0] = (EARTH_GM_KM3_S2 / turns_rad_s**2) ** (1 / 3)
     states[:, 4] = states[:, 0] * turns_rad_s
@@ -37,7 +38,8 @@ def first_covariances(objects: Sequence[tuple[ElementSet, KnownOrbit | None]], t
     scatter = np.outer(across_km, [1, 1, 1, 0, 0, 0]) + np.outer(across_km * turns_rad_s, [0, 0, 0, 1, 1, 1])
     covariances += phase[:, :, None] * phase[:, None, :] + scatter[:, :, None] ** 2 * np.eye(6)
     if known := [(row, orbit) for row, (_, orbit) in enumerate(objects) if orbit and _is_closed(orbit.state)]:
-        rows, own = np.array([row for row, _ in known]), np.array([orbit.state[:6] for _, orbit in known])
+        rows = np.array([row for row, _ in known])
+        own = np.array([orbit.state[:6] for _, orbit in known])
         axes = _both_axes(own)
         moved, grown = carried(
             own,
@@ -64,7 +66,8 @@ def carried(
     )
     moved = _kepler(nudged, elapsed_s[:, None])
     slopes = _both_axes(moved[:, 0]) @ ((moved[:, 1:] - moved[:, :1]) / _NUDGES[:, None]).swapaxes(1, 2)
-    grown, span_s = slopes @ covariances @ slopes.swapaxes(1, 2), np.abs(elapsed_s)
+    grown = slopes @ covariances @ slopes.swapaxes(1, 2)
+    span_s = np.abs(elapsed_s)
     turns_rad_s = np.array([elements.mean_motion_rev_day for elements in element_sets]) * 2 * np.pi / DAY_S
     radius_km = (EARTH_GM_KM3_S2 / turns_rad_s**2) ** (1 / 3)
     round_orbits = np.column_stack([np.outer(radius_km, [1, 0, 0]), np.outer(radius_km, [0, 1, 0, 0, 0, 0, 0])])
@@ -84,7 +87,10 @@ def measure(
     covariances: Array, owners: Array, sights: Array, durations_s: Array, noises_km2: Array, keeps: bool
 ) -> Array:
     """The nats that two angles at each end of a visit give; with `keeps`, the covariances are left as after it."""
-    nats, own, row, shared = np.zeros(len(owners)), np.empty((6, 6)), np.empty(6), np.empty(6)
+    nats = np.zeros(len(owners))
+    own = np.empty((6, 6))
+    row = np.empty(6)
+    shared = np.empty(6)
     for visit in range(len(owners)):
         for i in range(6):
             for j in range(6):
@@ -127,20 +133,26 @@ def _both_axes(states: Array) -> Array:
 
 def _kepler(states: Array, elapsed_s: Array) -> Array:
     """By Lagrange's coefficients in the change of eccentric anomaly."""
-    position_km, velocity_km_s, radius_km = states[..., :3], states[..., 3:], length(states[..., :3])
+    position_km = states[..., :3]
+    velocity_km_s = states[..., 3:]
+    radius_km = length(states[..., :3])
     axis_km = 1 / (2 / radius_km - dot(velocity_km_s, velocity_km_s) / EARTH_GM_KM3_S2)
     turn_rad_s = np.sqrt(EARTH_GM_KM3_S2 / axis_km**3)
-    cosine_part, sine_part = 1 - radius_km / axis_km, dot(position_km, velocity_km_s) / (turn_rad_s * axis_km**2)
+    cosine_part = 1 - radius_km / axis_km
+    sine_part = dot(position_km, velocity_km_s) / (turn_rad_s * axis_km**2)
     mean_rad = turn_rad_s * elapsed_s
     anomaly_rad = mean_rad - sine_part
     for _ in range(30):
-        sine, cosine = np.sin(anomaly_rad), np.cos(anomaly_rad)
+        sine = np.sin(anomaly_rad)
+        cosine = np.cos(anomaly_rad)
         nearness = 1 - cosine_part * cosine + sine_part * sine
         miss_rad = anomaly_rad - cosine_part * sine + sine_part * (1 - cosine) - mean_rad
         if np.abs(miss_rad).max() < 1e-12:
             break
         anomaly_rad = anomaly_rad - np.clip(miss_rad / nearness, -0.5, 0.5)
-    f, g = 1 - axis_km / radius_km * (1 - cosine), elapsed_s + (sine - anomaly_rad) / turn_rad_s
-    f_rate, g_rate = -turn_rad_s * axis_km * sine / (nearness * radius_km), 1 - (1 - cosine) / nearness
+    f = 1 - axis_km / radius_km * (1 - cosine)
+    g = elapsed_s + (sine - anomaly_rad) / turn_rad_s
+    f_rate = -turn_rad_s * axis_km * sine / (nearness * radius_km)
+    g_rate = 1 - (1 - cosine) / nearness
     pairs = ((f, g), (f_rate, g_rate))
     return np.concatenate([a[..., None] * position_km + b[..., None] * velocity_km_s for a, b in pairs], axis=-1)

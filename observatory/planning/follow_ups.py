@@ -8,11 +8,11 @@ from typing import Any
 from sqlalchemy import select
 
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
-from observatory.planning.settings import PlanningConfig
-from observatory.planning.task import UNSTARTED, USUAL_DURATIONS_S, Request
+from observatory.config.planning import PlanningConfig
 from observatory.planning.unknown_tracks import FIRST_PROVISIONAL_ID, QUIET_S, adopt, fitted_elements, unknown_tracks
-from observatory.race import race
+from observatory.records.task import UNSTARTED, USUAL_DURATIONS_S, Request
+from observatory.runtime.bus import Bus
+from observatory.runtime.race import race
 from observatory.store.schema import events
 from observatory.store.session import Session
 from observatory.store.state import recall, remember
@@ -22,7 +22,8 @@ from skymodel.constants import DAY_S
 from skymodel.time.utc import parse_utc
 
 _SUBJECT = "follow-ups"
-_NEWS_FOR_S, _WANTED_FOR_S = 3 * DAY_S, 2 * DAY_S
+_NEWS_FOR_S = 3 * DAY_S
+_WANTED_FOR_S = 2 * DAY_S
 _FITTING_S = 1.2
 
 
@@ -38,7 +39,11 @@ class FollowUps:
     def __init__(
         self, settings: PlanningConfig, clock: Clock, store: Store, bus: Bus, replan: Callable[[], Awaitable[None]]
     ) -> None:
-        self._settings, self._clock, self._store, self._bus, self._replan = settings, clock, store, bus, replan
+        self._settings = settings
+        self._clock = clock
+        self._store = store
+        self._bus = bus
+        self._replan = replan
 
     async def run(self) -> None:
         with (
@@ -46,7 +51,8 @@ class FollowUps:
             self._bus.subscribe("measurement") as points,
             ThreadPoolExecutor(1, "follow") as executor,
         ):
-            has_alerts, look_tai_s = True, self._clock.now_tai_s()
+            has_alerts = True
+            look_tai_s = self._clock.now_tai_s()
             while True:
                 is_news = False
                 if has_alerts and len(await self._store.read(_new_alerts)):
@@ -62,15 +68,18 @@ class FollowUps:
                 if is_news:
                     await self._replan()
                 await race(alerts.wait(), points.wait(), self._clock.sleep(look_tai_s - self._clock.now_tai_s()))
-                has_alerts, seen = bool(alerts.take()), {event.data["norad_id"] for event in points.take()}
+                has_alerts = bool(alerts.take())
+                seen = {event.data["norad_id"] for event in points.take()}
                 if any(norad_id is None or norad_id >= FIRST_PROVISIONAL_ID for norad_id in seen):
                     look_tai_s = min(look_tai_s, self._clock.now_tai_s() + QUIET_S)
 
     def _answer_alerts(self, session: Session) -> bool:
         """In one transaction with the note of how far it has read, so that each alert is answered once."""
-        alerts, now_tai_s = _new_alerts(session), session.now_tai_s
+        alerts = _new_alerts(session)
+        now_tai_s = session.now_tai_s
         pending = [task.request for task in tasks_in(session, (*UNSTARTED, "running")) if task.request.cause]
-        wanted, count = {(request.norad_id, request.purpose) for request in pending}, 0
+        wanted = {(request.norad_id, request.purpose) for request in pending}
+        count = 0
         for _, alert in alerts:
             request = follow_up(alert["norad_id"], alert["kind"], now_tai_s, self._settings)
             if now_tai_s - parse_utc(alert["time"]) < _NEWS_FOR_S and (request.norad_id, request.purpose) not in wanted:

@@ -12,13 +12,16 @@ from scipy.special import entr
 from estimator.orbit.assumptions import Assumptions
 from observatory.planning.covariance import carried, first_covariances, measure
 from observatory.planning.recipes import Recipes
-from observatory.planning.wishes import Wish
+from observatory.planning.requests import ObservationRequest
 from skymodel.arrays import Array
 from skymodel.constants import ARCSEC_PER_RAD, DAY_S
 
 _USUAL_BURN_KM_S = 3e-4
-_USUAL_STEP_MAGNITUDE, _MODEL_ERROR_MAGNITUDE, _CALIBRATION_MAGNITUDE = 0.5, 0.1, 0.03
-_USUAL_RIPPLE_MAGNITUDE, _RIPPLE_S = 0.1, 60.0
+_USUAL_STEP_MAGNITUDE = 0.5
+_MODEL_ERROR_MAGNITUDE = 0.1
+_CALIBRATION_MAGNITUDE = 0.03
+_USUAL_RIPPLE_MAGNITUDE = 0.1
+_RIPPLE_S = 60.0
 _FIELD_NATS = 3.0
 
 
@@ -34,12 +37,18 @@ class Visits:
 
 
 def expected_nats(
-    wishes: Sequence[Wish], visits: Visits, chances: Array, recipes: Recipes, doubts: Array, goal_km: float
+    wishes: Sequence[ObservationRequest],
+    visits: Visits,
+    chances: Array,
+    recipes: Recipes,
+    doubts: Array,
+    goal_km: float,
 ) -> Array:
     def per_visit(values: Sequence[object]) -> Array:
         return np.asarray(values)[visits.wishes]
 
-    jobs, now_tai_s = visits.jobs, float(visits.tai_s.min())
+    jobs = visits.jobs
+    now_tai_s = float(visits.tai_s.min())
     last_tai_s = np.where(visits.ranks > 0, np.roll(visits.tai_s, 1), per_visit([wish.seen_tai_s for wish in wishes]))
     unseen_s = np.maximum(visits.tai_s - last_tai_s, 60.0)
     changed = -np.expm1(-unseen_s * per_visit([w.knowledge.changes_per_s(w.elements, now_tai_s) for w in wishes]))
@@ -73,7 +82,7 @@ def expected_nats(
     return np.asarray(np.nan_to_num(np.where((purposes == "survey")[jobs], field[jobs], nats)))
 
 
-def _mode_entropy(wish: Wish) -> float:
+def _mode_entropy(wish: ObservationRequest) -> float:
     knowledge = wish.knowledge
     if knowledge.probabilities and knowledge.mode != "unexplained":
         return float(entr(list(knowledge.probabilities.values())).sum())
@@ -81,16 +90,19 @@ def _mode_entropy(wish: Wish) -> float:
     return float(np.log(max(modes, 2))) if knowledge.mode in ("undetermined", "unexplained") else 0.0
 
 
-def _orbit_nats(wishes: Sequence[Wish], visits: Visits, chances: Array, noises_km2: Array) -> Array:
+def _orbit_nats(wishes: Sequence[ObservationRequest], visits: Visits, chances: Array, noises_km2: Array) -> Array:
     """A later visit of a standing task starts from what the one before will have taught."""
-    sights, durations_s = chances["sights"].copy(), chances["duration_s"].copy()
-    states, covariances = np.zeros((len(visits.ranks), 6)), np.zeros((len(visits.ranks), 6, 6))
+    sights = chances["sights"].copy()
+    durations_s = chances["duration_s"].copy()
+    states = np.zeros((len(visits.ranks), 6))
+    covariances = np.zeros((len(visits.ranks), 6, 6))
     rows = np.flatnonzero(visits.ranks == 0)
     objects = [(wishes[wish].elements, wishes[wish].knowledge.orbit) for wish in visits.wishes[rows].tolist()]
     states[rows], covariances[rows] = first_covariances(objects, visits.tai_s[rows])
     for rank in range(1, visits.ranks.max() + 1):
         rows = np.flatnonzero(visits.ranks == rank)
-        after, leads = covariances[rows - 1], visits.leads[rows - 1]
+        after = covariances[rows - 1]
+        leads = visits.leads[rows - 1]
         measure(after, np.arange(len(rows)), sights[leads], durations_s[leads], noises_km2[leads], True)
         element_sets = [wishes[wish].elements for wish in visits.wishes[rows].tolist()]
         elapsed_s = visits.tai_s[rows] - visits.tai_s[rows - 1]

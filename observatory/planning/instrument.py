@@ -8,7 +8,7 @@ import numpy as np
 
 from drivers.axes import local_from_gcrs
 from drivers.protocols import Sensor
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.planning.tracks import apart_deg, elevation_deg, sun_and_moon
 from skymodel.arrays import Array, rotate
 from skymodel.earth.site import Site
@@ -33,7 +33,8 @@ class Instrument:
 
     @classmethod
     def of(cls, config: Config, sensor: Sensor) -> "Instrument":
-        own, telescope = config.radiometry, config.telescope
+        own = config.radiometry
+        telescope = config.telescope
         photometer = Photometer(
             telescope.aperture_m,
             plate_scale_arcsec_px(sensor.pixel_um, telescope.focal_length_mm),
@@ -77,11 +78,10 @@ class Instrument:
         ra_deg, dec_deg, exposure_s, fwhm_px, zero_point, limit = (
             [own[name] for own in clear] for name in _MEASURED[1:]
         )
-        local, (sun, moon) = (
-            rotate(local_from_gcrs(site, tai_s), unit_vectors(ra_deg, dec_deg)),
-            sun_and_moon(site, tai_s),
-        )
-        height_deg, own = elevation_deg(local), self.photometer
+        local = rotate(local_from_gcrs(site, tai_s), unit_vectors(ra_deg, dec_deg))
+        sun, moon = sun_and_moon(site, tai_s)
+        height_deg = elevation_deg(local)
+        own = self.photometer
         count_e = own.signal_e_s(zero_point, height_deg) * exposure_s
         blur2_px2 = float(np.median(np.square(fwhm_px) - own.fwhm_px(height_deg) ** 2)) + own.blur_px**2
         efficiency = own.efficiency * float(np.median((self.sensor.gain_e_adu or 1.0) / count_e))

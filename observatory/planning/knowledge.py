@@ -51,7 +51,8 @@ class Knowledge:
         cls, estimate: Mapping[str, Any], model: TargetModel | None = None, signature: Signature | None = None
     ) -> "Knowledge":
         """From a stored estimate, which may be of an earlier release and lack some fields."""
-        orbit, bins = estimate.get("orbit") or {}, (estimate.get("phase_curve") or {}).get("bins")
+        orbit = estimate.get("orbit") or {}
+        bins = (estimate.get("phase_curve") or {}).get("bins")
         known_orbit = None
         if "covariance_gcrs" in orbit:
             ratios = [orbit[name] for name in ("radiation_m2_kg", "ballistic_m2_kg") if name in orbit]
@@ -59,10 +60,8 @@ class Knowledge:
             known_orbit = KnownOrbit(parse_utc(orbit["time"]), state, np.array(orbit["covariance_gcrs"]))
         changes = (*orbit.get("manoeuvres", ()), *estimate.get("changes", ()), *estimate.get("departures", ()))
         columns = ("phase_angle_deg", "magnitude", "scatter_magnitude")
-        fitted, clusters = (
-            (estimate.get("shape") or {}).get("attitude"),
-            (estimate.get("attitude") or {}).get("clusters"),
-        )
+        fitted = (estimate.get("shape") or {}).get("attitude")
+        clusters = (estimate.get("attitude") or {}).get("clusters")
         return cls(
             parse_utc(estimate["time"]) if estimate.get("time") else None,
             known_orbit,

@@ -8,20 +8,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drivers.simulated.imager import DEFAULT_SENSOR
-from observatory.config import Config, SiteConfig
-from observatory.planning.belt import field_elements
+from observatory.config.file import Config, SiteConfig
+from observatory.config.planning import PlanningConfig
 from observatory.planning.brightness import source_of
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import NOTHING_KNOWN, Knowledge
-from observatory.planning.line import DURATION, EARLIEST, LATEST
 from observatory.planning.options import Options, weigh_options
-from observatory.planning.outlook import Outlook
 from observatory.planning.reasons import LeftOut, explain
-from observatory.planning.settings import PlanningConfig
+from observatory.planning.requests import ObservationRequest, members_of, visits_left
+from observatory.planning.sequence import DURATION, EARLIEST, LATEST
 from observatory.planning.slot import Forecast, Pacing, Slot
-from observatory.planning.task import INTERRUPTED, UNPLANNED, Progress, Task
+from observatory.planning.visibility_cache import VisibilityCache
 from observatory.planning.windows import Limits
-from observatory.planning.wishes import Wish, members_of, visits_left
+from observatory.records.belt import field_elements
+from observatory.records.task import INTERRUPTED, UNPLANNED, Progress, Task
 from skymodel.arrays import Array
 from skymodel.elements.catalog import Catalog
 from skymodel.time.interval import Interval
@@ -70,17 +70,20 @@ def plan_night(
     horizon: Interval,
     limits: Limits,
     circumstances: Circumstances | None = None,
-    outlook: Outlook | None = None,
+    visibility_cache: VisibilityCache | None = None,
 ) -> Plan:
     """No slot starts before `horizon` does, and each leaves time to slew to the next.
 
-    An `outlook` that is kept from one plan to the next spares working out the passes again.
+    An `visibility_cache` that is kept from one plan to the next spares working out the passes again.
     """
-    plan, given, outlook = Plan(), circumstances or Circumstances(), outlook or Outlook(horizon, limits)
-    wishes = [wish for task in tasks for wish in wishes_of(task, catalog, horizon, outlook, given, plan)]
-    prospects, purses = outlook.prospects([wish.sight for wish in wishes]), []
+    plan = Plan()
+    given = circumstances or Circumstances()
+    visibility_cache = visibility_cache or VisibilityCache(horizon, limits)
+    wishes = [wish for task in tasks for wish in wishes_of(task, catalog, horizon, visibility_cache, given, plan)]
+    prospects = visibility_cache.prospects([wish.sight for wish in wishes])
+    purses = []
     if any(wish.task.request.cause for wish in wishes):
-        for night in outlook.nights:
+        for night in visibility_cache.nights:
             spent_s = sum(part.duration_s for span in given.followed_up if (part := span.overlap(night)))
             purses.append((night, given.settings.follow_up_share * night.duration_s - spent_s))
     options = weigh_options(wishes, prospects, horizon, given.pose, purses, given.instrument, limits, given.settings)
@@ -97,18 +100,20 @@ def plan_night(
                 plan.slots.append(_slot(wish, options, row, start_tai_s))
                 last_tai_s[number] = start_tai_s
         served = set(last_tai_s)
-    plan.left_out += explain(wishes, prospects, served, options, plan.slots, purses, horizon, outlook)
+    plan.left_out += explain(wishes, prospects, served, options, plan.slots, purses, horizon, visibility_cache)
     sum_up(plan)
     return plan
 
 
 def wishes_of(
-    task: Task, catalog: Catalog, horizon: Interval, outlook: Outlook, given: Circumstances, plan: Plan
-) -> list[Wish]:
+    task: Task, catalog: Catalog, horizon: Interval, visibility_cache: VisibilityCache, given: Circumstances, plan: Plan
+) -> list[ObservationRequest]:
     """What becomes of a task that has none is noted in `plan`."""
-    request, progress, now_tai_s = task.request, given.progress.get(task.id, {}), horizon.start_tai_s
+    request = task.request
+    progress = given.progress.get(task.id, {})
+    now_tai_s = horizon.start_tai_s
     is_over = request.not_after_tai_s is not None and request.not_after_tai_s <= now_tai_s
-    members = [] if is_over else members_of(task, outlook.limits.site, given.instrument.field_deg)
+    members = [] if is_over else members_of(task, visibility_cache.limits.site, given.instrument.field_deg)
     members = [m for m in members if not task.is_series or visits_left(task, progress.get(m, _NO_PROGRESS)) > 0]
     if not members:
         if any(own.is_open for own in progress.values()):
@@ -123,9 +128,11 @@ def wishes_of(
             plan.expired[task.id] = f"its time ran out{ending}"
     plan.left_out += [LeftOut(task, m, None, _NO_ELEMENTS) for m in members if m >= 0 and m not in catalog]
     return [
-        Wish(
+        ObservationRequest(
             task,
-            field_elements(member, outlook.span.start_tai_s) if member < 0 else catalog.nearest(member, now_tai_s),
+            field_elements(member, visibility_cache.span.start_tai_s)
+            if member < 0
+            else catalog.nearest(member, now_tai_s),
             given.knowledge.get(member, NOTHING_KNOWN),
             progress.get(member, _NO_PROGRESS),
         )
@@ -134,13 +141,19 @@ def wishes_of(
     ]
 
 
-def _former_options(options: Options, wishes: Sequence[Wish], former: Sequence[Slot], horizon: Interval) -> Array:
+def _former_options(
+    options: Options, wishes: Sequence[ObservationRequest], former: Sequence[Slot], horizon: Interval
+) -> Array:
     numbers = {(wish.task.id, wish.elements.norad_id): number for number, wish in enumerate(wishes)}
-    owners, table, found = options.wishes[options.rows], options.problem.options[1:], []
+    owners = options.wishes[options.rows]
+    table = options.problem.options[1:]
+    found = []
     for slot in former:
         if (number := numbers.get((slot.task.id, slot.elements.norad_id))) is not None:
-            first, last = owners.searchsorted(number), owners.searchsorted(number, "right")
-            own, start_s = table[first:last], max(slot.span.start_tai_s - horizon.start_tai_s, 0.0)
+            first = owners.searchsorted(number)
+            last = owners.searchsorted(number, "right")
+            own = table[first:last]
+            start_s = max(slot.span.start_tai_s - horizon.start_tai_s, 0.0)
             is_it = (own[:, EARLIEST] - 1e-3 <= start_s) & (start_s <= own[:, LATEST] + 1e-3)
             found += (
                 1 + first + np.flatnonzero(is_it & (abs(own[:, DURATION] - slot.span.duration_s) < 1e-3))
@@ -148,8 +161,9 @@ def _former_options(options: Options, wishes: Sequence[Wish], former: Sequence[S
     return np.array(found, int)
 
 
-def _slot(wish: Wish, options: Options, row: int, start_tai_s: float) -> Slot:
-    chance, recipes = options.chances[row], options.recipes
+def _slot(wish: ObservationRequest, options: Options, row: int, start_tai_s: float) -> Slot:
+    chance = options.chances[row]
+    recipes = options.recipes
     is_survey = wish.task.request.purpose == "survey"
     forecast = Forecast(
         tracking="wait" if recipes.waits_ahead[row] else "stare" if is_survey else "follow",
@@ -173,7 +187,8 @@ def _slot(wish: Wish, options: Options, row: int, start_tai_s: float) -> Slot:
 
 
 def sum_up(plan: Plan) -> None:
-    placed, by_task = {slot.task.id for slot in plan.slots}, defaultdict(list)
+    placed = {slot.task.id for slot in plan.slots}
+    by_task = defaultdict(list)
     for entry in plan.left_out:
         if entry.task.id not in placed:
             by_task[entry.task.id].append(entry)

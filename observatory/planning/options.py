@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from observatory.config.planning import PlanningConfig
 from observatory.planning.brightness import law_nats_of, predicted_magnitudes, source_of
 from observatory.planning.information import Visits, expected_nats
 from observatory.planning.instrument import Instrument
-from observatory.planning.line import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, OPTION_COLUMNS, PURSE, WORTH
-from observatory.planning.outlook import Prospect, joined
 from observatory.planning.problem import Problem, mount_numbers, with_origin
 from observatory.planning.recipes import Asks, Recipes, recipes_for
-from observatory.planning.settings import PlanningConfig
+from observatory.planning.requests import ObservationRequest, visits_left
+from observatory.planning.sequence import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, OPTION_COLUMNS, PURSE, WORTH
+from observatory.planning.visibility_cache import Prospect, joined
 from observatory.planning.windows import SHORTEST_S, Limits
-from observatory.planning.wishes import Wish, visits_left
 from skymodel.arrays import Array
 from skymodel.radiometry import airmass
 from skymodel.time.interval import Interval
@@ -22,7 +22,9 @@ from skymodel.time.interval import Interval
 _MOST_VISITS = 24
 _ONCE_S = 1e9
 _HOPELESS = 0.02
-_LEAST_PRIORITY, _LEAST_NATS, _ASKED_FOR_NATS = 1e-3, 1e-4, 1.0
+_LEAST_PRIORITY = 1e-3
+_LEAST_NATS = 1e-4
+_ASKED_FOR_NATS = 1.0
 _CLOUD_PER_AIRMASS = 0.05
 
 
@@ -41,7 +43,7 @@ class Options:
 
 
 def weigh_options(
-    wishes: Sequence[Wish],
+    wishes: Sequence[ObservationRequest],
     prospects: Sequence[Prospect],
     horizon: Interval,
     pose: Array | None,
@@ -62,7 +64,9 @@ def weigh_options(
     rows, chances, visits = _visits(wishes, owners, chances, horizon, ready_tai_s)
     if not len(rows):
         return None
-    owners, magnitudes, doubts = owners[rows], magnitudes[rows], doubts[rows]
+    owners = owners[rows]
+    magnitudes = magnitudes[rows]
+    doubts = doubts[rows]
 
     def each(values: Sequence[object], kind: type = float) -> Array:
         return np.array(values, kind)[owners]
@@ -98,7 +102,8 @@ def weigh_options(
 
     rows = np.flatnonzero(is_sphere | (recipes.detection_probability > _HOPELESS))
     rows = rows[np.lexsort((-worth[rows], visits.jobs[rows]))]
-    table, jobs = np.zeros((len(rows), OPTION_COLUMNS)), np.cumsum(np.diff(visits.jobs[rows], prepend=-1) > 0)
+    table = np.zeros((len(rows), OPTION_COLUMNS))
+    jobs = np.cumsum(np.diff(visits.jobs[rows], prepend=-1) > 0)
     table[:, EARLIEST], table[:, LATEST] = (
         chances[name][rows] - horizon.start_tai_s for name in ("earliest_tai_s", "latest_tai_s")
     )
@@ -120,7 +125,7 @@ def weigh_options(
 
 
 def _visits(
-    wishes: Sequence[Wish], owners: Array, chances: Array, horizon: Interval, ready_tai_s: float
+    wishes: Sequence[ObservationRequest], owners: Array, chances: Array, horizon: Interval, ready_tai_s: float
 ) -> tuple[Array, Array, Visits]:
     """The chances that are still to come, cut to each visit's turn; and the row that each came from."""
     due_tai_s = np.maximum([wish.due_tai_s for wish in wishes], horizon.start_tai_s)[owners]
@@ -135,7 +140,8 @@ def _visits(
     remains["share"], remains["duration_s"] = left_s[closing] / remains["duration_s"], left_s[closing]
     remains["earliest_tai_s"] = remains["latest_tai_s"] = from_tai_s[closing]
     remains["poses"][:, 0, 3] = 180.0
-    rows, chances = np.append(np.arange(len(chances)), closing), joined([chances, remains])
+    rows = np.append(np.arange(len(chances)), closing)
+    chances = joined([chances, remains])
     earliest_tai_s = np.maximum(chances["earliest_tai_s"], due_tai_s[rows])
     latest_tai_s = np.minimum(chances["latest_tai_s"], horizon.end_tai_s)
     ahead = np.flatnonzero(earliest_tai_s <= latest_tai_s)
@@ -143,20 +149,23 @@ def _visits(
     # A standing task's turns are counted from the first moment at which it can be had.
     most = np.minimum([visits_left(w.task, w.progress) if w.task.is_series else 1 for w in wishes], _MOST_VISITS)
     every_s = np.where(most > 1, [3600 * (wish.task.request.every_h or 0) for wish in wishes], _ONCE_S)
-    first_tai_s, own = np.full(len(wishes), np.inf), owners[rows[ahead]]
+    first_tai_s = np.full(len(wishes), np.inf)
+    own = owners[rows[ahead]]
     np.minimum.at(first_tai_s, own, earliest_tai_s[ahead])
     first, last = (
         ((times[ahead] - first_tai_s[own]) // every_s[own]).astype(int) for times in (earliest_tai_s, latest_tai_s)
     )
     counts = last - first + 1
-    ahead, own = np.repeat(ahead, counts), np.repeat(own, counts)
+    ahead = np.repeat(ahead, counts)
+    own = np.repeat(own, counts)
     turns = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts - first, counts)
     keys, jobs = np.unique(own * 2**20 + turns, return_inverse=True)
     job_wishes = keys // 2**20
     ranks = np.arange(len(keys)) - np.searchsorted(job_wishes, job_wishes)
     is_wanted = ranks < most[job_wishes]
     ahead, own, turns, jobs = (part[is_wanted[jobs]] for part in (ahead, own, turns, (np.cumsum(is_wanted) - 1)[jobs]))
-    chances, turn_tai_s = chances[ahead], first_tai_s[own] + turns * every_s[own]
+    chances = chances[ahead]
+    turn_tai_s = first_tai_s[own] + turns * every_s[own]
     chances["earliest_tai_s"] = np.maximum(earliest_tai_s[ahead], turn_tai_s)
     chances["latest_tai_s"] = np.maximum(
         np.minimum(latest_tai_s[ahead], turn_tai_s + every_s[own]), chances["earliest_tai_s"]

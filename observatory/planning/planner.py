@@ -13,19 +13,19 @@ from drivers.axes import Axes
 from drivers.clock.protocol import Clock
 from drivers.protocols import Sensor
 from drivers.simulated.imager import DEFAULT_SENSOR
-from observatory.bus import Bus, Event
-from observatory.config import Config
-from observatory.planning.chances import poses_of
+from observatory.config.file import Config
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.night_plan import Circumstances, Plan, plan_night
-from observatory.planning.outlook import Outlook
+from observatory.planning.opportunities import poses_of
 from observatory.planning.refined import better_orbit, elements_to_recognise
 from observatory.planning.slot import Slot
-from observatory.planning.task import INTERRUPTED, UNSTARTED, Task
+from observatory.planning.visibility_cache import VisibilityCache
 from observatory.planning.windows import Limits
 from observatory.planning.work import Work, open_work
-from observatory.race import race
+from observatory.records.task import INTERRUPTED, UNSTARTED, Task
+from observatory.runtime.bus import Bus, Event
+from observatory.runtime.race import race
 from observatory.store.elements import keep_for_recognition
 from observatory.store.estimates import estimate_of
 from observatory.store.session import Session
@@ -61,14 +61,20 @@ class Readings:
 
 class Planner:
     def __init__(self, config: Config, clock: Clock, store: Store, bus: Bus, readings: Readings) -> None:
-        self._config, self._clock, self._store, self._bus, self._readings = config, clock, store, bus, readings
+        self._config = config
+        self._clock = clock
+        self._store = store
+        self._bus = bus
+        self._readings = readings
         self.slots: list[Slot] = []
         self.changed = asyncio.Event()
-        self._planned_tai_s, self._interrupt_tai_s = clock.now_tai_s(), math.inf
-        self._one_at_a_time, self._is_outdated = asyncio.Lock(), asyncio.Event()
+        self._planned_tai_s = clock.now_tai_s()
+        self._interrupt_tai_s = math.inf
+        self._one_at_a_time = asyncio.Lock()
+        self._is_outdated = asyncio.Event()
         self._plans_begun = self._last_finished = 0
         self._work: Work | None = None
-        self._outlook: Outlook | None = None
+        self._outlook: VisibilityCache | None = None
         self._claimed: Slot | None = None
         self._equipment: dict[str, object] = {}
         self._calibrated: Instrument | None = None
@@ -97,7 +103,8 @@ class Planner:
     def _outdates(self, event: Event) -> bool:
         if event.topic != "task" or event.data["reason"] == INTERRUPTED:
             return True
-        series_id, state = event.data["parent_id"], event.data["state"]
+        series_id = event.data["parent_id"]
+        state = event.data["state"]
         is_last = state == "done" and not any(slot.task.id == series_id for slot in self.slots)
         return series_id is not None and (state == "failed" or is_last)
 
@@ -122,7 +129,9 @@ class Planner:
             self._plans_begun += 1
             self._is_outdated.clear()
             work = self._work = await self._store.read(partial(open_work, before=self._work))
-            limits, sensor, now_tai_s = self.limits, self._readings.sensor(), self._clock.now_tai_s()
+            limits = self.limits
+            sensor = self._readings.sensor()
+            now_tai_s = self._clock.now_tai_s()
             planning = partial(
                 self._plan, work, limits, sensor, now_tai_s, self._readings.ready_tai_s(), self._pose(limits)
             )
@@ -194,10 +203,17 @@ class Planner:
         def plan_from(free_tai_s: float, pose: Array | None, tasks: list[Task]) -> Plan:
             pose = pose if ready_tai_s <= free_tai_s else None
             start_tai_s = max(free_tai_s, ready_tai_s) + (limits.changeover_s if pose is None else 0)
-            horizon, outlook = Interval(start_tai_s, start_tai_s + DAY_S), self._outlook
-            if not outlook or outlook.limits != limits or outlook.span.overlap(horizon) != horizon:
-                outlook = self._outlook = Outlook(Interval(now_tai_s, start_tai_s + _OUTLOOK_S), limits)
-            return plan_night(tasks, work.catalog, horizon, limits, replace(given, pose=pose), outlook)
+            horizon = Interval(start_tai_s, start_tai_s + DAY_S)
+            visibility_cache = self._outlook
+            if (
+                not visibility_cache
+                or visibility_cache.limits != limits
+                or visibility_cache.span.overlap(horizon) != horizon
+            ):
+                visibility_cache = self._outlook = VisibilityCache(
+                    Interval(now_tai_s, start_tai_s + _OUTLOOK_S), limits
+                )
+            return plan_night(tasks, work.catalog, horizon, limits, replace(given, pose=pose), visibility_cache)
 
         running = next((task for task in work.running if task.span and task.span.end_tai_s > now_tai_s), None)
         if running is None or running.span is None:
@@ -224,7 +240,9 @@ def _refined(slot: Slot, known: Knowledge) -> tuple[Slot, ElementSet | None]:
 
 
 def _record(session: Session, tasks: list[Task], plan: Plan) -> None:
-    slots, finished, placings = {slot.task.id: slot for slot in reversed(plan.slots)}, set(plan.finished), []
+    slots = {slot.task.id: slot for slot in reversed(plan.slots)}
+    finished = set(plan.finished)
+    placings = []
     for task in tasks:
         if slot := slots.get(task.id):
             placing = Placing(task.id, slot.warning, slot.span, slot.forecast.to_json(), None)

@@ -9,22 +9,22 @@ from typing import Any
 
 from drivers.protocols import MountLimits, Sensor
 from drivers.simulated.imager import DEFAULT_SENSOR
-from observatory.config import Config
+from observatory.config.file import Config
+from observatory.config.wiring import mount_limits
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import NOTHING_KNOWN
 from observatory.planning.night_plan import Circumstances, Plan, plan_night
 from observatory.planning.planner import EQUIPMENT_SUBJECT
-from observatory.planning.task import Task
 from observatory.planning.windows import Limits
 from observatory.planning.work import open_work
+from observatory.records.submission import Submission
+from observatory.records.task import Task
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
 from observatory.store.reading import has_database, snapshot
 from observatory.store.session import Session
 from observatory.store.state import recall
 from observatory.store.tasks import last_task_id
-from observatory.submission import Submission
-from observatory.wiring import mount_limits
 from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
@@ -75,7 +75,8 @@ def preview_night(
     """Of the stored tasks and these others. Without `hours`, it ends with the night in progress or the next."""
     if config.network.role in ("api", "estimator"):
         raise InputError("a network has no one night; ask its API for /api/v1/schedule, or run `plan` at a site")
-    site, sun_deg = config.location, config.observing.max_sun_elevation_deg
+    site = config.location
+    sun_deg = config.observing.max_sun_elevation_deg
     dawns_tai_s = [
         night.end_tai_s for night in dark_intervals(site, Interval(start_tai_s, start_tai_s + 1.5 * DAY_S), sun_deg)
     ]
@@ -84,19 +85,23 @@ def preview_night(
         if hours
         else min([dawn - start_tai_s for dawn in dawns_tai_s if dawn > start_tai_s + 60] + [DAY_S])
     )
-    horizon, sets = Interval(start_tai_s, start_tai_s + span_s), list(catalog.element_sets)
-    extra, models = list[Task](), dict[int, TargetModel]()
+    horizon = Interval(start_tai_s, start_tai_s + span_s)
+    sets = list(catalog.element_sets)
+    extra = list[Task]()
+    models = dict[int, TargetModel]()
     with _stored(data_dir, config.service.database_url, start_tai_s) as session:
         for task_id, (source, submission) in enumerate(submissions.items(), start=last_task_id(session) + 1):
             try:
-                inline, model = submission.inline_elements(), submission.inline_model()
+                inline = submission.inline_elements()
+                model = submission.inline_model()
                 request = submission.request(inline, lambda: _both(newest_catalog(session), sets), start_tai_s)
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
             sets.extend(inline.element_sets)
             extra.append(Task(id=task_id, request=request))
             models |= {norad_id: model for norad_id in request.norad_ids if model}
-        work, equipment = open_work(session, extra=extra), recall(session, EQUIPMENT_SUBJECT)
+        work = open_work(session, extra=extra)
+        equipment = recall(session, EQUIPMENT_SUBJECT)
     mount = equipment.get("mount") if config.mount.is_real else None
     limits = Limits(
         site, config.observing, mount_limits(config.mount, mount and MountLimits(**mount | {"park_deg": None}))

@@ -5,15 +5,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.protocols import MountLimits
-from observatory.planning import line as columns
-from observatory.planning.line import DURATION, EARLIEST, IS_PINNED, JOB, LATEST, PURSE, WORTH, empty_line, insert_all
+from observatory.planning import sequence as columns
 from observatory.planning.search import anneal, best_first
+from observatory.planning.sequence import (
+    DURATION,
+    EARLIEST,
+    IS_PINNED,
+    JOB,
+    LATEST,
+    PURSE,
+    WORTH,
+    empty_line,
+    insert_all,
+)
 from skymodel.arrays import Array
 
 _RUN_UP_S = 3.0
 _NEARLY_ALL = 0.9999
-_ROUNDS_PER_PAIR, _WORK = 200, 4_000_000
-_HEAT, _ROUNDS_TO_COOL = 0.4, 500
+_ROUNDS_PER_PAIR = 200
+_WORK = 4_000_000
+_HEAT = 0.4
+_ROUNDS_TO_COOL = 500
 
 
 @dataclass(frozen=True)
@@ -58,9 +70,13 @@ class Problem:
     def filled(self, order: Array, start: Schedule | None = None) -> Schedule:
         """With as many of these options as fit, tried in this order."""
         if start:
-            line, left, count = start.line.copy(), start.left.copy(), start.count
+            line = start.line.copy()
+            left = start.left.copy()
+            count = start.count
         else:
-            line, left, count = empty_line(self.jobs), np.concatenate([[0], np.ones(self.jobs), self.purses_s]), 1
+            line = empty_line(self.jobs)
+            left = np.concatenate([[0], np.ones(self.jobs), self.purses_s])
+            count = 1
         return self._schedule(line, left, insert_all(self.options, self.mount, line, count, left, order))
 
     def by_priority(self, start: Schedule | None = None) -> Schedule:
@@ -91,7 +107,8 @@ class Problem:
         heat = (
             _HEAT * float(np.median(options[seed.taken, WORTH])) * min(rounds / (_ROUNDS_TO_COOL * seed.count), 1) ** 2
         )
-        line, left = seed.line, seed.left
+        line = seed.line
+        left = seed.left
         count = anneal(options, self.mount, line, seed.count, left, firsts, index, rounds, heat)
         count = insert_all(options, self.mount, line, count, left, thrifty)
         best_first(options, self.mount, line, count)
@@ -106,7 +123,8 @@ class Problem:
         )
         if placed.count == 1:
             return self, placed
-        options, starts_s = self.options.copy(), placed.line[1 : placed.count, columns.EARLY]
+        options = self.options.copy()
+        starts_s = placed.line[1 : placed.count, columns.EARLY]
         options[placed.taken, EARLIEST], options[placed.taken, LATEST] = starts_s, starts_s + 1e-3
         options[placed.taken, IS_PINNED] = 1
         pinned = replace(self, options=options)
@@ -127,5 +145,6 @@ def mount_numbers(mount: MountLimits, readout_s: float) -> Array:
 def with_origin(options: Array, pose: Array | None) -> Array:
     """With no `pose`, the mount can be anywhere by time 0."""
     origin = np.zeros((1, columns.OPTION_COLUMNS))
-    origin[0, columns.TO_POSE :], origin[0, PURSE] = (0, 0, 0, -1) if pose is None else pose, 0
+    origin[0, columns.TO_POSE :] = (0, 0, 0, -1) if pose is None else pose
+    origin[0, PURSE] = 0
     return np.vstack([origin, options])

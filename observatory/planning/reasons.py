@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from observatory.planning.options import Options
-from observatory.planning.outlook import LOOK_AHEAD_DAYS, Outlook, Prospect
+from observatory.planning.requests import ObservationRequest
 from observatory.planning.slot import Slot
-from observatory.planning.task import Task
+from observatory.planning.visibility_cache import LOOK_AHEAD_DAYS, Prospect, VisibilityCache
 from observatory.planning.windows import why_no_window
-from observatory.planning.wishes import Wish
+from observatory.records.task import Task
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 
@@ -25,14 +25,14 @@ class LeftOut:
 
 
 def explain(
-    wishes: Sequence[Wish],
+    wishes: Sequence[ObservationRequest],
     prospects: Sequence[Prospect],
     served: set[int],
     options: Options | None,
     slots: Sequence[Slot],
     purses: Sequence[tuple[Interval, float]],
     horizon: Interval,
-    outlook: Outlook,
+    visibility_cache: VisibilityCache,
 ) -> list[LeftOut]:
     numbers = [number for number in range(len(wishes)) if number not in served]
     possible = set(np.unique(options.wishes).tolist()) if options else set()
@@ -40,13 +40,18 @@ def explain(
     spans = {n: horizon.overlap(Interval(wishes[n].due_tai_s, wishes[n].sight.bounds.span.end_tai_s)) for n in numbers}
     has_pass = {n: any(span and p.interval.overlap(span) for p in prospects[n].passes) for n, span in spans.items()}
     unlit = [(n, span) for n, span in spans.items() if span and not has_pass[n]]
-    rises = dict(zip(dict(unlit), outlook.rises([(wishes[n].elements, span) for n, span in unlit]), strict=True))
+    rises = dict(
+        zip(dict(unlit), visibility_cache.rises([(wishes[n].elements, span) for n, span in unlit]), strict=True)
+    )
     followed_up = [slot.span for slot in slots if slot.task.request.cause]
     spare_s = [left_s - sum(span.duration_s for span in followed_up if span.overlap(night)) for night, left_s in purses]
 
-    entries, curable = list[LeftOut](), []
+    entries = list[LeftOut]()
+    curable = []
     for number in numbers:
-        wish, prospect, span = wishes[number], prospects[number], spans[number]
+        wish = wishes[number]
+        prospect = prospects[number]
+        span = spans[number]
         request = wish.task.request
         if number in hopeful:
             own_s = [
@@ -71,13 +76,15 @@ def explain(
         else:
             is_whole = span.duration_s > horizon.duration_s - 1
             reason = prospect.refusal or why_no_window(
-                rises.get(number, True), has_pass[number], prospect.obstacle, is_whole, horizon, outlook.limits
+                rises.get(number, True), has_pass[number], prospect.obstacle, is_whole, horizon, visibility_cache.limits
             )
         if not prospect.refusal and (number in hopeful or number not in possible):
             curable.append((len(entries), wish))
         entries.append(LeftOut(wish.task, wish.elements.norad_id, wish.elements.name, reason))
 
-    chances_tai_s = outlook.next_chances([(wish.sight, wish.due_tai_s) for _, wish in curable], horizon.end_tai_s)
+    chances_tai_s = visibility_cache.next_chances(
+        [(wish.sight, wish.due_tai_s) for _, wish in curable], horizon.end_tai_s
+    )
     for (row, wish), tai_s in zip(curable, chances_tai_s, strict=True):
         limit = "before its time runs out" if wish.task.request.not_after_tai_s else f"for {LOOK_AHEAD_DAYS} days"
         ending = "" if tai_s else f"; there is no later chance {limit}"

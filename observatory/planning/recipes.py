@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from observatory.control.exposure import (
+from observatory.planning.exposure import (
     DEFAULT_CADENCE_S,
     FAINT_SNR,
     FULLEST_SKY,
@@ -19,10 +19,14 @@ from skymodel.arrays import Array
 from skymodel.constants import FWHM_PER_SIGMA, MAGNITUDES_PER_E_FOLD
 from skymodel.radiometry import detection_probability, noise_pixels, scintillation_sigma
 
-_POINT_SNR, _STREAK_SNR = 5.0, 9.0  # at which the pipeline finds half of them
+# at which the pipeline finds half of them
+_POINT_SNR = 5.0
+_STREAK_SNR = 9.0
 _FULLEST_PEAK = 0.6
-_FRAMES_PER_TURN, _FRAMES_FOR_AN_ORBIT = 10.0, 20.0
-_PLATE_ERROR_PX, _PHOTOMETRY_ERROR = 0.05, 0.015
+_FRAMES_PER_TURN = 10.0
+_FRAMES_FOR_AN_ORBIT = 20.0
+_PLATE_ERROR_PX = 0.05
+_PHOTOMETRY_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,14 @@ def recipes_for(
     chances: Array, magnitudes: Array, doubts: Array, asks: Asks, instrument: Instrument, limits: Limits
 ) -> Recipes:
     """A brightness that is only a guess changes no exposure: the first frames will tell."""
-    photometer, observing, height_deg = instrument.photometer, limits.observing, chances["elevation_deg"].copy()
+    photometer = instrument.photometer
+    observing = limits.observing
+    height_deg = chances["elevation_deg"].copy()
     sky = instrument.sky_magnitudes_arcsec2(chances)
-    signal_e_s, background_e_px_s = photometer.signal_e_s(magnitudes, height_deg), photometer.background_e_px_s(sky)
-    fwhm_px, speed_px_s = photometer.fwhm_px(height_deg), chances["speed_arcsec_s"] / photometer.scale_arcsec_px + 1e-6
+    signal_e_s = photometer.signal_e_s(magnitudes, height_deg)
+    background_e_px_s = photometer.background_e_px_s(sky)
+    fwhm_px = photometer.fwhm_px(height_deg)
+    speed_px_s = chances["speed_arcsec_s"] / photometer.scale_arcsec_px + 1e-6
     pixels = noise_pixels(fwhm_px)
     trailing_s = observing.star_trail_px / speed_px_s
     briefest_s = np.minimum(SHORTEST_TRAIL_FWHMS * fwhm_px / speed_px_s, trailing_s)
@@ -95,13 +103,12 @@ def recipes_for(
     pause_s = np.where(np.isnan(asks.cadence_s), pause_s, asks.cadence_s)
     cadence_s = np.maximum(pause_s, exposure_s + instrument.sensor.readout_s)
     # Waiting ahead, the mount must hop on each time that the object has crossed the field.
-    crossing_s, hop_s = (
-        instrument.field_deg * 3600 / (chances["speed_arcsec_s"] + 1e-3),
-        limits.mount.slew_s(instrument.field_deg),
-    )
+    crossing_s = instrument.field_deg * 3600 / (chances["speed_arcsec_s"] + 1e-3)
+    hop_s = limits.mount.slew_s(instrument.field_deg)
     cadence_s = np.where(waits, cadence_s * (1 + hop_s / np.maximum(crossing_s / 2, cadence_s)), cadence_s)
 
-    signal_e, background_e_px = signal_e_s * exposure_s, background_e_px_s * exposure_s
+    signal_e = signal_e_s * exposure_s
+    background_e_px = background_e_px_s * exposure_s
     trail_px = np.where(waits, speed_px_s * exposure_s, 0)
     snr = photometer.snr(signal_e, background_e_px, fwhm_px, trail_px) / instrument.noise_excess
     saturating_snr = photometer.snr(instrument.full_e * pixels / 2, background_e_px, fwhm_px) / instrument.noise_excess

@@ -9,9 +9,9 @@ from observatory.planning.knowledge import KnownOrbit
 from pipeline.associate.identify import GATE_SIGMAS, element_sigmas_km
 from skymodel.arrays import length
 from skymodel.constants import DAY_S
+from skymodel.dynamics.element_fit import fit_elements
 from skymodel.dynamics.trajectory import Trajectory
 from skymodel.elements.element_set import ElementSet
-from skymodel.elements.fitting import fit_elements
 from skymodel.elements.propagation import Propagator
 from skymodel.time.interval import Interval
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from observatory.planning.line import (
+from observatory.planning.sequence import (
     DURATION,
     EARLIEST,
     EARLY,
@@ -26,9 +26,12 @@ from observatory.planning.line import (
 )
 from skymodel.arrays import Array, kernel
 
-_MOST_REMOVED, _OWN_DRAWS, _RIVAL_DRAWS = 8, 10, 90
+_MOST_REMOVED = 8
+_OWN_DRAWS = 10
+_RIVAL_DRAWS = 90
 _COOLING = 0.01
-_CLEARLY_BETTER, _TIDIED = 1.5, 100
+_CLEARLY_BETTER = 1.5
+_TIDIED = 100
 
 
 @kernel
@@ -78,7 +81,8 @@ def _ruin(
         return count, number
     job = 1 + _draw(len(firsts) - 2)
     option = firsts[job] + int(np.random.random() ** 2 * (firsts[job + 1] - firsts[job]))
-    purse, duration_s = int(options[option, PURSE]), options[option, DURATION]
+    purse = int(options[option, PURSE])
+    duration_s = options[option, DURATION]
     for place in range(count - 1 if left[job] < 1 else 0, 0, -1):
         if options[int(line[place, OPTION]), JOB] == job:
             count, number = _take_out(options, mount, line, count, left, place, gone, number)
@@ -106,15 +110,16 @@ def _refill(
     options: Array, mount: Array, line: Array, count: int, left: Array, firsts: Array, index: Array, gone: Array
 ) -> int:
     """With the jobs that went, and with others that could use their time, roughly the best first."""
-    pool, keys = (
-        np.empty(2 * len(gone) * _OWN_DRAWS + _RIVAL_DRAWS, np.int64),
-        np.empty(2 * len(gone) * _OWN_DRAWS + _RIVAL_DRAWS),
-    )
-    size, thrift, whim = 0, np.random.random(), 0.6 * np.random.random()
+    pool = np.empty(2 * len(gone) * _OWN_DRAWS + _RIVAL_DRAWS, np.int64)
+    keys = np.empty(2 * len(gone) * _OWN_DRAWS + _RIVAL_DRAWS)
+    size = 0
+    thrift = np.random.random()
+    whim = 0.6 * np.random.random()
     for row in range(len(gone)):
         job = int(gone[row, 0])
         own = firsts[job + 1] - firsts[job]
-        low, high = np.searchsorted(index[1], gone[row, 1]), np.searchsorted(index[0], gone[row, 2])
+        low = np.searchsorted(index[1], gone[row, 1])
+        high = np.searchsorted(index[0], gone[row, 2])
         draws = min(_RIVAL_DRAWS // len(gone), 2 * (high - low))
         for draw in range(2 * _OWN_DRAWS + draws):
             if draw < 2 * _OWN_DRAWS:
@@ -160,9 +165,16 @@ def anneal(
     that start, the latest end of any so far, and the option.
     """
     np.random.seed(0)
-    flat, gone = line.reshape(line.size), np.empty((_MOST_REMOVED + 2, 3))
-    kept, kept_left, kept_count, kept_worth = flat.copy(), left.copy(), count, _worth(options, line, count)
-    best, best_left, best_count, best_worth = flat.copy(), left.copy(), count, kept_worth
+    flat = line.reshape(line.size)
+    gone = np.empty((_MOST_REMOVED + 2, 3))
+    kept = flat.copy()
+    kept_left = left.copy()
+    kept_count = count
+    kept_worth = _worth(options, line, count)
+    best = flat.copy()
+    best_left = left.copy()
+    best_count = count
+    best_worth = kept_worth
     for number in range(rounds):
         count, removed = _ruin(options, mount, line, count, left, firsts, gone)
         count = _refill(options, mount, line, count, left, firsts, index, gone[:removed])
@@ -170,11 +182,13 @@ def anneal(
         if worth > kept_worth + heat * _COOLING ** (number / rounds) * math.log(1 - np.random.random()):
             _copy(flat, kept, count * LINE_COLUMNS)
             _copy(left, kept_left, len(left))
-            kept_count, kept_worth = count, worth
+            kept_count = count
+            kept_worth = worth
             if worth > best_worth * (1 + 1e-9):
                 _copy(flat, best, count * LINE_COLUMNS)
                 _copy(left, best_left, len(left))
-                best_count, best_worth = count, worth
+                best_count = count
+                best_worth = worth
         else:
             _copy(kept, flat, kept_count * LINE_COLUMNS)
             _copy(kept_left, left, len(left))
@@ -189,7 +203,8 @@ def best_first(options: Array, mount: Array, line: Array, count: int) -> None:
     """Where their order costs nothing, what is clearly worth more for its time goes ahead, before the weather turns."""
     for start in range(2, min(count, _TIDIED)):
         for place in range(start, 1, -1):
-            first, second = int(line[place, OPTION]), int(line[place - 1, OPTION])
+            first = int(line[place, OPTION])
+            second = int(line[place - 1, OPTION])
             rates = options[first, WORTH] / options[first, DURATION], options[second, WORTH] / options[second, DURATION]
             if rates[0] < _CLEARLY_BETTER * rates[1] or options[second, IS_PINNED]:
                 break

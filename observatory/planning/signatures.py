@@ -21,9 +21,11 @@ from skymodel.time.interval import Interval
 from skymodel.visibility.view import view_from
 
 # Each takes a few tenths of a second to read and forecast from, and a plan must not wait long.
-_MOST_HELD, _MOST_READ_AT_ONCE = 32, 4
+_MOST_HELD = 32
+_MOST_READ_AT_ONCE = 4
 _LEAST_PASSES = 2
-_FORECAST_TIMES, _COMPARED_VISITS = 60, 12
+_FORECAST_TIMES = 60
+_COMPARED_VISITS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,8 @@ def held_signatures(
 
 def forecast_chances(signature: Signature, elements: ElementSet, site: Site, chances: Array) -> ChanceForecasts:
     """Forecasts are made at a few of the chances, and the others take theirs from those nearest in time."""
-    forecaster, middles_tai_s = signature.forecaster(), chances["middle_tai_s"]
+    forecaster = signature.forecaster()
+    middles_tai_s = chances["middle_tai_s"]
     times_tai_s = np.unique(middles_tai_s)
     times_tai_s = times_tai_s[np.unique(np.linspace(0, len(times_tai_s) - 1, _FORECAST_TIMES).astype(int))]
     view = view_from(site, elements, times_tai_s)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from observatory.planning.brightness import Source
-from observatory.planning.task import Task
+from observatory.records.task import Task
 from skymodel.arrays import Array
 from skymodel.dynamics.trajectory import Trajectory
 from skymodel.elements.element_set import ElementSet

@@ -13,7 +13,8 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator, sample_teme
 from skymodel.visibility.passes import Pass
 
-_SLOW_STEP_S, _MOST_SAMPLES = 120.0, 400
+_SLOW_STEP_S = 120.0
+_MOST_SAMPLES = 400
 _SKY_STEP_S = 300.0  # a chord of this long misses the Sun or the Moon by a few arcseconds
 
 
@@ -36,7 +37,8 @@ class Tracks:
 
     def between(self, values: Array, passes: Array, tai_s: Array) -> Array:
         """One of the sampled quantities at other times within these passes."""
-        first, last = self.firsts[passes], self.firsts[passes + 1] - 1
+        first = self.firsts[passes]
+        last = self.firsts[passes + 1] - 1
         place = (tai_s - self.tai_s[first]) / (self.tai_s[last] - self.tai_s[first]) * (last - first)
         before = first + np.clip(place.astype(int), 0, last - first - 1)
         share = (first + place - before).reshape(-1, *[1] * (values.ndim - 1))
@@ -48,7 +50,8 @@ def sample_tracks(site: Site, passes: Sequence[Pass], element_sets: Sequence[Ele
     spans = np.array([(visible.start_tai_s, visible.end_tai_s) for visible in passes])
     steps_s = [fast_step_s if own.is_low_orbit or own.eccentricity > 0.1 else _SLOW_STEP_S for own in element_sets]
     counts = np.clip((spans[:, 1] - spans[:, 0]) // steps_s + 2, 3, _MOST_SAMPLES).astype(int)
-    firsts, owners = np.append(0, np.cumsum(counts)), np.repeat(np.arange(len(passes)), counts)
+    firsts = np.append(0, np.cumsum(counts))
+    owners = np.repeat(np.arange(len(passes)), counts)
     shares = (np.arange(firsts[-1]) - firsts[owners]) / (counts[owners] - 1)
     tai_s = np.where(shares < 1, spans[owners, 0] + shares * (spans[:, 1] - spans[:, 0])[owners], spans[owners, 1])
     propagators = {elements: Propagator(elements) for elements in set(element_sets)}

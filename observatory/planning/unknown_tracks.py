@@ -8,8 +8,8 @@ from sqlalchemy import func, select
 
 from estimator.orbit.determination import determine_orbits
 from estimator.orbit.products import elements_of
-from observatory.planning.settings import PlanningConfig
-from observatory.planning.task import Request
+from observatory.config.planning import PlanningConfig
+from observatory.records.task import Request
 from observatory.store.elements import add_element_sets, catalog_of
 from observatory.store.measurements import latest_measurements, measurements_where
 from observatory.store.schema import element_sets, measurements
@@ -23,13 +23,19 @@ from skymodel.measurements.record import Measurement
 from skymodel.sky.directions import Direction
 from skymodel.visibility.view import view_from
 
-FIRST_PROVISIONAL_ID, _LAST_ID = 990_000_001, 999_999_999
+FIRST_PROVISIONAL_ID = 990_000_001
+_LAST_ID = 999_999_999
 QUIET_S = 30.0
 _SUBJECT = "unknown-tracks"
-_FRESH_S, _LOST_LOW_S, _LOST_HIGH_S = 2 * 3600.0, 900.0, 4 * 3600.0
-_FEWEST_POINTS, _SHORTEST_S, _MOST_POINTS = 3, 5.0, 200
+_FRESH_S = 2 * 3600.0
+_LOST_LOW_S = 900.0
+_LOST_HIGH_S = 4 * 3600.0
+_FEWEST_POINTS = 3
+_SHORTEST_S = 5.0
+_MOST_POINTS = 200
 _SAME_OBJECT_DEG = 0.05
-_KEPT, _AT_A_TIME = 500, 10
+_KEPT = 500
+_AT_A_TIME = 10
 
 
 @dataclass(frozen=True)
@@ -43,13 +49,16 @@ class UnknownTrack:
 
 def unknown_tracks(session: Session) -> tuple[list[UnknownTrack], bool]:
     """Those that have ended and are not dealt with, and whether there are more to come back for."""
-    own, now_tai_s, known = measurements.c, session.now_tai_s, recall(session, _SUBJECT)
+    own = measurements.c
+    now_tai_s = session.now_tai_s
+    known = recall(session, _SUBJECT)
     is_unknown = own.norad_id.is_(None) & (own.time > now_tai_s - _FRESH_S - _LOST_HIGH_S) & own.ra_deg.is_not(None)
     by_name = defaultdict(list)
     for page in measurements_where(session, is_unknown & own.site.is_not(None) & own.track.is_not(None), 1000):
         for point in page:
             by_name[str(point.track)].append(point)
-    tracks, is_any_growing = [], False
+    tracks = []
+    is_any_growing = False
     for name, points in by_name.items():
         norad_id, fitted_until_tai_s = known.get(name, (None, None))
         if norad_id:
@@ -90,7 +99,8 @@ def fitted_elements(track: UnknownTrack) -> ElementSet | None:
 
 
 def adopt(session: Session, track: UnknownTrack, elements: ElementSet | None, settings: PlanningConfig) -> None:
-    norad_id, known = track.norad_id, recall(session, _SUBJECT)
+    norad_id = track.norad_id
+    known = recall(session, _SUBJECT)
     if elements and norad_id:
         add_element_sets(session, [replace(elements, norad_id=norad_id)])
     elif elements and not _is_adopted(session, track, [number for number, _ in known.values() if number]):

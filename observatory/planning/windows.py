@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from drivers.axes import Axes, azimuth_elevation_deg
 from drivers.protocols import MountLimits
-from observatory.config import ObservingConfig
-from observatory.planning.task import Request
+from observatory.config.file import ObservingConfig
 from observatory.planning.tracks import Tracks, apart_deg, sun_and_moon
+from observatory.records.task import Request
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
@@ -97,8 +97,11 @@ def windows_in(tracks: Tracks, bounds: Sequence[Bounds], limits: Limits) -> tupl
     If the mount can follow none of a pass, it can still wait ahead of the object. Also, for each pass, the bound
     that rules all of it out.
     """
-    mount, tai_s, local = limits.mount, tracks.tai_s, tracks.local
-    axes, owners = Axes(limits.site.latitude_deg, mount.geometry), tracks.owners
+    mount = limits.mount
+    tai_s = tracks.tai_s
+    local = tracks.local
+    axes = Axes(limits.site.latitude_deg, mount.geometry)
+    owners = tracks.owners
     azimuth_deg, elevation_deg = azimuth_elevation_deg(local)
     own_deg = np.array([(b.min_elevation_deg, b.max_phase_angle_deg, b.min_moon_distance_deg) for b in bounds])
     tests = {
@@ -110,7 +113,8 @@ def windows_in(tracks: Tracks, bounds: Sequence[Bounds], limits: Limits) -> tupl
         has_set = moon[:, 2] < math.sin(math.radians(_MOON_SET_DEG))
         tests["beyond the task's max_phase_angle_deg"] = apart_deg(sun, -local) <= own_deg[owners, 1]
         tests["within the task's min_moon_distance_deg"] = has_set | (apart_deg(moon, local) >= own_deg[owners, 2])
-    is_clear, obstacles = np.ones(len(tai_s), bool), list[str | None]([None] * len(bounds))
+    is_clear = np.ones(len(tai_s), bool)
+    obstacles = list[str | None]([None] * len(bounds))
     for obstacle, is_met in tests.items():
         is_clear &= is_met
         for number in np.flatnonzero(~np.logical_or.reduceat(is_clear, tracks.firsts[:-1])):
@@ -126,7 +130,8 @@ def windows_in(tracks: Tracks, bounds: Sequence[Bounds], limits: Limits) -> tupl
     can_follow = is_clear & (rates_deg_s < _RATE_HEADROOM * mount.max_tracking_rate_deg_s) & (mount.tracking != "wait")
     windows = []
     for visible, own, first, last in zip(tracks.passes, bounds, tracks.firsts, tracks.firsts[1:], strict=False):
-        times_tai_s, places = tai_s[first:last], local[first:last]
+        times_tai_s = tai_s[first:last]
+        places = local[first:last]
         runs = _runs(can_follow[first:last])
         spans = [span for run in runs for span in _on_one_side(times_tai_s[run], places[run], axes, mount)]
         waits = not any(span.duration_s >= min(SHORTEST_S, visible.interval.duration_s) for span in spans)

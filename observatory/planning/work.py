@@ -5,7 +5,7 @@ from typing import Any
 
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.signatures import HeldSignature, held_signatures
-from observatory.planning.task import UNSTARTED, Progress, Task
+from observatory.records.task import UNSTARTED, Progress, Task
 from observatory.store.elements import catalog_of, last_element_set, models_of
 from observatory.store.estimates import all_estimates
 from observatory.store.frames import latest_own_reports
@@ -36,14 +36,16 @@ class Work:
 
 def open_work(session: Session, before: Work | None = None, extra: list[Task] | None = None) -> Work:
     """Element sets that `before` has are not read again. `extra` are tasks that are not in the store."""
-    tasks, last_set = tasks_in(session, UNSTARTED) + (extra or []), last_element_set(session)
+    tasks = tasks_in(session, UNSTARTED) + (extra or [])
+    last_set = last_element_set(session)
     norad_ids = {norad_id for task in tasks for norad_id in task.request.norad_ids}
     if before and before.last_set == last_set:
         new = catalog_of(session, norad_ids - before.norad_ids).element_sets
         catalog = Catalog([*before.catalog.element_sets, *new]) if new else before.catalog
         loaded = norad_ids | before.norad_ids
     else:
-        catalog, loaded = catalog_of(session, norad_ids), norad_ids
+        catalog = catalog_of(session, norad_ids)
+        loaded = norad_ids
     estimates, models = (all_estimates(session), models_of(session, norad_ids)) if tasks else ({}, {})
     by_priority = sorted(tasks, key=lambda task: -task.request.priority)
     wanted = [norad_id for task in by_priority for norad_id in task.request.norad_ids]

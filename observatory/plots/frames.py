@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from observatory.plots.figure import plain, save
-from pipeline.batch import Measured
 from pipeline.frames.preview import stretched
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
-from pipeline.sighting import Sighting
-from pipeline.stream import FrameReport
+from pipeline.measure.batch import Measured
+from pipeline.measure.sighting import Sighting
+from pipeline.measure.stream import FrameReport
 
 _MOST_FRAMES = 12
 _MARK = "#ffb000"

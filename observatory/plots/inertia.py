@@ -10,8 +10,10 @@ from observatory.plots.figure import plain, save
 
 
 def plot_inertia(study: InertiaStudy, path: Path) -> None:
-    telemetry, followed = study.telemetry, study.followed
-    elapsed_s, rates_deg_s = telemetry.times_s - telemetry.times_s[0], np.degrees(telemetry.rates_rad_s)
+    telemetry = study.telemetry
+    followed = study.followed
+    elapsed_s = telemetry.times_s - telemetry.times_s[0]
+    rates_deg_s = np.degrees(telemetry.rates_rad_s)
     figure = Figure((11, 8 if followed else 6), layout="constrained")
     rates, residuals, *others = figure.subplots(3 if followed else 2, sharex=True)
     for axis, name in enumerate("xyz"):

@@ -8,14 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from estimator.light_curves import LightCurve
+from estimator.assess.light_curves import LightCurve
 from observatory.plots.figure import plain, save
 from observatory.plots.signatures import draw_signature
 from skymodel.arrays import Array
 from skymodel.time.utc import format_utc
 
-_MOST_CURVES, _MOST_MODES = 12, 6
-_GAP_S, _DRAWN_GAP_SHARE = 300.0, 0.02
+_MOST_CURVES = 12
+_MOST_MODES = 6
+_GAP_S = 300.0
+_DRAWN_GAP_SHARE = 0.02
 
 
 def plot_light_curves(curves: Sequence[LightCurve], path: Path) -> None:
@@ -34,7 +36,8 @@ def plot_light_curves(curves: Sequence[LightCurve], path: Path) -> None:
 
 
 def _draw(curve: LightCurve, part: SubFigure) -> None:
-    verdict, tai_s = curve.assessment, np.array([point.tai_s for point in curve.points])
+    verdict = curve.assessment
+    tai_s = np.array([point.tai_s for point in curve.points])
     sides = ["fold"] * bool(verdict.period) + ["phase"] * bool(verdict.phase_curve and verdict.phase_curve.bins)
     layout = [["curve", *sides], *[["modes", *sides]] * bool(curve.moments)]
     axes = part.subplot_mosaic(layout, width_ratios=[2.2, *[1] * len(sides)])  # type: ignore[arg-type]
@@ -90,7 +93,8 @@ def _draw_modes(curve: LightCurve, above: Axes, below: Axes, tai_s: Array, place
 def _draw_fold(axes: Axes, elapsed_s: Array, magnitudes: Array, period_s: float) -> None:
     """The latest pass alone, since the period is not good enough to join two."""
     first = np.flatnonzero(np.diff(elapsed_s, prepend=-np.inf) > max(_GAP_S, 3 * period_s))[-1]
-    elapsed_s, magnitudes = elapsed_s[first:], magnitudes[first:]
+    elapsed_s = elapsed_s[first:]
+    magnitudes = magnitudes[first:]
     cycles, phase = np.divmod(elapsed_s / period_s, 1)
     _, cycle_of = np.unique(cycles, return_inverse=True)
     cycle_means = np.bincount(cycle_of, magnitudes) / np.bincount(cycle_of)

@@ -19,7 +19,7 @@ _MOST_PANELS = 12
 
 def plot_orbits(found: Sequence[Determination], histories: Sequence[History], path: Path) -> None:
     """Of many objects, those with manoeuvres come first, and then those with the most angles."""
-    fitted = sorted((e for e in found if e.fit), key=lambda e: (not (e.fit and e.fit.burns), -len(e.looks)))
+    fitted = sorted((e for e in found if e.fit), key=lambda e: (not (e.fit and e.fit.burns), -len(e.observations)))
     shown = list[History | Determination]([*histories, *fitted])[:_MOST_PANELS]
     rows, columns = (-(-len(shown) // 2), 2) if len(shown) > 3 else (max(len(shown), 1), 1)
     figure = Figure((12, 3.2 * rows), layout="constrained")
@@ -34,8 +34,10 @@ def plot_orbits(found: Sequence[Determination], histories: Sequence[History], pa
 
 def _draw_residuals(entry: Determination, axes: Axes) -> None:
     assert entry.fit
-    start_tai_s, is_used, residuals_arcsec = entry.looks[0].tai_s, entry.fit.arc.is_used, entry.fit.residuals_arcsec
-    hours = np.array([look.tai_s - start_tai_s for look in entry.looks]) / 3600
+    start_tai_s = entry.observations[0].tai_s
+    is_used = entry.fit.arc.is_used
+    residuals_arcsec = entry.fit.residuals_arcsec
+    hours = np.array([look.tai_s - start_tai_s for look in entry.observations]) / 3600
     edge_arcsec = 1.2 * np.abs(residuals_arcsec[is_used]).max()
     for values_arcsec, label, marker in zip(residuals_arcsec.T, ("East", "North"), "o^", strict=True):
         axes.plot(hours[is_used], values_arcsec[is_used], marker, markersize=3, label=label)

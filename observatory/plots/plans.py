@@ -24,10 +24,13 @@ _TWILIGHT_SINE = np.sin(np.radians(-18))
 
 
 def plot_plan(preview: Preview, path: Path) -> None:
-    slots, site, nights = preview.plan.slots, preview.limits.site, preview.nights or [preview.horizon]
+    slots = preview.plan.slots
+    site = preview.limits.site
+    nights = preview.nights or [preview.horizon]
     offset_s = float(posix_from_tai(nights[0].start_tai_s)) % 86400 - nights[0].start_tai_s
     tai_s = np.linspace(nights[0].start_tai_s, nights[-1].end_tai_s, 400)
-    hours, (sun, moon) = (tai_s + offset_s) / 3600, sun_and_moon(site, tai_s)
+    hours = (tai_s + offset_s) / 3600
+    sun, moon = sun_and_moon(site, tai_s)
     colours = ScalarMappable(Normalize(hours[0], hours[-1]), colormaps["turbo"])
     clock = FuncFormatter(lambda hour, _: "{:02d}:{:02d}".format(*divmod(round(hour * 60) % 1440, 60)))
     figure = Figure((15, 7.5), layout="constrained")
@@ -39,7 +42,8 @@ def plot_plan(preview: Preview, path: Path) -> None:
     for slot in slots:
         start_h, end_h = (np.array(slot.span) + offset_s) / 3600
         colour = colours.to_rgba(np.array(start_h))
-        row, width_h = rows[slot.elements.norad_id], max(end_h - start_h, np.ptp(hours) / 250)
+        row = rows[slot.elements.norad_id]
+        width_h = max(end_h - start_h, np.ptp(hours) / 250)
         timeline.barh(row, width_h, max(0.7, len(rows) / 150), start_h, color=colour, zorder=3)
         azimuth_deg, elevation_deg = view_from(site, slot.elements, np.linspace(*slot.span, 24)).azimuth_elevation_deg
         sky.plot(

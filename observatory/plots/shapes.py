@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from estimator.body.study import Study
+from estimator.assess.shape_study import Study
 from observatory.plots.figure import save
 from skymodel.time.utc import format_utc
 
@@ -18,7 +18,8 @@ def plot_study(study: Study, size_names: tuple[str, ...], path: Path) -> None:
     axes.set(title="What the pass determines", xlabel="Share of the prior deviation that is left", xlim=(0, 1.35))
     axes.invert_yaxis()
     if study.estimates:
-        axes, start_tai_s = figure.add_subplot(1, 2, 2), study.looks[0].tai_s
+        axes = figure.add_subplot(1, 2, 2)
+        start_tai_s = study.observations[0].tai_s
         elapsed_s = [estimate.tai_s - start_tai_s for estimate in study.estimates]
         sides = np.array([(estimate.size_m, estimate.sigma_size_m) for estimate in study.estimates]).T
         for name, (size_m, sigma_m) in zip(size_names, sides, strict=True):

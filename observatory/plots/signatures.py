@@ -51,7 +51,8 @@ def _draw_latest_pass(axes: Axes, latest: Mapping[str, Any]) -> None:
     axes.plot([parse_utc(time) - start_tai_s for time in latest["time"]], latest["magnitude"], "k.", markersize=3)
     if forecast := latest["forecast"]:
         elapsed_s = [parse_utc(time) - start_tai_s for time in forecast["time"]]
-        middle, sigma = np.array(forecast["magnitude"]), np.array(forecast["sigma_magnitude"])
+        middle = np.array(forecast["magnitude"])
+        sigma = np.array(forecast["sigma_magnitude"])
         for width in (2, 1):
             axes.fill_between(elapsed_s, middle - width * sigma, middle + width * sigma, color="C0", alpha=0.18, lw=0)
         axes.plot(elapsed_s, middle, color="C0", linewidth=1)

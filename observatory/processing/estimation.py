@@ -9,13 +9,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 from drivers.clock.protocol import Clock
-from estimator.evidence import Grounds
+from estimator.assess.diagnostics import Diagnostics
 from estimator.signature.archive import ArchiveReader
-from observatory.bus import Bus, Event
-from observatory.processing.crew import Crew
 from observatory.processing.learning import Learned, Sources, sources_for
 from observatory.processing.live_object import Inputs, LiveObject, Scope, advance, first_time_of
-from observatory.race import race
+from observatory.processing.membership import WorkerMembership
+from observatory.runtime.bus import Bus, Event
+from observatory.runtime.race import race
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.estimates import all_estimates, keep_verdict, objects_behind, set_estimate, set_evidence
 from observatory.store.measurements import (
@@ -34,10 +34,14 @@ from skymodel.measurements.record import Measurement
 
 _Result = TypeVar("_Result")
 _NOMINAL_S = 1.2
-_QUIET_S, _LEFT_ALONE_S, _SHOWN_EVERY_S = 20.0, 120.0, 10.0
-_OBJECTS_IN_MEMORY, _POINTS_IN_MEMORY = 200, 50_000
+_QUIET_S = 20.0
+_LEFT_ALONE_S = 120.0
+_SHOWN_EVERY_S = 10.0
+_OBJECTS_IN_MEMORY = 200
+_POINTS_IN_MEMORY = 50_000
 _ARCHIVE_PAGE = 10_000
-_REPLAYED_MEASUREMENTS, _REPLAYED_S = 20000, 7 * DAY_S
+_REPLAYED_MEASUREMENTS = 20000
+_REPLAYED_S = 7 * DAY_S
 
 
 class _EstimatorError(Exception):
@@ -48,11 +52,14 @@ class Estimation:
     """The estimators keep nothing that the store lacks: after a restart they replay its last week, and a
     signature goes on from the one that is stored.
 
-    With a `crew`, this process takes only its share of the objects.
+    With a `membership`, this process takes only its share of the objects.
     """
 
-    def __init__(self, clock: Clock, store: Store, bus: Bus, crew: Crew | None = None) -> None:
-        self._clock, self._store, self._bus, self._crew = clock, store, bus, crew
+    def __init__(self, clock: Clock, store: Store, bus: Bus, membership: WorkerMembership | None = None) -> None:
+        self._clock = clock
+        self._store = store
+        self._bus = bus
+        self._crew = membership
         self._live: OrderedDict[int, LiveObject] = OrderedDict()
         self._unsettled_since_tai_s: dict[int, float] = {}
 
@@ -61,7 +68,7 @@ class Estimation:
         """Objects whose estimate is not final for the measurements so far."""
         return len(self._unsettled_since_tai_s)
 
-    def grounds(self, norad_id: int) -> Grounds | None:
+    def grounds(self, norad_id: int) -> Diagnostics | None:
         """None for an object that is not in memory; the store then has those of its last final estimate."""
         return self._live[norad_id].grounds if norad_id in self._live else None
 
@@ -135,14 +142,16 @@ class Estimation:
     ) -> Sources:
         """What the signature needs, with any archive read a page at a time."""
         assert inputs.elements
-        norad_id, first_tai_s = inputs.elements.norad_id, first_time_of(live, new)
+        norad_id = inputs.elements.norad_id
+        first_tai_s = first_time_of(live, new)
         if live and not is_final:
             return Sources(Progress(), family=live.family)
         arguments = inputs.elements, first_tai_s, live is None, is_final
         sources = await self._store.read(lambda session: sources_for(session, *arguments))
         if sources.archive is None:
             return sources
-        reader, last = ArchiveReader(norad_id, inputs.element_history), None
+        reader = ArchiveReader(norad_id, inputs.element_history)
+        last = None
         reading = partial(page_in_time_order, norad_id=norad_id, span=sources.archive, limit=_ARCHIVE_PAGE)
         while page := await self._store.read(partial(reading, after=last)):
             await self._compute(partial(reader.add, [point for _, point in page]), executor)

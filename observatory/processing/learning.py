@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from estimator.signature.family import is_newcomer, shared_passes
 from estimator.signature.file import parse_passes, parse_signature, passes_document, signature_document
 from estimator.signature.passes import ObservedPass
@@ -76,7 +76,8 @@ def sources_for(
         first_tai_s: The time of the earliest measurement that the estimators have, or are about to be given.
     """
     norad_id = elements.norad_id
-    progress, family = progress_of(session, norad_id), family_name(session, elements)
+    progress = progress_of(session, norad_id)
+    family = family_name(session, elements)
     sources = Sources(progress, signature_of(session, norad_id) if is_starting else None, family)
     if not is_final:
         return sources
@@ -105,7 +106,8 @@ class Learned:
         cls, assessor: Assessor, sources: Sources, history: tuple[ElementSet, ...], sequence: int
     ) -> "Learned | None":
         """After a thorough review of every measurement up to `sequence`, with the element sets in `history`."""
-        signature, latest_tai_s = assessor.signature, assessor.latest_tai_s
+        signature = assessor.signature
+        latest_tai_s = assessor.latest_tai_s
         if signature is None or signature.norad_id is None or latest_tai_s is None:
             return None
         epochs_tai_s = [elements.epoch_tai_s for elements in history]

@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from estimator.assessment import Assessor
-from estimator.evidence import Grounds
+from estimator.assess.assessor import Assessor
+from estimator.assess.diagnostics import Diagnostics
 from observatory.processing.learning import Sources
 from observatory.processing.ordering import Merger
 from skymodel.elements.element_set import ElementSet
@@ -56,7 +56,7 @@ class LiveObject:
     inputs: Inputs
     scope: Scope
     last_sequence: int
-    grounds: Grounds
+    grounds: Diagnostics
     shown_tai_s: float = -math.inf
     first_tai_s: float = math.inf
     family: str | None = None

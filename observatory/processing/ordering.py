@@ -7,7 +7,8 @@ from skymodel.earth.site import Site
 from skymodel.measurements.record import Measurement
 
 _WAITED_FOR_S = 30.0
-_FEW_POINTS, _GROWTH_BETWEEN_REPLAYS = 200, 0.25
+_FEW_POINTS = 200
+_GROWTH_BETWEEN_REPLAYS = 0.25
 
 
 class Merger:
@@ -19,7 +20,8 @@ class Merger:
     def __init__(self) -> None:
         self._held: list[Measurement] = []
         self._reached_tai_s: dict[Site | None, float] = {}
-        self._released_tai_s, self._has_late = -math.inf, False
+        self._released_tai_s = -math.inf
+        self._has_late = False
         self._first_count = self.count = 0
 
     def needs_replay(self, new: Sequence[Measurement], is_final: bool) -> bool:

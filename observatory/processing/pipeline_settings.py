@@ -3,10 +3,10 @@
 import logging
 from pathlib import Path
 
-from observatory.config import PipelineConfig
-from pipeline.batch import Skipped, frame_paths, read_infos, with_masters
+from observatory.config.file import PipelineConfig
 from pipeline.frames.timing import Timing
-from pipeline.settings import Settings
+from pipeline.measure.batch import Skipped, frame_paths, read_infos, with_masters
+from pipeline.reduce.settings import Settings
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.sky.gaia_tiles import GaiaTiles

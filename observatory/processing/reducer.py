@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
+from observatory.runtime.bus import Bus
 from observatory.store.elements import newest_catalog, refined_sets
 from observatory.store.frames import StoredFrame, finish_frame, last_of_task, next_pending
 from observatory.store.measurements import add_measurements
 from observatory.store.session import Session
 from observatory.store.store import Store
 from observatory.store.tasks import move_task, tasks_in
-from pipeline.batch import Skipped, add_to_stream, reduce_file
-from pipeline.reduction import Reduction
-from pipeline.settings import Settings
-from pipeline.stream import SightingStream
+from pipeline.measure.batch import Skipped, add_to_stream, reduce_file
+from pipeline.measure.stream import SightingStream
+from pipeline.reduce.reduction import Reduction
+from pipeline.reduce.settings import Settings
 from skymodel.elements.catalog import Catalog
 from skymodel.measurements.record import Measurement
 
@@ -32,11 +32,16 @@ class Reducer:
 
     def __init__(self, clock: Clock, store: Store, bus: Bus, own: Callable[[], Settings], watched: Settings) -> None:
         """`own` is called again whenever new calibration frames have been taken."""
-        self._clock, self._store, self._bus, self._own, self._watched = clock, store, bus, own, watched
+        self._clock = clock
+        self._store = store
+        self._bus = bus
+        self._own = own
+        self._watched = watched
 
     async def run(self) -> None:
         data_dir = self._store.database.data_dir
-        own, watched = None, _Series(self._watched, data_dir)
+        own = None
+        watched = _Series(self._watched, data_dir)
         with (
             self._bus.subscribe("calibration") as calibration_news,
             self._bus.subscribe("catalog", "refined") as catalog_news,
@@ -73,7 +78,8 @@ _Outcome = tuple[dict[str, Any], list[Measurement]] | Skipped
 
 class _Series:
     def __init__(self, settings: Settings, data_dir: Path) -> None:
-        self._settings, self._data_dir = settings, data_dir
+        self._settings = settings
+        self._data_dir = data_dir
         self._stream = SightingStream(settings)
         self._catalog: Catalog | None = None
         self._previous: Reduction | None = None

@@ -6,9 +6,9 @@ from pathlib import Path
 from drivers.clock.protocol import Clock
 from observatory.store.frames import add_frames, untasked_paths
 from observatory.store.store import Store
-from pipeline.batch import looks_like_a_frame
 from pipeline.frames.read import is_complete, read_info
 from pipeline.frames.timing import Timing
+from pipeline.measure.batch import looks_like_a_frame
 from skymodel.errors import InputError
 
 _POLL_S = 1.0
@@ -22,7 +22,9 @@ class FolderWatcher:
     def __init__(self, clock: Clock, store: Store, folder: Path) -> None:
         if not folder.is_dir():
             raise InputError(f"{folder}: pipeline.watch is not a folder; create it or correct the path")
-        self._clock, self._store, self._folder = clock, store, folder
+        self._clock = clock
+        self._store = store
+        self._folder = folder
         self._known: set[str] = set()
         self._unchanged: dict[Path, tuple[tuple[int, int], int]] = {}
 
@@ -35,7 +37,9 @@ class FolderWatcher:
 
     def _scan(self) -> list[str]:
         """Finished light frames in the order they were taken, which a folder's names need not follow."""
-        ready, before, self._unchanged = [], self._unchanged, {}
+        ready = []
+        before = self._unchanged
+        self._unchanged = {}
         own_frames = self._store.database.data_dir / "frames"
         # A network share may vanish, or a file be moved, in the middle of a scan.
         with suppress(OSError):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Literal
 
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from estimator.attitude.follower import Effort
 from estimator.orbit.determination import determine_orbits
 from estimator.orbit.products import elements_of, ephemeris_of
@@ -16,7 +16,7 @@ from observatory.store.elements import catalog_of, model_of
 from observatory.store.measurements import measurements_where
 from observatory.store.session import Session
 from observatory.store.signatures import signature_of
-from pipeline.output import spreadsheet_text
+from pipeline.measure.output import spreadsheet_text
 from skymodel.constants import DAY_S
 from skymodel.dynamics.aem import names_of, write_aem_kvn, write_aem_xml
 from skymodel.dynamics.oem import write_oem_kvn, write_oem_xml
@@ -28,8 +28,10 @@ from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 
 Format = Literal["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-xml", "tle", "aem", "aem-xml"]
 _MEASUREMENT_FORMATS = ("csv", "tdm", "tdm-xml", "iod")
-_PAGE, _MOST_IN_A_MESSAGE = 2000, 200_000
-_MOST_FITTED, _FITTED_S = 20_000, 7 * DAY_S
+_PAGE = 2000
+_MOST_IN_A_MESSAGE = 200_000
+_MOST_FITTED = 20_000
+_FITTED_S = 7 * DAY_S
 _CSV_COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
 
 
@@ -104,7 +106,8 @@ def _orbit(session: Session, norad_id: int, form: Format, points: list[Measureme
 
 
 def _attitude(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
-    model, stored = model_of(session, norad_id), signature_of(session, norad_id)
+    model = model_of(session, norad_id)
+    stored = signature_of(session, norad_id)
     unsure = f"object {norad_id} has no model, and its attitude law is not yet sure, so it has no attitude; upload one"
     if model is None and stored is None:
         raise InputError(unsure)

@@ -18,7 +18,10 @@ from skymodel.earth.site import Site
 from skymodel.time.interval import Interval
 from skymodel.time.utc import parse_utc
 
-_DRAWN_POINTS, _WIDTH, _HEIGHT, _MARGIN = 800, 760, 150, 44
+_DRAWN_POINTS = 800
+_WIDTH = 760
+_HEIGHT = 150
+_MARGIN = 44
 _GAP_S = 300.0
 _STYLE = """body{max-width:800px;margin:2em auto;padding:0 1em;font:15px/1.5 system-ui,sans-serif;color:#1b2430}
 table{width:100%;border-collapse:collapse}td,th{padding:3px 10px 3px 0;border-bottom:1px solid #d5dae2;text-align:left}
@@ -42,10 +45,8 @@ def night_report(session: Session, site: Site, night: date) -> str:
     ]
     counts = measured_between(session, span, known_objects(session))
     alerts = [alert for alert in all_alerts(session)[::-1] if span.holds(parse_utc(alert["time"]))]
-    names, states = (
-        names_of(session, [*counts, *(alert["norad_id"] for alert in alerts)]),
-        Counter(task["state"] for task in tasks),
-    )
+    names = names_of(session, [*counts, *(alert["norad_id"] for alert in alerts)])
+    states = Counter(task["state"] for task in tasks)
 
     def name(norad_id: int) -> str:
         return f"{names[norad_id]} ({norad_id})" if norad_id in names else f"Object {norad_id}"
@@ -118,7 +119,8 @@ def _object(session: Session, site: Site, span: Interval, norad_id: int, name: s
 def _drawing(curve: dict[str, Any]) -> str:
     """Long gaps are closed up, and each stretch is labelled with its time where there is room."""
     is_point = ~np.array(curve["upper_limit"], bool)
-    times, magnitudes = np.array(curve["time"])[is_point], np.array(curve["magnitude"])[is_point]
+    times = np.array(curve["time"])[is_point]
+    magnitudes = np.array(curve["magnitude"])[is_point]
     if len(times) < 2:
         return ""
     steps_s = np.diff([parse_utc(time) for time in times], prepend=-np.inf)
@@ -126,10 +128,8 @@ def _drawing(curve: dict[str, Any]) -> str:
     places = np.where(is_gap, 0.04 * steps_s[~is_gap].sum() + 1, steps_s).cumsum()
     xs = _MARGIN + 6 + (places - places[0]) / max(np.ptp(places), 1e-9) * (_WIDTH - _MARGIN - 12)
     ys = 8 + (magnitudes - magnitudes.min()) / max(np.ptp(magnitudes), 0.1) * (_HEIGHT - 36)
-    labels, free_x = (
-        [f'<text x="0" y="{ys[n] + 4:.0f}">{magnitudes[n]:.1f} mag</text>' for n in {ys.argmin(), ys.argmax()}],
-        0.0,
-    )
+    labels = [f'<text x="0" y="{ys[n] + 4:.0f}">{magnitudes[n]:.1f} mag</text>' for n in {ys.argmin(), ys.argmax()}]
+    free_x = 0.0
     for index in [*np.flatnonzero(is_gap), len(xs) - 1]:
         if xs[index] >= free_x:
             labels.append(f'<text x="{min(xs[index], _WIDTH - 54):.0f}" y="{_HEIGHT - 4}">{times[index][11:19]}</text>')

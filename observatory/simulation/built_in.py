@@ -10,12 +10,12 @@ from observatory.planning.windows import Limits, observable_passes
 from skymodel.arrays import Array, length, rotate_back, unit
 from skymodel.constants import DAY_S, EARTH_GM_KM3_S2, EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S
 from skymodel.earth.frames import gcrs_from_teme, itrs_from_teme
+from skymodel.earth.shadow import sunlit_fraction
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.elements.element_set import ElementSet
 from skymodel.sky.directions import unit_vectors
 from skymodel.time.interval import Interval
-from skymodel.visibility.shadow import sunlit_fraction
 
 _FIRST_NUMBER = 90001  # in the range kept for analysts, so that no real object is meant
 _LOW_HEADINGS_DEG = (20.0, 160.0, 60.0, 130.0, 40.0, 145.0, 30.0)
@@ -54,7 +54,8 @@ def _sunlit_passes(
     ]
     for altitude_km in _ALTITUDES_KM:
         for tai_s in times_tai_s:
-            sun_km, site_km = sun_gcrs_km(tai_s), site.position_gcrs_km(tai_s)
+            sun_km = sun_gcrs_km(tai_s)
+            site_km = site.position_gcrs_km(tai_s)
             sun_azimuth_deg = float(site.azimuth_elevation_deg(sun_km, tai_s)[0])
             for turn_deg, elevation_deg in ((180, 65), (90, 75), (0, 65)):
                 toward = site.toward_gcrs(sun_azimuth_deg + turn_deg, elevation_deg, tai_s)

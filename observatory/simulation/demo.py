@@ -13,11 +13,11 @@ from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.satellite import Switching, Tumble
 from estimator.signature.family import family_of
-from observatory.config import Config, SimulationConfig, SiteConfig
-from observatory.planning.settings import PlanningConfig
+from observatory.config.file import Config, SimulationConfig, SiteConfig
+from observatory.config.planning import PlanningConfig
 from observatory.planning.windows import Limits
-from observatory.race import race
-from observatory.service import Observatory
+from observatory.runtime.race import race
+from observatory.service.observatory import Observatory
 from observatory.simulation.built_in import built_in_orbits
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
@@ -45,7 +45,9 @@ from skymodel.visibility.darkness import dark_intervals
 DEFAULT_SITE = Site(35.88, -106.67, 2650.0)
 _BUILT_IN_DAY = "2026-01-20T12:00:00Z"
 _BEFORE_DUSK_S = 90.0
-_WATCHING_SPEED, _HIGH_WATCHING_SPEED, _WAITING_SPEED = 15.0, 40.0, 1500.0
+_WATCHING_SPEED = 15.0
+_HIGH_WATCHING_SPEED = 40.0
+_WAITING_SPEED = 1500.0
 OnScore = Callable[[dict[str, Any]], Awaitable[None]]
 Performance = Callable[[float | None, OnScore], Coroutine[Any, Any, None]]
 
@@ -73,7 +75,8 @@ class DemoNight:
     @cached_property
     def earlier_curves(self) -> list[Measurement]:
         """Of the objects that have no model."""
-        site, points = self.config.location, list[Measurement]()
+        site = self.config.location
+        points = list[Measurement]()
         for role in self.roles:
             if isinstance(role.truth, TracedSatellite):
                 rng = np.random.default_rng([self.config.simulation.seed, role.elements.norad_id, 2])

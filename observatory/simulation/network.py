@@ -11,16 +11,16 @@ import numpy as np
 
 from drivers.clock.virtual import VirtualClock
 from drivers.simulated.sky import SimulatedSky
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from estimator.body.inference import AttitudeEstimate
-from observatory.config import Config, SimulationConfig, SiteConfig
-from observatory.log import speaker
-from observatory.network.hub import Hub
+from observatory.config.file import Config, SimulationConfig, SiteConfig
+from observatory.config.network import NetworkConfig
 from observatory.network.memory import MemoryBroker
-from observatory.network.settings import NetworkConfig
-from observatory.planning.task import Request
-from observatory.race import race
-from observatory.service import Observatory
+from observatory.records.task import Request
+from observatory.runtime.log import speaker
+from observatory.runtime.race import race
+from observatory.service.hub import Hub
+from observatory.service.observatory import Observatory
 from observatory.simulation.built_in import geostationary
 from observatory.simulation.demo import DemoNight, OnScore, Performance, is_busy, prepare_night
 from observatory.simulation.plate import FreeTumble, tumbling_plate
@@ -51,9 +51,13 @@ _OTHER_SITES = {
     "east": (18.3, 39.9, 500.0),
 }
 MOST_SITES = 1 + len(_OTHER_SITES)
-_FIRST_NUMBER, _HOURS, _LEAD_S = 90101, 1.0, 120.0
-_PLATE_EAST_DEG, _OUTWARD = -7.0, 1.4
-_WATCHING_SPEED, _WAITING_SPEED = 40.0, 300.0
+_FIRST_NUMBER = 90101
+_HOURS = 1.0
+_LEAD_S = 120.0
+_PLATE_EAST_DEG = -7.0
+_OUTWARD = 1.4
+_WATCHING_SPEED = 40.0
+_WAITING_SPEED = 300.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,8 @@ class DemoNetwork:
         return self.night.span
 
     def stage(self, folder: Path, clock: VirtualClock, stack: ExitStack) -> tuple[Hub, Performance]:
-        broker, skies = MemoryBroker(clock), []
+        broker = MemoryBroker(clock)
+        skies = []
         hub = Hub(self.config, stack.enter_context(closing(Database(folder))), clock, broker)
         for config in self.sites:
             database = stack.enter_context(closing(Database(folder / "sites" / str(config.network.name))))
@@ -116,7 +121,8 @@ class DemoNetwork:
     def _plate_score(self, session: Session) -> list[dict[str, Any]]:
         """The network's own estimate of its attitude, and then what each site's measurements give alone."""
         role = self.night.roles[-1]
-        model, tumble = role.model, role.truth.attitude
+        model = role.model
+        tumble = role.truth.attitude
         assert model
         assert isinstance(tumble, FreeTumble)
         points = [point for _, point in latest_measurements(session, role.elements.norad_id, 10**5)]
@@ -127,9 +133,11 @@ class DemoNetwork:
                 views[str(config.network.name)] = own, assessor.assess().to_json()
         rows = []
         for name, (own, estimate) in views.items():
-            found, error_deg = (estimate.get("shape") or {}).get("attitude") or {}, None
+            found = (estimate.get("shape") or {}).get("attitude") or {}
+            error_deg = None
             if found:
-                tai_s, quaternion = parse_utc(found["time"]), np.array(found["quaternion"])
+                tai_s = parse_utc(found["time"])
+                quaternion = np.array(found["quaternion"])
                 attitude = AttitudeEstimate(tai_s, quaternion, np.zeros(3), 0.0, symmetries(model), False)
                 error_deg = float(attitude.error_deg(tumble.state(tai_s)[:4]))
             said = {"converged": found.get("converged", False), "sigma_deg": found.get("sigma_deg")}
@@ -204,10 +212,8 @@ def _one_for_each(places: list[Site], span: Interval, seed: int) -> list[Role]:
         east_deg = _OUTWARD * ((place.longitude_deg - places[0].longitude_deg + 180) % 360 - 180)
         elements = geostationary(places[0], east_deg, span.start_tai_s)
         elements = replace(elements, norad_id=_FIRST_NUMBER + number, name=f"DEMO GEO {number}")
-        rng, request = (
-            np.random.default_rng([seed, elements.norad_id]),
-            Request(elements.norad_id, 1, None, span.end_tai_s),
-        )
+        rng = np.random.default_rng([seed, elements.norad_id])
+        request = Request(elements.norad_id, 1, None, span.end_tai_s)
         if number == 1:
             truth = tumbling_satellite(
                 elements, rng, view_from(place, elements, span.start_tai_s).astrometric_direction

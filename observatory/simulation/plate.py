@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from drivers.simulated.satellite import SimulatedSatellite, integrated_orbit, true_facets, true_orbit
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.simulation.scenario import Role
 from skymodel.arrays import Array, unit
 from skymodel.elements.element_set import ElementSet
@@ -16,11 +16,15 @@ from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 from skymodel.visibility.view import View
 
-_SIZE_M, _MASS_KG = (10.0, 4.0), 400.0
+_SIZE_M = (10.0, 4.0)
+_MASS_KG = 400.0
 _MATERIAL = {"law": "ashikhmin-shirley", "specular": 0.6, "albedo": 0.26, "exponent": 10}
 _RATE_DEG_S = np.array([-2250.3, -1755.3, -1419.1]) / 3600
-_GUESS_OFF_DEG, _GUESS_OFF_DEG_S = 35.0, 100 / 3600
-_WATCHED_S, _CADENCE_S, _EXPOSURE_S = 1500.0, 12.0, 3.0
+_GUESS_OFF_DEG = 35.0
+_GUESS_OFF_DEG_S = 100 / 3600
+_WATCHED_S = 1500.0
+_CADENCE_S = 12.0
+_EXPOSURE_S = 3.0
 
 
 class FreeTumble:
@@ -28,11 +32,14 @@ class FreeTumble:
 
     def __init__(self, span: Interval, first: Rotation, rate_rad_s: Array, moments: Array) -> None:
         def slope(_: float, state: Array) -> Array:
-            vector, scalar, rate = state[:3], state[3], state[4:]
+            vector = state[:3]
+            scalar = state[3]
+            rate = state[4:]
             turning = np.r_[scalar * rate + np.cross(vector, rate), -vector @ rate] / 2
             return np.asarray(np.r_[turning, np.cross(moments * rate, rate) / moments])
 
-        self._start_tai_s, start = span.start_tai_s, np.r_[first.as_quat(), rate_rad_s]
+        self._start_tai_s = span.start_tai_s
+        start = np.r_[first.as_quat(), rate_rad_s]
         self._path = solve_ivp(
             slope, (0, span.duration_s), start, "DOP853", dense_output=True, rtol=1e-9, atol=1e-11
         ).sol
@@ -47,7 +54,8 @@ class FreeTumble:
 
 def tumbling_plate(elements: ElementSet, span: Interval, wanted_tai_s: float, seed: int) -> Role:
     """Its model holds a poor guess at its attitude as of `wanted_tai_s`, from when it is to be watched."""
-    rng, squares = np.random.default_rng([seed, elements.norad_id]), np.square([*_SIZE_M, 0.0])
+    rng = np.random.default_rng([seed, elements.norad_id])
+    squares = np.square([*_SIZE_M, 0.0])
     whole = Interval(span.start_tai_s, span.end_tai_s + 600)
     tumble = FreeTumble(whole, Rotation.from_quat(rng.normal(size=4)), np.radians(_RATE_DEG_S), squares.sum() - squares)
     state = tumble.state(wanted_tai_s)

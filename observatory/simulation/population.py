@@ -6,7 +6,7 @@ import numpy as np
 
 from drivers.simulated.satellite import SimulatedSatellite
 from drivers.simulated.sky import SimulatedSky
-from observatory.service import Observatory
+from observatory.service.observatory import Observatory
 from observatory.simulation.targets import pointing_satellite, steady_satellite, tumbling_satellite
 from observatory.store.elements import catalog_of, model_of
 from observatory.store.session import Session
@@ -27,7 +27,8 @@ async def populate(observatory: Observatory, sky: SimulatedSky, staged: frozense
 
 
 def _invent(session: Session, norad_id: int, seed: int) -> SimulatedSatellite:
-    rng, model = np.random.default_rng([seed, norad_id]), model_of(session, norad_id)
+    rng = np.random.default_rng([seed, norad_id])
+    model = model_of(session, norad_id)
     catalog = catalog_of(session, [norad_id, *(model.other_objects if model else ())])
     elements = catalog.nearest(norad_id, session.now_tai_s)
     others = {other.norad_id: Propagator(other) for other in catalog.all_nearest(session.now_tai_s)}

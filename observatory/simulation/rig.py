@@ -2,11 +2,11 @@
 
 from drivers.clock.protocol import Clock
 from drivers.simulated.sky import SimulatedSky
-from observatory.config import Config
+from observatory.config.file import Config
+from observatory.config.wiring import build_devices
 from observatory.network.broker import Broker
-from observatory.service import Observatory
+from observatory.service.observatory import Observatory
 from observatory.store.database import Database
-from observatory.wiring import build_devices
 from skymodel.sky.stars import bundled_stars
 
 

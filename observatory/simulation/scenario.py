@@ -7,8 +7,8 @@ from itertools import cycle
 import numpy as np
 
 from drivers.simulated.satellite import SimulatedSatellite, integrated_orbit, true_orbit
-from observatory.planning.task import Request
 from observatory.planning.windows import Limits, observable_passes
+from observatory.records.task import Request
 from observatory.simulation.targets import (
     boxy_satellite,
     drifting_satellite,
@@ -20,18 +20,20 @@ from observatory.simulation.targets import (
 from observatory.simulation.traced import departing_spacecraft, traced_spacecraft, traced_stage
 from skymodel.arrays import Array
 from skymodel.elements.element_set import ElementSet
-from skymodel.targets.doubts import Doubts
 from skymodel.targets.model import TargetModel
+from skymodel.targets.uncertainty import ModelUncertainty
 from skymodel.time.interval import Interval
 from skymodel.visibility.passes import Pass
 from skymodel.visibility.view import view_from
 
-_MOST_OBJECTS, _MOST_HIGH = 10, 3
+_MOST_OBJECTS = 10
+_MOST_HIGH = 3
 _LOW_ROLES = ("switching", "tumbling", "departing", "modelled", "learned", "drifting", "sunward")
 _HIGH_ROLES = ("tumbling", "modelled", "burning")
 _LOW_DURATION_S = dict.fromkeys(_LOW_ROLES, 240.0) | {"tumbling": 130.0, "drifting": 150.0}
 _HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "burning": 50.0}
-_MODELLED_CADENCE_S, _SWITCHING_CADENCE_S = 3.5, 1.8
+_MODELLED_CADENCE_S = 3.5
+_SWITCHING_CADENCE_S = 1.8
 _HIGH_VISITS = 6
 _BURNS_M_S = np.array([[0.3, 0.0, 0.0], [-0.3, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, -1.0, 0.0]])
 _CANDIDATES_TRIED = 4000
@@ -106,11 +108,13 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
         mode = model.modes[rng.integers(len(model.modes))]
         return Role(elements, model, requests, pointing_satellite(elements, model, mode, rng), mode.name)
     if part == "switching":
-        model, core = watchful_satellite(elements, limits.site), _core(visible)
+        model = watchful_satellite(elements, limits.site)
+        core = _core(visible)
         truth = switching_satellite(elements, model, core.start_tai_s + 0.35 * core.duration_s, rng)
         return Role(elements, model, requests, truth, model.modes[-1].name)
     if part == "burning":
-        model, visits_tai_s = winged_satellite(elements), [request.not_before_tai_s or 0 for request in requests]
+        model = winged_satellite(elements)
+        visits_tai_s = [request.not_before_tai_s or 0 for request in requests]
         # Between two visits, with two or more on each side.
         middle_tai_s = float(np.mean(visits_tai_s[len(visits_tai_s) // 2 - 1 :][:2]))
         burn = (middle_tai_s, rng.choice(_BURNS_M_S)) if len(visits_tai_s) >= 4 else None
@@ -126,7 +130,7 @@ def _role(elements: ElementSet, visible: Pass, part: str, span: Interval, limits
     seen_along = view_from(limits.site, elements, seen_tai_s).astrometric_direction
     if part == "drifting":
         # Its owner vouches for the model, so that one pass can show that no mode fits.
-        model = boxy_satellite(elements, with_modes=True).model_copy(update={"doubts": Doubts()})
+        model = boxy_satellite(elements, with_modes=True).model_copy(update={"doubts": ModelUncertainty()})
         return Role(elements, model, requests, drifting_satellite(elements, model, seen_along, rng), "unexplained")
     return Role(elements, None, requests, traced_stage(elements, rng, seen_along), "rotating", true_law="spinning")
 

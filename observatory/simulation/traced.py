@@ -23,8 +23,13 @@ from skymodel.visibility.view import View, view_from
 
 _TRACED_TIMES = 3  # in one exposure
 _FAINTEST_MAGNITUDE = 30.0
-_EARLIER_DAYS, _STAGE_EARLIER_DAYS, _EARLIER_PASSES, _STAGE_EARLIER_PASSES = 45, 12, 16, 2
-_LONGEST_EARLIER_S, _STAGE_TURNS, _POINTS_PER_TURN = 480.0, 6, 16
+_EARLIER_DAYS = 45
+_STAGE_EARLIER_DAYS = 12
+_EARLIER_PASSES = 16
+_STAGE_EARLIER_PASSES = 2
+_LONGEST_EARLIER_S = 480.0
+_STAGE_TURNS = 6
+_POINTS_PER_TURN = 16
 _SAFE_ATTITUDES = 6
 
 
@@ -53,7 +58,8 @@ class TracedSatellite(SimulatedSatellite):
         points: list[Measurement] = []
         with suppress(PropagationError):
             for window in some_of(observable_windows(elements, site, span), count, rng):
-                half_s, middle_tai_s = min(window.duration_s, longest_s) / 2, sum(window) / 2
+                half_s = min(window.duration_s, longest_s) / 2
+                middle_tai_s = sum(window) / 2
                 watched = Interval(middle_tai_s - half_s, middle_tai_s + half_s)
                 points += photometer.observe(self.spacecraft, self.usual, elements, site, watched, rng)
         return points

@@ -8,7 +8,9 @@ from observatory.store.state import recall, remember
 from skymodel.time.utc import parse_utc
 
 _KEPT = 50
-_SAME_CHANGE_S, _SAME_BURN_S, _SAME_MISFIT_S = 120.0, 3600.0, 12 * 3600.0
+_SAME_CHANGE_S = 120.0
+_SAME_BURN_S = 3600.0
+_SAME_MISFIT_S = 12 * 3600.0
 
 
 def alerts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:
@@ -17,7 +19,8 @@ def alerts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:
 
 
 def raise_alerts(session: Session, norad_id: int, estimate: dict[str, Any], is_final: bool) -> None:
-    alerts, is_changed = alerts_of(session, norad_id), False
+    alerts = alerts_of(session, norad_id)
+    is_changed = False
     for kind, time, text, same_within_s in _findings(estimate, is_final):
         alike = (
             a for a in alerts if a["kind"] == kind and abs(parse_utc(a["time"]) - parse_utc(time)) <= same_within_s

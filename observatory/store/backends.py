@@ -4,14 +4,16 @@ import sqlite3
 from pathlib import Path
 from typing import Any, Protocol
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy import URL, Connection, Engine, create_engine, event
+from sqlalchemy.exc import DBAPIError, InterfaceError, OperationalError
 
+from observatory.config.storage import postgres_url
 from skymodel.errors import InputError, RavenwatchError
 
 DATABASE_NAME = "ravenwatch.sqlite"
 _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
-_WRITING_LOCK, _OWNING_LOCK = 0x52415601, 0x52415602
+_WRITING_LOCK = 0x52415601
+_OWNING_LOCK = 0x52415602
 _READ_ONLY_SERVER = "25006"
 
 
@@ -39,7 +41,8 @@ class Backend(Protocol):
 
 class Sqlite:
     def __init__(self, data_dir: Path) -> None:
-        self._data_dir, self.name = data_dir, str(data_dir / DATABASE_NAME)
+        self._data_dir = data_dir
+        self.name = str(data_dir / DATABASE_NAME)
         self.engine = create_engine(URL.create("sqlite", database=self.name), connect_args={"timeout": 60})
         event.listen(self.engine, "connect", _configure)
 
@@ -100,13 +103,3 @@ class Postgres:
 
     def is_owned(self, connection: Connection) -> bool:
         return not connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_OWNING_LOCK})").scalar()
-
-
-def postgres_url(text: str) -> URL:
-    try:
-        url = make_url(text)
-    except (ArgumentError, ValueError):
-        url = None
-    if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
-        raise InputError("write postgresql://USER@HOST/DATABASE, or leave it out for SQLite in the data folder")
-    return url.set(drivername="postgresql+psycopg")

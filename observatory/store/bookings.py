@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import TypeAdapter
 from sqlalchemy import ColumnElement, insert, select, update
 
-from observatory.planning.task import Request, TaskState
+from observatory.records.task import Request, TaskState
 from observatory.store.schema import bookings
 from observatory.store.session import Session
 from skymodel.time.interval import Interval

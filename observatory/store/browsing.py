@@ -11,7 +11,9 @@ from observatory.store.state import recall_all
 from skymodel.time.interval import Interval
 
 _LATEST_SHARE = 0.25
-_GOLDEN, _WRAP = 40503, 65536  # Fibonacci hashing: an even choice that no interleaving of objects falls in step with
+# Fibonacci hashing: an even choice that no interleaving of objects falls in step with
+_GOLDEN = 40503
+_WRAP = 65536
 _TIME_TEXT = type_coerce(measurements.c.time, Text)
 
 
@@ -28,7 +30,8 @@ def count_within(session: Session, condition: ColumnElement[bool]) -> int:
 
 def thinned_curve(session: Session, condition: ColumnElement[bool], most: int) -> dict[str, Any]:
     """In columns and in time order. If there are too many, the latest are all kept and the rest are sampled."""
-    own, total = measurements.c, count_within(session, condition)
+    own = measurements.c
+    total = count_within(session, condition)
     query = select(_TIME_TEXT, own.sequence, own.magnitude, own.sigma_magnitude, own.flags).where(condition)
     latest = most if total <= most else int(_LATEST_SHARE * most)
     rows = set(session.connection.execute(query.order_by(own.time.desc()).limit(latest)))

@@ -14,7 +14,7 @@ from alembic.migration import MigrationContext
 from alembic.util import CommandError
 from sqlalchemy.exc import DBAPIError
 
-from observatory.bus import Event
+from observatory.runtime.bus import Event
 from observatory.store.backends import Backend, DatabaseDown, DiskError, FolderInUse, Postgres, Sqlite, unwritable
 from observatory.store.session import Session
 from skymodel.errors import InputError
@@ -30,9 +30,11 @@ class Database:
     """
 
     def __init__(self, data_dir: Path, url: str | None = None, is_guest: bool = False) -> None:
-        self.data_dir, self.is_shared = data_dir, url is not None
+        self.data_dir = data_dir
+        self.is_shared = url is not None
         self._backend: Backend = Postgres(url) if url else Sqlite(data_dir)
-        self.name, self.engine = self._backend.name, self._backend.engine
+        self.name = self._backend.name
+        self.engine = self._backend.engine
         self._is_up: bool | None = None
         with ExitStack() as stack:
             if not is_guest:

@@ -17,7 +17,8 @@ from skymodel.targets.model import TargetModel, parse_model
 from skymodel.time.utc import format_utc
 
 _OWN_COLUMNS = ("norad_id", "epoch_tai_s", "name")
-_REFINED_SUBJECT, _REFINED_KEPT = "refined-elements", 100
+_REFINED_SUBJECT = "refined-elements"
+_REFINED_KEPT = 100
 
 
 def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import delete, func, insert, select
 
-from estimator.evidence import Grounds
+from estimator.assess.diagnostics import Diagnostics
 from observatory.store.alerts import raise_alerts
 from observatory.store.schema import estimates, measurements
 from observatory.store.session import Session
@@ -37,7 +37,7 @@ def keep_verdict(session: Session, norad_id: int, estimate: dict[str, Any]) -> N
 
 
 def evidence_of(session: Session, norad_id: int) -> dict[str, Any]:
-    return recall(session, f"evidence/{norad_id}") or Grounds([], [], None, []).document
+    return recall(session, f"evidence/{norad_id}") or Diagnostics([], [], None, []).document
 
 
 def verdicts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import func, select
 
-from estimator.assessment import Assessor
+from estimator.assess.assessor import Assessor
 from observatory.store.alerts import alerts_of
 from observatory.store.browsing import count_within, within
 from observatory.store.elements import catalog_of
@@ -16,11 +16,9 @@ from observatory.store.session import Session
 
 def known_objects(session: Session) -> list[int]:
     """Every object that was tasked or measured. It steps through the index, so as not to read every measurement."""
-    known, column, last = (
-        set(session.connection.scalars(select(tasks.c.norad_id).distinct())),
-        measurements.c.norad_id,
-        -1,
-    )
+    known = set(session.connection.scalars(select(tasks.c.norad_id).distinct()))
+    column = measurements.c.norad_id
+    last = -1
     while (found := session.connection.scalar(select(func.min(column)).where(column > last))) is not None:
         known.add(last := found)
     return sorted(known - {None})
@@ -38,11 +36,9 @@ def is_known(session: Session, norad_id: int) -> bool:
 def describe_objects(session: Session, norad_ids: Sequence[int] | None = None) -> list[dict[str, Any]]:
     """By default all that are known. An estimate from an earlier release gets the fields added since, empty."""
     norad_ids = known_objects(session) if norad_ids is None else norad_ids
-    catalog, no_estimate, described = (
-        catalog_of(session, norad_ids),
-        {**Assessor().assess().to_json(), "note": None},
-        [],
-    )
+    catalog = catalog_of(session, norad_ids)
+    no_estimate = {**Assessor().assess().to_json(), "note": None}
+    described = []
     for norad_id in norad_ids:
         elements = catalog.nearest(norad_id, session.now_tai_s) if norad_id in catalog else None
         described.append(

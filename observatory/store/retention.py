@@ -5,16 +5,15 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from pydantic import Field
 from sqlalchemy import delete, select
 
 from drivers.clock.protocol import Clock
+from observatory.config.storage import RetentionConfig
 from observatory.store.schema import events, frames
 from observatory.store.session import Session
 from observatory.store.state import begins_with
 from observatory.store.store import Store
 from skymodel.constants import DAY_S
-from skymodel.files.toml import Schema
 from skymodel.time.utc import parse_utc
 
 _EVERY_S = 3600.0
@@ -22,12 +21,6 @@ _EVENTS_PER_COMMIT = 5000
 # What these say is in the tables too, but for each object's earlier estimates.
 _BULKY_TOPICS = ("measurement", "estimate", "exposure", "frame")
 _log = logging.getLogger(__name__)
-
-
-class RetentionConfig(Schema):
-    frames_days: float | None = Field(default=None, ge=1)
-    frames_gb: float | None = Field(default=None, gt=0)
-    events_days: float | None = Field(default=None, ge=0.1)
 
 
 async def keep_within(config: RetentionConfig, clock: Clock, store: Store) -> None:
@@ -45,7 +38,8 @@ async def keep_within(config: RetentionConfig, clock: Clock, store: Store) -> No
 def prune_frames(session: Session, data_dir: Path, config: RetentionConfig) -> int:
     """The oldest first. Only frames that the observatory took, and has measured; so never another program's."""
     folders = sorted(data_dir.glob("frames/????-??-??"))
-    excess_bytes, count = 0.0, 0
+    excess_bytes = 0.0
+    count = 0
     if config.frames_gb:
         excess_bytes = sum(_size(path) for folder in folders for path in folder.glob("*.fits")) - config.frames_gb * 1e9
     for folder in folders:
@@ -61,7 +55,8 @@ def prune_frames(session: Session, data_dir: Path, config: RetentionConfig) -> i
             elif size_bytes := _size(data_dir / name):
                 try:
                     (data_dir / name).unlink()
-                    excess_bytes, count = excess_bytes - size_bytes, count + 1
+                    excess_bytes = excess_bytes - size_bytes
+                    count = count + 1
                 except OSError as error:
                     _log.warning("%s: cannot be deleted (%s)", name, error.strerror)
         with suppress(OSError):
@@ -78,7 +73,8 @@ def _size(path: Path) -> int:
 
 def prune_events(session: Session, days: float) -> int:
     """Some at a time. The last event always stays, or SQLite would use its number again."""
-    own, last = events.c, session.last_event()
+    own = events.c
+    last = session.last_event()
     below = min(session.first_event_id(session.now_tai_s - days * DAY_S), last.id if last else 0)
     old = select(own.id).where(own.topic.in_(_BULKY_TOPICS), own.id < below).limit(_EVENTS_PER_COMMIT)
     return session.connection.execute(delete(events).where(own.id.in_(old))).rowcount

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, func, insert, select
 
-from observatory.bus import Event
+from observatory.runtime.bus import Event
 from observatory.store.schema import events
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
@@ -30,7 +30,8 @@ class Session:
 
     def announce_all(self, topic: str, news: Sequence[dict[str, Any]]) -> None:
         if news:
-            before_id, rows = self.last_event_id(), [{"time": self.now_tai_s, "topic": topic, "data": d} for d in news]
+            before_id = self.last_event_id()
+            rows = [{"time": self.now_tai_s, "topic": topic, "data": d} for d in news]
             self.connection.execute(insert(events), rows)
             ids = self.connection.scalars(select(events.c.id).where(events.c.id > before_id).order_by(events.c.id))
             self.announced += [Event(own, self.now_tai_s, topic, data) for own, data in zip(ids, news, strict=True)]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from drivers.clock.protocol import Clock
-from observatory.bus import Bus
+from observatory.runtime.bus import Bus
 from observatory.store.backends import DiskError
 from observatory.store.database import Database, Result
 from observatory.store.session import Session
@@ -17,7 +17,9 @@ class Store:
     """Calls run off the event loop, one at a time and in order. Events are published only once committed."""
 
     def __init__(self, database: Database, clock: Clock, bus: Bus) -> None:
-        self.database, self._clock, self._bus = database, clock, bus
+        self.database = database
+        self._clock = clock
+        self._bus = bus
         self._executor = ThreadPoolExecutor(1, "store")
         self.fault: str | None = None  # why the last write failed, if it did
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, get_args
 
 from sqlalchemy import ColumnElement, bindparam, case, exists, func, insert, select, true, update
 
-from observatory.planning.belt import field_name
-from observatory.planning.task import INTERRUPTED, UNPLANNED, UNSTARTED, Progress, Request, Task, TaskState
+from observatory.records.belt import field_name
+from observatory.records.task import INTERRUPTED, UNPLANNED, UNSTARTED, Progress, Request, Task, TaskState
 from observatory.store.elements import names_of
 from observatory.store.schema import frames, measurements, tasks
 from observatory.store.session import Session
@@ -119,7 +119,8 @@ def cancel_with_visits(session: Session, task_id: int) -> bool:
 
 def progress_of_series(session: Session, task_ids: Sequence[int]) -> dict[int, dict[int, Progress]]:
     """By series and member. A visit that was cancelled counts as made, or it would be planned again at once."""
-    own, progress = tasks.c, dict[int, dict[int, Progress]]()
+    own = tasks.c
+    progress = dict[int, dict[int, Progress]]()
     misses = func.sum(case((own.state == "failed", 1), else_=0))
     counts = (
         select(func.max(own.id).label("last_id"), func.count().label("tries"), misses.label("misses"))

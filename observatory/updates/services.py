@@ -10,7 +10,7 @@ from urllib.parse import quote_plus
 
 import httpx
 
-from observatory.updates.settings import PASSWORD_VARIABLE, UpdatesConfig
+from observatory.config.updates import PASSWORD_VARIABLE, UpdatesConfig
 from skymodel.errors import InputError, RavenwatchError
 from skymodel.files.text import MAX_TEXT_BYTES, read_secret
 
@@ -90,7 +90,8 @@ def _client(url: str) -> httpx.Client:
 
 def _answer(client: httpx.Client, request: httpx.Request, may_quote: bool = True, secret: str = "") -> bytes:
     """A redirect is not followed: CelesTrak counts it as an error like any other."""
-    response, body = client.send(request, stream=True), bytearray()
+    response = client.send(request, stream=True)
+    body = bytearray()
     try:
         for part in response.iter_bytes():
             body += part

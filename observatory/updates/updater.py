@@ -9,11 +9,11 @@ from threading import Thread
 
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
+from observatory.config.updates import UpdatesConfig
 from observatory.control.alarms import Alarms
-from observatory.intake import store_element_sets
+from observatory.store.intake import store_element_sets
 from observatory.store.store import Store
 from observatory.updates.fetching import Fetched, fetch_updates, kept_files
-from observatory.updates.settings import UpdatesConfig
 from skymodel.elements.catalog import read_catalog
 from skymodel.errors import InputError
 
@@ -23,7 +23,10 @@ _log = logging.getLogger(__name__)
 
 class Updater:
     def __init__(self, config: UpdatesConfig, clock: Clock, store: Store, alarms: Alarms) -> None:
-        self._config, self._clock, self._store, self._alarms = config, clock, store, alarms
+        self._config = config
+        self._clock = clock
+        self._store = store
+        self._alarms = alarms
         self._data_dir = store.database.data_dir
         self._loaded_ns: dict[Path, int] = {}
 

@@ -87,7 +87,8 @@ class Identifier:
 
     def _shortlist(self, centre: Direction, radius_deg: float, site: Site, tai_s: float) -> list[Propagator]:
         if self._swarm is None or abs(tai_s - self._swarm[0]) > _SWARM_LIFE_S:
-            self._swarm, self._states = (tai_s, Swarm(self._catalog.all_nearest(tai_s))), None
+            self._swarm = (tai_s, Swarm(self._catalog.all_nearest(tai_s)))
+            self._states = None
         swarm = self._swarm[1]
         if self._states is None or abs(tai_s - self._states[0]) > _SHORTLIST_LIFE_S:
             self._states = (tai_s, *swarm.state_teme(tai_s))
@@ -109,7 +110,8 @@ def _predict(propagator: Propagator, centre: Direction, site: Site, tai_s: float
     except PropagationError:
         return None
     now_arcsec, next_arcsec = centre.project_arcsec(view.astrometric_direction) @ [1, 1j]
-    elements, range_km = propagator.elements, float(view.range_km[0])
+    elements = propagator.elements
+    range_km = float(view.range_km[0])
     along_km, across_km = element_sigmas_km(elements, tai_s)
     velocity = view.velocity_gcrs_km_s[0] / length(view.velocity_gcrs_km_s[0])
     heading = complex(*dot(centre.axes[:2], velocity))

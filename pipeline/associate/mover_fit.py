@@ -17,8 +17,11 @@ _FOLLOWED_SHARE = 0.4
 
 def measure_mover(mover: Mover, scene: Scene) -> Stop:
     """It is fitted with the shape that its motion and the telescope's give it."""
-    reduction, shape, stars = mover.reduction, mover.reduction.shape, mover.stars_behind
-    rough, excess = reduction.around.stars[mover.row : mover.row + 1], reduction.around.noise_excess
+    reduction = mover.reduction
+    shape = mover.reduction.shape
+    stars = mover.stars_behind
+    rough = reduction.around.stars[mover.row : mover.row + 1]
+    excess = reduction.around.noise_excess
     sigma_px, trail_px = _own_shape(mover)
     with taken_out(scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
         fit = fit_trails(scene, rough.positions_px, sigma_px, trail_px)
@@ -30,7 +33,8 @@ def measure_mover(mover: Mover, scene: Scene) -> Stop:
             flux_adu=fit.flux_adu,
             snr=fit.snr / excess,
         )
-    position_px, flux_adu = complex(rough.positions_px[0]), float(rough.flux_adu[0])
+    position_px = complex(rough.positions_px[0])
+    flux_adu = float(rough.flux_adu[0])
     apart_px = np.abs(stars.positions_px - position_px)
     pull_px = float((stars.flux_adu / flux_adu * apart_px * np.exp(-((apart_px / (2.5 * sigma_px)) ** 2))).sum())
     error_px = float(np.hypot(rough.sigma_px[0], _STAR_MODEL_ERROR * pull_px))
@@ -46,7 +50,8 @@ def measure_mover(mover: Mover, scene: Scene) -> Stop:
 
 def _own_shape(mover: Mover) -> tuple[float, complex]:
     """Its width and trail, in pixels."""
-    shape, own_px = mover.reduction.shape, mover.rate_px_s * (mover.reduction.info.exposure_s or 0.0)
+    shape = mover.reduction.shape
+    own_px = mover.rate_px_s * (mover.reduction.info.exposure_s or 0.0)
     if shape.is_trailed:
         # The stars' trail is the telescope's motion; so one that matches the object's own has cancelled it.
         left_px = min(own_px - shape.trail_px, own_px + shape.trail_px, key=abs)

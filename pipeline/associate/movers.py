@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.special import comb
 
 from pipeline.detect.sources import Sources, as_xy
-from pipeline.reduction import Reduction
+from pipeline.reduce.reduction import Reduction
 from pipeline.solve.offsets import commonest_offset
 from skymodel.arrays import Array
 
@@ -85,7 +85,8 @@ class MoverLinker:
         """By the stars alone, so that a series with no plate solution is linked too."""
         if not self._window or not 0 < tai_s - self._window[-1].tai_s < _LONGEST_GAP_S:
             return None
-        last, positions_px = self._window[-1], reduction.around.stars.positions_px
+        last = self._window[-1]
+        positions_px = reduction.around.stars.positions_px
         reach_px = 2 * reduction.shape.fwhm_px
         offset_px, votes = commonest_offset(positions_px[:30], last.sources.positions_px[:30], reach_px)
         if votes < 4:
@@ -120,7 +121,8 @@ class MoverLinker:
         times_s = np.array([member.tai_s - members[-1].tai_s for member in members])
         # Every line runs through the newest frame: those that end earlier were tried when their end was new.
         lines = [line for first in range(len(members) - 1) for line in self._lines(members, rows, times_s, first)]
-        movers, taken = [], set[tuple[int, int]]()
+        movers = []
+        taken = set[tuple[int, int]]()
         for _, stops, rate_px_s in sorted(lines, key=lambda line: line[0]):
             if taken.isdisjoint(stops):
                 taken.update(stops)
@@ -154,7 +156,8 @@ class MoverLinker:
         self, members: list[_Member], rows: list[Array], times_s: Array, first: int
     ) -> list[tuple[float, list[tuple[int, int]], complex]]:
         """Expected lucky finds, (frame, row) stops and rate, of each credible line from `first` to the newest."""
-        last, shape = len(members) - 1, members[-1].reduction.shape
+        last = len(members) - 1
+        shape = members[-1].reduction.shape
         starts, ends = (grid.ravel() for grid in np.meshgrid(rows[first], rows[last]))
         ends_px = members[last].aligned_px[ends]
         rates_px_s = (members[first].aligned_px[starts] - ends_px) / times_s[first]
@@ -164,7 +167,8 @@ class MoverLinker:
         stops = {first: starts, last: ends}
         luck = np.ones(len(starts))
         for index in range(first + 1, last):
-            member, candidates = members[index], rows[index]
+            member = members[index]
+            candidates = rows[index]
             if not len(candidates):
                 continue
             predicted_px = ends_px + rates_px_s * times_s[index]

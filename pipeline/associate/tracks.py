@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pipeline.detect.sources import Detection
 from pipeline.photometry.target import Counts
-from pipeline.reduction import Reduction
+from pipeline.reduce.reduction import Reduction
 
 _LONGEST_GAP_S = 120.0
 _MOST_MISSES = 8
@@ -39,7 +39,8 @@ class _Track:
 
     def expected_px(self, reduction: Reduction) -> list[complex]:
         """Where it would be if the telescope is following it, and where if it is crossing the sky."""
-        last, tai_s = self.stops[-1], reduction.info.tai_s
+        last = self.stops[-1]
+        tai_s = reduction.info.tai_s
         places_px = [last.found.position_px]
         times_s = [stop.reduction.info.tai_s for stop in self.stops]
         if tai_s is None or times_s[-1] is None:
@@ -53,7 +54,8 @@ class _Track:
                 last.found.position_px
                 + np.array([1, -1]) * last.found.trail_px * lead_s / last.reduction.info.exposure_s
             )
-            before, now = last.reduction.plate, reduction.plate
+            before = last.reduction.plate
+            now = reduction.plate
             if before and now and before.centre.separation_deg(now.centre) < 2 * before.radius_deg:
                 ahead_px = ahead_px + (now.to_pixels(before.centre.vector[None]) - before.centre_px)
             places_px += list(ahead_px)
@@ -112,7 +114,8 @@ class Tracker:
 
 
 def _is_alive(track: _Track, reduction: Reduction) -> bool:
-    last, now = track.stops[-1].reduction.info, reduction.info
+    last = track.stops[-1].reduction.info
+    now = reduction.info
     if last.tai_s is None or now.tai_s is None or abs(now.tai_s - last.tai_s) > _LONGEST_GAP_S + (now.exposure_s or 0):
         return False
     is_same_setup = (last.width_px, last.height_px, last.target_id) == (now.width_px, now.height_px, now.target_id)
@@ -125,7 +128,8 @@ def _miss_px(track: _Track, stop: Stop) -> float:
 
 def _cost(track: _Track, stop: Stop) -> float:
     """Infinite unless the stop could continue the track."""
-    last, found = track.stops[-1].found, stop.found
+    last = track.stops[-1].found
+    found = stop.found
     if last.kind != found.kind:
         return np.inf
     if found.kind == "streak" and abs(np.sin(np.angle(found.trail_px / last.trail_px))) > 0.1:

@@ -25,19 +25,22 @@ class Calibration:
 
     def apply(self, frame: Frame) -> tuple[Array, tuple[str, ...]]:
         """The corrected pixels, and the names of the masters that fitted this frame."""
-        info, pixels = frame.info, frame.pixels
+        info = frame.info
+        pixels = frame.pixels
         offset, applied = self.offset(info)
         flat = self.flats.get((_size(info), info.filter_name), self.flats.get((_size(info), None)))
         if offset is not None:
             pixels = pixels - offset
         # Dividing a frame that still has its bias would print the flat's pattern into it.
         if flat is not None and offset is not None:
-            pixels, applied = pixels / flat, (*applied, "flat")
+            pixels = pixels / flat
+            applied = (*applied, "flat")
         return pixels, applied
 
     def offset(self, info: FrameInfo) -> tuple[Array | None, tuple[str, ...]]:
         """What the sensor gives without light: a dark of this exposure, else the bias with a dark scaled."""
-        size, bias = _size(info), self.biases.get(_size(info))
+        size = _size(info)
+        bias = self.biases.get(_size(info))
         exposures_s = [exposure_s for dark_size, exposure_s in self.darks if dark_size == size]
         if exposures_s and (wanted_s := info.exposure_s):
             nearest_s = min(exposures_s, key=lambda exposure_s: abs(np.log(exposure_s / wanted_s)))
@@ -95,7 +98,10 @@ def _combine(frames: Iterator[Array]) -> Array | None:
     """The mean without each pixel's extremes, which are where cosmic rays and twilight stars are."""
     if (first := next(frames, None)) is None:
         return None
-    total, lowest, highest, count = first.astype(np.float64), first.copy(), first.copy(), 1
+    total = first.astype(np.float64)
+    lowest = first.copy()
+    highest = first.copy()
+    count = 1
     for pixels in frames:
         total += pixels
         np.minimum(lowest, pixels, out=lowest)

@@ -5,7 +5,9 @@ import sep
 
 from skymodel.arrays import Array
 
-_SIDE_PX, _STARS, _FEWEST_STARS = 1500, 30, 3
+_SIDE_PX = 1500
+_STARS = 30
+_FEWEST_STARS = 3
 _MIN_SNR = 20.0
 
 
@@ -14,7 +16,8 @@ def half_flux_diameter_px(pixels: Array, saturation_adu: float) -> float | None:
     top, left = (max(size - _SIDE_PX, 0) // 2 for size in pixels.shape)
     raw = np.array(pixels[top : top + _SIDE_PX, left : left + _SIDE_PX], np.float32, order="C")
     sky = sep.Background(raw, bw=128, bh=128)
-    light, noise = raw - sky.back(), max(float(sky.globalrms), 0.3)
+    light = raw - sky.back()
+    noise = max(float(sky.globalrms), 0.3)
     sep.set_extract_pixstack(max(light.size, sep.get_extract_pixstack()))
     # A star out of focus is a ring, which must not be split into several.
     stars = sep.extract(light, 2.5 * noise, minarea=5, deblend_nthresh=1, deblend_cont=1.0, clean=False)

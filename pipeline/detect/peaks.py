@@ -90,11 +90,13 @@ def peak_positions(points: PointMap) -> tuple[Array, Array]:
 
 def measure_peaks(points: PointMap, positions_px: Array) -> Peaks:
     """Centroid with a Gaussian window, which is the maximum-likelihood position under sky noise."""
-    scene, sigma_px = points.scene, points.sigma_px
+    scene = points.scene
+    sigma_px = points.sigma_px
     x, y, flux_adu, xx, yy, xy = _windowed_moments(scene.residual, positions_px, sigma_px).T
     # A window narrower than a pixel can settle where it makes noise look better than the filter saw it.
     snr = np.maximum(np.minimum(flux_adu, 1.12 * points.at(x + 1j * y)) / points.noise_at(positions_px), 1e-3)
-    size, stretch = (xx + yy) / sigma_px**2, 2 * (xx - yy + 2j * xy) / sigma_px**2
+    size = (xx + yy) / sigma_px**2
+    stretch = 2 * (xx - yy + 2j * xy) / sigma_px**2
     # The window's variance: 2 / snr^2 from the sky and 32 / 27 per electron from the source, in sigma^2.
     variance = 2 / snr**2 + 32 / 27 / np.maximum(flux_adu * scene.gain_e_adu, 1.0)
     # A source wider than the window pulls on it less firmly; at low snr its width is too noisy to go by.
@@ -109,10 +111,13 @@ def _windowed_moments(image: Array, starts_px: Array, sigma_px: float) -> Array:
     reach = int(3.5 * sigma_px) + 1
     column_weights = np.empty(2 * reach + 1)
     for index in range(len(starts_px)):
-        x, y = starts_px[index].real, starts_px[index].imag
+        x = starts_px[index].real
+        y = starts_px[index].imag
         out[index, 0], out[index, 1] = x, y
-        left, top = max(round(x) - reach, 0), max(round(y) - reach, 0)
-        right, bottom = min(round(x) + reach + 1, image.shape[1]), min(round(y) + reach + 1, image.shape[0])
+        left = max(round(x) - reach, 0)
+        top = max(round(y) - reach, 0)
+        right = min(round(x) + reach + 1, image.shape[1])
+        bottom = min(round(y) + reach + 1, image.shape[0])
         for _ in range(_CENTROID_STEPS):
             for column in range(left, right):
                 column_weights[column - left] = math.exp(-0.5 * ((column - x) / sigma_px) ** 2)
@@ -122,13 +127,17 @@ def _windowed_moments(image: Array, starts_px: Array, sigma_px: float) -> Array:
                 for column in range(left, right):
                     light = row_weight * column_weights[column - left] * image[row, column]
                     total += light
-                    sum_x, sum_y = sum_x + light * (column - x), sum_y + light * (row - y)
-                    sum_xx, sum_yy = sum_xx + light * (column - x) ** 2, sum_yy + light * (row - y) ** 2
+                    sum_x = sum_x + light * (column - x)
+                    sum_y = sum_y + light * (row - y)
+                    sum_xx = sum_xx + light * (column - x) ** 2
+                    sum_yy = sum_yy + light * (row - y) ** 2
                     sum_xy += light * (column - x) * (row - y)
             if total <= 0:
                 break
-            shift_x, shift_y = min(max(2 * sum_x / total, -0.7), 0.7), min(max(2 * sum_y / total, -0.7), 0.7)
-            x, y = x + shift_x, y + shift_y
+            shift_x = min(max(2 * sum_x / total, -0.7), 0.7)
+            shift_y = min(max(2 * sum_y / total, -0.7), 0.7)
+            x = x + shift_x
+            y = y + shift_y
             out[index, 0], out[index, 1], out[index, 2] = x, y, 2 * total
             out[index, 3], out[index, 4], out[index, 5] = sum_xx / total, sum_yy / total, sum_xy / total
             if abs(shift_x) + abs(shift_y) < 0.002 or abs(complex(x, y) - starts_px[index]) > 2 * sigma_px:

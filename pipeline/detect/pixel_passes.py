@@ -12,16 +12,21 @@ from skymodel.arrays import Array, kernel
 def subtract_sky(pixels: Array, coarse: Array, step: int, limit: np.float32, out: Array) -> tuple[Array, Array]:
     """Also returns sums and counts of the results within `limit` of zero: for each column, then each row."""
     height, width = pixels.shape
-    sums, counts = np.zeros(width + height, np.float32), np.zeros(width + height, np.int32)
-    sky_row, cells = np.empty(width, np.float32), np.arange(width).astype(np.uint32) // np.uint32(step)
+    sums = np.zeros(width + height, np.float32)
+    counts = np.zeros(width + height, np.int32)
+    sky_row = np.empty(width, np.float32)
+    cells = np.arange(width).astype(np.uint32) // np.uint32(step)
     per_unit = np.float32(1000 / limit)
     for row in range(height):
-        source, target, coarse_row = pixels[row], out[row], coarse[row // step]
+        source = pixels[row]
+        target = out[row]
+        coarse_row = coarse[row // step]
         if row % step == 0:
             for column in range(width):
                 sky_row[column] = coarse_row[cells[column]]
         # An integer, because the compiler may not reorder a sum of floats.
-        row_total, row_count = np.int32(0), np.int32(0)
+        row_total = np.int32(0)
+        row_count = np.int32(0)
         for column in range(width):
             value = source[column] - sky_row[column]
             target[column] = value
@@ -43,7 +48,8 @@ def level_and_mend(image: Array, offsets: Array, spike: np.float32, noise: np.fl
     for row in range(height + 1):
         # Mending lags a row behind, because it looks at the row below.
         if row < height:
-            line, row_offset = image[row], offsets[width + row]
+            line = image[row]
+            row_offset = offsets[width + row]
             for column in range(width):
                 line[column] -= offsets[column] + row_offset
         if row > 0:
@@ -66,11 +72,15 @@ def _marks(width: int) -> tuple[Array, Array]:
 
 @kernel
 def _mend(image: Array, row: int, column: int, noise: np.float32) -> None:
-    value, total, count = image[row, column], 0.0, 0
+    value = image[row, column]
+    total = 0.0
+    count = 0
     for side in range(4):
-        y, x = row + (side == 0) - (side == 1), column + (side == 2) - (side == 3)
+        y = row + (side == 0) - (side == 1)
+        x = column + (side == 2) - (side == 3)
         if 0 <= y < image.shape[0] and 0 <= x < image.shape[1] and math.isfinite(image[y, x]):
-            total, count = total + image[y, x], count + 1
+            total = total + image[y, x]
+            count = count + 1
     around = total / count if count else 0.0
     if not math.isfinite(value):
         image[row, column] = around if count >= 2 else 0.0
@@ -92,21 +102,26 @@ def convolve(image: Array, weights: Array) -> Array:
 def _convolve(image: Array, half: Array, out: Array) -> None:
     height, width = image.shape
     reach = len(half) - 1
-    padded, zeros = np.zeros(width + 2 * reach, np.float32), np.zeros(width, np.float32)
+    padded = np.zeros(width + 2 * reach, np.float32)
+    zeros = np.zeros(width, np.float32)
     line = padded[reach : reach + width]
     for row in range(height):
         for is_across in range(2):
             middle, target = (line, out[row]) if is_across else (image[row], line)
             for tap in range(1, reach, 2):
                 if is_across:
-                    near_low, near_high = padded[reach - tap :], padded[reach + tap :]
-                    far_low, far_high = padded[reach - tap - 1 :], padded[reach + tap + 1 :]
+                    near_low = padded[reach - tap :]
+                    near_high = padded[reach + tap :]
+                    far_low = padded[reach - tap - 1 :]
+                    far_high = padded[reach + tap + 1 :]
                 else:
                     near_low = image[row - tap] if row >= tap else zeros
                     near_high = image[row + tap] if row + tap < height else zeros
                     far_low = image[row - tap - 1] if row > tap else zeros
                     far_high = image[row + tap + 1] if row + tap + 1 < height else zeros
-                centre, near, far = half[0], half[tap], half[tap + 1]
+                centre = half[0]
+                near = half[tap]
+                far = half[tap + 1]
                 if tap == 1:
                     for x in range(width):
                         target[x] = (
@@ -126,9 +141,12 @@ def local_maxima(image: Array, threshold: float) -> Array:
 @kernel
 def _local_maxima(image: Array, threshold: np.float32) -> Array:
     height, width = image.shape
-    found, (marks, words) = [0], _marks(width)
+    found = [0]
+    marks, words = _marks(width)
     for row in range(1, height - 1):
-        above, line, below = image[row - 1], image[row], image[row + 1]
+        above = image[row - 1]
+        line = image[row]
+        below = image[row + 1]
         for x in range(width):
             marks[x] = line[x] > threshold
         for word in range(len(words)):
@@ -147,12 +165,15 @@ def sheared_box_sums(image: Array, shifts: Array, rows: int) -> Array:
     sums = np.empty((max(height - rows + 1, 0), width + shifts.max()), np.float32)
     running = np.zeros(sums.shape[1], np.float32)
     for row in range(height):
-        entering, window = image[row], running[shifts[row] :]
+        entering = image[row]
+        window = running[shifts[row] :]
         for column in range(width):
             window[column] += entering[column]
         first = row - rows + 1
         if first >= 0:
-            leaving, window, target = image[first], running[shifts[first] :], sums[first]
+            leaving = image[first]
+            window = running[shifts[first] :]
+            target = sums[first]
             for column in range(len(running)):
                 target[column] = running[column]
             for column in range(width):

@@ -7,7 +7,8 @@ import numpy as np
 
 from skymodel.arrays import Array, kernel, robust_sigma
 
-_SHORTEST, _LONGEST = 8, 256
+_SHORTEST = 8
+_LONGEST = 256
 _THRESHOLD = 5.2
 _TILE = 32
 
@@ -48,7 +49,8 @@ def _leaning_right(image: Array) -> Iterator[tuple[complex, complex, float]]:
     margin = longest // 2  # room for lines that enter through the left edge
     sums = np.zeros((-(-height // longest) * longest, -(-(width + margin) // _TILE) * _TILE), np.float32)
     sums[:height, margin : margin + width] = image
-    spare, length = np.empty_like(sums), 1
+    spare = np.empty_like(sums)
+    length = 1
     while length < longest:
         _double(sums, length, spare)
         sums, spare, length = spare, sums, 2 * length
@@ -58,7 +60,8 @@ def _leaning_right(image: Array) -> Iterator[tuple[complex, complex, float]]:
         sample = by_slope[
             : height // length, length // 3 :: max(length // 4, 4), margin : margin + width - length // 2 : 3
         ]
-        level, noise = float(np.median(sample)), max(robust_sigma(sample), 0.8 * np.sqrt(length))
+        level = float(np.median(sample))
+        noise = max(robust_sigma(sample), 0.8 * np.sqrt(length))
         tiles = by_slope.max(axis=1).reshape(len(by_slope), -1, _TILE)
         for block, tile in np.argwhere(tiles.max(axis=2) > level + _THRESHOLD * noise):
             column = tile * _TILE + int(tiles[block, tile].argmax())
@@ -74,7 +77,8 @@ def _double(sums: Array, length: int, out: Array) -> None:
     for first_row in range(0, sums.shape[0], 2 * length):
         for slope in range(2 * length):
             shift = min((slope + 1) // 2, width)
-            upper, target = sums[first_row + slope // 2], out[first_row + slope]
+            upper = sums[first_row + slope // 2]
+            target = out[first_row + slope]
             lower = sums[first_row + length + slope // 2, shift:]
             for column in range(width - shift):
                 target[column] = upper[column] + lower[column]

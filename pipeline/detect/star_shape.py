@@ -10,7 +10,8 @@ from skymodel.arrays import Array
 
 DEFAULT_SHAPE = StarShape(1.5)
 _SAMPLE_SIDE_PX = 1100
-_ENOUGH, _VOTERS = 8, 16
+_ENOUGH = 8
+_VOTERS = 16
 _MIN_SNR = 10.0
 _MIN_SIGMA_PX = 0.42
 
@@ -31,7 +32,8 @@ def agreed_shape(
     good = fits.converged & (fits.sigma_px > _MIN_SIGMA_PX) & (fits.snr > _MIN_SNR) & _is_filled(scene, fits)
     if not good.any():
         return None
-    sigmas_px, trails = fits.sigma_px[good], fits.trails_px[good]
+    sigmas_px = fits.sigma_px[good]
+    trails = fits.trails_px[good]
     apart_px = np.minimum(np.abs(trails[:, None] - trails), np.abs(trails[:, None] + trails))
     agree = apart_px < 2 * np.median(sigmas_px) + 0.1 * np.abs(trails)
     leader = int(agree.sum(axis=1).argmax())

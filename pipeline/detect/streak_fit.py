@@ -17,7 +17,8 @@ _ROUNDS = 3
 def fit_streak(
     points: PointMap, shape: StarShape, stars: Peaks, start_px: complex, end_px: complex
 ) -> Detection | None:
-    image, sigma_px = points.scene.residual, shape.sigma_px
+    image = points.scene.residual
+    sigma_px = shape.sigma_px
     noise = float(points.scene.noise_at((start_px + end_px) / 2)) * points.excess
     ridge_noise = noise / np.sqrt(np.sqrt(np.pi) * sigma_px)
     for _ in range(_ROUNDS):
@@ -33,7 +34,9 @@ def fit_streak(
     span = np.abs(strip.along_px) <= abs(end_px - start_px) / 2
     if (ridge := vet_ridge(points.scene, shape, stars, strip, span, noise)) is None:
         return None
-    snr, width_px, mean_level = ridge.snr, ridge.width_sigma_px, ridge.level
+    snr = ridge.snr
+    width_px = ridge.width_sigma_px
+    mean_level = ridge.level
     (first_px, first_sigma_px), (last_px, last_sigma_px) = (
         _end(strip, span, side, width_px, noise, stars) for side in (-1, 1)
     )
@@ -65,13 +68,15 @@ def _extent(ridge: Array, span: Array, noise: float) -> Array:
     gains = np.concatenate([[0], np.cumsum(np.clip(ridge - threshold, -threshold - 2 * noise, threshold + 2 * noise))])
     steps = np.flatnonzero(span)
     seed = int(steps[gaussian_filter1d(np.diff(gains), len(steps) / 8)[span].argmax()])
-    first, last = int(gains[: seed + 1].argmin()), seed + 1 + int(gains[seed + 1 :].argmax())
+    first = int(gains[: seed + 1].argmin())
+    last = seed + 1 + int(gains[seed + 1 :].argmax())
     return np.asarray((np.arange(len(ridge)) >= first) & (np.arange(len(ridge)) < last))
 
 
 def _centre_line(strip: Strip, span: Array, sigma_px: float, noise: float) -> tuple[complex, complex]:
     """The straight line through the ridge, with stars beside it given little weight."""
-    along_px, values = strip.along_px[span], strip.values[:, span]
+    along_px = strip.along_px[span]
+    values = strip.values[:, span]
     level = max(float(np.median(strip.ridge(sigma_px)[span])), 0.2 * noise)
     is_clean = np.abs(values).max(axis=0) < 2.5 * level + 4 * noise * np.sqrt(np.sqrt(np.pi) * sigma_px)
     weights = np.where(is_clean, 1.0, 1e-3)

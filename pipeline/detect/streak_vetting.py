@@ -32,7 +32,8 @@ def vet_ridge(scene: Scene, shape: StarShape, stars: Peaks, strip: Strip, span: 
     if span.sum() < MIN_LENGTH_FWHMS * shape.fwhm_px:
         return None
     ridge_noise = noise / np.sqrt(np.sqrt(np.pi) * sigma_px)
-    level, width_px = float(np.median(strip.ridge(sigma_px)[span])), _width_sigma_px(strip, span, sigma_px)
+    level = float(np.median(strip.ridge(sigma_px)[span]))
+    width_px = _width_sigma_px(strip, span, sigma_px)
     clear = _between_stars(strip, span, sigma_px, ridge_noise, stars)
     if clear.sum() < 0.4 * span.sum():
         return None
@@ -99,7 +100,8 @@ def _is_even(ridge: Array, shape: StarShape, noise: float) -> bool:
 
 def _is_spike(strip: Strip, span: Array, sigma_px: float, level: float, noise: float, stars: Peaks) -> bool:
     """Diffraction spikes and bleeding columns start at a very bright star, and fade away from it."""
-    along_px, ridge = strip.along_px[span], strip.ridge(sigma_px)[span]
+    along_px = strip.along_px[span]
+    ridge = strip.ridge(sigma_px)[span]
     local_px = (stars.positions_px - strip.origin_px) / strip.heading
     is_bright = stars.flux_adu / (2 * np.pi * sigma_px**2) > 20 * level
     is_in_line = (np.abs(local_px.imag) < 2 * sigma_px) & (np.abs(local_px.real) < 1.5 * np.ptp(along_px))

@@ -66,7 +66,9 @@ def _binned(image: Array, bin_px: int) -> Array:
 @kernel
 def _blank_discs(image: Array, centres: Array, radii: Array) -> None:
     for index in range(len(centres)):
-        x, y, radius = centres[index].real, centres[index].imag, radii[index]
+        x = centres[index].real
+        y = centres[index].imag
+        radius = radii[index]
         for row in range(max(int(y - radius), 0), min(int(y + radius) + 2, image.shape[0])):
             for column in range(max(int(x - radius), 0), min(int(x + radius) + 2, image.shape[1])):
                 if (column - x) ** 2 + (row - y) ** 2 <= radius**2:

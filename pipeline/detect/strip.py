@@ -30,7 +30,8 @@ class Strip:
 
 
 def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: float) -> Strip:
-    origin_px, heading = (start_px + end_px) / 2, (end_px - start_px) / abs(end_px - start_px)
+    origin_px = (start_px + end_px) / 2
+    heading = (end_px - start_px) / abs(end_px - start_px)
     # Far beyond its ends a short line's direction is a guess; each round may quadruple its length.
     reach_px = int(min(2 * abs(end_px - start_px) + 20 * sigma_px, np.hypot(*image.shape)))
     if abs(end_px - start_px) > 60 * sigma_px:

@@ -72,7 +72,8 @@ def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Arra
     could_be_certain = snr > points.certain_snr - 0.7
     candidates = point_candidates(points, shape, positions_px[could_be_certain], snr[could_be_certain])
     is_strong = candidates.peaks.snr > 6
-    strong_px, strong_adu = candidates.peaks.positions_px[is_strong], candidates.own_flux_adu[is_strong]
+    strong_px = candidates.peaks.positions_px[is_strong]
+    strong_adu = candidates.own_flux_adu[is_strong]
     # The points are out of the image while the stars are fitted, or they would pull on trails nearby.
     with taken_out(points.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
         stars = find_trailed_stars(points, shape, strong_px, _STARS_FOR_SOLVING)
@@ -135,11 +136,9 @@ def _survey_round(points: PointMap, shape: StarShape) -> Survey:
 
 def _recentred(points: PointMap, shape: StarShape, peaks: Peaks, is_stretched: Array) -> Sources:
     """A short streak peaks anywhere along itself, so fit it for its middle; then keep one entry for each thing."""
-    positions_px, sigma_px, flux_adu = (
-        peaks.positions_px.copy(),
-        peaks.position_sigma_px.copy(),
-        peaks.flux_adu.copy(),
-    )
+    positions_px = peaks.positions_px.copy()
+    sigma_px = peaks.position_sigma_px.copy()
+    flux_adu = peaks.flux_adu.copy()
     rows = np.flatnonzero(is_stretched & (peaks.snr > 8))[:_MOST_SHORT_STREAKS]
     guess_px = 4 * shape.sigma_px * np.exp(0.5j * np.angle(peaks.stretch[rows]))
     fits = fit_trails(points.scene, positions_px[rows], shape.sigma_px, guess_px, free_shape=True)

@@ -30,11 +30,13 @@ class PointCandidates:
 def point_candidates(points: PointMap, shape: StarShape, positions_px: Array, snr: Array) -> PointCandidates:
     """The peaks that a point explains better than any star trail through them does."""
     inside = _is_inside(points, positions_px, _EDGE_SIGMAS * shape.sigma_px + 1)
-    positions_px, snr = positions_px[inside], snr[inside]
+    positions_px = positions_px[inside]
+    snr = snr[inside]
     # Most peaks lie in the middle of a star's trail, which is as bright a little ahead and behind.
     shoulders = np.array([-3.2, 3.2]) * shape.sigma_px * np.exp(1j * np.angle(shape.trail_px))
     falls_off = points.at(positions_px[:, None] + shoulders).min(axis=1) < 0.7 * points.at(positions_px)
-    positions_px, snr = positions_px[falls_off], snr[falls_off]
+    positions_px = positions_px[falls_off]
+    snr = snr[falls_off]
     as_trail_snr, ridge_snr = _along_trail(points, shape, positions_px)
     is_point = snr**2 - as_trail_snr**2 > np.maximum(4.0, 0.2 * snr**2)
     is_long = abs(shape.trail_px) > 10 * shape.sigma_px
@@ -63,7 +65,8 @@ def points_among(points: PointMap, shape: StarShape, stars: Sources, first_look:
 
     Only a point that stood out at first look is certain: a poor fit leaves pieces of trail behind.
     """
-    sigma_px, trail_px = points.sigma_px, shape.trail_px
+    sigma_px = points.sigma_px
+    trail_px = shape.trail_px
     # Filtering widens a Gaussian by root two, and the map is scaled to a point's flux.
     in_map = (math.hypot(sigma_px, shape.sigma_px), 4 * np.pi * sigma_px**2 * stars.flux_adu)
     with (

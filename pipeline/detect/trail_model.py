@@ -11,7 +11,8 @@ from pipeline.detect.scene import Scene
 from skymodel.arrays import Array, kernel
 
 # Parameters, in the order in which they are freed: flux, sky, x, y, then sigma, length and angle.
-_POSITION_ONLY, _WITH_SHAPE = 4, 7
+_POSITION_ONLY = 4
+_WITH_SHAPE = 7
 _SHORTEST_PX = 0.2
 _REACH_SIGMAS = 3.6
 _MOST_STEPS = 25
@@ -89,7 +90,8 @@ def _parameters(
 
 def _apply(parameters: Array, rows: Array, step: Array) -> Array:
     """Take a step no longer than the linear model can be trusted for; return its size in pixels."""
-    sigma_px, length_px = parameters[rows, 4], parameters[rows, 5]
+    sigma_px = parameters[rows, 4]
+    length_px = parameters[rows, 5]
     reach_px = sigma_px + length_px / 8
     limits = np.column_stack([reach_px, reach_px, 0.3 * sigma_px, reach_px, sigma_px / (sigma_px + length_px / 2)])
     limits = limits[:, : step.shape[1] - 2]
@@ -103,18 +105,25 @@ def _apply(parameters: Array, rows: Array, step: Array) -> Array:
 @kernel
 def _pixels_near(parameters: Array, height: int, width: int) -> list[tuple[int, int, float, float]]:
     """Row, column, and the offsets along and across the trail, of each pixel that it can reach."""
-    x, y, cosine, sine = parameters[2], parameters[3], math.cos(parameters[6]), math.sin(parameters[6])
+    x = parameters[2]
+    y = parameters[3]
+    cosine = math.cos(parameters[6])
+    sine = math.sin(parameters[6])
     across_px = _REACH_SIGMAS * parameters[4] + 0.5
     along_px = parameters[5] / 2 + across_px
-    rise_px, run_px = along_px * abs(sine) + across_px, along_px * abs(cosine) + across_px
+    rise_px = along_px * abs(sine) + across_px
+    run_px = along_px * abs(cosine) + across_px
     found = []
     for row in range(max(int(y - rise_px), 0), min(int(y + rise_px) + 1, height)):
-        left, right = x - run_px, x + run_px
+        left = x - run_px
+        right = x + run_px
         if abs(sine) > 0.01:
             ridge = x + (row - y) * cosine / sine
-            left, right = max(left, ridge - across_px / abs(sine)), min(right, ridge + across_px / abs(sine))
+            left = max(left, ridge - across_px / abs(sine))
+            right = min(right, ridge + across_px / abs(sine))
         for column in range(max(int(left), 0), min(int(right) + 2, width)):
-            along, across = (column - x) * cosine + (row - y) * sine, (row - y) * cosine - (column - x) * sine
+            along = (column - x) * cosine + (row - y) * sine
+            across = (row - y) * cosine - (column - x) * sine
             if abs(along) < along_px and abs(across) < across_px:
                 found.append((row, column, along, across))
     return found
@@ -123,7 +132,8 @@ def _pixels_near(parameters: Array, height: int, width: int) -> list[tuple[int, 
 @kernel
 def _profile(along: float, across: float, sigma: float, length: float) -> tuple[float, float, float]:
     """The unit-flux trail, and the Gaussians at its rear and front ends, of which its derivatives are made."""
-    rear, front = (along + length / 2) / sigma, (along - length / 2) / sigma
+    rear = (along + length / 2) / sigma
+    front = (along - length / 2) / sigma
     ridge = math.exp(-0.5 * (across / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma * length)
     if rear > 5 and front < -5:
         return ridge, 0.0, 0.0
@@ -135,7 +145,8 @@ def _profile(along: float, across: float, sigma: float, length: float) -> tuple[
 @kernel
 def _subtract(image: Array, all_parameters: Array) -> tuple[Array, Array]:
     """Returns the flat index and the earlier value of each pixel changed, in order."""
-    touched, values = [0], [image[0, 0]]
+    touched = [0]
+    values = [image[0, 0]]
     for parameters in all_parameters:
         for row, column, along, across in _pixels_near(parameters, image.shape[0], image.shape[1]):
             touched.append(row * image.shape[1] + column)
@@ -148,15 +159,21 @@ def _subtract(image: Array, all_parameters: Array) -> tuple[Array, Array]:
 def _normal_equations(image: Array, all_parameters: Array, free: int) -> tuple[Array, Array, Array]:
     """For each source: J'J, J'r, and J'J weighted by the source's own light."""
     count = len(all_parameters)
-    normal, variance = np.zeros((count, free, free)), np.zeros((count, free, free))
-    gradient, slopes = np.zeros((count, free)), np.ones(_WITH_SHAPE)
+    normal = np.zeros((count, free, free))
+    variance = np.zeros((count, free, free))
+    gradient = np.zeros((count, free))
+    slopes = np.ones(_WITH_SHAPE)
     for index in range(count):
         parameters = all_parameters[index]
-        flux, sigma, length = parameters[0], parameters[4], parameters[5]
-        cosine, sine = math.cos(parameters[6]), math.sin(parameters[6])
+        flux = parameters[0]
+        sigma = parameters[4]
+        length = parameters[5]
+        cosine = math.cos(parameters[6])
+        sine = math.sin(parameters[6])
         for row, column, along, across in _pixels_near(parameters, image.shape[0], image.shape[1]):
             value, rear, front = _profile(along, across, sigma, length)
-            by_along, by_across = flux * (rear - front), -flux * value * across / sigma**2
+            by_along = flux * (rear - front)
+            by_across = -flux * value * across / sigma**2
             ends = rear * (along + length / 2) - front * (along - length / 2)
             slopes[0] = value
             slopes[2], slopes[3] = by_across * sine - by_along * cosine, -by_along * sine - by_across * cosine

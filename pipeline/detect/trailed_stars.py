@@ -18,7 +18,8 @@ def find_trailed_stars(points: PointMap, shape: StarShape, leave_out_px: Array, 
     coarse = points.flux_adu[::step, ::step].copy()
     radius = round(4.5 * shape.sigma_px / step)
     for position in leave_out_px / step:
-        column, row = round(position.real), round(position.imag)
+        column = round(position.real)
+        row = round(position.imag)
         coarse[max(row - radius, 0) : row + radius + 1, max(column - radius, 0) : column + radius + 1] = 0
     candidates_px = _box_peaks(coarse, shape.trail_px / step) * step
     centres_px = keep_apart(candidates_px[:_MOST_CANDIDATES], shape, most)
@@ -61,7 +62,8 @@ def _box_peaks(image: Array, trail_px: complex) -> Array:
 def keep_apart(candidates_px: Array, shape: StarShape, most: int) -> Array:
     """The filter answers all along a bright trail; keep only the strongest answer to each."""
     turned_px = candidates_px * abs(shape.trail_px) / shape.trail_px
-    is_free, kept = np.ones(len(turned_px), bool), list[int]()
+    is_free = np.ones(len(turned_px), bool)
+    kept = list[int]()
     while len(kept) < most and is_free.any():
         kept.append(int(is_free.argmax()))
         offset_px = turned_px - turned_px[kept[-1]]

@@ -26,9 +26,11 @@ _WGS84 = 1
 
 def pointing_hints(cards: Cards) -> tuple[Direction, ...]:
     """Best first. A bare RA below 24 may be hours or degrees; both are offered, and the stars decide."""
-    certain, doubtful = [], []
+    certain = []
+    doubtful = []
     for ra_key, dec_key in _POINTING_CARDS:
-        ra, dec_deg = cards.angle(ra_key), cards.angle(dec_key)
+        ra = cards.angle(ra_key)
+        dec_deg = cards.angle(dec_key)
         if ra is None or dec_deg is None or not (0 <= ra <= 360 and abs(dec_deg) <= 90) or ra == dec_deg == 0:
             continue
         comment = cards.comment(ra_key)
@@ -48,7 +50,8 @@ def pointing_hints(cards: Cards) -> tuple[Direction, ...]:
 def scale_arcsec_px(cards: Cards) -> float | None:
     if stated := cards.positive("PIXSCALE", "SECPIX", "SECPIX1", "IM_SCALE", "SCALE"):
         return stated
-    pixel_um, focal_length_mm = cards.positive("XPIXSZ", "PIXSIZE1"), cards.positive("FOCALLEN")
+    pixel_um = cards.positive("XPIXSZ", "PIXSIZE1")
+    focal_length_mm = cards.positive("FOCALLEN")
     return plate_scale_arcsec_px(pixel_um, focal_length_mm) if pixel_um and focal_length_mm else None
 
 
@@ -59,7 +62,8 @@ def header_site(cards: Cards, tai_s: float | None, hints: tuple[Direction, ...])
         longitude_rad, latitude_rad, height_m = erfa.gc2gd(_WGS84, geocentric_m)
         return Site(float(np.degrees(latitude_rad)), float(np.degrees(longitude_rad)), float(height_m))
     for latitude_key, longitude_key in _SITE_CARDS:
-        latitude_deg, longitude_deg = cards.angle(latitude_key), cards.angle(longitude_key)
+        latitude_deg = cards.angle(latitude_key)
+        longitude_deg = cards.angle(longitude_key)
         if latitude_deg is None or longitude_deg is None or latitude_deg == longitude_deg == 0:
             continue
         says_west = re.search(r"\+w\b|west\W+(is )?pos|pos\w* (to the )?west|deg\w* west", cards.comment(longitude_key))

@@ -55,7 +55,8 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 
 def _pixels(stored: Array, cards: Cards) -> Array:
-    scale, zero = cards.number("BSCALE") or 1.0, cards.number("BZERO") or 0.0
+    scale = cards.number("BSCALE") or 1.0
+    zero = cards.number("BZERO") or 0.0
     # Signed 32-bit storage of unsigned values would lose its low bits if the offset were added in float32.
     pixels = (
         (stored * scale + zero).astype(np.float32)
@@ -69,8 +70,12 @@ def _pixels(stored: Array, cards: Cards) -> Array:
 
 
 def _info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
-    notes, tai_s, site, target_id = [], None, None, None
-    hints, kind = pointing_hints(cards), _kind(cards)
+    notes = []
+    tai_s = None
+    site = None
+    target_id = None
+    hints = pointing_hints(cards)
+    kind = _kind(cards)
     try:
         tai_s = mid_exposure_tai_s(cards, timing)
     except InputError as error:

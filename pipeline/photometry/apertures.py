@@ -14,7 +14,8 @@ _HALF_WIDTH_SIGMAS = 3.1
 def aperture_sums(image: Array, positions_px: Array, sigma_px: float, trail_px: complex) -> tuple[Array, float]:
     """The sum at each position, and the aperture's area in pixels."""
     if abs(trail_px) < 2 * sigma_px:
-        aperture, method = CircularAperture(as_xy(positions_px), _RADIUS_SIGMAS * sigma_px), "exact"
+        aperture = CircularAperture(as_xy(positions_px), _RADIUS_SIGMAS * sigma_px)
+        method = "exact"
     else:
         width_px = 2 * _HALF_WIDTH_SIGMAS * sigma_px
         aperture = RectangularAperture(

@@ -58,7 +58,8 @@ def measure_counts(scene: Scene, found: Detection, around: Surroundings) -> Coun
 
 
 def _by_aperture(scene: Scene, found: Detection, around: Surroundings, by_profile: Counts) -> Counts:
-    position_px, shape = np.array([found.position_px]), around.shape
+    position_px = np.array([found.position_px])
+    shape = around.shape
     gap_px = distance_to_segments_px(around.stars.positions_px, found.position_px, found.trail_px)
     near = around.stars[gap_px < 3 * aperture_reach_px(found.width_sigma_px) + abs(shape.trail_px) / 2]
     with_stars_adu, area_px = _above_sky(scene, found)
@@ -92,7 +93,8 @@ def _above_sky(scene: Scene, found: Detection) -> tuple[float, float]:
     along = np.linspace(-0.5, 0.5, int(abs(found.trail_px)))[:, None]
     flanks_px = (found.position_px + found.trail_px * (along + 1j * across_px / abs(found.trail_px))).ravel()
     flanks = map_coordinates(scene.residual, [flanks_px.imag, flanks_px.real], order=0, mode="mirror")
-    middle, spread = np.median(flanks), robust_sigma(flanks)
+    middle = np.median(flanks)
+    spread = robust_sigma(flanks)
     sky_adu = float(flanks[np.abs(flanks - middle) <= 3 * spread].mean())
     return float(sums_adu[0]) - sky_adu * area_px, area_px * (1 + area_px / len(flanks))
 

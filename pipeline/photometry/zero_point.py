@@ -36,8 +36,10 @@ def fit_zero_point(
     survey: Survey, solution: Solution, band: str, extra_dimming: Callable[[Array], Array]
 ) -> ZeroPoint | None:
     """`extra_dimming` gives the extinction at pixel positions, beyond that at the frame's centre."""
-    scene, shape = survey.points.scene, survey.shape
-    stars, catalogued = survey.sources[solution.source_rows], solution.magnitudes
+    scene = survey.points.scene
+    shape = survey.shape
+    stars = survey.sources[solution.source_rows]
+    catalogued = solution.magnitudes
     usable = ~scene.is_saturated(stars.positions_px, shape.trail_px)
     usable &= np.isfinite(catalogued) & solution.plate.holds(stars.positions_px, aperture_reach_px(shape.sigma_px))
     chosen = np.flatnonzero(usable)[: 2 * _MOST_STARS]
@@ -60,7 +62,8 @@ def fit_zero_point(
 
 def _is_alone(stars: Sources, survey: Survey) -> Array:
     """No neighbour of any weight reaches into the aperture."""
-    shape, others = survey.shape, survey.sources[:2000]
+    shape = survey.shape
+    others = survey.sources[:2000]
     gap_px = distance_to_segments_px(stars.positions_px[:, None], others.positions_px, 2 * shape.trail_px)
     intrudes = (gap_px < 1.5 * aperture_reach_px(shape.sigma_px)) & (others.flux_adu > 0.05 * stars.flux_adu[:, None])
     return np.asarray(intrudes.sum(axis=1) <= 1)

@@ -39,7 +39,8 @@ class Solution:
 
 def unverified(plate: Plate) -> Solution:
     """A header's WCS that the catalogue is too thin to check: taken as good to half a pixel."""
-    sigma_arcsec, nothing = plate.scale_arcsec_px / 2, np.zeros(0, int)
+    sigma_arcsec = plate.scale_arcsec_px / 2
+    nothing = np.zeros(0, int)
     return Solution(plate, nothing, nothing, sigma_arcsec, 1.0, _basis([(0, 0)]), np.eye(2) * sigma_arcsec**2)
 
 
@@ -48,12 +49,10 @@ def refine(rough: Plate, sources: Sources, stars: Stars, reach_px: float, is_tru
     sources = sources[: 4 * _MOST_STARS]
     if len(sources) < 3:
         return None
-    tree, plate, fit, last_rows = (
-        KDTree(as_xy(sources.positions_px), balanced_tree=False),
-        rough,
-        None,
-        np.zeros(0, int),
-    )
+    tree = KDTree(as_xy(sources.positions_px), balanced_tree=False)
+    plate = rough
+    fit = None
+    last_rows = np.zeros(0, int)
     for _ in range(_ROUNDS):
         predicted_px = plate.to_pixels(stars.vectors)
         in_frame = np.flatnonzero(plate.holds(predicted_px))[:_MOST_STARS]
@@ -67,13 +66,15 @@ def refine(rough: Plate, sources: Sources, stars: Stars, reach_px: float, is_tru
             return None
         if np.array_equal(rows, last_rows):
             break
-        last_rows, star_rows = rows, in_frame[is_near][first]
+        last_rows = rows
+        star_rows = in_frame[is_near][first]
         centre = Direction.of(plate.to_sky(np.array([plate.centre_px]))[0])
         base = rough if is_trusted else Plate(centre, plate.width_px, plate.height_px, 0 * plate.coefficients)
         fit = _best_fit(base, rough, sources[rows], stars.vectors[star_rows], is_trusted)
         plate = base.corrected(fit.basis @ fit.parameters)
     assert fit is not None
-    rows, star_rows = last_rows[fit.is_inlier], star_rows[fit.is_inlier]
+    rows = last_rows[fit.is_inlier]
+    star_rows = star_rows[fit.is_inlier]
     miss_px = np.abs(fit.residual_arcsec[fit.is_inlier]) / plate.scale_arcsec_px
     chance = _chance(plate, rows, np.searchsorted(in_frame, star_rows), miss_px, reach_px)
     rms_arcsec = (
@@ -136,10 +137,12 @@ def _best_fit(base: Plate, rough: Plate, sources: Sources, vectors: Array, is_tr
     wanted_arcsec = base.on_plane_arcsec(vectors) - terms @ base.coefficients
     own_variance = (sources.sigma_px * rough.scale_arcsec_px) ** 2 + _CATALOGUE_FLOOR_ARCSEC**2
     families = _FAMILIES[rough.is_mirrored, is_trusted]
-    is_inlier, extra_variance = np.ones(len(sources), bool), (0.1 * rough.scale_arcsec_px) ** 2
+    is_inlier = np.ones(len(sources), bool)
+    extra_variance = (0.1 * rough.scale_arcsec_px) ** 2
     for _ in range(3):
         weights = is_inlier / (own_variance + extra_variance)
-        count, best_score = 2 * int(is_inlier.sum()), np.inf
+        count = 2 * int(is_inlier.sum())
+        best_score = np.inf
         for basis in families[:1] + [basis for basis in families[1:] if 2.5 * basis.shape[1] <= count]:
             slopes = terms @ basis
             weighted = slopes.conjugate().T * weights
@@ -149,7 +152,9 @@ def _best_fit(base: Plate, rough: Plate, sources: Sources, vectors: Array, is_tr
             misfit = max(float(weights @ np.abs(residual_arcsec) ** 2), 1e-9)
             score = count * np.log(misfit) + basis.shape[1] * np.log(count) * count / max(count - basis.shape[1], 1)
             if score < best_score:
-                best_score, best, best_misfit = (score, (basis, parameters, covariance, residual_arcsec), misfit)
+                best_score = score
+                best = (basis, parameters, covariance, residual_arcsec)
+                best_misfit = misfit
         spare = max(count - best[0].shape[1], 1)
         fit = _Fit(best[0], best[1], best[2] * best_misfit / spare, best[3], is_inlier)
         # The median of |residual|^2 is 1.386 variances; what the centroids do not explain is air and catalogue.

@@ -50,11 +50,13 @@ def guesses(
     pairs = tree.query_pairs(_LONGEST_PAIR_RADII * blank.radius_px * high, output_type="ndarray")
     lengths_arcsec = np.abs(plane_arcsec[pairs[:, 0]] - plane_arcsec[pairs[:, 1]])
     order = np.argsort(lengths_arcsec.astype(np.float32))
-    pairs, lengths_arcsec = pairs[order], lengths_arcsec[order]
+    pairs = pairs[order]
+    lengths_arcsec = lengths_arcsec[order]
     reach_arcsec = search_reach_px(blank) * high
     grid = _Grid(plane_arcsec, reach_arcsec)
     hit = min(len(plane_arcsec) / cone_deg2 * np.pi * (reach_arcsec / 3600) ** 2, 1.0)
-    voters_px, trials = (positions_px[:_VOTERS] - blank.centre_px).astype(complex), 0
+    voters_px = (positions_px[:_VOTERS] - blank.centre_px).astype(complex)
+    trials = 0
     for first, second in sorted(combinations(range(min(anchors, len(voters_px))), 2), key=sum):
         apart_px = abs(voters_px[first] - voters_px[second])
         if not 0.25 * blank.radius_px < apart_px < _LONGEST_PAIR_RADII * blank.radius_px:
@@ -120,10 +122,13 @@ def _best_placing(
         voters = np.conj(voters_px) if is_mirrored else voters_px
         per_baseline = 1 / (voters[second] - voters[first])
         for pair in range(2 * len(pairs)):
-            one, other = pairs[pair // 2, pair % 2], pairs[pair // 2, 1 - pair % 2]
+            one = pairs[pair // 2, pair % 2]
+            other = pairs[pair // 2, 1 - pair % 2]
             turn = (stars[other] - stars[one]) * per_baseline
             shift = stars[one] - turn * voters[first]
-            turn_cells, shift_cells, votes = turn * (1 / cell), (shift - corner) * (1 / cell), 0
+            turn_cells = turn * (1 / cell)
+            shift_cells = (shift - corner) * (1 / cell)
+            votes = 0
             for voter in voters:
                 spot = shift_cells + turn_cells * voter
                 if 0 <= spot.real < len(nearest) and 0 <= spot.imag < len(nearest):

@@ -21,7 +21,8 @@ _FALSE_MATCH = 1e-5
 _FEWEST_STARS = 4
 _STARS_TO_CONTRADICT = 8
 _SURE_SNR = 7.0
-_STARS_EXPECTED, _MATCHED_SHARE = 30, 0.4
+_STARS_EXPECTED = 30
+_MATCHED_SHARE = 0.4
 _UNKNOWN_SCALES_ARCSEC_PX = np.geomspace(0.25, 100, 25)
 _WIDEST_RADIUS_DEG = 20.0
 _REMEDY = "use a deeper catalogue (--stars with a Tycho-2 index or your own table, or --gaia)"
@@ -136,7 +137,8 @@ def _around(scale_arcsec_px: float, factor: float) -> tuple[float, float]:
 def _search_stages(scale_arcsec_px: float | None) -> Iterator[tuple[tuple[float, float], float, int]]:
     """Scale range, pointing error (0: a third of the field) and sources to build on; cheapest first."""
     if scale_arcsec_px:
-        near, wide = _around(scale_arcsec_px, 1.025), _around(scale_arcsec_px, 1.15)
+        near = _around(scale_arcsec_px, 1.025)
+        wide = _around(scale_arcsec_px, 1.15)
         yield from ((near, 0.0, 6), (near, HINT_ERROR_DEG, 12), (wide, 0.0, 12), (wide, HINT_ERROR_DEG, 6))
     # Headers forget reducers and binning, so even a stated scale may be far off.
     ranges = list(pairwise(_UNKNOWN_SCALES_ARCSEC_PX.tolist()))

@@ -30,15 +30,21 @@ def _step(
 
     The inverse inertias and the parts' momenta are at the step's start, middle and end.
     """
-    trial_attitude, trial_momentum, end_attitude, end_momentum = attitude, momentum, attitude, momentum
+    trial_attitude = attitude
+    trial_momentum = momentum
+    end_attitude = attitude
+    end_momentum = momentum
     for stage in range(4):
         moment = (stage + 1) // 2
         rate = _applied(inverses[moment], plus(trial_momentum, -1.0, triple(inner_momenta[moment], 0)))
         turning = product(trial_attitude, (rate[0] / 2, rate[1] / 2, rate[2] / 2, 0.0))
         change = plus(torque, -1.0, cross(rate, trial_momentum))
-        lead_s, share_s = step_s / (1 if stage == 2 else 2), step_s / (3 if 0 < stage < 3 else 6)
-        trial_attitude, trial_momentum = _moved(attitude, lead_s, turning), plus(momentum, lead_s, change)
-        end_attitude, end_momentum = _moved(end_attitude, share_s, turning), plus(end_momentum, share_s, change)
+        lead_s = step_s / (1 if stage == 2 else 2)
+        share_s = step_s / (3 if 0 < stage < 3 else 6)
+        trial_attitude = _moved(attitude, lead_s, turning)
+        trial_momentum = plus(momentum, lead_s, change)
+        end_attitude = _moved(end_attitude, share_s, turning)
+        end_momentum = plus(end_momentum, share_s, change)
     return end_attitude, end_momentum
 
 
@@ -72,7 +78,9 @@ def rate_histories(
     first_rates: Array, inertias: Array, inverses: Array, torque: Array, times_s: Array, longest_step_s: float
 ) -> Array:
     """For rigid bodies, the rates at each time, of shape (bodies, times, 3)."""
-    rates, held, none = np.empty((len(first_rates), len(times_s), 3)), np.empty((3, 3, 3)), np.zeros((3, 3))
+    rates = np.empty((len(first_rates), len(times_s), 3))
+    held = np.empty((3, 3, 3))
+    none = np.zeros((3, 3))
     for body in range(len(first_rates)):
         held[0] = held[1] = held[2] = inverses[body]
         momentum = _applied(inertias[body], triple(first_rates[body], 0))

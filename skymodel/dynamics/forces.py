@@ -16,12 +16,13 @@ from skymodel.constants import (
     SUN_GM_KM3_S2,
 )
 from skymodel.dynamics.surroundings import Sky
+from skymodel.earth.shadow import sunlit_share
 from skymodel.triples import Triple, cross, inner, plus, times
-from skymodel.visibility.shadow import sunlit_share
 
 # EGM96, unnormalised. J0 = -1 stands for the central term; C22 and S22 are the equator's ellipticity.
 _ZONALS = (-1.0, 0.0, 1.08262668e-3, -2.53265649e-6, -1.61962159e-6, -2.27296083e-7, 5.40681239e-7)
-_C22, _S22 = 1.57446037e-6, -9.03803807e-7
+_C22 = 1.57446037e-6
+_S22 = -9.03803807e-7
 _SOLAR_IRRADIANCE_W_M2 = 1361.0
 # The piecewise exponential atmosphere of Vallado (2013), table 8-4: height in km, density in kg/m^3.
 _ATMOSPHERE = np.array(
@@ -33,7 +34,8 @@ _ATMOSPHERE = np.array(
         (800, 1.170e-14), (900, 5.245e-15), (1000, 3.019e-15), (2500, 1.12e-17),
     ]
 )  # fmt: skip
-_HEIGHTS_KM, _LOG_DENSITIES = _ATMOSPHERE[:, 0].copy(), np.log(_ATMOSPHERE[:, 1])
+_HEIGHTS_KM = _ATMOSPHERE[:, 0].copy()
+_LOG_DENSITIES = np.log(_ATMOSPHERE[:, 1])
 
 
 @kernel
@@ -42,10 +44,13 @@ def gravity_km_s2(position_km: Triple, sky: Sky) -> Triple:
     sun_km, moon_km, pole, meridian = sky
     nearness = 1 / math.sqrt(inner(position_km, position_km))
     up = times(nearness, position_km)
-    sine, strength = inner(up, pole), EARTH_GM_KM3_S2 * nearness**2
+    sine = inner(up, pole)
+    strength = EARTH_GM_KM3_S2 * nearness**2
     sectoral = 3 * strength * (EARTH_RADIUS_KM * nearness) ** 2
     # The gradient of each zonal term is P'(n+1) outward and -P'(n) poleward (Legendre polynomials of sine).
-    previous, legendre, slope = 0.0, 1.0, 0.0
+    previous = 0.0
+    legendre = 1.0
+    slope = 0.0
     outward = poleward = 0.0
     for degree in range(len(_ZONALS)):
         next_slope = sine * slope + (degree + 1) * legendre
@@ -55,7 +60,8 @@ def gravity_km_s2(position_km: Triple, sky: Sky) -> Triple:
         slope = next_slope
         strength *= EARTH_RADIUS_KM * nearness
     east = cross(pole, meridian)
-    x, y = inner(up, meridian), inner(up, east)
+    x = inner(up, meridian)
+    y = inner(up, east)
     outward -= 5 * sectoral * (_C22 * (x**2 - y**2) + 2 * _S22 * x * y)
     total = plus(times(outward, up), poleward, pole)
     total = plus(
@@ -67,7 +73,8 @@ def gravity_km_s2(position_km: Triple, sky: Sky) -> Triple:
 @kernel
 def _tide(position_km: Triple, body_km: Triple) -> Triple:
     offset_km = plus(body_km, -1.0, position_km)
-    near2, far2 = inner(offset_km, offset_km), inner(body_km, body_km)
+    near2 = inner(offset_km, offset_km)
+    far2 = inner(body_km, body_km)
     return plus(times(1 / (near2 * math.sqrt(near2)), offset_km), -1 / (far2 * math.sqrt(far2)), body_km)
 
 

@@ -10,7 +10,8 @@ from skymodel.dynamics.surroundings import Sky, sky_at, surroundings
 from skymodel.triples import Triple, plus, triple
 
 # After position and velocity a state may hold two ratios of area to mass, in m^2/kg, each times its coefficient.
-RADIATION, BALLISTIC = 6, 7
+RADIATION = 6
+BALLISTIC = 7
 _STEP_RAD = 0.01  # of orbit per Runge-Kutta step: centimetres of error per revolution
 
 
@@ -19,7 +20,8 @@ def propagate_states(states: Array, start_tai_s: ArrayLike, end_tai_s: ArrayLike
 
     The last axis holds position (km) and velocity (km/s), and then perhaps `RADIATION` and `BALLISTIC`.
     """
-    moved, times_tai_s = np.array(states, float, order="C"), np.empty((2, *states.shape[:-1]))
+    moved = np.array(states, float, order="C")
+    times_tai_s = np.empty((2, *states.shape[:-1]))
     times_tai_s[0], times_tai_s[1] = start_tai_s, end_tai_s
     if moved.size:
         table, origin_tai_s = surroundings(times_tai_s.min(), times_tai_s.max())
@@ -29,13 +31,15 @@ def propagate_states(states: Array, start_tai_s: ArrayLike, end_tai_s: ArrayLike
 
 def radial_along_cross_axes(state: Array) -> Array:
     """Rows: outward, along the motion, and along r x v."""
-    radial, cross = unit(state[..., :3]), unit(np.cross(state[..., :3], state[..., 3:6]))
+    radial = unit(state[..., :3])
+    cross = unit(np.cross(state[..., :3], state[..., 3:6]))
     return np.stack([radial, np.cross(cross, radial), cross], axis=-2)
 
 
 def velocity_normal_binormal_axes(state: Array) -> Array:
     """Rows: along the velocity, along r x v, and outward at right angles to both."""
-    forward, normal = unit(state[..., 3:6]), unit(np.cross(state[..., :3], state[..., 3:6]))
+    forward = unit(state[..., 3:6])
+    normal = unit(np.cross(state[..., :3], state[..., 3:6]))
     return np.stack([forward, normal, np.cross(forward, normal)], axis=-2)
 
 
@@ -52,7 +56,8 @@ def perigee_km(state: Array) -> Array:
 
 def osculating_elements(state: Array) -> dict[str, float]:
     """The ellipse through one state, in the state's own frame."""
-    eccentricity, normal = float(length(eccentricity_vector(state))), radial_along_cross_axes(state)[2]
+    eccentricity = float(length(eccentricity_vector(state)))
+    normal = radial_along_cross_axes(state)[2]
     axis_km = float(perigee_km(state)) / (1 - eccentricity)
     return {
         "semi_major_axis_km": axis_km,
@@ -74,9 +79,13 @@ def _acceleration(position_km: Triple, velocity_km_s: Triple, radiation: float, 
 @kernel
 def _integrate(states: Array, times_s: Array, table: Array) -> None:
     for row in range(len(states)):
-        state, now_s, end_s = states[row], times_s[0, row], times_s[1, row]
+        state = states[row]
+        now_s = times_s[0, row]
+        end_s = times_s[1, row]
         radiation, ballistic = (state[RADIATION], state[BALLISTIC]) if len(state) > BALLISTIC else (0.0, 0.0)
-        r, v, sky = triple(state, 0), triple(state, 3), sky_at(table, now_s)
+        r = triple(state, 0)
+        v = triple(state, 3)
+        sky = sky_at(table, now_s)
         while now_s != end_s:
             longest_s = _STEP_RAD * seconds_per_radian(r)
             is_last = not abs(end_s - now_s) > longest_s
@@ -87,7 +96,8 @@ def _integrate(states: Array, times_s: Array, table: Array) -> None:
             a2 = _acceleration(plus(r, step_s / 2, v), v2, radiation, ballistic, midway)
             v3 = plus(v, step_s / 2, a2)
             a3 = _acceleration(plus(r, step_s / 2, v2), v3, radiation, ballistic, midway)
-            v4, sky = plus(v, step_s, a3), sky_at(table, now_s + step_s)
+            v4 = plus(v, step_s, a3)
+            sky = sky_at(table, now_s + step_s)
             a4 = _acceleration(plus(r, step_s, v3), v4, radiation, ballistic, sky)
             r = plus(r, step_s / 6, plus(plus(v, 1.0, v4), 2.0, plus(v2, 1.0, v3)))
             v = plus(v, step_s / 6, plus(plus(a1, 1.0, a4), 2.0, plus(a2, 1.0, a3)))

@@ -20,7 +20,8 @@ Sky = tuple[Triple, Triple, Triple, Triple]
 
 def surroundings(first_tai_s: float, last_tai_s: float) -> tuple[Array, float]:
     """A table for `sky_at` that covers the two times, and the time of its first row."""
-    first, last = int(min(first_tai_s, last_tai_s) // _BLOCK_S), int(max(first_tai_s, last_tai_s) // _BLOCK_S)
+    first = int(min(first_tai_s, last_tai_s) // _BLOCK_S)
+    last = int(max(first_tai_s, last_tai_s) // _BLOCK_S)
     if first == last:
         return _block(first), first * _BLOCK_S
     return np.vstack([*(_block(number)[:-1] for number in range(first, last)), _block(last)]), first * _BLOCK_S
@@ -37,9 +38,11 @@ def _block(number: int) -> Array:
 def sky_at(table: Array, elapsed_s: float) -> Sky:
     row = min(max(int(elapsed_s / _ROW_SPACING_S), 0), len(table) - 2)
     after = elapsed_s / _ROW_SPACING_S - row
-    before, following = table[row], table[row + 1]
+    before = table[row]
+    following = table[row + 1]
     sun_km = plus(times(1 - after, triple(before, 0)), after, triple(following, 0))
     moon_km = plus(times(1 - after, triple(before, 3)), after, triple(following, 3))
-    pole, meridian = triple(before, 6), triple(before, 9)
+    pole = triple(before, 6)
+    meridian = triple(before, 9)
     turn_rad = EARTH_ROTATION_RAD_S * after * _ROW_SPACING_S
     return sun_km, moon_km, pole, plus(times(math.cos(turn_rad), meridian), math.sin(turn_rad), cross(pole, meridian))

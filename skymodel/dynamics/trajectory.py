@@ -21,7 +21,8 @@ class Trajectory:
 
     def reaching(self, first_tai_s: float, last_tai_s: float) -> "Trajectory":
         """The same orbit with states added at both ends, which makes far times quick to ask for."""
-        times_tai_s, states = self.tai_s.tolist(), list(self.states)
+        times_tai_s = self.tai_s.tolist()
+        states = list(self.states)
         while times_tai_s[0] > first_tai_s:
             states.insert(0, propagate_states(states[0], times_tai_s[0], times_tai_s[0] - _ANCHOR_SPACING_S))
             times_tai_s.insert(0, times_tai_s[0] - _ANCHOR_SPACING_S)
@@ -39,5 +40,6 @@ class Trajectory:
         return states[..., :3], states[..., 3:6]
 
     def state_teme(self, tai_s: ArrayLike) -> tuple[Array, Array]:
-        rotation, (position_km, velocity_km_s) = gcrs_from_teme(tai_s), self.state_gcrs(tai_s)
+        rotation = gcrs_from_teme(tai_s)
+        position_km, velocity_km_s = self.state_gcrs(tai_s)
         return rotate_back(rotation, position_km), rotate_back(rotation, velocity_km_s)

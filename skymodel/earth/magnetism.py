@@ -13,6 +13,7 @@ DIPOLE_ERROR_SHARE = 0.1  # on each axis, in a low orbit
 
 def dipole_field_nt(position_gcrs_km: Array, tai_s: Array, dipole_itrs_nt: Array = DIPOLE_ITRS_NT) -> Array:
     """In GCRS."""
-    dipole_nt, radius_km = rotate_back(itrs_from_gcrs(tai_s), dipole_itrs_nt), length(position_gcrs_km)[..., None]
+    dipole_nt = rotate_back(itrs_from_gcrs(tai_s), dipole_itrs_nt)
+    radius_km = length(position_gcrs_km)[..., None]
     up = position_gcrs_km / radius_km
     return np.asarray((_RADIUS_KM / radius_km) ** 3 * (3 * dot(dipole_nt, up)[..., None] * up - dipole_nt))

@@ -32,7 +32,8 @@ def _interpolated(tai_s: ArrayLike) -> Array:
     nodes, fraction = np.divmod(np.asarray(tai_s, float) / _NODE_SPACING_S, 1.0)
     distinct, which = np.unique(nodes, return_inverse=True)
     ends = np.array([(_at_node(node), _at_node(node + 1)) for node in distinct]).reshape(-1, 2, 3, 3)
-    before, after = ends[which.reshape(nodes.shape), 0], ends[which.reshape(nodes.shape), 1]
+    before = ends[which.reshape(nodes.shape), 0]
+    after = ends[which.reshape(nodes.shape), 1]
     return np.asarray(before + fraction[..., None, None] * (after - before))
 
 

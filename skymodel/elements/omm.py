@@ -131,7 +131,8 @@ def _kvn_rows(text: str) -> Iterator[Row]:
             # A title may have an equals sign too.
             if "ccsdsommvers" in cells or cells.keys() & _HEADINGS:
                 yield Row(first_line, cells)
-            cells, first_line = {}, number
+            cells = {}
+            first_line = number
         cells[key] = value
 
 
@@ -152,7 +153,8 @@ def _xml_rows(text: str, source: str) -> Iterator[Row]:
             if tag.name != "SEGMENT":
                 cells[column_key(tag.name)] = tag.text or ""
             elif tag.text is None:
-                cells, segment_line = {}, tag.line
+                cells = {}
+                segment_line = tag.line
             else:
                 yield Row(segment_line, dict(cells))
     except BrokenXml as fault:

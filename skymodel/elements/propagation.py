@@ -99,7 +99,9 @@ def sample_teme(propagators: Sequence[Propagator], counts: Array, tai_s: Array) 
     Survival from the epoch is not checked: ask for `life_checks_tai_s` too.
     """
     days, fractions = julian_date(posix_from_tai(tai_s))
-    codes, states, first = np.empty(len(tai_s), np.uint8), np.empty((2, len(tai_s), 3)), 0
+    codes = np.empty(len(tai_s), np.uint8)
+    states = np.empty((2, len(tai_s), 3))
+    first = 0
     for propagator, last in zip(propagators, np.cumsum(counts).tolist(), strict=True):
         if last > first:
             found = propagator.satrec.sgp4_array(days[first:last], fractions[first:last])

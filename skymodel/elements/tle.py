@@ -31,7 +31,8 @@ def parse_tle(text: str, source: str) -> Iterator[ElementSet | Rejection]:
     if kinds.count("1") > 1 and None not in kinds[(first := kinds.index("1")) : -1] and first:
         is_apart = lines[first][0] - lines[first - 1][0] > lines[first + 1][0] - lines[first][0]
         if is_apart or len(lines[first - 1][1]) > _LONGEST_NAME:
-            lines, kinds = lines[first:], kinds[first:]
+            lines = lines[first:]
+            kinds = kinds[first:]
     for index, (number, _) in enumerate(lines):
         if kinds[index] == "1" and kinds[index + 1] == "2":
             name = lines[index - 1][1] if index and not kinds[index - 1] else ""
@@ -51,7 +52,8 @@ def _parse_pair(name: str, first: tuple[int, str], second: tuple[int, str], sour
     number, line = first
     try:
         _check_line(line)
-        norad_id, epoch_tai_s = parse_norad_id(line[2:7]), _epoch_tai_s(line[18:32])
+        norad_id = parse_norad_id(line[2:7])
+        epoch_tai_s = _epoch_tai_s(line[18:32])
         mean_motion_dot = parse_number(line[33:43].strip() or "0", "the mean motion's derivative")
         mean_motion_ddot = _packed_number(line[44:52], "the mean motion's second derivative")
         bstar = _packed_number(line[53:61], "the drag term")

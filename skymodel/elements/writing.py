@@ -21,7 +21,8 @@ def write_tle(element_sets: Sequence[ElementSet]) -> str:
             raise InputError(f"object {elements.norad_id} does not fit a TLE's five columns; write an OMM instead")
         satrec = Propagator(elements).satrec
         satrec.intldesg = (elements.international_designator or "")[2:].replace("-", "")[:8]
-        satrec.classification, satrec.elnum = "U", 999
+        satrec.classification = "U"
+        satrec.elnum = 999
         lines += [" ".join((elements.name or f"OBJECT {number}").split())]
         lines += [fix_checksum(line[:2] + number + line[7:]) for line in export_tle(satrec)]
     return "\n".join(lines) + "\n"

@@ -50,7 +50,8 @@ def sexagesimal(text: str) -> float | None:
     if (match := _SEXAGESIMAL.fullmatch(text.translate(_TYPED))) is None:
         return None
     sign, whole, first, _, second, side = match.groups()
-    minutes, seconds = _typed_number(first), _typed_number(second or "0")
+    minutes = _typed_number(first)
+    seconds = _typed_number(second or "0")
     size = int(whole) + minutes / 60 + seconds / 3600
     # Programs that round 59.996 print exactly 60.
     return None if max(minutes, seconds) > 60 else -size if sign == "-" or side.upper() in ("S", "W") else size

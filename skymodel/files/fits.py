@@ -17,9 +17,14 @@ from skymodel.errors import InputError
 from skymodel.files.packed import GZIP_MARK, skip, unpacked, unpacks_beyond
 from skymodel.files.text import opened
 
-MAX_PIXELS, MAX_FITS_BYTES, MAX_CARDS, MAX_UNITS = 500_000_000, 4 * 2**30, 36_000, 1000
+MAX_PIXELS = 500_000_000
+MAX_FITS_BYTES = 4 * 2**30
+MAX_CARDS = 36_000
+MAX_UNITS = 1000
 _SIGNATURE = b"SIMPLE  ="
-_BLOCK_BYTES, _CARD_BYTES, _MOST_AXES = 2880, 80, 999
+_BLOCK_BYTES = 2880
+_CARD_BYTES = 80
+_MOST_AXES = 999
 _DEFLATE_RATIO = 1032  # the most that the method can reach
 _END = re.compile(rb"(?:.{80})*?END(?![A-Z0-9_-])", re.DOTALL)
 _PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -36,7 +41,9 @@ class Unit:
         from astropy.io import fits
 
         self.header = fits.Header.fromfile(io.BytesIO(cards))
-        self._cards, self._stream, self._room_bytes = cards, stream, room_bytes
+        self._cards = cards
+        self._stream = stream
+        self._room_bytes = room_bytes
         self._data: bytes | memoryview | None = None
         kind = str(self.header.get("XTENSION", "IMAGE")).strip()
         self.is_tiled = kind == "BINTABLE" and self.header.get("ZIMAGE") is True
@@ -99,7 +106,8 @@ class Unit:
     def _mapped(self) -> memoryview | None:
         """Copying the file would cost a small frame much of its time."""
         with suppress(OSError, ValueError):
-            pages, start = mmap.mmap(self._stream.fileno(), 0, access=mmap.ACCESS_READ), self._stream.tell()
+            pages = mmap.mmap(self._stream.fileno(), 0, access=mmap.ACCESS_READ)
+            start = self._stream.tell()
             return memoryview(pages)[start : start + self.size_bytes]
         return None
 
@@ -115,13 +123,16 @@ class Unit:
     def _check_tiles(self) -> None:
         sides = self.shape[::-1]
         tile = [self._count(f"ZTILE{n + 1}", default=1 if n else side) or 1 for n, side in enumerate(sides)]
-        claimed, rows = math.prod(-(-side // own) for side, own in zip(sides, tile, strict=True)), self._count("NAXIS2")
+        claimed = math.prod(-(-side // own) for side, own in zip(sides, tile, strict=True))
+        rows = self._count("NAXIS2")
         if claimed > rows:
             raise _damaged(f"the header claims {claimed:,} tiles, and there are {rows:,}")
         # astropy would unpack a gzipped tile however large it turned out.
-        data, row_bytes = self.data(), self._count("NAXIS1")
+        data = self.data()
+        row_bytes = self._count("NAXIS1")
         heap = data[self._count("THEAP", default=rows * row_bytes) :]
-        most_bytes, offset = 8 * math.prod(map(min, sides, tile)), 0
+        most_bytes = 8 * math.prod(map(min, sides, tile))
+        offset = 0
         for number in range(1, self._count("TFIELDS") + 1):
             name, form = (str(self.header[f"{keyword}{number}"]).upper() for keyword in ("TTYPE", "TFORM"))
             repeat, code = re.findall(r"(\d*)([A-Z])", form)[0]
@@ -175,7 +186,8 @@ def _plain(file: IO[bytes]) -> IO[bytes]:
 def _units(file: IO[bytes]) -> Iterator[Unit]:
     length_bytes = file.seek(0, io.SEEK_END)
     file.seek(0)
-    stream, position = _plain(file), 0
+    stream = _plain(file)
+    position = 0
     room_bytes = length_bytes if stream is file else _DEFLATE_RATIO * length_bytes
     for number in range(MAX_UNITS + 1):
         blocks = [stream.read(_BLOCK_BYTES)]

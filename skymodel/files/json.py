@@ -36,9 +36,13 @@ def _load(text: str) -> Any:
 def json_objects(text: str) -> Iterator[tuple[int, dict[str, Any] | str]]:
     """Each object of a list, or of JSON Lines, or what is wrong there, with its line. Numbers stay text."""
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, object_pairs_hook=_object)
-    text, position, line, counted_to = _strict(text), 0, 1, 0
+    text = _strict(text)
+    position = 0
+    line = 1
+    counted_to = 0
     while (gap := _BETWEEN_OBJECTS.match(text, position)) and (start := gap.end()) < len(text):
-        line, counted_to = line + text.count("\n", counted_to, start), start
+        line = line + text.count("\n", counted_to, start)
+        counted_to = start
         try:
             if text[start] != "{":
                 raise ValueError("expected an object")

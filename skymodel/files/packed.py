@@ -13,7 +13,8 @@ _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 class _Inflater(io.RawIOBase):
     def __init__(self, packed: IO[bytes]) -> None:
-        self._packed, self._member = packed, zlib.decompressobj(_GZIP_OR_ZLIB)
+        self._packed = packed
+        self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
 
     def readable(self) -> bool:
         return True

@@ -15,15 +15,19 @@ from skymodel.files.text import MAX_TITLE_LINES, bare_line, first_lines, refuse_
 
 __all__ = ["Row", "Table", "column_key", "converted", "find_tables", "no_header", "parse_number", "split_cells"]
 
-MAX_ROW_CHARACTERS, MAX_COLUMNS = 100_000, 20_000
+MAX_ROW_CHARACTERS = 100_000
+MAX_COLUMNS = 20_000
 _DELIMITERS = ",;\t| "
-_MOST_LINES_IN_A_ROW, _SAMPLED_ROWS = 20, 200
+_MOST_LINES_IN_A_ROW = 20
+_SAMPLED_ROWS = 200
 _MISSING = frozenset({"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"})
 _PROSE = frozenset({"and", "of", "the", "is", "are", "was", "for", "from", "with", "against", "vs"})
 _COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)')
 _NUMBER = r'(?<![^,;\t| "])[-+>]?\.?\d'
-_ONE_NUMBER, _TWO_NUMBERS = re.compile(_NUMBER), re.compile(rf"(?>.*?{_NUMBER}).*?{_NUMBER}", re.DOTALL)
-_DECIMAL, _MAYBE_GROUPED = re.compile(r"[-+]?[\d.,]*([.,])\d+"), re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_ONE_NUMBER = re.compile(_NUMBER)
+_TWO_NUMBERS = re.compile(rf"(?>.*?{_NUMBER}).*?{_NUMBER}", re.DOTALL)
+_DECIMAL = re.compile(r"[-+]?[\d.,]*([.,])\d+")
+_MAYBE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _Value = TypeVar("_Value")
 _Line = tuple[int, str]
 _IsHeader = Callable[[list[str]], bool]
@@ -67,8 +71,12 @@ class Table:
     """`columns` are keys as `heading_key` makes them. Its rows are read once, before the next table is asked for."""
 
     def __init__(self, header: _Header, lines: Iterator[_Line], source: str) -> None:
-        self.columns, self.preamble, self.delimiter = header.columns, header.preamble, header.delimiter
-        self._header, self._lines, self._source = header, lines, source
+        self.columns = header.columns
+        self.preamble = header.preamble
+        self.delimiter = header.delimiter
+        self._header = header
+        self._lines = lines
+        self._source = source
 
     def rows(self, fields: Mapping[str, str], large: Collection[str] = ()) -> Iterator[Row]:
         """`fields` gives the key of each name's column. In the `large` ones, 1,234 may be above a thousand."""
@@ -162,7 +170,8 @@ def _headed_lines(text: str, is_header: _IsHeader) -> Iterator[tuple[_Header, _L
                 words.append(line)
                 if len(words) < MAX_TITLE_LINES:
                     continue
-                number, content = 0, ""
+                number = 0
+                content = ""
         if options and (best := _best(options, content, header)):
             place = words.index(best.line)
             header = replace(best, preamble=[bare_line(own) for _, own in words[:place]])
@@ -174,7 +183,8 @@ def _headed_lines(text: str, is_header: _IsHeader) -> Iterator[tuple[_Header, _L
             return
         if words:
             yield from ((header, own) for own in words if not _COMMENT.match(own[1]))
-            words, options = [], []
+            words = []
+            options = []
         options.clear()
         if number:
             yield header, line
@@ -217,7 +227,8 @@ def _with_units(header: _Header, units: list[str]) -> _Header:
 
 def _lines(text: str) -> Iterator[_Line]:
     """Without blank rows and rules. A quoted cell may run over several lines, which then count as one."""
-    lines, resume = text.split("\n"), 0
+    lines = text.split("\n")
+    resume = 0
     for index, line in enumerate(lines):
         if index < resume or not line.strip(_DELIMITERS + '"-=:'):
             continue
@@ -226,7 +237,8 @@ def _lines(text: str) -> Iterator[_Line]:
             count = next((count for count, own in enumerate(ahead, start=1) if own.count('"') % 2), 0)
             # Only a quote at the end of a cell closes it; two stray ones must not swallow the rows between.
             if count and re.match(r'[^"]*"($|[,;\t|])', ahead[count - 1].replace('""', "")):
-                line, resume = " ".join([line, *ahead[:count]]), index + 1 + count
+                line = " ".join([line, *ahead[:count]])
+                resume = index + 1 + count
         yield index + 1, line
 
 

@@ -14,7 +14,9 @@ from skymodel.errors import InputError
 from skymodel.files.naming import naming
 from skymodel.files.packed import GZIP_MARK, unpacked, unpacks_beyond
 
-MAX_TEXT_BYTES, MAX_LINES, MAX_SECRET_BYTES = 256 * 2**20, 10_000_000, 4096
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_LINES = 10_000_000
+MAX_SECRET_BYTES = 4096
 MAX_TITLE_LINES = 1000
 ENCODING_VARIABLE = "RAVENWATCH_ENCODING"
 
@@ -125,7 +127,8 @@ def _characters(content: bytes, source: str) -> str:
     for signature, kind in _NOT_TEXT.items():
         if re.match(signature, content):
             raise InputError(f"not a text file, but {kind}")
-    encoding, is_guessed = _unicode_form(content), False
+    encoding = _unicode_form(content)
+    is_guessed = False
     try:
         text = content.decode(encoding)
     except UnicodeError:
@@ -134,7 +137,8 @@ def _characters(content: bytes, source: str) -> str:
         if code_page := _code_page(content):
             text = content.decode(code_page, errors="replace")
         else:
-            text, is_guessed = content.decode("utf-8", errors=_STRAY_BYTES), True
+            text = content.decode("utf-8", errors=_STRAY_BYTES)
+            is_guessed = True
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if (place := text.find("\0")) >= 0:
         line = text.count("\n", 0, place) + 1
@@ -155,7 +159,8 @@ def _unicode_form(content: bytes) -> str:
             return encoding
     # Unmarked UTF-16 shows as a zero in every other byte, or in fewer under a title in another script.
     head = content[:4000]
-    even_zeros, odd_zeros = head[0::2].count(0), head[1::2].count(0)
+    even_zeros = head[0::2].count(0)
+    odd_zeros = head[1::2].count(0)
     if max(even_zeros, odd_zeros) > 0.2 * len(head) and min(even_zeros, odd_zeros) < 0.05 * len(head):
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return "utf-8"

@@ -17,7 +17,9 @@ _TIME_HEADINGS = (
     *spellings("unix unixtime posix posixtime timeunix", ("", "s")),
 )
 _DATE_HEADINGS = tuple(spellings("date dateobs obsdate utcdate utdate", _IN_UTC))
-_JD_RANGE, _MJD_RANGE, _POSIX_RANGE_S = (2436000, 2520000), (36000, 120000), (1e8, 7e9)
+_JD_RANGE = (2436000, 2520000)
+_MJD_RANGE = (36000, 120000)
+_POSIX_RANGE_S = (1e8, 7e9)
 _MJD_OF_2000 = 51544  # as a spreadsheet's day number it is in 2041
 _COUNT = re.compile(r"[0-9][0-9.,' ]*([eE]\+?[0-9]+)?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
@@ -48,7 +50,8 @@ def time_tai_s(cells: Mapping[str, str], heading: str = "time") -> float:
 
 
 def _from_count(text: str, heading: str) -> float:
-    count, is_mjd = parse_number(text, "the time"), "mjd" in heading or "modified" in heading
+    count = parse_number(text, "the time")
+    is_mjd = "mjd" in heading or "modified" in heading
     if re.fullmatch(r"\d[.,]?\d{0,5}[eE].*", text):
         raise InputError(f"the time {text!r} has been rounded by a spreadsheet; show all its digits and save it again")
     if _JD_RANGE[0] < count < _JD_RANGE[1]:

@@ -21,7 +21,8 @@ class Tag(NamedTuple):
 
 class BrokenXml(InputError):
     def __init__(self, source: str, fault: expat.ExpatError) -> None:
-        self.line, self.reason = fault.lineno, f"the XML is broken from here on ({fault})"
+        self.line = fault.lineno
+        self.reason = f"the XML is broken from here on ({fault})"
         super().__init__(f"{source}: line {self.line}: {self.reason}; fetch it again")
 
 
@@ -49,7 +50,8 @@ def xml_tags(text: str, source: str) -> Iterator[Tag]:
         add(name, None)
 
     def end(name: str) -> None:
-        content, unit = "".join(characters).strip(), open_units.pop()
+        content = "".join(characters).strip()
+        unit = open_units.pop()
         add(name, f"{content} [{unit}]" if content and unit else content)
 
     def refuse_entities(*_: object) -> None:
@@ -59,8 +61,12 @@ def xml_tags(text: str, source: str) -> Iterator[Tag]:
         if has_declarations:
             refuse_entities()
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, characters.append
-    parser.StartDoctypeDeclHandler, parser.SkippedEntityHandler, parser.buffer_text = doctype, refuse_entities, True
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.CharacterDataHandler = characters.append
+    parser.StartDoctypeDeclHandler = doctype
+    parser.SkippedEntityHandler = refuse_entities
+    parser.buffer_text = True
     # The text is decoded already, so the declaration goes; the lines it stood on stay.
     text = re.sub(r"\A(\s*)<\?xml[^>\n]*\?>", r"\1", text)
     for first in range(0, len(text), _CHUNK_CHARACTERS):

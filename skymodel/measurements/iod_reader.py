@@ -18,8 +18,11 @@ from skymodel.visibility.astrometry import as_among_stars
 _LINE = re.compile(r"[0-9A-Z ][0-9 ]{3}\d [0-9 ]{2} .{6} \w{4} . \d{8}")
 _LOOSE_LINE = re.compile(r"\w?\d{1,4}\s+\d\d\s+\d{3}\w*\s+\w{4}\s+(\w\s+)?\d{8}|\w\d{4} {11}\w{4} . \d{8}")
 # The width of each group of digits, and its unit in degrees.
-_HOURS_SECONDS, _HOURS_MINUTES = ((2, 15), (2, 1 / 4), (3, 1 / 2400)), ((2, 15), (5, 1 / 4000))
-_SECONDS, _MINUTES, _DEGREES = ((2, 1), (2, 1 / 60), (2, 1 / 3600)), ((2, 1), (4, 1 / 6000)), ((6, 1e-4),)
+_HOURS_SECONDS = ((2, 15), (2, 1 / 4), (3, 1 / 2400))
+_HOURS_MINUTES = ((2, 15), (5, 1 / 4000))
+_SECONDS = ((2, 1), (2, 1 / 60), (2, 1 / 3600))
+_MINUTES = ((2, 1), (4, 1 / 6000))
+_DEGREES = ((6, 1e-4),)
 # By angle format: the first angle, the second, and the unit of their uncertainty in arcseconds.
 _FORMATS = {
     "1": (_HOURS_SECONDS, _SECONDS, 1),
@@ -57,7 +60,10 @@ def parse_iod(text: str, source: str, stations: Stations) -> list[Measurement]:
 def _measurement(line: str, stations: Stations) -> Measurement | None:
     stamp = _digits(line[23:40])
     tai_s = parse_utc(f"{stamp[:4]}-{stamp[4:6]}-{stamp[6:8]}T{stamp[8:10]}:{stamp[10:12]}:{stamp[12:14]}.{stamp[14:]}")
-    site, seen, sigma_arcsec, magnitude = stations.site_of(line[16:20]), None, None, None
+    site = stations.site_of(line[16:20])
+    seen = None
+    sigma_arcsec = None
+    magnitude = None
     if line[47:61].strip():
         seen, sigma_arcsec = _angles(line, tai_s, site)
     if line[67:70].strip() and line[66] in "+- ":
@@ -103,9 +109,11 @@ def _digits(field: str) -> str:
 
 
 def _degrees(field: str, groups: tuple[tuple[int, float], ...]) -> float:
-    digits, total_deg = _digits(field), 0.0
+    digits = _digits(field)
+    total_deg = 0.0
     for width, unit_deg in groups:
-        total_deg, digits = total_deg + int(digits[:width]) * unit_deg, digits[width:]
+        total_deg = total_deg + int(digits[:width]) * unit_deg
+        digits = digits[width:]
     return total_deg
 
 

@@ -41,9 +41,11 @@ class Stations:
 
 def read_stations(path: Path | str) -> dict[str, Site]:
     """A table, or lines of a name, perhaps a short code of letters, latitude, east longitude and height in metres."""
-    text, source = read_text(path), str(path)
+    text = read_text(path)
+    source = str(path)
     tables = partial(find_tables, text, source, lambda keys: len(_columns(keys)) == len(_HEADINGS))
-    first, sites = next(tables(), None), dict[str, Site]()
+    first = next(tables(), None)
+    sites = dict[str, Site]()
     # In a list the name comes first, whatever it is headed.
     if first and not (first.delimiter == " " and _may_be_a_list(first) and first.columns[0] not in _HEADINGS["name"]):
         try:
@@ -92,7 +94,8 @@ def _columns(keys: list[str]) -> dict[str, str]:
 
 
 def _listed_rows(text: str) -> Iterator[Row]:
-    order, is_title = ["latitude", "longitude", "height"], True
+    order = ["latitude", "longitude", "height"]
+    is_title = True
     for number, line in enumerate(map(bare_line, text.split("\n")), start=1):
         content = line.partition("#")[0].replace('"', " ")
         after_name = re.match(r"\s*+[^\s,;]++\s*+([,;])", content)

@@ -91,7 +91,8 @@ def parse_table(text: str, source: str, stations: Stations) -> MeasurementFile:
     entries: list[ElementSet | Rejection] = []
     defaults: Measurement | None = None
     for table in find_tables(text, source, _is_header):
-        columns, comments = _columns(table.columns), [line.lstrip("# \t") for line in table.preamble]
+        columns = _columns(table.columns)
+        comments = [line.lstrip("# \t") for line in table.preamble]
         table.warn_of_unknown_units({key for field in _HEADINGS.keys() - columns.keys() for key in _HEADINGS[field]})
         entries += (quoted_sets := list(parse_tle("\n".join(comments), source)))
         with naming(f"{source}: in the header"):
@@ -196,7 +197,8 @@ def _from_row(
 def _measurement(cells: Mapping[str, str], columns: Mapping[str, str], defaults: Measurement) -> Measurement:
     flags = cells.get("flags", "").split()
     if cells.get("magnitude", "").startswith(">"):
-        cells, flags = {**cells, "magnitude": cells["magnitude"][1:]}, [*flags, UPPER_LIMIT]
+        cells = {**cells, "magnitude": cells["magnitude"][1:]}
+        flags = [*flags, UPPER_LIMIT]
     if cells.get("penumbra", "0").lower() not in ("0", "0.0", "0,0", "false", "no"):
         flags.append("penumbra")
     numbers = {field: parse_number(cells[field], field) for field in _NUMBERS if field in cells}

@@ -74,7 +74,8 @@ def parse_tdm(text: str, source: str, stations: Stations) -> list[Measurement]:
 
 def _kvn_entries(text: str, source: str) -> Iterator[tuple[int, str, str]]:
     """What stands between messages, such as a title or the end of a mail, is passed over."""
-    number, is_open = 0, False
+    number = 0
+    is_open = False
     for number, keyword, value in kvn_entries(text):
         if keyword:
             is_open = keyword != "DATA_STOP" and (is_open or keyword in ("META_START", "DATA_START", *_OPTICAL))
@@ -122,7 +123,8 @@ def _measurement(
 def _tai_s(segment: _Segment, epoch: str) -> float:
     if segment.word("TIMETAG_REF") == "TRANSMIT":
         raise InputError("its times are of when the light left the object; give TIMETAG_REF = RECEIVE times")
-    system, as_utc_tai_s = segment.word("TIME_SYSTEM", "UTC"), parse_utc(epoch)
+    system = segment.word("TIME_SYSTEM", "UTC")
+    as_utc_tai_s = parse_utc(epoch)
     if system == "UTC":
         return as_utc_tai_s
     if system not in _AHEAD_OF_TAI_S:
@@ -141,7 +143,8 @@ def _direction(segment: _Segment, values: dict[str, float], tai_s: float, site: 
     )
     if not (-180 <= around_deg <= 360 and abs(up_deg) <= 90):
         raise InputError(f"the angles {around_deg:g}, {up_deg:g} are off the sky; they must be in degrees")
-    kind, frame = segment.word("ANGLE_TYPE"), segment.word("REFERENCE_FRAME", "EME2000")
+    kind = segment.word("ANGLE_TYPE")
+    frame = segment.word("REFERENCE_FRAME", "EME2000")
     if kind == "AZEL":
         if site is None:
             raise InputError("azimuth and elevation need the telescope's place; give --site or --sites")

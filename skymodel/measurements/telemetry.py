@@ -25,7 +25,8 @@ _VECTORS = {
     "reference": ("(?:reference|ref)", _FIELD_UNITS),
 }
 _ELAPSED = ("elapseds", "times", "ts", "seconds", "elapsed", "elapsedtimes", "elapsedsec", "timesec", "timeseconds")
-LEAST_ROWS, MAX_ROWS = 10, 500_000
+LEAST_ROWS = 10
+MAX_ROWS = 500_000
 _FASTEST_RAD_S = 20.0
 _Columns = dict[str, list[tuple[str, float]]]
 
@@ -64,7 +65,8 @@ def parse_telemetry(text: str, source: str) -> Telemetry:
                 raise InputError("an earlier row has the same time and other values")
 
     for table in find_tables(text, source, _is_header):
-        columns, clock = _vector_columns(table.columns, source), _clock(table.columns)
+        columns = _vector_columns(table.columns, source)
+        clock = _clock(table.columns)
         if layout not in (None, layout := (list(columns), "elapsed" not in clock)):
             raise InputError(f"{source}: joins tables that hold different things; give one of them")
         fields = clock | {key: key for own in columns.values() for key, _ in own}

@@ -69,7 +69,8 @@ def _array(size_m: Sequence[float], centre_m: Sequence[float], finishes: Sequenc
 
 def _wings(root_m: float, sides: Sequence[int], rng: np.random.Generator) -> list[Part]:
     """Along y. Half of them follow the Sun, and the others are fixed at some angle."""
-    span_m, width_m = rng.uniform(2, 7), rng.uniform(1, 2.2)
+    span_m = rng.uniform(2, 7)
+    width_m = rng.uniform(1, 2.2)
     finishes = _cells(rng), _paint(rng)
     follows_sun = bool(rng.random() < 0.5)
     wings = [
@@ -99,7 +100,8 @@ def _imager(rng: np.random.Generator) -> list[Part]:
 
 
 def _telescope(rng: np.random.Generator) -> list[Part]:
-    radius_m, length_m = rng.uniform(0.6, 1.3), rng.uniform(3, 7)
+    radius_m = rng.uniform(0.6, 1.3)
+    length_m = rng.uniform(3, 7)
     return [
         Part(_tube(radius_m, (0, 0, 0), (0, 0, length_m)), any_finish(rng)),
         Part(_tube(1.3 * radius_m, (0, 0, -length_m / 3), (0, 0, 0)), any_finish(rng)),
@@ -119,7 +121,8 @@ def _small_satellite(rng: np.random.Generator) -> list[Part]:
     """With four petals of cells spread round one end, and a boom."""
     size_m = rng.uniform(0.8, 1.5, 3)
     parts = _bus(size_m, rng)
-    cells, backing = _cells(rng), _paint(rng)
+    cells = _cells(rng)
+    backing = _paint(rng)
     for outward in _AXES[[0, 1, 3, 4]]:
         for depth_m, finish in ((0.02, cells), (0.0, backing)):
             centre_m = outward * size_m - [0, 0, size_m[2] / 2 + depth_m]
@@ -129,7 +132,8 @@ def _small_satellite(rng: np.random.Generator) -> list[Part]:
 
 def upper_stage(scale: float = 1.0) -> list[Part]:
     """A white tank along z with a dark nozzle, and a dark heat shield that hides its -y side. `scale` is of lengths."""
-    radius_m, length_m = 0.7 * scale, 2.2 * scale
+    radius_m = 0.7 * scale
+    length_m = 2.2 * scale
     shield = _box([2.1 * radius_m, 0.02, length_m], [0, -radius_m, 0])
     return [
         Part(_tube(radius_m, (0, 0, -length_m / 2), (0, 0, length_m / 2)), Finish(0.6, 0.04, 0.35)),

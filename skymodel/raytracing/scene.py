@@ -102,7 +102,8 @@ def _surface_samples(part: Part, count: int, rng: np.random.Generator) -> tuple[
 
 
 def _about_y(vectors: Array, angles_rad: Array) -> Array:
-    cosines, sines = np.cos(angles_rad), np.sin(angles_rad)
+    cosines = np.cos(angles_rad)
+    sines = np.sin(angles_rad)
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.stack(np.broadcast_arrays(cosines * x + sines * z, y, cosines * z - sines * x), axis=-1)
 

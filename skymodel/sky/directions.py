@@ -10,13 +10,16 @@ from skymodel.constants import ARCSEC_PER_RAD
 
 
 def unit_vectors(ra_deg: ArrayLike, dec_deg: ArrayLike) -> Array:
-    ra_rad, dec_rad = np.radians(ra_deg), np.radians(dec_deg)
+    ra_rad = np.radians(ra_deg)
+    dec_rad = np.radians(dec_deg)
     across = np.cos(dec_rad)
     return np.stack([across * np.cos(ra_rad), across * np.sin(ra_rad), np.sin(dec_rad)], axis=-1)
 
 
 def ra_dec_deg(vectors: Array) -> tuple[Array, Array]:
-    x, y, z = vectors[..., 0], vectors[..., 1], vectors[..., 2]
+    x = vectors[..., 0]
+    y = vectors[..., 1]
+    z = vectors[..., 2]
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
@@ -52,7 +55,10 @@ class Direction:
     def axes(self) -> Array:
         """Unit vectors east, north and along this direction, as rows."""
         ra_rad, dec_rad = np.radians([self.ra_deg, self.dec_deg])
-        sin_ra, cos_ra, sin_dec, cos_dec = np.sin(ra_rad), np.cos(ra_rad), np.sin(dec_rad), np.cos(dec_rad)
+        sin_ra = np.sin(ra_rad)
+        cos_ra = np.cos(ra_rad)
+        sin_dec = np.sin(dec_rad)
+        cos_dec = np.cos(dec_rad)
         return np.array(
             [
                 [-sin_ra, cos_ra, 0.0],

@@ -36,7 +36,8 @@ _Tile = tuple[int, int]
 class GaiaTiles:
     """Where a tile cannot be had, the bundled catalogue stands in, so that a lost link never stops a night."""
 
-    name, band = "Gaia DR3", "G"
+    name = "Gaia DR3"
+    band = "G"
 
     def __init__(self, cache_dir: Path | None = None, url: str | None = None) -> None:
         cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

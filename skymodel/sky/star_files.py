@@ -53,7 +53,8 @@ def read_stars(path: Path | str) -> StarTable:
             return columns
     else:
         columns = text_columns(read_text(path), str(path))
-    stars, ra_key = star_table(path.name, columns, str(path)), _columns(columns)["ra_deg"]
+    stars = star_table(path.name, columns, str(path))
+    ra_key = _columns(columns)["ra_deg"]
     warn_if_ra_may_be_hours(ra_key, np.nanmax(columns[ra_key]), str(path))
     return stars
 
@@ -128,7 +129,8 @@ def _from_fits(units: Iterator[Unit], name: str) -> dict[str, Array] | StarTable
 
 def _fits_key(heading: str, own_unit: str) -> str:
     """A unit counts only where it changes an angle, since programs write all manner of things there."""
-    key, with_unit = heading_key(heading), heading_key(heading, own_unit.replace("hourangle", "h").replace("ian", ""))
+    key = heading_key(heading)
+    with_unit = heading_key(heading, own_unit.replace("hourangle", "h").replace("ian", ""))
     return with_unit if with_unit in _ANGLE_UNITS else key
 
 

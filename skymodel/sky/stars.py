@@ -58,7 +58,8 @@ class StarTable:
     def __init__(
         self, name: str, band: str, vectors: Array, magnitudes: Array, motions: ProperMotions | None = None
     ) -> None:
-        self.name, self.band = name, band
+        self.name = name
+        self.band = band
         order = np.argsort(vectors[:, 2])
         self._motions = motions and ProperMotions(*(values[order] for values in astuple(motions)))
         self._vectors = vectors[order]

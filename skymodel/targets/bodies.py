@@ -12,15 +12,25 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from skymodel.arrays import Array, kernel
+from skymodel.earth.shadow import sunlit_share
 from skymodel.quaternions import inverse, quaternion, turned
 from skymodel.targets.laws import ASHIKHMIN_SHIRLEY, brdf, surface_of
 from skymodel.targets.model import TargetModel
 from skymodel.triples import Triple, inner, normalised, plus, times, triple
-from skymodel.visibility.shadow import sunlit_share
 
-ATTITUDE, RATE, ORBIT, STATE_SIZE = slice(0, 4), slice(4, 7), slice(7, 13), 13
+ATTITUDE = slice(0, 4)
+RATE = slice(4, 7)
+ORBIT = slice(7, 13)
+STATE_SIZE = 13
 # Columns of a facet's row.
-NORMAL, AREA, CENTRE, GRAIN, HINGED, DIFFUSE, MIRRORED, SURFACE = 0, 3, 4, 7, 10, 11, 12, 13
+NORMAL = 0
+AREA = 3
+CENTRE = 4
+GRAIN = 7
+HINGED = 10
+DIFFUSE = 11
+MIRRORED = 12
+SURFACE = 13
 UNSTRETCHED = np.empty((0, 0, 3))
 _SHEEN_EXPONENT = 12.0
 _MASS_KG_PER_M2 = 25.0  # of whole surface, where a model states no mass: usual for satellites and upper stages
@@ -110,14 +120,17 @@ def _fluxes(states: Array, facets: Array, stretch: Array, site_km: Array, sun_km
         for point in range(states.shape[1]):
             if len(stretch):
                 stretch_facets(facets[body], triple(stretch[body, point], 0), own)
-            position_km, to_body = triple(states[body, point], 7), inverse(quaternion(states[body, point]))
+            position_km = triple(states[body, point], 7)
+            to_body = inverse(quaternion(states[body, point]))
             sight_km = plus(triple(site_km, 0), -1.0, position_km)
             to_sun = turned(to_body, normalised(plus(triple(sun_km, 0), -1.0, position_km)))
             to_site = turned(to_body, normalised(sight_km))
-            cos_phase, total_m2 = inner(to_sun, to_site), 0.0
+            cos_phase = inner(to_sun, to_site)
+            total_m2 = 0.0
             for index in range(len(own)):
                 normal = facing(own, index, to_sun)
-                cos_incidence, cos_emission = inner(normal, to_sun), inner(normal, to_site)
+                cos_incidence = inner(normal, to_sun)
+                cos_emission = inner(normal, to_site)
                 if cos_incidence > 0 and cos_emission > 0:
                     sideways = plus(plus(to_sun, 1.0, to_site), -cos_incidence - cos_emission, normal)
                     along2 = inner(sideways, triple(own[index], GRAIN)) ** 2 / max(inner(sideways, sideways), 1e-18)

@@ -15,19 +15,23 @@ class Lighting:
 
     def __init__(self, facets: Sequence[Facet], body_from_gcrs: Array, view: View) -> None:
         self._facets = facets
-        to_sun, to_site = unit(view.sun_gcrs_km - view.position_gcrs_km), unit(-view.offset_gcrs_km)
-        sun_in_body, site_in_body = rotate(body_from_gcrs, to_sun), rotate(body_from_gcrs, to_site)
-        normals, grains = np.array([facet.normal for facet in facets]), np.array([facet.grain for facet in facets])
-        cos_incidence, cos_emission = sun_in_body @ normals.T, site_in_body @ normals.T
-        sun_along, site_along = sun_in_body @ grains.T, site_in_body @ grains.T
+        to_sun = unit(view.sun_gcrs_km - view.position_gcrs_km)
+        to_site = unit(-view.offset_gcrs_km)
+        sun_in_body = rotate(body_from_gcrs, to_sun)
+        site_in_body = rotate(body_from_gcrs, to_site)
+        normals = np.array([facet.normal for facet in facets])
+        grains = np.array([facet.grain for facet in facets])
+        cos_incidence = sun_in_body @ normals.T
+        cos_emission = site_in_body @ normals.T
+        sun_along = sun_in_body @ grains.T
+        site_along = site_in_body @ grains.T
         if (is_hinged := np.array([facet.hinge is not None for facet in facets])).any():
             facing = np.sqrt(np.maximum(1 - sun_along**2, 1e-18))
             seen = (dot(to_sun, to_site)[..., None] - sun_along * site_along) / facing
-            cos_incidence, cos_emission = (
-                np.where(is_hinged, facing, cos_incidence),
-                np.where(is_hinged, seen, cos_emission),
-            )
-        self.cos_incidence, self.cos_emission = np.maximum(cos_incidence, 0), np.maximum(cos_emission, 0)
+            cos_incidence = np.where(is_hinged, facing, cos_incidence)
+            cos_emission = np.where(is_hinged, seen, cos_emission)
+        self.cos_incidence = np.maximum(cos_incidence, 0)
+        self.cos_emission = np.maximum(cos_emission, 0)
         in_plane2 = 2 + 2 * dot(to_sun, to_site)[..., None] - (cos_incidence + cos_emission) ** 2
         self._along2 = np.minimum((sun_along + site_along) ** 2 / np.maximum(in_plane2, 1e-18), 1)
         self.cos_phase = dot(to_sun, to_site)

@@ -80,14 +80,17 @@ class Configuration(Schema):
         momentum, moment_kg_m, drift_kg_m_s = np.zeros((3, len(elapsed_s), 3))
         for part in self.parts:
             turns, rate_rad_s = part.motion(elapsed_s)
-            own, arm_m = turns @ _as_matrix(part.inertia_kg_m2) @ turns.swapaxes(1, 2), turns @ part.arm_m
+            own = turns @ _as_matrix(part.inertia_kg_m2) @ turns.swapaxes(1, 2)
+            arm_m = turns @ part.arm_m
             if self.as_hess:
                 inertia += own + part.mass_kg * (_off_axis(arm_m) + _off_axis(np.array(part.pivot_m)))
                 continue
-            place_m, velocity_m_s = arm_m + part.pivot_m, np.cross(rate_rad_s, arm_m)
+            place_m = arm_m + part.pivot_m
+            velocity_m_s = np.cross(rate_rad_s, arm_m)
             inertia += own + part.mass_kg * _off_axis(place_m)
             momentum += rotate(own, rate_rad_s) + part.mass_kg * np.cross(place_m, velocity_m_s)
-            moment_kg_m, drift_kg_m_s = moment_kg_m + part.mass_kg * place_m, drift_kg_m_s + part.mass_kg * velocity_m_s
+            moment_kg_m = moment_kg_m + part.mass_kg * place_m
+            drift_kg_m_s = drift_kg_m_s + part.mass_kg * velocity_m_s
         total_kg = (self.mass_kg or np.inf) + sum(part.mass_kg for part in self.parts)
         return inertia - _off_axis(moment_kg_m) / total_kg, momentum - np.cross(moment_kg_m, drift_kg_m_s) / total_kg
 

@@ -11,7 +11,8 @@ from skymodel.arrays import Array, kernel
 from skymodel.constants import AU_KM, SUN_RADIUS_KM
 
 LAMBERTIAN, WARD, WARD_DUER, BLINN_PHONG, LAFORTUNE, COOK_TORRANCE, HE, ASHIKHMIN_SHIRLEY = range(8)
-COOK_TORRANCE_SCHLICK, ASHIKHMIN_SHIRLEY_COATED = 8, 9
+COOK_TORRANCE_SCHLICK = 8
+ASHIKHMIN_SHIRLEY_COATED = 9
 Surface = tuple[float, float, float, float, float, float]
 
 _WAVELENGTH_UM = 0.55
@@ -33,7 +34,8 @@ def brdf(surface: Surface, cos_incidence: float, cos_emission: float, cos_phase:
         return diffuse
     cos_half = math.sqrt(max((1 + cos_phase) / 2, 1e-12))
     cos_tilt = min((cos_incidence + cos_emission) / (2 * cos_half), 1.0)
-    tan2_tilt, both = 1 / cos_tilt**2 - 1, cos_incidence * cos_emission
+    tan2_tilt = 1 / cos_tilt**2 - 1
+    both = cos_incidence * cos_emission
     if law in (ASHIKHMIN_SHIRLEY, ASHIKHMIN_SHIRLEY_COATED):  # Eq 6.18; LaPointe (2016), Eqs 3.109 and 3.110
         if law == ASHIKHMIN_SHIRLEY_COATED:
             diffuse *= 28 / 23 * (1 - (1 - cos_incidence / 2) ** 5) * (1 - (1 - cos_emission / 2) ** 5)
@@ -97,15 +99,19 @@ def _diffraction(length_um: float, height_um: float, cos_in: float, cos_out: flo
     lit_in, hidden_in = _shadowing(slope, cos_in)
     lit_out, hidden_out = _shadowing(slope, cos_out)
     # At grazing angles only the peaks are seen, and the surface seems smoother.
-    raised, hidden = 0.0, (hidden_in + hidden_out) / math.sqrt(8 * math.pi)
+    raised = 0.0
+    hidden = (hidden_in + hidden_out) / math.sqrt(8 * math.pi)
     for _ in range(8):
         pull = hidden * math.exp(-(raised**2) / 2)
         raised += (pull - raised) / (1 + raised * pull)
-    wavenumber, upward, across2 = 2 * math.pi / _WAVELENGTH_UM, cos_in + cos_out, 2 * (1 + cos_phase)
+    wavenumber = 2 * math.pi / _WAVELENGTH_UM
+    upward = cos_in + cos_out
+    across2 = 2 * (1 + cos_phase)
     phase_variance = (wavenumber * height_um * upward) ** 2 / (1 + raised**2)
     spread = max(across2 - upward**2, 0.0) * (wavenumber * length_um) ** 2 / 4
     width = 8 * math.sqrt(phase_variance) + 12
-    series, order = 0.0, max(1.0, math.floor(phase_variance - width))
+    series = 0.0
+    order = max(1.0, math.floor(phase_variance - width))
     poisson = math.exp(order * math.log(phase_variance) - phase_variance - math.lgamma(order + 1))
     while order < phase_variance + width:
         series += poisson / order * math.exp(-spread / order)

@@ -13,10 +13,10 @@ from skymodel.files.document import parse_document, read_document
 from skymodel.files.naming import naming
 from skymodel.files.toml import Schema, validate
 from skymodel.targets.alternatives import Alternatives, FirstAttitude
-from skymodel.targets.doubts import Briskness, Doubts
 from skymodel.targets.facet import BodyAxis, Facet
 from skymodel.targets.generic import GENERIC_TYPES, generic_document
 from skymodel.targets.shapes import MOST_FACETS, Shape
+from skymodel.targets.uncertainty import AttitudeProcessNoise, ModelUncertainty
 from skymodel.targets.wavefront import read_convex_vertices
 
 MODEL_FREE_VERDICTS = ("steady", "rotating", "unexplained", "undetermined")
@@ -103,8 +103,8 @@ class TargetModel(Schema):
     mass_kg: float | None = Field(None, ge=1e-3, le=1e6)
     attitude: FirstAttitude | None = None
     bank: Alternatives | None = None
-    doubts: Doubts | None = None
-    agility: Briskness | None = None
+    doubts: ModelUncertainty | None = None
+    agility: AttitudeProcessNoise | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -22,7 +22,9 @@ class Polygon:
 
 
 def outline(model: TargetModel) -> list[Polygon]:
-    fixed, polygons, reach_m = [facet for facet in model.facets if not facet.hinge], [], 0.0
+    fixed = [facet for facet in model.facets if not facet.hinge]
+    polygons = []
+    reach_m = 0.0
     if fixed:
         normals, faces = np.unique(np.round([facet.normal for facet in fixed], 6), axis=0, return_inverse=True)
         areas_m2 = np.bincount(faces.ravel(), [facet.area_m2 for facet in fixed])
@@ -35,7 +37,8 @@ def outline(model: TargetModel) -> list[Polygon]:
             polygons = [replace(own, corners_m=(own.corners_m * stretch).tolist()) for own in polygons]
         reach_m = max(float(np.abs(corners).max()) for _, corners in found)
     for facet in (facet for facet in model.facets if facet.hinge):
-        along, width_m = np.array(facet.hinge), np.sqrt(facet.area_m2 / 6)
+        along = np.array(facet.hinge)
+        width_m = np.sqrt(facet.area_m2 / 6)
         across = np.cross(facet.normal, along)
         steps = np.array([[0, -0.5], [3, -0.5], [3, 0.5], [0, 0.5]]) * width_m + [reach_m, 0]
         for side in (1, -1):
@@ -45,12 +48,15 @@ def outline(model: TargetModel) -> list[Polygon]:
 
 def _convex_body(normals: Array, areas_m2: Array) -> list[tuple[int, Array]]:
     """Each face's number and corners. Faces beyond those given close a body that they leave open, as a plate is."""
-    gap_m2, least_m2 = -areas_m2 @ normals, _CAP_SHARE * areas_m2.max()
+    gap_m2 = -areas_m2 @ normals
+    least_m2 = _CAP_SHARE * areas_m2.max()
     if length(gap_m2) > least_m2:
-        normals, areas_m2 = np.vstack([normals, unit(gap_m2)]), np.r_[areas_m2, length(gap_m2)]
+        normals = np.vstack([normals, unit(gap_m2)])
+        areas_m2 = np.r_[areas_m2, length(gap_m2)]
     spreads, directions = np.linalg.eigh(normals.T * areas_m2 @ normals)
     caps = directions.T[spreads < least_m2]
-    normals, areas_m2 = np.vstack([normals, caps, -caps]), np.r_[areas_m2, [least_m2] * 2 * len(caps)]
+    normals = np.vstack([normals, caps, -caps])
+    areas_m2 = np.r_[areas_m2, [least_m2] * 2 * len(caps)]
 
     def built(heights: Array) -> tuple[ConvexHull, Array, Array]:
         hull = ConvexHull(
@@ -68,7 +74,8 @@ def _convex_body(normals: Array, areas_m2: Array) -> list[tuple[int, Array]]:
 
     best = minimize(cost, np.zeros(len(normals)), jac=True, bounds=[(-4, 4)] * len(normals), options={"maxiter": 100})
     hull, faces, areas = built(np.exp(best.x))
-    points_m, found = (hull.points - hull.points.mean(axis=0)) * np.sqrt(areas_m2.sum() / areas.sum()), []
+    points_m = (hull.points - hull.points.mean(axis=0)) * np.sqrt(areas_m2.sum() / areas.sum())
+    found = []
     for face in np.flatnonzero(areas > 1e-6 * areas.max()).tolist():
         corners_m = np.unique(points_m[hull.simplices[faces == face].ravel()].round(4), axis=0)
         offsets = corners_m - corners_m.mean(axis=0)

@@ -48,7 +48,8 @@ def is_hidden(reference: Reference, view: View, others: Mapping[int, Propagator]
         return np.asarray(place.azimuth_elevation_deg(offset_km, view.tai_s)[1] < _LOWEST_DEG)
     if isinstance(reference, str):
         return np.zeros(position_km.shape[:-1], bool)
-    toward, reach_km = reference_direction(reference, view, others), np.array(np.inf)
+    toward = reference_direction(reference, view, others)
+    reach_km = np.array(np.inf)
     if isinstance(reference, OtherObject):
         reach_km = length(others[reference.norad_id].state_gcrs(view.tai_s)[0] - position_km)
     nearest_km = position_km + np.clip(-dot(position_km, toward), 0, reach_km)[..., None] * toward
@@ -63,9 +64,11 @@ def body_from_gcrs(mode: Mode, view: View, others: Mapping[int, Propagator], rol
     """
     axis = np.array(mode.point.axis)
     if mode.roll:
-        second_axis, toward = np.array(mode.roll.axis), mode.roll.toward
+        second_axis = np.array(mode.roll.axis)
+        toward = mode.roll.toward
     else:
-        second_axis, toward = axis, "nadir" if mode.point.at == "orbit-normal" else "orbit-normal"
+        second_axis = axis
+        toward = "nadir" if mode.point.at == "orbit-normal" else "orbit-normal"
     in_body = _triad(axis, second_axis)
     in_gcrs = _triad(reference_direction(mode.point.at, view, others), reference_direction(toward, view, others))
     turns = np.zeros((len(roll_rad), 3, 3))

@@ -70,7 +70,8 @@ class Shape(Schema):
 
     @property
     def facets(self) -> tuple[Facet, ...]:
-        solid, (x, y, z) = _solid(self.kind, self.vertices), self.stretches @ self.size_m
+        solid = _solid(self.kind, self.vertices)
+        x, y, z = self.stretches @ self.size_m
         facets = [
             Facet(normal=tuple(area), area_m2=float(length(area)), centre_m=tuple(centre), material=self.material)
             for area, centre in zip(solid.areas * [y * z, x * z, x * y], solid.centres * [x, y, z], strict=True)

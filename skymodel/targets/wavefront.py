@@ -12,7 +12,9 @@ from skymodel.files.cells import parse_number
 from skymodel.files.text import read_text
 from skymodel.targets.shapes import MOST_FACETS
 
-MAX_VERTICES, MAX_FACES, MAX_CORNERS = 1_000_000, 2_000_000, 2 * MOST_FACETS
+MAX_VERTICES = 1_000_000
+MAX_FACES = 2_000_000
+MAX_CORNERS = 2 * MOST_FACETS
 _FARTHEST = 1e9
 _DENT_ALLOWED = 0.01  # of the mesh's largest extent
 
@@ -47,13 +49,15 @@ def _parse(text: str, path: Path) -> tuple[Array, Array]:
         if sum(1 for _ in re.finditer(rf"^[ \t]*+{keyword}\s", text, re.MULTILINE)) > most:
             raise InputError(f"{path}: has more than the limit of {most:,} {name}; export its convex hull")
     vertices: list[list[float]] = []
-    faces, carried = array("d"), list[str]()
+    faces = array("d")
+    carried = list[str]()
     for number, line in enumerate(text.split("\n"), start=1):
         content = line.partition("#")[0].rstrip()
         carried += content.removesuffix("\\").split()
         if not carried or (content.endswith("\\") and carried[0] in ("v", "f")):
             continue
-        (keyword, *words), carried = carried, []
+        keyword, *words = carried
+        carried = []
         try:
             if keyword in ("v", "f") and len(words) < 3:
                 raise InputError(f"`{keyword}` needs at least three numbers")

@@ -53,7 +53,9 @@ def parse_utc(text: str) -> float:
 
 
 def _start_of_minute(parts: dict[str, str]) -> datetime:
-    year, hour, half = int(parts["year"]), int(parts["hour"] or 0), parts.get("half", "").upper()
+    year = int(parts["year"])
+    hour = int(parts["hour"] or 0)
+    half = parts.get("half", "").upper()
     if year not in _YEARS:
         raise ValueError(f"the year must be from {_YEARS[0]} to {_YEARS[-1]}")
     if hour > (12 if half == "AM" else 23):
@@ -74,7 +76,8 @@ def _month_and_day(parts: dict[str, str]) -> tuple[int, int]:
         if month != day <= 12:
             raise ValueError(f"the day and the month could be either way round; {_REMEDY}")
         return month, day
-    name, day = parts.get("month", "1").lower(), int(parts.get("day", 1))
+    name = parts.get("month", "1").lower()
+    day = int(parts.get("day", 1))
     if name.isdigit():
         return int(name), day
     for month, known in enumerate(_MONTHS, start=1):

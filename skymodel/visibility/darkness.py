@@ -10,7 +10,8 @@ from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.time.interval import Interval
 
 DARK_SUN_ELEVATION_DEG = -6.0
-_SEARCH_STEP_S, _SHORTEST_S = 300.0, 0.01
+_SEARCH_STEP_S = 300.0
+_SHORTEST_S = 0.01
 
 
 def sun_elevation_deg(site: Site, tai_s: ArrayLike) -> Array:

@@ -48,7 +48,8 @@ def _margin_and_sine(
 
 @kernel
 def _peak(nodes: Array, step_s: float, start_s: float, end_s: float, observer: Array) -> tuple[float, float]:
-    best_s, best_sine = start_s, -2.0
+    best_s = start_s
+    best_sine = -2.0
     samples = max(_PEAK_SAMPLES, int((end_s - start_s) / step_s))
     for _ in range(_PEAK_ROUNDS):
         spacing_s = (end_s - start_s) / samples
@@ -56,8 +57,10 @@ def _peak(nodes: Array, step_s: float, start_s: float, end_s: float, observer: A
             elapsed_s = start_s + sample * spacing_s
             sine = _margin_and_sine(nodes, step_s, elapsed_s, observer, False)[1]
             if sine > best_sine:
-                best_s, best_sine = elapsed_s, sine
-        start_s, end_s = max(start_s, best_s - spacing_s), min(end_s, best_s + spacing_s)
+                best_s = elapsed_s
+                best_sine = sine
+        start_s = max(start_s, best_s - spacing_s)
+        end_s = min(end_s, best_s + spacing_s)
         samples = _PEAK_SAMPLES // 2
     return best_s, best_sine
 
@@ -81,7 +84,8 @@ def _scan_orbit(
     now_s = opened_s = 0.0
     margin_km = _margin_and_sine(nodes, step_s, now_s, observer, needs_sunlight)[0]
     while now_s < last_s:
-        was_visible, low_s = margin_km > 0, now_s
+        was_visible = margin_km > 0
+        low_s = now_s
         now_s = min(now_s + max(abs(margin_km) / fastest_km_s, _SHORTEST_STEP_S), last_s)
         margin_km = _margin_and_sine(nodes, step_s, now_s, observer, needs_sunlight)[0]
         if (margin_km > 0) != was_visible:
@@ -117,9 +121,12 @@ def scan_orbits(
     Each state is that of object `owners` at node `numbers`. For every node, `earth` has the matrix from TEME to
     Earth-fixed axes, and below it the direction of the Sun.
     """
-    nodes, found, first = np.zeros((len(earth), 9)), [], 0
+    nodes = np.zeros((len(earth), 9))
+    found = []
+    first = 0
     for row in range(len(owners)):
-        node, frame = nodes[row - first], earth[numbers[row]]
+        node = nodes[row - first]
+        frame = earth[numbers[row]]
         for axis in range(3):
             node[axis] = node[3 + axis] = 0.0
             node[6 + axis] = frame[3, axis]

@@ -31,8 +31,10 @@ def _margin_km(offset_km: Triple, zenith: Triple, lowest_sine: float) -> float:
 @kernel
 def _may_be_up(start_km: Triple, end_km: Triple, sites: Array, node: int, lowest_sine: float, slack_km: float) -> bool:
     """The margin changes no faster than the object moves against the horizon."""
-    start_km, end_km = plus(start_km, -1.0, triple(sites[node], 0)), plus(end_km, -1.0, triple(sites[node + 1], 0))
-    zenith, move_km = triple(sites[node], 3), plus(end_km, -1.0, start_km)
+    start_km = plus(start_km, -1.0, triple(sites[node], 0))
+    end_km = plus(end_km, -1.0, triple(sites[node + 1], 0))
+    zenith = triple(sites[node], 3)
+    move_km = plus(end_km, -1.0, start_km)
     tilt = plus(triple(sites[node + 1], 3), -1.0, zenith)
     travel_km = math.sqrt(inner(move_km, move_km)) + math.sqrt(inner(tilt, tilt) * inner(start_km, start_km))
     if _margin_km(start_km, zenith, lowest_sine) + travel_km + slack_km < 0:
@@ -52,7 +54,8 @@ def screen_orbits(states: Array, nodes: Array, step_s: float, sites: Array, lowe
     `states` (objects, len(nodes), 6) are at the node numbers `nodes`. `sites` has the site's position and zenith
     at every node. All are in TEME.
     """
-    is_needed, is_grazing = np.zeros((len(states), len(sites)), np.bool_), np.zeros(len(states), np.bool_)
+    is_needed = np.zeros((len(states), len(sites)), np.bool_)
+    is_grazing = np.zeros(len(states), np.bool_)
     path_km = np.empty((len(sites), 3))
     for row in range(len(states)):
         for leg in range(len(nodes) - 1):

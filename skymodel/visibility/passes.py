@@ -64,7 +64,8 @@ def find_passes(
     """
     stretches = [span] if geometric else dark_intervals(site, span, max_sun_elevation_deg)
     scanners = [_Scanner(site, part, min_elevation_deg, not geometric) for part in stretches if part.duration_s > 0]
-    found, remaining = PassSearch([], {}), iter(element_sets)
+    found = PassSearch([], {})
+    remaining = iter(element_sets)
     batch_size = int(_NODES_PER_BATCH / (span.duration_s / _NODE_SPACING_S + 100)) + 1
     while propagators := [Propagator(elements) for elements in islice(remaining, batch_size)]:
         for scanner in scanners:
@@ -80,7 +81,8 @@ class _Scanner:
     def __init__(self, site: Site, stretch: Interval, min_elevation_deg: float, needs_sunlight: bool) -> None:
         count = math.ceil(stretch.duration_s / _NODE_SPACING_S)
         self._tai_s = np.linspace(stretch.start_tai_s, stretch.end_tai_s, count + 1)
-        self._step_s, self._needs_sunlight = stretch.duration_s / count, needs_sunlight
+        self._step_s = stretch.duration_s / count
+        self._needs_sunlight = needs_sunlight
         self._screened = np.append(np.arange(0, count, _NODES_PER_LOOK), count)
         rotation = itrs_from_teme(self._tai_s)
         to_sun_itrs = unit(rotate(itrs_from_gcrs(self._tai_s), sun_gcrs_km(self._tai_s)))
@@ -111,7 +113,8 @@ class _Scanner:
 
     def _screen(self, propagators: list[Propagator]) -> tuple[Array, Array]:
         """The nodes at which each object may be up, and the objects that may have decayed."""
-        count, looks = len(propagators), len(self._screened)
+        count = len(propagators)
+        looks = len(self._screened)
         tai_s = np.hstack(
             [life_checks_tai_s(propagators, *self._tai_s[[0, -1]]), np.tile(self._tai_s[self._screened], (count, 1))]
         )
@@ -126,7 +129,8 @@ class _Scanner:
         return is_needed, is_grazing | has_failed.reshape(count, -1).any(axis=1)
 
     def _nodes_alive(self, propagator: Propagator, refused: dict[int, str]) -> int:
-        good, bad = 0, len(self._tai_s) + 1
+        good = 0
+        bad = len(self._tai_s) + 1
         tried = len(self._tai_s)
         while bad - good > 1:
             try:

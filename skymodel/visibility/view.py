@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from skymodel.arrays import Array, angle_between_rad, length
 from skymodel.dynamics.trajectory import Trajectory
+from skymodel.earth.shadow import sunlit_fraction
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.sky.directions import ra_dec_deg
 from skymodel.visibility.astrometry import astrometric_direction
-from skymodel.visibility.shadow import sunlit_fraction
 
 
 @dataclass(frozen=True)

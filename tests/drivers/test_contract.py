@@ -21,8 +21,8 @@ from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Readout
-from observatory.config import Config
-from observatory.wiring import build_devices
+from observatory.config.file import Config
+from observatory.config.wiring import build_devices
 from skymodel.sky.directions import Direction, SkyRate
 from skymodel.time.interval import Interval
 from tests.servers import INDI_NAMES, Server, alpaca_server, field_now, indi_server, midnight_site

@@ -94,7 +94,7 @@ def test_a_free_body_is_followed_from_its_first_attitude_its_law_is_named_and_a_
         "attitude": first,
         "bank": {"law": ["ward", "blinn-phong"]},
     }
-    points = [look.measurement for look in flown.looks]
+    points = [observation.measurement for observation in flown.observations]
     result = assessed(points, model, GEO)
     assert result.banks[0]["chosen"] == 1
     assert result.shape.attitude.error_deg(flown.states[-1, :4]) < 3 * result.shape.attitude.sigma_deg < 30

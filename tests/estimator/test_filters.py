@@ -139,7 +139,7 @@ class Guessers:
     def begin(self, hypotheses):
         self.become(hypotheses, [])
 
-    def become(self, hypotheses, donors, humbled=False):
+    def become(self, hypotheses, donors, resets_covariance=False):
         self.guesses = np.array([[h.get("a", 9), h.get("b", 9)] for h in hypotheses], float)
 
     def step(self, measured):

@@ -5,7 +5,7 @@ import pytest
 
 from drivers.simulated.satellite import true_orbit
 from estimator import Assessor
-from estimator.looks import looks_of
+from estimator.observations.observation import observations_of
 from estimator.orbit.determination import determine_orbits
 from estimator.orbit.element_history import burns_in_history
 from estimator.orbit.screening import tracks_of
@@ -13,7 +13,7 @@ from estimator.orbit.tracker import OrbitTracker
 from skymodel import Catalog, Site, format_utc, parse_utc, read_catalog, read_measurements, view_from
 from skymodel.arrays import angle_between_rad, length
 from skymodel.constants import ARCSEC_PER_RAD
-from skymodel.elements.fitting import fit_elements
+from skymodel.dynamics.element_fit import fit_elements
 from skymodel.elements.propagation import Propagator
 from skymodel.measurements.stations import Stations
 from skymodel.sky.directions import Direction
@@ -28,7 +28,7 @@ FACET = {"normal": "+x", "area_m2": 1, "material": "black-plastic"}
 
 def tracked(elements, points):
     tracker = OrbitTracker(Propagator(elements))
-    return tracker, [tracker.update(look) for look in looks_of(points)]
+    return tracker, [tracker.update(observation) for observation in observations_of(points)]
 
 
 def determined(points, *element_sets):
@@ -64,8 +64,8 @@ def test_a_wild_point_is_refused_and_a_lost_object_is_found_again():
     points = observed(LOW, tai_s[:20], rng)
     tracker, _ = tracked(LOW, [*points[:10], replace(points[10], dec_deg=points[10].dec_deg + 0.05), *points[11:]])
     assert (tracker.estimate.used, tracker.estimate.refused, tracker.estimate.restarts) == (19, 1, 0)
-    for look in looks_of(observed(replace(LOW, mean_anomaly_deg=10.05), tai_s[20:], rng)):
-        tracker.update(look)
+    for observation in observations_of(observed(replace(LOW, mean_anomaly_deg=10.05), tai_s[20:], rng)):
+        tracker.update(observation)
     assert (tracker.estimate.restarts, tracker.estimate.manoeuvres) == (1, ())
     assert tracker.estimate.from_elements_km[1] == pytest.approx(6.6, abs=1.5)
 
@@ -220,7 +220,7 @@ def test_on_real_angles_earlier_tracks_predict_the_last_to_three_and_a_half_arcs
     points, misses_arcsec = read_measurements(folder / "derenivka-2025-09-12.csv", Stations(site)).measurements, []
     for norad_id in {point.norad_id for point in points} & set(catalog.norad_ids):
         own = [point for point in points if point.norad_id == norad_id]
-        if first := tracks_of(looks_of(own))[-1][0]:
+        if first := tracks_of(observations_of(own))[-1][0]:
             found = determined(own[:first], *catalog.history(norad_id))
             seen = ((found.prediction(site, point.tai_s), point) for point in own[first:])
             apart_deg = [

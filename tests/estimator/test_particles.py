@@ -9,11 +9,11 @@ from scipy.stats import kstest
 from benchmarks.numpy_particles import NumpyFilter
 from benchmarks.particle_speed import PLAIN, light_curve
 from estimator.attitude import particle_kernels as kernels
+from estimator.attitude.brdf_approximation import glowing_facets
 from estimator.attitude.cloud import Cloud, apart_deg
-from estimator.attitude.course import heaviest_path
 from estimator.attitude.dynamics import Agility
 from estimator.attitude.filter import AttitudeFilter, ParticleMethod
-from estimator.attitude.glow import glowing_facets
+from estimator.attitude.history import heaviest_path
 from estimator.attitude.measures import Payload, match, stillness_p
 from observatory.simulation.targets import winged_satellite
 from skymodel import view_from

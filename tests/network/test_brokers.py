@@ -6,12 +6,12 @@ import subprocess
 import pytest
 
 from drivers.clock.system import SystemClock
+from observatory.config.network import NetworkConfig
 from observatory.network.broker import Link, LinkDown
 from observatory.network.memory import MemoryBroker
 from observatory.network.messages import ROOT
 from observatory.network.mqtt import MqttBroker
-from observatory.network.settings import NetworkConfig
-from observatory.race import race
+from observatory.runtime.race import race
 from tests.infrastructure import Mosquitto, running
 from tests.nights import write_config
 

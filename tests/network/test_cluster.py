@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from estimator.experiments.scenario import scenario_path
-from observatory import cluster
+from observatory.runtime import cluster
 from tests.infrastructure import free_port, wait_for
 from tests.scenes import Field
 

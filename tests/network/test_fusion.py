@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from drivers.simulated.satellite import integrated_orbit, true_orbit
 from estimator import Assessor
 from estimator.attitude.follower import Effort
-from observatory.processing.crew import owner_of
+from observatory.processing.membership import owner_of
 from observatory.processing.ordering import Merger
 from observatory.simulation.demo import DEFAULT_SITE
 from observatory.simulation.network import prepare_network

@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from estimator import Assessor
-from observatory.processing.crew import owner_of
+from observatory.processing.membership import owner_of
 from observatory.store.estimates import objects_behind
 from observatory.store.measurements import measurements_after
 from observatory.store.reading import snapshot
@@ -41,7 +41,9 @@ def test_nothing_is_lost_or_counted_twice_and_the_estimates_are_those_of_an_undi
         sites = {name: net.add(name, "site", place, planning={"follow_up_share": 0}) for name, place in PLACES.items()}
         net.wait_until_up()
         wait_for(lambda: sum(site["online"] for site in hub.get("/sites")["sites"]) == 3, "all sites joined")
-        crew = wait_for(lambda: len(names := hub.get("/status")["network"]["estimators"]) == 2 and names, "both joined")
+        membership = wait_for(
+            lambda: len(names := hub.get("/status")["network"]["estimators"]) == 2 and names, "both joined"
+        )
 
         # The network gives one task, and each site's owner sets that site on the shared object.
         long = {"duration_s": 3000, "cadence_s": 9, "exposure_s": 4}
@@ -64,7 +66,7 @@ def test_nothing_is_lost_or_counted_twice_and_the_estimates_are_those_of_an_undi
         assert [member.api.get("/health").status_code for member in (hub, sites["home"])] == [503, 200]
         net.broker.start()
 
-        owner = owner_of(SHARED.norad_id, crew)
+        owner = owner_of(SHARED.norad_id, membership)
         victim = next(own for own in workers if f"estimator-{owner}" in own.log)
         victim.kill()
         each_site_measures()
@@ -120,7 +122,8 @@ def test_nothing_is_lost_or_counted_twice_and_the_estimates_are_those_of_an_undi
 
         wait_for(is_settled, "all was delivered and estimated", every_s=0.5)
         wait_for(
-            lambda: hub.get("/status")["network"]["estimators"] == sorted(set(crew) - {owner}), "it was struck off"
+            lambda: hub.get("/status")["network"]["estimators"] == sorted(set(membership) - {owner}),
+            "it was struck off",
         )
         measured = [point for site in sites.values() for point in stored(site.folder)]
         held = [point for point in stored(hub.folder, net.database_url) if point.norad_id != 9]

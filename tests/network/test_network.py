@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from observatory.network.messages import ROOT
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.simulation.targets import rocket_body
 from observatory.store.database import Database
 from observatory.store.elements import set_model

@@ -7,8 +7,8 @@ from dataclasses import asdict
 import pytest
 
 from observatory.api.server import needs_tokens
-from observatory.config import ServiceConfig
-from observatory.tokens import Tokens
+from observatory.api.tokens import Tokens
+from observatory.config.file import ServiceConfig
 from tests.nights import DARK, server, write_config
 from tests.orbits import SITE
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from drivers.axes import Axes, local_vectors
 from observatory.control.pointing_model import PointingModel, Sample
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
 from skymodel import parse_utc

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.predicted_snr import CASES, predicted_and_measured
-from observatory.planning.belt import field_elements, field_number
-from observatory.planning.task import Request
 from observatory.planning.unknown_tracks import FIRST_PROVISIONAL_ID
+from observatory.records.belt import field_elements, field_number
+from observatory.records.task import Request
 from observatory.store.elements import add_element_sets, catalog_of
 from observatory.store.estimates import set_estimate
 from observatory.store.measurements import latest_measurements

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from observatory.config import Config, read_config
+from observatory.config.file import Config, read_config
 from skymodel import format_utc, read_measurements, view_from
 from skymodel.sky.directions import Direction
 from skymodel.targets.brightness import Lighting, magnitude_of

@@ -11,8 +11,8 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from estimator import read_signature
+from observatory.api.tokens import Tokens
 from observatory.simulation.targets import switching_satellite
-from observatory.tokens import Tokens
 from skymodel import format_utc, read_model, view_from
 from tests import constellations
 from tests.browser import CHROMIUM, chromium

@@ -12,7 +12,7 @@ from dataclasses import asdict
 
 import pytest
 
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.store.database import Database
 from tests.nights import DARK, DAWN, write_config
 from tests.orbits import GEO, LOW, SITE, omm_fields, tle_text

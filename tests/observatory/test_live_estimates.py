@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from estimator.assessment import Assessor
-from estimator.evidence import Grounds
+from estimator.assess.assessor import Assessor
+from estimator.assess.diagnostics import Diagnostics
 from estimator.mode.mixture import ModeMixture
 from estimator.orbit.tracker import OrbitTracker
 from observatory.simulation.targets import boxy_satellite
@@ -73,7 +73,7 @@ def test_a_fault_in_mid_stream_leaves_what_the_whole_history_still_tells(
 
 
 def test_evidence_that_cannot_be_made_stops_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(Grounds, "document", property(lambda own: singular() if own.residuals else {}))
+    monkeypatch.setattr(Diagnostics, "document", property(lambda own: singular() if own.residuals else {}))
     estimate = estimates_after(tmp_path, adding(rotating_geo(GEO.norad_id, DARK_TAI_S - 3600)))[GEO.norad_id]
     assert (estimate["note"], estimate["mode"]) == ("no orbit or pointing mode: Singular matrix", "rotating")
 

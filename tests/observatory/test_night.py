@@ -11,8 +11,8 @@ from astropy.io import fits
 
 from drivers.errors import DeviceError
 from drivers.protocols import WeatherReading
-from observatory.planning.task import Request
 from observatory.processing import reducer
+from observatory.records.task import Request
 from observatory.store.estimates import all_estimates
 from observatory.store.frames import count_frames
 from observatory.store.measurements import add_measurements, measurements_after

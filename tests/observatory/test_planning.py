@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.simulated.mount import DEFAULT_LIMITS
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
 from observatory.planning.night_plan import plan_night
-from observatory.planning.task import Request, Task
 from observatory.planning.tracks import sample_tracks
 from observatory.planning.windows import Bounds, Limits, observable_passes, windows_in
+from observatory.records.task import Request, Task
 from skymodel import Catalog, format_utc, view_from
 from skymodel.arrays import angle_between_rad, rotate
 from skymodel.earth.frames import itrs_from_gcrs

@@ -17,8 +17,8 @@ import sep
 from astropy.io import fits
 
 from drivers.clock.system import SystemClock
-from pipeline.batch import reduce_file
-from pipeline.settings import Settings
+from pipeline.measure.batch import reduce_file
+from pipeline.reduce.settings import Settings
 from skymodel import ElementSet, view_from
 from skymodel.sky.directions import Direction
 from tests.nights import server, stream_events, write_config

@@ -7,18 +7,19 @@ from functools import partial
 import pytest
 from sqlalchemy import select
 
-from observatory.planning.task import Request
+from observatory.api.tokens import Tokens
+from observatory.config.storage import RetentionConfig
+from observatory.records.task import Request
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
 from observatory.store.frames import add_frames, finish_frame, next_pending
 from observatory.store.measurements import add_measurements, last_sequence
 from observatory.store.reading import snapshot
-from observatory.store.retention import RetentionConfig, prune_events, prune_frames
+from observatory.store.retention import prune_events, prune_frames
 from observatory.store.schema import metadata
 from observatory.store.session import Session
 from observatory.store.state import remember
 from observatory.store.tasks import add_task
-from observatory.tokens import Tokens
 from skymodel import Measurement, format_utc
 from skymodel.time.interval import Interval
 from tests.nights import DARK, run_night, write_config

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from drivers.axes import Axes, local_vectors, wrapped_deg
 from drivers.errors import DeviceError, DeviceUnreachable
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.sun_route import route_past_sun
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from skymodel import parse_utc
 from skymodel.arrays import angle_between_rad
 from skymodel.sky.directions import SkyRate

@@ -10,14 +10,14 @@ from astropy.time import Time
 
 from drivers.axes import Axes, local_from_gcrs
 from drivers.simulated.mount import DEFAULT_LIMITS
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
+from observatory.config.planning import PlanningConfig
 from observatory.planning.covariance import first_covariances, measure
 from observatory.planning.knowledge import Knowledge, KnownOrbit
 from observatory.planning.night_plan import Circumstances, plan_night
 from observatory.planning.refined import better_orbit
-from observatory.planning.settings import PlanningConfig
-from observatory.planning.task import Progress, Request, Task
 from observatory.planning.windows import Limits
+from observatory.records.task import Progress, Request, Task
 from observatory.simulation.targets import boxy_satellite, pointing_satellite
 from skymodel import Catalog, format_utc, parse_utc, view_from
 from skymodel.arrays import rotate

@@ -9,7 +9,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from observatory.planning.task import Request
+from observatory.records.task import Request
 from observatory.store.backends import DATABASE_NAME, DatabaseDown, DiskError
 from observatory.store.browsing import find_objects
 from observatory.store.database import Database

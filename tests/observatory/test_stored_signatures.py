@@ -5,13 +5,13 @@ from functools import partial
 
 from drivers.simulated.mount import DEFAULT_LIMITS
 from estimator.signature.learning import learn_signature
-from observatory.config import ObservingConfig
+from observatory.config.file import ObservingConfig
 from observatory.planning import signatures
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.night_plan import Circumstances, plan_night
-from observatory.planning.task import Request, Task
 from observatory.planning.windows import Limits
 from observatory.processing import estimation
+from observatory.records.task import Request, Task
 from observatory.store.alerts import alerts_of
 from observatory.store.elements import add_element_sets
 from observatory.store.estimates import estimate_of

@@ -10,9 +10,9 @@ from urllib.parse import parse_qs, unquote
 
 import pytest
 
+from observatory.config.updates import PASSWORD_VARIABLE, UpdatesConfig
 from observatory.store.elements import catalog_of
 from observatory.updates.fetching import fetch_updates, kept_files, lift_refusals
-from observatory.updates.settings import PASSWORD_VARIABLE, UpdatesConfig
 from skymodel import parse_utc, read_catalog
 from tests.nights import DARK, run_night, write_config
 from tests.orbits import GEO, omm_fields

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from observatory.api.tokens import Tokens
 from observatory.network.messages import Orders, Receipt, Report, Status
 from observatory.store.backup import restore
 from observatory.store.bookings import open_bookings
@@ -19,7 +20,6 @@ from observatory.store.frames import count_frames
 from observatory.store.measurements import measurements_after
 from observatory.store.objects import describe_objects
 from observatory.store.tasks import tasks_in
-from observatory.tokens import Tokens
 from pipeline import measure_files
 from tests.networks import MIDNIGHT_TAI_S, point_ids, run_network
 

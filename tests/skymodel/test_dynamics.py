@@ -6,13 +6,13 @@ from scipy.spatial.transform import Rotation
 from skymodel.arrays import length, rotate, rotate_back, unit
 from skymodel.dynamics.forces import air_density_kg_m3, gravity_km_s2
 from skymodel.dynamics.orbit import propagate_states
-from skymodel.dynamics.rigid_body import propagate_bodies
 from skymodel.earth.frames import itrs_from_gcrs
+from skymodel.earth.shadow import sunlit_fraction, sunlit_share
 from skymodel.elements.propagation import Propagator
 from skymodel.sky.directions import unit_vectors
 from skymodel.targets.bodies import Bodies
 from skymodel.targets.model import parse_model
-from skymodel.visibility.shadow import sunlit_fraction, sunlit_share
+from skymodel.targets.rigid_body import propagate_bodies
 from tests.forces import plain_body_derivative, plain_derivative
 from tests.orbits import EPOCH_TAI_S, GEO, LOW, MOLNIYA, VERY_LOW
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimator.experiments.scenario import read_scenario, scenario_path
-from observatory.config import read_config
+from observatory.config.file import read_config
 from observatory.planning.preview import read_submissions
 from skymodel import InputError, Measurement, format_utc, read_catalog, read_measurements, read_model, read_stars
 from skymodel.elements.catalog import Catalog
@@ -121,7 +121,7 @@ SAMPLES = {
     "mesh": (lambda path: read_convex_vertices(path).tolist(), "v 0 0 0\nv 1.5 0 0\nv 0 2 0\nv 0 0 3\nf 1/1 2/2 -1\n"),
     "configurations": (read_configurations, example("examples/configurations.toml")),
     "scenario": (read_scenario, read_text(scenario_path("wahba"))),
-    "observatory": (read_config, example("observatory/observatory.toml")),
+    "observatory": (read_config, example("observatory/config/observatory.toml")),
     "tasks": (read_submissions, example("examples/tasks.toml")),
 }
 

@@ -12,12 +12,12 @@ from skymodel import ElementSet, Site, format_utc, parse_utc, view_from
 from skymodel.arrays import angle_between_rad, length, rotate
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.earth.frames import itrs_from_teme
+from skymodel.earth.shadow import sunlit_fraction
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
 from skymodel.elements.propagation import Propagator
 from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import dark_intervals, sun_elevation_deg
 from skymodel.visibility.passes import find_passes
-from skymodel.visibility.shadow import sunlit_fraction
 from tests.orbits import DAY, EPOCH_TAI_S, GEO, LOW, MOLNIYA, SITE, VERY_LOW, best_pass, tle_lines
 
 LOCATION = EarthLocation.from_geodetic(SITE.longitude_deg, SITE.latitude_deg, SITE.height_m)

@@ -7,7 +7,7 @@ from typing import Any
 
 from drivers.axes import local_vectors
 from drivers.protocols import Exposure
-from observatory.config import Config
+from observatory.config.file import Config
 from observatory.control.chores.roster import Chore, ChoreFailed
 from observatory.control.nights import Nights
 from observatory.control.tracking import Tracking
@@ -17,13 +17,19 @@ from skymodel.time.utc import format_utc, parse_utc
 
 _DARK_SUN_DEG = -4.0  # a closed roof leaks daylight, and many cameras have no shutter
 _FLAT_SUN_DEG = (-4.0, -8.5)
-_FLAT_ELEVATION_DEG, _DITHER_DEG = 75.0, 0.3  # away from the Sun, where twilight is most even
-_AIM_SHARE, _LEVELS = 0.4, (0.2, 0.65)  # of saturation
-_SHORTEST_FLAT_S, _LONGEST_FLAT_S = 0.3, 20.0  # any shorter would show the shutter
+# away from the Sun, where twilight is most even
+_FLAT_ELEVATION_DEG = 75.0
+_DITHER_DEG = 0.3
+# of saturation
+_AIM_SHARE = 0.4
+_LEVELS = (0.2, 0.65)
+# any shorter would show the shutter
+_SHORTEST_FLAT_S = 0.3
+_LONGEST_FLAT_S = 20.0
 _FEWEST_FLATS = 3
 
 
-class Shelf:
+class CalibrationFolder:
     """Finished sets of one kind. They are kept apart by the camera's settings, as they suit no others."""
 
     def __init__(self, config: Config, data_dir: Path, kind: str) -> None:
@@ -49,8 +55,10 @@ class Shelf:
 
 class _FrameSet(Chore):
     def __init__(self, config: Config, rig: Tracking) -> None:
-        self._config, self._rig, self._clock = config, rig, rig.clock
-        self._shelf = Shelf(config, rig.archive.data_dir, self.name)
+        self._config = config
+        self._rig = rig
+        self._clock = rig.clock
+        self._shelf = CalibrationFolder(config, rig.archive.data_dir, self.name)
         self._unfinished = self._shelf.folder / ".unfinished"
         self._done_tai_s = self._shelf.newest_tai_s()
 
@@ -77,7 +85,8 @@ class _FrameSet(Chore):
 
 
 class Darks(_FrameSet):
-    name, needs_sky = "darks", False
+    name = "darks"
+    needs_sky = False
 
     def __init__(self, config: Config, rig: Tracking) -> None:
         super().__init__(config, rig)
@@ -102,13 +111,18 @@ class Flats(_FrameSet):
         self._dim, self._too_dark = (Nights(rig.clock, config.location, sun_deg) for sun_deg in _FLAT_SUN_DEG)
 
     def is_due(self) -> bool:
-        dim, too_dark, now_tai_s = self._dim.current(), self._too_dark.current(), self._clock.now_tai_s()
+        dim = self._dim.current()
+        too_dark = self._too_dark.current()
+        now_tai_s = self._clock.now_tai_s()
         if not (self._is_old() and dim and too_dark):
             return False
         return dim.start_tai_s <= now_tai_s < too_dark.start_tai_s < dim.end_tai_s
 
     async def run(self) -> dict[str, Any]:
-        imaging, telescope, kept, duration_s = self._rig.imaging, self._rig.telescope, 0, _SHORTEST_FLAT_S
+        imaging = self._rig.imaging
+        telescope = self._rig.telescope
+        kept = 0
+        duration_s = _SHORTEST_FLAT_S
         await self._begin()
         tai_s = self._clock.now_tai_s()
         away_deg = float(telescope.site.azimuth_elevation_deg(sun_gcrs_km(tai_s), tai_s)[0]) + 180

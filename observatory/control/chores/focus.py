@@ -7,18 +7,21 @@ import numpy as np
 
 from drivers.axes import local_vectors
 from drivers.protocols import Focuser, FocuserStatus
+from observatory.config.devices import FocuserConfig
 from observatory.control.chores.roster import Chore, ChoreFailed
 from observatory.control.equipment import Watch
 from observatory.control.nights import Nights
 from observatory.control.tracking import Tracking
-from observatory.device_config import FocuserConfig
 from observatory.store.state import recall, remember
 from pipeline.detect.half_flux import half_flux_diameter_px
 from skymodel.arrays import Array
 
 _SUBJECT = "focus"
-_EACH_SIDE, _MOST_SWEEPS, _FEWEST_POINTS = 4, 4, 5
-_LEAST_GROWTH, _WORSE_SHARE = 1.15, 1.25
+_EACH_SIDE = 4
+_MOST_SWEEPS = 4
+_FEWEST_POINTS = 5
+_LEAST_GROWTH = 1.15
+_WORSE_SHARE = 1.25
 _FIELD_DEG = (270.0, 65.0)  # high, and moving away from the meridian
 
 
@@ -28,9 +31,13 @@ class Autofocus(Chore):
     def __init__(
         self, config: FocuserConfig, rig: Tracking, watch: Watch[Focuser, FocuserStatus], nights: Nights
     ) -> None:
-        self._config, self._rig, self._watch, self._nights = config, rig, watch, nights
+        self._config = config
+        self._rig = rig
+        self._watch = watch
+        self._nights = nights
         self.needs_s = rig.telescope.limits.slew_s(180.0) + (2 * _EACH_SIDE + 2) * (config.exposure_s + 5)
-        self._done_tai_s, self._done_at_c = -math.inf, math.nan
+        self._done_tai_s = -math.inf
+        self._done_at_c = math.nan
         self._go_back_to: int | None = rig.store.database.read(lambda s: recall(s, _SUBJECT)).get("go_back_to")
 
     def is_due(self) -> bool:
@@ -58,10 +65,8 @@ class Autofocus(Chore):
             raise ChoreFailed("the stars were not sharp at the fitted focus; focuser.backlash may be too small")
         await self._mark(None)
         temperature_c = (await self._watch.read()).temperature_c
-        self._done_tai_s, self._done_at_c = (
-            self._rig.clock.now_tai_s(),
-            math.nan if temperature_c is None else temperature_c,
-        )
+        self._done_tai_s = self._rig.clock.now_tai_s()
+        self._done_at_c = math.nan if temperature_c is None else temperature_c
         return {"position": best, "half_flux_diameter_px": size_px, "temperature_c": temperature_c}
 
     async def tidy(self) -> None:

@@ -11,22 +11,26 @@ from observatory.control.pointing import Pose
 from observatory.control.tracking import Tracking
 from observatory.planning.windows import horizon_deg
 from pipeline.frames.frame import Frame, FrameInfo
-from pipeline.reduction import Reduction, reduce_frame
-from pipeline.settings import Settings
+from pipeline.reduce.reduction import Reduction, reduce_frame
+from pipeline.reduce.settings import Settings
 from skymodel.arrays import Array
 from skymodel.errors import RavenwatchError
 from skymodel.sky.directions import SkyRate
 
 _EXPOSURE_S = 2.0
 _GOLDEN_ANGLE_DEG = 137.508
-_HIGHEST_DEG, _CLEAR_OF_POLE_DEG = 78.0, 12.0
+_HIGHEST_DEG = 78.0
+_CLEAR_OF_POLE_DEG = 12.0
 
 
 class PointingRun(Chore):
     name = "pointing"
 
     def __init__(self, fields: int, rig: Tracking, settings: Settings, nights: Nights) -> None:
-        self._fields, self._rig, self._settings, self._nights = fields, rig, settings, nights
+        self._fields = fields
+        self._rig = rig
+        self._settings = settings
+        self._nights = nights
         self.needs_s = 3 * (rig.telescope.limits.slew_s(90.0) + _EXPOSURE_S + 5)  # it goes on from where it was cut off
         self._visited = len(rig.pointing.model.samples)
 
@@ -51,7 +55,8 @@ class PointingRun(Chore):
 
     def _field(self, number: int) -> Array | None:
         """A spiral that is even however early it stops, without the places where the mount is awkward."""
-        telescope, azimuth_deg = self._rig.telescope, number * _GOLDEN_ANGLE_DEG % 360
+        telescope = self._rig.telescope
+        azimuth_deg = number * _GOLDEN_ANGLE_DEG % 360
         lowest_deg = max(float(horizon_deg(self._rig.observing, azimuth_deg)), telescope.limits.min_elevation_deg) + 5
         sines = np.sin(np.radians([lowest_deg, _HIGHEST_DEG]))
         local = local_vectors(azimuth_deg, np.degrees(np.arcsin(np.interp(number * 2**0.5 % 1, [0, 1], sines))))
@@ -62,7 +67,8 @@ class PointingRun(Chore):
 
 async def solve_field(rig: Tracking, settings: Settings, local: Array) -> tuple[Pose, Reduction | None]:
     """Point there by the model so far, and see where that is. The frame is not kept."""
-    telescope, sensor = rig.telescope, rig.imaging.sensor
+    telescope = rig.telescope
+    sensor = rig.imaging.sensor
     wanted = telescope.direction(local)
     await telescope.slew(telescope.direction(rig.pointing.model.believed(telescope.axes, local)))
     exposure = await rig.imaging.expose(_EXPOSURE_S)

@@ -38,7 +38,10 @@ class Chore:
 class Roster:
     def __init__(self, clock: Clock, store: Store, alarms: Alarms, chores: Sequence[Chore]) -> None:
         """The first of `chores` that is due goes first."""
-        self._clock, self._store, self._alarms, self.chores = clock, store, alarms, list(chores)
+        self._clock = clock
+        self._store = store
+        self._alarms = alarms
+        self.chores = list(chores)
         self._not_before_tai_s: dict[str, float] = {}
 
     def is_due(self, chore: Chore) -> bool:

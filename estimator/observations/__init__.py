@@ -1,0 +1,1 @@
+"""Measurements in the form that the filters take, with their geometry and measurement models."""

@@ -1,0 +1,1 @@
+"""`observatory.toml`: its tables, and the drivers that it asks for."""

@@ -1,0 +1,1 @@
+"""The records that the store, the planner and the API share."""

@@ -1,0 +1,1 @@
+"""The services wired together, as one observatory or as a role in a network."""

@@ -1,0 +1,1 @@
+"""Many frames in time order, into sightings of named objects."""
