@@ -33,7 +33,7 @@ _DASHBOARD = Path(__file__).parent.parent / "dashboard"
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """The guard is no dependency of any route, so FastAPI does not know of its token."""
+        """Add the bearer token to the description. The guard is no route's dependency, so FastAPI cannot see it."""
         description = super().openapi()
         description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         description["security"] = [{}, {"token": []}]
@@ -41,7 +41,12 @@ class _App(FastAPI):
 
 
 def create_monitor(process: Process, tokens: Tokens | None = None) -> FastAPI:
-    """Health and metrics alone, which is all that an estimator serves."""
+    """Return an application with health and metrics alone, which is all that an estimator serves.
+
+    Args:
+        process: The running role.
+        tokens: The tokens to accept. With None, no token is needed and only loopback's names are answered.
+    """
     # FastAPI's own documentation pages would load their scripts from the internet.
     app = _App(
         title="Ravenwatch",
@@ -61,6 +66,7 @@ def create_monitor(process: Process, tokens: Tokens | None = None) -> FastAPI:
 
 
 def create_app(observatory: Served, tokens: Tokens | None = None) -> FastAPI:
+    """Return the whole API and the dashboard of `observatory`, guarded by `tokens` as in `create_monitor`."""
     app = create_monitor(observatory, tokens)
     app.state.streams = events.Streams(observatory)
     app.state.previews = {}

@@ -20,7 +20,7 @@ from observatory.store.session import Session
 router = APIRouter(tags=["downloads"])
 # One at a time and on their own thread, since an orbit may take a minute and must not starve the other routes.
 _worker = ThreadPoolExecutor(1, "export")
-_IN_MEMORY_BYTES = 2**22
+_IN_MEMORY_BYTES = 2**22  # a larger export is spooled to disk
 _PIECE_BYTES = 2**18
 
 
@@ -39,7 +39,7 @@ async def get_export(
     """Its measurements (csv, tdm, iod), an orbit fitted to them (oem, omm, tle), or its attitude (aem)."""
 
     def written(session: Session) -> IO[bytes]:
-        """Made whole first, so that a fault is an error and not a short file."""
+        """Write the export whole first, so that a fault is an error and not a short file."""
         file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         try:
             for piece in export(session, norad_id, form, since, until):

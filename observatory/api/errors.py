@@ -15,12 +15,22 @@ from skymodel.files.toml import fault_message, key_path
 def error_response(
     status: int, detail: str, field: str | None = None, headers: Mapping[str, str] | None = None
 ) -> JSONResponse:
+    """Return an error in the API's form.
+
+    Args:
+        status: The HTTP status.
+        detail: The cause, and what to do.
+        field: The parameter or key to blame, if there is one.
+        headers: Any further headers, such as `Retry-After`.
+    """
     # A request may hold half a surrogate pair, which cannot be echoed as UTF-8.
     printable = [text and text.encode(errors="replace").decode() for text in (detail, field)]
     return JSONResponse({"detail": printable[0], "field": printable[1]}, status, headers)
 
 
 def add_error_handlers(app: FastAPI) -> None:
+    """Make `app` answer every expected exception with an `error_response`."""
+
     @app.exception_handler(DiskError)
     async def full_disk(_: Request, error: DiskError) -> JSONResponse:
         return error_response(503 if isinstance(error, DatabaseDown) else 507, str(error))

@@ -17,16 +17,16 @@ from observatory.store.backends import DiskError
 from observatory.store.session import Session
 
 router = APIRouter(tags=["live"])
-MAX_STREAMS = 200
+MAX_STREAMS = 200  # each holds a connection and a queue on the bus
 _WAKING = Event(0, 0.0, "", {})
-_KEEP_ALIVE_S = 15.0
+_KEEP_ALIVE_S = 15.0  # so that a proxy does not close a quiet stream
 _STATUS_S = 1.0
 _EVENTS_PER_READ = 500
-_REMEMBERED = 200
+_CACHED_TEXTS = 200
 
 
 class Streams:
-    """What the open streams share, so that fifty cost little more than one."""
+    """What the open streams of `observatory` share, so that fifty cost little more than one."""
 
     def __init__(self, observatory: Served) -> None:
         self._observatory = observatory
@@ -36,16 +36,19 @@ class Streams:
         self._asking = asyncio.Lock()
 
     def text(self, event: Event) -> str:
+        """Return `event` in the format of server-sent events."""
         if event.id not in self._texts:
-            if len(self._texts) >= _REMEMBERED:
+            if len(self._texts) >= _CACHED_TEXTS:
                 del self._texts[next(iter(self._texts))]
             self._texts[event.id] = f"id: {event.id}\nevent: {event.topic}\ndata: {json.dumps(event.data)}\n\n"
         return self._texts[event.id]
 
     async def status(self, not_before_s: float) -> str:
+        """Return a `status` event that was made no earlier than `not_before_s` on the event loop's clock."""
         async with self._asking:
             if self._status[0] < not_before_s:
-                asked_s, status = asyncio.get_running_loop().time(), await self._observatory.status()
+                asked_s = asyncio.get_running_loop().time()
+                status = await self._observatory.status()
                 self._status = asked_s, f"event: status\ndata: {json.dumps(status)}\n\n"
         return self._status[1]
 
@@ -75,9 +78,10 @@ async def get_events(
 async def _stream(
     observatory: Served, streams: Streams, last_id: int, wanted: set[str] | None, role: Callable[[], object]
 ) -> AsyncIterator[str]:
-    """A client that keeps up is served from the bus. One that falls behind reads the store, and so misses nothing.
+    """Yield the events after `last_id`, for as long as the client's token holds.
 
-    Its times are the connection's business, so they are real ones on any clock.
+    A client that keeps up is served from the bus. One that falls behind reads the store, and so misses nothing. The
+    times here are the connection's business, so they are real ones on any clock.
     """
     loop = asyncio.get_running_loop()
     has_status = bool(wanted and "status" in wanted)

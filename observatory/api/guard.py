@@ -32,9 +32,13 @@ _HEADERS = {
 
 
 class Guard:
-    """Any page open in the operator's browser can send requests here, but cannot forge Host or Origin.
+    """Middleware that admits or refuses each request.
 
-    Without `tokens`, everyone is an operator, and the server answers only to loopback's names.
+    Any page that is open in the operator's browser can send requests here, but it cannot forge `Host` or `Origin`.
+
+    Args:
+        app: The application behind it.
+        tokens: The tokens to accept. With None, everyone is an operator, and only loopback's names are answered.
     """
 
     def __init__(self, app: ASGIApp, tokens: Tokens | None) -> None:
@@ -84,7 +88,7 @@ def _refuse_token() -> NoReturn:
 
 
 def _cookie_name(request: HTTPConnection) -> str:
-    """Cookies ignore ports, and one computer may run two observatories."""
+    """Return a name that holds the port, since cookies ignore ports and a computer may run two observatories."""
     return f"{_COOKIE}{(request.scope.get('server') or ('', ''))[1]}"
 
 

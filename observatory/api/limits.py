@@ -15,15 +15,22 @@ from observatory.api.parameters import PREFIX
 from skymodel.files.nesting import MAX_NESTING
 
 MAX_BODY_BYTES = 64 * 2**20
-_UNSIGNED_BODY_BYTES = 4096
-_BURST_S = 5.0
-_CLIENTS = 10_000
+_UNSIGNED_BODY_BYTES = 4096  # signing in needs no token, so it may send little
+_BURST_S = 5.0  # a client may spend this many seconds' allowance at once, as a page does on loading
+_MAX_CLIENTS = 10_000  # addresses that are remembered, which bounds the memory
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+(?:"|\\?\Z)', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
 class RateLimit:
-    """A bucket for each address. The operator's stop is never held up."""
+    """Middleware with a token bucket for each client address. The operator's stop is never held up.
+
+    A bucket is kept as one number, the time until which the client's requests so far would keep it busy.
+
+    Args:
+        app: The application behind it.
+        requests_per_s: The lasting rate that one address is allowed.
+    """
 
     def __init__(self, app: ASGIApp, requests_per_s: float) -> None:
         self._app = app
@@ -38,7 +45,7 @@ class RateLimit:
             busy_until_s = max(self._busy_until_s.pop(address, now_s), now_s)
             wait_s = busy_until_s - now_s - _BURST_S
             self._busy_until_s[address] = busy_until_s + (wait_s <= 0) / self._per_s
-            if len(self._busy_until_s) > _CLIENTS:
+            if len(self._busy_until_s) > _MAX_CLIENTS:
                 self._busy_until_s.popitem(last=False)
             if wait_s > 0:
                 detail = f"more than {self._per_s:g} requests a second; wait, or follow /events instead of asking"
@@ -49,6 +56,8 @@ class RateLimit:
 
 
 class BodyLimit:
+    """Middleware that keeps from `app` any body that is too large, or whose JSON is nested too deep."""
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -57,18 +66,18 @@ class BodyLimit:
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
         parts = list[bytes]()
-        most_bytes = _UNSIGNED_BODY_BYTES if scope["path"] == f"{PREFIX}/session" else MAX_BODY_BYTES
-        too_large = f"the body is larger than {most_bytes:,} bytes; send it in parts"
+        max_bytes = _UNSIGNED_BODY_BYTES if scope["path"] == f"{PREFIX}/session" else MAX_BODY_BYTES
+        too_large = f"the body is larger than {max_bytes:,} bytes; send it in parts"
         declared_bytes = headers.get("content-length", "")
         received_bytes = 0
-        if declared_bytes.isdigit() and int(declared_bytes) > most_bytes:
+        if declared_bytes.isdigit() and int(declared_bytes) > max_bytes:
             return await error_response(413, too_large)(scope, receive, send)
 
         async def checked() -> Message:
             nonlocal received_bytes
             message = await receive()
             received_bytes += len(message.get("body", b""))
-            if received_bytes > most_bytes:
+            if received_bytes > max_bytes:
                 raise HTTPException(413, too_large)
             if message["type"] == "http.request":
                 parts.append(message.get("body", b""))
@@ -80,6 +89,7 @@ class BodyLimit:
 
 
 def _is_too_deep(parts: list[bytes]) -> bool:
+    """Count brackets outside strings, before a parser could recurse on them. It empties `parts`."""
     body = b"".join(parts).lstrip()
     parts.clear()
     if not body.startswith((b"[", b"{")):

@@ -21,6 +21,7 @@ from observatory.store.tasks import tasks_in
 from pipeline.frames.preview import stretched
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
+from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
 from skymodel.elements.element_set import ElementSet
@@ -30,7 +31,7 @@ from skymodel.time.utc import format_utc, parse_utc
 from skymodel.visibility.view import view_from
 
 router = APIRouter(tags=["live"])
-_PREVIEW_PX = 900
+_PREVIEW_PX = 900  # the longest side, about as large as the dashboard shows it
 _KEPT_PREVIEWS = 8
 _TRACKS = 12
 _TRACK_POINTS = 24
@@ -60,17 +61,17 @@ async def get_sky(observatory: Running) -> dict[str, Any]:
                 path = _path(site, catalog.nearest(norad_id, task.span.start_tai_s), task.span)
                 heading = {"task_id": task.id, "norad_id": norad_id, "name": task.name, "state": task.state}
                 tracks += [{**heading, "start": format_utc(task.span.start_tai_s), **path}] if path else []
-        sun, moon = (
-            [
-                float(angle)
-                for angle in site.azimuth_elevation_deg(place(now_tai_s) - site.position_gcrs_km(now_tai_s), now_tai_s)
-            ]
-            for place in (sun_gcrs_km, moon_gcrs_km)
-        )
+        sun = _azimuth_elevation_deg(site, sun_gcrs_km(now_tai_s), now_tai_s)
+        moon = _azimuth_elevation_deg(site, moon_gcrs_km(now_tai_s), now_tai_s)
         horizon = horizon_deg(observatory.config.observing, np.arange(0, 360, 5)).round(1).tolist()
         return {"time": format_utc(now_tai_s), "sun": sun, "moon": moon, "horizon_deg": horizon, "tracks": tracks}
 
     return await observatory.store.browse(query)
+
+
+def _azimuth_elevation_deg(site: Site, position_gcrs_km: Array, tai_s: float) -> list[float]:
+    offset_gcrs_km = position_gcrs_km - site.position_gcrs_km(tai_s)
+    return [float(angle_deg) for angle_deg in site.azimuth_elevation_deg(offset_gcrs_km, tai_s)]
 
 
 @lru_cache(maxsize=4 * _TRACKS)
@@ -93,7 +94,7 @@ async def get_alerts(
     """What the objects have done, newest first: the last fifty of each."""
     span = Interval(since or -np.inf, until or np.inf)
     alerts = await observatory.store.browse(
-        lambda session: [a for a in all_alerts(session) if span.holds(parse_utc(a["time"]))]
+        lambda session: [alert for alert in all_alerts(session) if span.holds(parse_utc(alert["time"]))]
     )
     return {"alerts": alerts[after : after + limit], "next": after + limit if len(alerts) > after + limit else None}
 

@@ -19,18 +19,18 @@ from observatory.store.session import Session
 from observatory.store.tasks import count_by_state
 
 router = APIRouter(tags=["monitoring"])
-_PATIENCE_S = 5.0
+_STORE_TIMEOUT_S = 5.0
 _Counts = tuple[int, dict[str, int]]
 
 
 async def _counts(process: Process) -> _Counts | None:
-    """None if the store does not answer."""
+    """Return the last measurement's number and the tasks in each state, or None if the store does not answer."""
 
     def count(session: Session) -> _Counts:
         return last_sequence(session), count_by_state(session)
 
     with suppress(DiskError, TimeoutError):
-        async with asyncio.timeout(_PATIENCE_S):
+        async with asyncio.timeout(_STORE_TIMEOUT_S):
             return await process.store.browse(count)
     return None
 
@@ -58,11 +58,13 @@ async def get_metrics(request: Request) -> Response:
     process: Process = request.app.state.observatory
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Moment(process, await process.status(), await _counts(process)))
+    registry.register(_Snapshot(process, await process.status(), await _counts(process)))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-class _Moment(Collector):
+class _Snapshot(Collector):
+    """The metrics of one scrape."""
+
     def __init__(self, process: Process, status: dict[str, Any], counts: _Counts | None) -> None:
         self._process = process
         self._status = status
@@ -83,7 +85,9 @@ class _Moment(Collector):
         if "safety" in status:
             yield GaugeMetricFamily("ravenwatch_safe", "Whether the roof may be open.", status["safety"]["safe"])
             yield GaugeMetricFamily("ravenwatch_alarms", "Alarms that stand.", len(status["alarms"]))
-            devices = {name: not own["fault"] for name, own in status["devices"].items() if own["driver"] != "none"}
+            devices = {
+                name: not device["fault"] for name, device in status["devices"].items() if device["driver"] != "none"
+            }
             yield _gauges("device_up", "Whether a device answers.", "device", devices)
             with suppress(OSError):
                 free_bytes = self._process.store.database.free_bytes()

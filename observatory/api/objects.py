@@ -35,11 +35,12 @@ from skymodel.time.utc import format_utc, parse_utc
 router = APIRouter(tags=["objects"])
 _FIRST_TAI_S = parse_utc("1958-01-01T00:00:00Z")
 _LAST_TAI_S = parse_utc("2199-01-01T00:00:00Z")
-_FORECAST_PASSES = 24
+_FORECAST_PASSES = 24  # each forecast costs a few hundredths of a second
 AfterObject = Annotated[int, Query(ge=-1, le=10**9, description="The `next` of the page before.")]
 
 
 async def check_known(observatory: Served, norad_id: int) -> None:
+    """Answer 404 unless the store of `observatory` has something of the object `norad_id`."""
     if not await observatory.store.browse(lambda session: is_known(session, norad_id)):
         raise HTTPException(404, f"object {norad_id} has no elements, tasks or measurements here")
 
@@ -59,10 +60,15 @@ async def search_catalog(
     def query(session: Session) -> dict[str, Any]:
         found = find_objects(session, q.split(), exact, after, limit + 1)
         now_tai_s = session.now_tai_s
-        shown = [own for own in found[:limit] if own != exact]
-        catalog = catalog_of(session, shown := [exact, *shown] if exact is not None and after < 0 else shown)
-        nearest = [catalog.nearest(own, now_tai_s) for own in shown if own in catalog]
-        objects = [{"norad_id": own.norad_id, "name": own.name, "elements": own.age_json(now_tai_s)} for own in nearest]
+        shown = [number for number in found[:limit] if number != exact]
+        if exact is not None and after < 0:
+            shown.insert(0, exact)
+        catalog = catalog_of(session, shown)
+        nearest = [catalog.nearest(number, now_tai_s) for number in shown if number in catalog]
+        objects = [
+            {"norad_id": elements.norad_id, "name": elements.name, "elements": elements.age_json(now_tai_s)}
+            for elements in nearest
+        ]
         return {"objects": objects, "next": found[limit - 1] if len(found) > limit else None}
 
     return await observatory.store.browse(query)
@@ -79,9 +85,9 @@ async def list_objects(
 
     def query(session: Session) -> JSONResponse:
         chosen = [
-            own
-            for own in known_objects(session)
-            if own > after and (not since or span_of(session, within(own, since, None)))
+            norad_id
+            for norad_id in known_objects(session)
+            if norad_id > after and (not since or span_of(session, within(norad_id, since, None)))
         ]
         last = chosen[limit - 1] if limit and len(chosen) > limit else None
         return JSONResponse({"objects": describe_objects(session, chosen[:limit]), "next": last})
@@ -186,13 +192,15 @@ async def get_passes(
             passes, failures = observable_passes([elements], span, limits)
             rows += [
                 {
-                    "start": format_utc(own.start_tai_s),
-                    "end": format_utc(own.end_tai_s),
-                    "max_elevation_deg": own.max_elevation_deg,
+                    "start": format_utc(visible.start_tai_s),
+                    "end": format_utc(visible.end_tai_s),
+                    "max_elevation_deg": visible.max_elevation_deg,
                     "site": name,
-                    **_forecast(forecaster if number < _FORECAST_PASSES else None, elements, limits.site, own.interval),
+                    **_forecast(
+                        forecaster if number < _FORECAST_PASSES else None, elements, limits.site, visible.interval
+                    ),
                 }
-                for number, own in enumerate(passes)
+                for number, visible in enumerate(passes)
             ]
             if not rows:
                 reason = failures.get(norad_id) or why_unobservable(elements, span, limits)

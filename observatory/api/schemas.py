@@ -10,6 +10,9 @@ class _Answer(BaseModel):
 
 
 def ok(model: type[BaseModel], status: int = 200) -> dict[int | str, dict[str, Any]]:
+    """Return the `responses` of a route that answers `status` with a `model`, which describes it and validates
+    nothing.
+    """
     return {status: {"model": model}}
 
 
@@ -110,7 +113,8 @@ class Task(_Answer):
     submitted: str
     start: str | None
     end: str | None
-    next_chance: str | None = Field(description="When one that waits could next be observed.")
+    next_opportunity: str | None = Field(description="When one that waits could next be observed.")
+    next_chance: str | None = Field(description="Another name for `next_opportunity`.")
     parent_id: int | None = Field(description="The series of which it is a visit.")
     cause: str | None = Field(description="Why the observatory set itself this task.")
     forecast: dict[str, Any] | None

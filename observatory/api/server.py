@@ -16,11 +16,17 @@ from skymodel.errors import InputError
 
 
 def needs_tokens(service: ServiceConfig) -> bool:
+    """Return whether the `service` table puts the API where a token is needed."""
     return service.require_token or not service.host.is_loopback
 
 
 def listen(service: ServiceConfig, port: int) -> socket.socket:
-    """Port 0 takes any that is free."""
+    """Open the listening socket, after checking that it would be safe to serve on.
+
+    Args:
+        service: The `[service]` table, with the host and any certificate.
+        port: The port. With 0, any free one is taken.
+    """
     if needs_tokens(service) and not Tokens(service.data_dir).all():
         raise InputError(
             f"will not listen on {service.host} with no token, since anyone could then command the telescope; "
@@ -47,12 +53,13 @@ def listen(service: ServiceConfig, port: int) -> socket.socket:
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """The observatory handles them, since it has a roof to close first."""
+        """Leave the signals to the observatory, which has a roof to close first."""
         yield
 
 
 @asynccontextmanager
 async def serving(process: Process, listener: socket.socket) -> AsyncIterator[None]:
+    """Serve the API of `process` on the socket `listener` for as long as the block lasts."""
     service = process.config.service
     tokens = Tokens(service.data_dir) if needs_tokens(service) else None
     config = uvicorn.Config(

@@ -16,6 +16,8 @@ Role = Literal["read", "operator"]
 
 
 class Token(Schema):
+    """One entry of the tokens file. `sha256` is the hash of its secret."""
+
     name: str
     role: Role
     created: str
@@ -26,16 +28,19 @@ _TOKENS = TypeAdapter(list[Token])
 
 
 def _hash(secret: str) -> str:
-    """A secret has 256 random bits, so a slow hash would add nothing."""
+    """Return a plain hash. A secret has 256 random bits, so a slow one would add nothing."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
 class Tokens:
+    """The access tokens of the observatory whose data folder is `data_dir`."""
+
     def __init__(self, data_dir: Path) -> None:
         self._path = data_dir / "tokens.json"
         self._read: tuple[tuple[int, int], list[Token]] = ((0, 0), [])
 
     def all(self) -> list[Token]:
+        """Return the tokens as the file now has them."""
         try:
             status = self._path.stat()
             if (version := (status.st_ino, status.st_mtime_ns)) != self._read[0]:
@@ -47,7 +52,7 @@ class Tokens:
         return self._read[1]
 
     def role_of(self, secret: str) -> Role | None:
-        """None for every secret while the file is damaged."""
+        """Return what `secret` may do, or None if it is no token. While the file is damaged, none is."""
         try:
             return next(
                 (token.role for token in self.all() if secrets.compare_digest(token.sha256, _hash(secret))), None
@@ -56,7 +61,13 @@ class Tokens:
             return None
 
     def add(self, name: str, role: Role, created: str) -> str:
-        """Returns the secret, which cannot be had again."""
+        """Make a token, and return its secret, which cannot be had again.
+
+        Args:
+            name: What to call it. No two have the same name.
+            role: What it may do.
+            created: The present time, as UTC.
+        """
         if not re.fullmatch(r"[\w.@ -]{1,60}", name):
             raise InputError(f"{name!r} cannot name a token; use up to 60 letters, digits, spaces and . @ - _")
         if any(token.name == name for token in self.all()):
@@ -66,6 +77,7 @@ class Tokens:
         return secret
 
     def revoke(self, name: str) -> None:
+        """Delete the token called `name`."""
         if (kept := [token for token in self.all() if token.name != name]) == self.all():
             raise InputError(f"there is no token named {name!r}; `ravenwatch token list` shows them")
         self._write(kept)

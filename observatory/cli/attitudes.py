@@ -16,6 +16,13 @@ AEM = typer.Option(metavar="FILE", help="Write the attitude as a CCSDS AEM; as X
 
 
 def write_aem(path: Path, elements: "ElementSet | None", segments: Sequence["Attitudes"]) -> None:
+    """Write an attitude ephemeris.
+
+    Args:
+        path: The file. It is XML if its name ends in .xml, and otherwise KVN.
+        elements: The object's element set, for its name and designator.
+        segments: The unbroken stretches of attitude.
+    """
     from drivers.clock.system import SystemClock
     from skymodel.dynamics.aem import names_of, write_aem_kvn, write_aem_xml
 

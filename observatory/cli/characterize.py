@@ -1,4 +1,4 @@
-"""`characterize`."""
+"""The `characterize` command."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,8 +15,8 @@ from skymodel.errors import InputError
 if TYPE_CHECKING:
     from estimator.assess.light_curves import LightCurve
 
-_KEPT_CLOUDS = 7200
-_TWO_THREADS_FROM = 50_000
+_KEPT_CLOUDS = 7200  # of the particle filter, from which `--aem` traces the attitude back
+_TWO_THREADS_FROM = 50_000  # particles; with fewer, a second thread costs more than it saves
 _MEASURES = {"angle_deg": ".1f", "dissimilarity_deg": ".1f", "mahalanobis_rank": "d", "momentum_p": ".2f", "hidden": ""}
 
 
@@ -74,7 +74,10 @@ def _print_details(row: dict[str, Any]) -> None:
     label = row["norad_id"] or row["track"] or "It"
     if signature := row["signature"]:
         _print_signature(label, signature)
-    if rivals := [f"{own['period_s']:.3f} s ({own['kind']})" for own in row["rival_periods"] if not own["ruled_out"]]:
+    rivals = [
+        f"{rival['period_s']:.3f} s ({rival['kind']})" for rival in row["rival_periods"] if not rival["ruled_out"]
+    ]
+    if rivals:
         print(f"{label}: periods not ruled out: {', '.join(rivals)}")
     for change in row["changes"]:
         print(f"{label}: changed to {change['to']} at {change['time']}")

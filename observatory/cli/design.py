@@ -1,4 +1,4 @@
-"""`design`."""
+"""The `design` command."""
 
 from dataclasses import asdict, replace
 from functools import partial
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from observatory.design.conditions import Conditions
 
 _RANGE_STEPS = 12
-_MOST_DESIGNS = 200_000
+_MAX_DESIGNS = 200_000  # so that a slip in a range cannot run for minutes
 _VALUES = "One value, a list a,b,c, or a range LOW:HIGH or LOW:HIGH:COUNT."
 _SITE, _CAMERA, _OBJECT = (
     partial(typer.Option, rich_help_panel=panel) for panel in ("The site", "The optics and camera", "The object")
@@ -83,27 +83,32 @@ def design(
     apertures_m = _values("--aperture-m", aperture_m, 0.001, 50)
     f_numbers = _values("--f-number", f_number, 0.5, 200)
     pixels_um = _values("--pixel-um", pixel_um, 0.1, 1000)
-    if (count := len(apertures_m) * len(f_numbers) * len(pixels_um)) > _MOST_DESIGNS:
-        raise InputError(f"the ranges make {count} designs, and the most is {_MOST_DESIGNS}; lower their counts")
-    designs = [Design(*own, conditions) for own in product(apertures_m, f_numbers, pixels_um)]
+    if (count := len(apertures_m) * len(f_numbers) * len(pixels_um)) > _MAX_DESIGNS:
+        raise InputError(f"the ranges make {count} designs, and the most is {_MAX_DESIGNS}; lower their counts")
+    designs = [Design(*variables, conditions) for variables in product(apertures_m, f_numbers, pixels_um)]
     front = pareto_front(designs, against)
     chosen = knee(front, against)
     figures = chosen.to_json(exposure_s)
-    slopes = sensitivities(chosen, exposure_s)
-    rows = [own.to_json(exposure_s) for own in front]
+    sensitivity_rows = sensitivities(chosen, exposure_s)
+    rows = [member.to_json(exposure_s) for member in front]
     if plot:
         from observatory.plots.designs import plot_design, plot_front
 
-        plot_front(designs, front, chosen, plot) if count > 1 else plot_design(chosen, slopes, plot)
+        if count > 1:
+            plot_front(designs, front, chosen, plot)
+        else:
+            plot_design(chosen, sensitivity_rows, plot)
     if as_json:
         under = {name: value for name, value in asdict(conditions).items() if not name.startswith("given_")}
         under["rate_arcsec_s"] = conditions.rate_arcsec_s
-        print_json({**figures, "conditions": under, "sensitivities": slopes, "designs": count, "front": rows})
+        print_json({**figures, "conditions": under, "sensitivities": sensitivity_rows, "designs": count, "front": rows})
     else:
-        _print(figures, slopes, rows, count)
+        _print(figures, sensitivity_rows, rows, count)
 
 
-def _print(figures: dict[str, Any], slopes: list[dict[str, Any]], front: list[dict[str, Any]], count: int) -> None:
+def _print(
+    figures: dict[str, Any], sensitivity_rows: list[dict[str, Any]], front: list[dict[str, Any]], count: int
+) -> None:
     if count > 1:
         print(f"The Pareto front: {len(front)} of {count} designs")
         print_table(front, dict.fromkeys(list(figures)[:8], ".4g"), "")
@@ -112,10 +117,13 @@ def _print(figures: dict[str, Any], slopes: list[dict[str, Any]], front: list[di
         [{"figure": name, "value": value} for name, value in figures.items()], {"figure": "", "value": ".4g"}, ""
     )
     print("\nWhat one step in each variable adds")
-    print_table(slopes, {"variable": "", "step": "g", **dict.fromkeys(list(slopes[0])[2:], ".3g")}, "")
+    print_table(
+        sensitivity_rows, {"variable": "", "step": "g", **dict.fromkeys(list(sensitivity_rows[0])[2:], ".3g")}, ""
+    )
 
 
 def _site(preset: str | None, config: Path | None) -> "Conditions":
+    """Return the observing conditions of a preset, or of an observatory's configuration."""
     from observatory.config.file import read_config
     from observatory.design.conditions import PRESETS, Conditions
     from skymodel.radiometry import ZERO_MAGNITUDE_PHOTONS_M2_S, airmass, sky_magnitude_arcsec2
@@ -128,33 +136,35 @@ def _site(preset: str | None, config: Path | None) -> "Conditions":
         raise InputError("--preset and --config each name a site; give one of them")
     settings = read_config(config)
     elevation_deg = Conditions.elevation_deg
-    own = settings.radiometry
+    radiometry = settings.radiometry
     airmasses = float(airmass(elevation_deg))
     return Conditions(
-        float(sky_magnitude_arcsec2(own.sky_magnitude_arcsec2, -90, elevation_deg)),
-        own.seeing_arcsec * airmasses**0.6,
+        float(sky_magnitude_arcsec2(radiometry.sky_magnitude_arcsec2, -90, elevation_deg)),
+        radiometry.seeing_arcsec * airmasses**0.6,  # Kolmogorov turbulence: as the airmass to the power 3/5
         10 ** (-0.4 * settings.pipeline.extinction_magnitude * airmasses),
         secondary_transmittance=1.0,
         optics_transmittance=1.0,
-        quantum_efficiency=own.efficiency,
-        dark_e_px_s=own.dark_e_px_s,
-        read_noise_e=own.read_noise_e,
+        quantum_efficiency=radiometry.efficiency,
+        dark_e_px_s=radiometry.dark_e_px_s,
+        read_noise_e=radiometry.read_noise_e,
         zero_magnitude_photons_m2_s=ZERO_MAGNITUDE_PHOTONS_M2_S,
     )
 
 
 def _values(flag: str, text: str, low: float, high: float) -> list[float]:
+    """Return the values of an option that is one number, a list or a range."""
     import numpy as np
 
     from skymodel.files.table import parse_number
 
-    is_range = ":" in (text := text.replace("..", ":"))
+    text = text.replace("..", ":")
+    is_range = ":" in text
     number = partial(parse_number, name="a value")
     numbers = [parsed(flag, number, part.strip()) for part in text.split(":" if is_range else ",")]
     if not is_range:
         return sorted({within(flag, value, low, high) for value in numbers})
     first, last, count, *extra = [*numbers, _RANGE_STEPS] if len(numbers) == 2 else numbers
-    if extra or not (first < last and count == int(count) and 2 <= count <= _MOST_DESIGNS):
+    if extra or not (first < last and count == int(count) and 2 <= count <= _MAX_DESIGNS):
         raise InputError(f"{flag}: {text!r} is not a range; write LOW:HIGH or LOW:HIGH:COUNT, as in 0.2:1.3:12")
     return list(
         np.linspace(within(flag, first, low, high), within(flag, last, low, high), int(count)).round(9).tolist()

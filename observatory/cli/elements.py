@@ -1,4 +1,4 @@
-"""`catalog`, `ephemeris` and `passes`."""
+"""The `catalog`, `ephemeris` and `passes` commands."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +18,7 @@ _BRIGHTNESS = {"magnitude": ".2f", "sigma_magnitude": ".2f"}
 
 
 def load_catalog(paths: Sequence[Path]) -> "Catalog":
+    """Read the element files at `paths`, and note on standard error any sets that are left out."""
     from skymodel.elements.catalog import read_catalog
 
     loaded = read_catalog(*paths)
@@ -97,7 +98,8 @@ def ephemeris(
         )
         if forecaster:
             positions[-1] |= _brightness_json(forecaster.at(place, elements, tai_s))
-        stale_ages_days += [abs(elements.age_days(tai_s))] * elements.is_stale(tai_s)
+        if elements.is_stale(tai_s):
+            stale_ages_days.append(abs(elements.age_days(tai_s)))
     if stale_ages_days:
         note(f"The elements are stale: {max(stale_ages_days):.0f} days from the time asked for. Fetch newer ones.")
     if as_json:

@@ -1,4 +1,4 @@
-"""`experiment`."""
+"""The `experiment` command."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -33,7 +33,15 @@ def experiment(
     check_writable("--plot", plot)
     if name is None:
         scenarios = [read_scenario(scenario_path(known)) for known in built_in_names()]
-        rows = [{"name": s.name, "title": s.title, "source": s.source, "runs": s.runs} for s in scenarios]
+        rows = [
+            {
+                "name": known_scenario.name,
+                "title": known_scenario.title,
+                "source": known_scenario.source,
+                "runs": known_scenario.runs,
+            }
+            for known_scenario in scenarios
+        ]
         if as_json:
             print_json({"experiments": rows})
         else:
@@ -64,6 +72,7 @@ def experiment(
 
 
 def _map_here(workers: int, run: Callable[[int], Any], numbers: range) -> Iterator[Any]:
+    """Yield the result of each run in order, from this computer's processes."""
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 

@@ -1,4 +1,4 @@
-"""`fetch`."""
+"""The `fetch` command."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`inertia`."""
+"""The `inertia` command."""
 
 import math
 from enum import StrEnum
@@ -86,7 +86,10 @@ def inertia(
         from observatory.plots.inertia import plot_inertia
 
         plot_inertia(study, plot)
-    (print_json if as_json else _print)(study.to_json())
+    if as_json:
+        print_json(study.to_json())
+    else:
+        _print(study.to_json())
 
 
 def _triple(text: str) -> tuple[float, float, float]:

@@ -1,4 +1,4 @@
-"""`learn`."""
+"""The `learn` command."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`measure`."""
+"""The `measure` command."""
 
 import sys
 from contextlib import nullcontext
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class TimeMark(StrEnum):
+    """The moment of the exposure that a header's time marks."""
+
     AUTO = "auto"
     START = "start"
     MIDDLE = "middle"
@@ -26,6 +28,8 @@ class TimeMark(StrEnum):
 
 
 class OutFormat(StrEnum):
+    """The formats that `--out` can write."""
+
     CSV = "csv"
     TDM = "tdm"
     TDM_XML = "tdm-xml"
@@ -125,6 +129,7 @@ def measure(
 
 
 def _explain(result: "Measured", lacks_site: bool) -> None:
+    """Note the frames that were skipped, and each remark on the others once."""
     for entry in result.skipped:
         note(f"{entry.frame}: skipped: {entry.reason}")
     frames_by_note: dict[str, list[str]] = {}

@@ -30,6 +30,7 @@ OBJECT = typer.Option("--object", metavar="ID", help="A catalogue number, in dig
 
 
 def parsed(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
+    """Return what `parse` makes of an option's `text`, and name the `flag` in any error."""
     try:
         return parse(text)
     except InputError as error:
@@ -37,13 +38,14 @@ def parsed(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
 
 
 def within(flag: str, value: float, low: float, high: float) -> float:
+    """Return the `value` of the option `flag` if it is from `low` to `high`, and otherwise raise an error."""
     if not (math.isfinite(value) and low <= value <= high):
         raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value:g}")
     return value
 
 
 def check_writable(flag: str, path: Path | None) -> None:
-    """Before the work is done, so that a slip in the path does not cost the result."""
+    """Check the output `path` of the option `flag` before the work, so that a slip does not cost the result."""
     if path and (path.is_dir() or not path.parent.is_dir()):
         raise InputError(
             f"{flag} {path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}; choose another path"
@@ -51,7 +53,12 @@ def check_writable(flag: str, path: Path | None) -> None:
 
 
 def store_of(config: Path, data: Path | None = None) -> tuple[Path, str | None]:
-    """The data folder, and the database's URL if that is elsewhere."""
+    """Return the data folder, and the database's URL if that is elsewhere.
+
+    Args:
+        config: The observatory's configuration file.
+        data: A data folder to use in its place.
+    """
     from observatory.config.file import read_config
 
     if data:

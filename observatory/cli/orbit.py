@@ -1,4 +1,4 @@
-"""`orbit`."""
+"""The `orbit` command."""
 
 import math
 from pathlib import Path
@@ -55,7 +55,9 @@ def orbit(
     objects: list[dict[str, Any]] = []
     for entry in found:
         place = given.stations.default or entry.observations[-1].measurement.site
-        objects.append({**entry.to_json(), "predictions": [entry.prediction(place, t) for t in times_tai_s if place]})
+        objects.append(
+            {**entry.to_json(), "predictions": [entry.prediction(place, tai_s) for tai_s in times_tai_s if place]}
+        )
     objects += [history.to_json(given.stations.default, times_tai_s) for history in histories]
     if oem or tle or omm:
         _export([entry for entry in found if entry.fit], ahead_s, oem, tle, omm)
@@ -115,10 +117,10 @@ def _print(objects: list[dict[str, Any]]) -> None:
         label = {"object": str(entry["norad_id"] or entry["track"] or "unknown")}
         sizes = {name: size(entry.get(name)) for name in ("sigma_km", "from_elements_km")}
         ellipse = {name: entry.get("osculating", {}).get(f"{name}_height_km") for name in ("perigee", "apogee")}
-        rows.append({**dict.fromkeys(("used", "refused")), **entry, **label, **sizes, **ellipse})
+        rows.append({**dict.fromkeys(("used", "rejected")), **entry, **label, **sizes, **ellipse})
         burns += [{**label, **burn} for burn in entry["manoeuvres"]]
         predictions += [{**label, **prediction} for prediction in entry["predictions"]]
-    fit = {"used": "d", "refused": "d", "rms_arcsec": ".2f", "sigma_km": ".2f", "from_elements_km": ".1f"}
+    fit = {"used": "d", "rejected": "d", "rms_arcsec": ".2f", "sigma_km": ".2f", "from_elements_km": ".1f"}
     print_table(rows, {"object": "", "name": "", **fit, "perigee": ".0f", "apogee": ".0f"}, "")
     print("".join(f"\n{row['object']}: {row['note']}" for row in rows if row["note"]))
     burn = {"time": "", "sigma_time_s": ".0f", "delta_v_m_s": ".3f", "sigma_delta_v_m_s": ".3f"}

@@ -10,11 +10,18 @@ from skymodel.errors import InputError
 
 
 def print_json(document: Mapping[str, Any]) -> None:
+    """Print `document` on one line. It may hold no NaN, which is not JSON."""
     print(json.dumps(document, allow_nan=False), flush=True)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str], empty: str) -> None:
-    """`formats` gives the columns and each one's format. Rows are never wrapped, so they can be piped."""
+    """Print a table in aligned columns. Rows are never wrapped, so they can be piped.
+
+    Args:
+        rows: The values, by column name.
+        formats: The columns to show, each with its format specification. Numbers are aligned on the right.
+        empty: What to print if there are no rows.
+    """
     if not rows:
         print(empty)
         return
@@ -29,6 +36,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str], e
 
 
 def note(message: str) -> None:
+    """Print `message` on standard error."""
     print(message, file=sys.stderr, flush=True)
 
 
@@ -42,6 +50,7 @@ def _cell(value: object, form: str) -> str:
 
 
 def write_file(flag: str, path: Path, text: str | Iterable[str]) -> None:
+    """Write `text`, whole or in pieces, to the `path` of the option `flag`, which any error names."""
     try:
         with path.open("w", encoding="utf-8", errors="replace") as file:  # a frame's name may be in no encoding
             file.writelines([text] if isinstance(text, str) else text)
@@ -50,6 +59,7 @@ def write_file(flag: str, path: Path, text: str | Iterable[str]) -> None:
 
 
 def print_banks(layers: list[dict[str, Any]]) -> None:
+    """Print a table for each of the `layers` in an estimate's `banks`."""
     for layer in layers:
         print(f"\n{layer['name']}{'' if layer['explained'] else ': none of these fits'}")
         rows = [{**choice, "value": _brief(choice["value"])} for choice in layer["choices"]]

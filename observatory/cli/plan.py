@@ -1,4 +1,4 @@
-"""`plan`."""
+"""The `plan` command."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -53,7 +53,8 @@ def plan(
         files = []
     else:
         settings = read_config(config or Path(CONFIG_NAME))
-        settings, data_dir = settings.model_copy(update={"site": place or settings.site}), settings.service.data_dir
+        settings = settings.model_copy(update={"site": place or settings.site})
+        data_dir = settings.service.data_dir
         files = [*settings.service.catalogs, *kept_files(settings.updates, data_dir)]
     catalog = load_catalog([*files, *(catalogs or [])])
     submissions = read_submissions(tasks) if tasks else {}
@@ -78,11 +79,14 @@ def plan(
         from observatory.plots.plans import plot_plan
 
         plot_plan(preview, plot)
-    print_json(_document(preview)) if as_json else _print(_document(preview), bool(preview.tasks))
+    if as_json:
+        print_json(_document(preview))
+    else:
+        _print(_document(preview), bool(preview.tasks))
 
 
 def _now_tai_s(settings: "Config") -> float:
-    """A simulated clock is where its observatory left it."""
+    """Return the present time. A simulated clock is where its observatory left it."""
     from drivers.clock.system import SystemClock
     from observatory.store.backends import DATABASE_NAME
     from observatory.store.reading import snapshot
@@ -123,6 +127,8 @@ def _document(preview: "Preview") -> dict[str, Any]:
         for task in preview.tasks
         if task.id in ended and task.id not in listed
     ]
+    for row in waiting:
+        row["next_opportunity"] = row["next_chance"]
     return {
         "start": format_utc(preview.horizon.start_tai_s),
         "end": format_utc(preview.horizon.end_tai_s),
@@ -146,8 +152,10 @@ def _print(document: dict[str, Any], has_tasks: bool) -> None:
         print(
             f"{len(rows)} observations take {document['observing_h']:.1f} of the {document['dark_h']:.1f} dark hours."
         )
-    if waiting := [
-        {**row, "next_chance": row["next_chance"] and row["next_chance"][:19] + "Z"} for row in document["waiting"]
-    ]:
+    waiting = [
+        {**row, "next_opportunity": row["next_opportunity"] and row["next_opportunity"][:19] + "Z"}
+        for row in document["waiting"]
+    ]
+    if waiting:
         print("\nLeft out")
-        print_table(waiting, {"id": "d", "norad_id": "d", "name": "", "next_chance": "", "reason": ""}, "")
+        print_table(waiting, {"id": "d", "norad_id": "d", "name": "", "next_opportunity": "", "reason": ""}, "")

@@ -1,4 +1,4 @@
-"""`shape`."""
+"""The `shape` command."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -46,7 +46,8 @@ def shape(
         raise InputError(f"{model}: has no [shape], so it has no sizes to estimate; add one")
     given = read_observations(files or [], catalogs, object_id, site, sites, "magnitudes")
     named = {point.norad_id for point in given.points} - {None} or set(given.catalog.norad_ids)
-    norad_id = parse_norad_id(object_id) if object_id else named.pop() if len(named) == 1 else None
+    only_object = named.pop() if len(named) == 1 else None
+    norad_id = parse_norad_id(object_id) if object_id else only_object
     place = given.stations.default
     if norad_id is None or not (all(point.site for point in given.points) if given.points else place):
         raise InputError("this needs one object's elements and the site; give --catalog, --object and --site")
@@ -79,7 +80,7 @@ def _print(study: dict[str, Any], size_names: tuple[str, ...]) -> None:
     if study["size_m"]:
         sides = zip(size_names, study["size_m"], study["sigma_size_m"], strict=True)
         print_table(
-            [{"side": n, "size_m": m, "sigma_m": s} for n, m, s in sides],
+            [{"side": side, "size_m": size_m, "sigma_m": sigma_m} for side, size_m, sigma_m in sides],
             {"side": "", "size_m": ".3f", "sigma_m": ".3f"},
             "",
         )

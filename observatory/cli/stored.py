@@ -56,8 +56,9 @@ def export(
     from skymodel.elements.norad_id import parse_norad_id
 
     check_writable("--out", out)
-    endings = [own for own in _FORMATS if out and out.name.lower().endswith(f".{own.replace('-', '.')}")]
-    chosen = form.value if form else endings[0] if endings else "csv"
+    endings = [name for name in _FORMATS if out and out.name.lower().endswith(f".{name.replace('-', '.')}")]
+    by_ending = endings[0] if endings else "csv"
+    chosen = form.value if form else by_ending
     span = [text and parsed(flag, parse_utc, text) for flag, text in (("--since", since), ("--until", until))]
     norad_id = parsed("--object", parse_norad_id, object_id)
     folder, url = store_of(config, data)
@@ -84,7 +85,12 @@ def report(
     check_writable("--out", out)
     folder, url = store_of(config, data)
     with snapshot(folder, 0.0, url) as session:
-        place = parsed("--site", Site.parse, site) if site else None if data else read_config(config).location
+        place = None
+        if site:
+            place = parsed("--site", Site.parse, site)
+        elif not data:
+            place = read_config(config).location
+        # A bare data folder names no site, but its last measurement does.
         place = place or next(
             (point.site for _, point in measurements_after(session, last_sequence(session) - 1, 1)), None
         )
@@ -126,7 +132,7 @@ def list_tokens(config: ConfigFile = DEFAULT_CONFIG, as_json: Json = False) -> N
     """Their names and roles."""
     from observatory.api.tokens import Tokens
 
-    rows = [own.model_dump(exclude={"sha256"}) for own in Tokens(store_of(config)[0]).all()]
+    rows = [entry.model_dump(exclude={"sha256"}) for entry in Tokens(store_of(config)[0]).all()]
     if as_json:
         print_json({"tokens": rows})
     else:

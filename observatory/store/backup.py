@@ -23,7 +23,17 @@ _ROWS_AT_A_TIME = 5000
 
 
 def back_up(data_dir: Path, url: str | None, target: Path, with_frames: bool) -> dict[str, int]:
-    """It may be made while the observatory runs. An earlier backup in `target` stands until the new one is whole."""
+    """Copy a store, even while its observatory runs. An earlier backup stands until the new one is whole.
+
+    Args:
+        data_dir: The data folder.
+        url: Its PostgreSQL database, or None for SQLite.
+        target: A new or empty folder, or an earlier backup of the same store.
+        with_frames: Whether to copy the frames too.
+
+    Returns:
+        The number of rows in each table, and under `files` how many files were copied.
+    """
     if target.resolve().is_relative_to(data_dir.resolve()):
         raise InputError(f"{target}: is inside the data folder; choose a place elsewhere, best on another disk")
     if target.exists() and not (target / _MARK).exists() and (target.is_file() or any(target.iterdir())):
@@ -47,7 +57,7 @@ def _check_is_behind(earlier: Database, source: Session) -> None:
     """A nightly job must not put a store that was lost, and begun afresh, over the only copy of the old one."""
     table = metadata.tables["measurements"]
     last = earlier.read(
-        lambda own: own.connection.scalar(select(table.c.id).order_by(table.c.sequence.desc()).limit(1))
+        lambda session: session.connection.scalar(select(table.c.id).order_by(table.c.sequence.desc()).limit(1))
     )
     if last and not source.connection.scalar(select(table.c.id).where(table.c.id == last)):
         raise InputError(
@@ -56,7 +66,16 @@ def _check_is_behind(earlier: Database, source: Session) -> None:
 
 
 def restore(source: Path, data_dir: Path, url: str | None) -> dict[str, int]:
-    """From a backup or any data folder, into a store that holds nothing yet."""
+    """Fill a store that holds nothing yet.
+
+    Args:
+        source: A backup, or any data folder with SQLite.
+        data_dir: The data folder to fill.
+        url: Its PostgreSQL database, or None for SQLite.
+
+    Returns:
+        The same counts as `back_up`.
+    """
     if not has_database(source, None):
         raise InputError(f"{source}: holds no {DATABASE_NAME}; give the folder that `ravenwatch backup` wrote")
     with snapshot(source, 0.0) as saved, closing(Database(data_dir, url)) as database:
@@ -84,7 +103,9 @@ def _copy_tables(source: Session, target: Session) -> dict[str, int]:
         for part in rows.partitions():
             target.connection.execute(insert(table), [dict(row) for row in part])
             counts[table.name] += len(part)
-        if (serial := table.autoincrement_column) is not None and target.connection.dialect.name == "postgresql":
+        serial = table.autoincrement_column
+        if serial is not None and target.connection.dialect.name == "postgresql":
+            # Rows that bring their own numbers do not advance the sequence that will number the next.
             target.connection.execute(
                 select(func.setval(func.pg_get_serial_sequence(table.name, serial.name), func.max(serial)))
             )
@@ -92,7 +113,7 @@ def _copy_tables(source: Session, target: Session) -> dict[str, int]:
 
 
 def _copy_files(source: Path, target: Path, with_frames: bool) -> int:
-    """How many were new or changed. Nothing is deleted."""
+    """Copy the files that are new or changed, and return how many. Nothing is deleted."""
     count = 0
     for path in _files(source, with_frames):
         copy = target / path.relative_to(source)

@@ -24,9 +24,12 @@ _log = logging.getLogger(__name__)
 
 
 class Database:
-    """SQLite in the data folder, or PostgreSQL at `url`.
+    """An open database, brought up to today's schema. Call `close` when done with it.
 
-    One process owns it. A guest takes no lock, and migrates only what no owner could be using.
+    Args:
+        data_dir: The data folder, which holds the SQLite file if there is no `url`.
+        url: A PostgreSQL database to use instead.
+        is_guest: One process owns a database. A guest takes no lock, and migrates only what no owner could be using.
     """
 
     def __init__(self, data_dir: Path, url: str | None = None, is_guest: bool = False) -> None:
@@ -50,7 +53,7 @@ class Database:
             self.close = stack.pop_all().close
 
     def _take_over(self, session: Session, stack: ExitStack, is_guest: bool) -> None:
-        """In one transaction, so that processes which start together cannot see each other half way."""
+        """Lock and migrate in one transaction, so that processes which start together cannot interleave."""
         if isinstance(self._backend, Postgres) and not is_guest:
             stack.callback(self._backend.own().invalidate)
         before = MigrationContext.configure(session.connection).get_current_revision()
@@ -66,17 +69,26 @@ class Database:
 
     @contextmanager
     def reading(self, now_tai_s: float = 0.0) -> Iterator[Session]:
-        """Everything read in it is of one moment."""
+        """Open a read-only session that sees one moment of the store, and takes the time to be `now_tai_s`."""
         with self._faults(), self.engine.connect() as connection:
             self._backend.begin(connection, will_write=False)
             yield Session(connection, now_tai_s)
 
     def read(self, query: Callable[[Session], Result], now_tai_s: float = 0.0) -> Result:
+        """Return the result of `query` in a read-only session, which takes the time to be `now_tai_s`."""
         with self.reading(now_tai_s) as session:
             return query(session)
 
     def write(self, change: Callable[[Session], Result], now_tai_s: float) -> tuple[Result, list[Event]]:
-        """All of `change` is on disk when this returns, or none of it."""
+        """Make a change in one transaction. All of it is on disk when this returns, or none of it.
+
+        Args:
+            change: The function that makes it.
+            now_tai_s: The time that its events are stamped with.
+
+        Returns:
+            The function's result, and the events that it announced.
+        """
         try:
             with self._faults(), self.engine.begin() as connection:
                 self._backend.begin(connection, will_write=True)
@@ -86,10 +98,12 @@ class Database:
             raise unwritable(self.data_dir, error.strerror or error) from None
 
     def free_bytes(self) -> int:
+        """Return the room left on the data folder's disk."""
         return shutil.disk_usage(self.data_dir).free
 
     @contextmanager
     def _faults(self) -> Iterator[None]:
+        """Raise a fault that may pass as a `DiskError`, and log when the server goes and comes back."""
         try:
             yield
         except DBAPIError as error:
@@ -111,7 +125,7 @@ def _migrate(session: Session) -> None:
 
 
 def _lock(data_dir: Path) -> sqlite3.Connection:
-    """SQLite's own file lock works on every platform, and goes when the process does."""
+    """Lock the data folder by SQLite's own file lock, which works on every platform and goes with the process."""
     try:
         data_dir.mkdir(parents=True, exist_ok=True)
         lock = sqlite3.connect(data_dir / "lock", timeout=0, isolation_level=None, check_same_thread=False)

@@ -16,13 +16,13 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.targets.model import TargetModel, parse_model
 from skymodel.time.utc import format_utc
 
-_OWN_COLUMNS = ("norad_id", "epoch_tai_s", "name")
+_SEPARATE_COLUMNS = ("norad_id", "epoch_tai_s", "name")  # these are searched by; the rest of a set is one JSON column
 _REFINED_SUBJECT = "refined-elements"
-_REFINED_KEPT = 100
+_REFINED_KEPT = 100  # objects, which bounds the one document that holds them
 
 
 def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:
-    """How many were new."""
+    """Store those of `sets` that are not stored already, and return how many that was."""
     added = session.insert_new(element_sets, [_row(elements) for elements in sets])
     if added:
         session.announce("catalog", {"added": len(added)})
@@ -30,13 +30,13 @@ def add_element_sets(session: Session, sets: Iterable[ElementSet]) -> int:
 
 
 def catalog_of(session: Session, norad_ids: Iterable[int]) -> Catalog:
-    """Every stored set of these objects."""
+    """Return every stored element set of the objects `norad_ids`."""
     query = select(element_sets).where(element_sets.c.norad_id.in_(set(norad_ids))).order_by(element_sets.c.sequence)
     return Catalog(map(_element_set, session.connection.execute(query)))
 
 
 def newest_catalog(session: Session) -> Catalog:
-    """The newest set of every object."""
+    """Return the newest element set of every object."""
     columns = element_sets.c
     newest = select(columns.norad_id, func.max(columns.epoch).label("epoch")).group_by(columns.norad_id).subquery()
     query = select(element_sets).join(
@@ -46,22 +46,31 @@ def newest_catalog(session: Session) -> Catalog:
 
 
 def last_element_set(session: Session) -> int:
-    """A number that grows whenever a set is added."""
+    """Return a number that grows whenever an element set is added."""
     return session.connection.scalar(select(func.max(element_sets.c.sequence))) or 0
 
 
 def keep_for_recognition(session: Session, elements: ElementSet) -> None:
-    """A set fitted to the observatory's own orbit. It only names what is seen, and never joins the catalogue."""
-    others = [own for own in recall(session, _REFINED_SUBJECT).get("sets", []) if own["norad_id"] != elements.norad_id]
+    """Store `elements` that were fitted to the observatory's own orbit of an object.
+
+    They serve only to name what is seen in frames, and never join the catalogue.
+    """
+    others = [
+        fields
+        for fields in recall(session, _REFINED_SUBJECT).get("sets", [])
+        if fields["norad_id"] != elements.norad_id
+    ]
     remember(session, _REFINED_SUBJECT, {"sets": [*others[-_REFINED_KEPT:], vars(elements)]})
     session.announce("refined", {"norad_id": elements.norad_id})
 
 
 def refined_sets(session: Session) -> list[ElementSet]:
-    return [ElementSet(**own) for own in recall(session, _REFINED_SUBJECT).get("sets", [])]
+    """Return the element sets that `keep_for_recognition` stored."""
+    return [ElementSet(**fields) for fields in recall(session, _REFINED_SUBJECT).get("sets", [])]
 
 
 def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:
+    """Return the newest name of each of `norad_ids` that has one."""
     columns = element_sets.c
     query = select(columns.norad_id, columns.name).where(
         columns.norad_id.in_(set(norad_ids)), columns.name.is_not(None)
@@ -70,6 +79,7 @@ def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:
 
 
 def set_model(session: Session, norad_id: int, model: TargetModel) -> None:
+    """Give the object `norad_id` this `model`, and announce it if that is a change."""
     if model != model_of(session, norad_id):
         session.connection.execute(delete(models).where(models.c.norad_id == norad_id))
         session.connection.execute(insert(models), {"norad_id": norad_id, "model": model.to_document()})
@@ -79,11 +89,13 @@ def set_model(session: Session, norad_id: int, model: TargetModel) -> None:
 
 
 def model_of(session: Session, norad_id: int) -> TargetModel | None:
+    """Return the target model of the object `norad_id`, or None if it has none."""
     document = session.connection.scalar(select(models.c.model).where(models.c.norad_id == norad_id))
     return None if document is None else parse_model(document, f"the stored model of object {norad_id}")
 
 
 def models_of(session: Session, norad_ids: set[int]) -> dict[int, TargetModel]:
+    """Return the target models of those of `norad_ids` that have one."""
     rows = session.connection.execute(select(models))
     return {row.norad_id: _parsed_model(json.dumps(row.model)) for row in rows if row.norad_id in norad_ids}
 
@@ -94,7 +106,8 @@ def _parsed_model(text: str) -> TargetModel:
 
 
 def _row(elements: ElementSet) -> dict[str, Any]:
-    values = {key: value for key, value in vars(elements).items() if key not in _OWN_COLUMNS}
+    """Return an element set's row. Its id is a hash of its content, so that a repeat counts once."""
+    values = {key: value for key, value in vars(elements).items() if key not in _SEPARATE_COLUMNS}
     content = json.dumps(
         [elements.norad_id, format_utc(elements.epoch_tai_s, 6), elements.name, values], sort_keys=True
     )

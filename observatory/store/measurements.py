@@ -14,12 +14,12 @@ from skymodel.time.interval import Interval
 
 Numbered = tuple[int, Measurement]
 _PLAIN_FIELDS = [name for name in Measurement.__dataclass_fields__ if name not in ("tai_s", "site", "flags", *GEOMETRY)]
-_RECENT = 50_000
+_RECENT_ROWS = 50_000  # few enough to scan by their sequence numbers
 _parse_site = lru_cache(Site.parse)
 
 
 def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
-    """How many were not stored already."""
+    """Store and announce those of the `new` measurements that are not stored yet, and return how many."""
     by_id = {measurement.id: measurement for measurement in new}
     added = session.insert_new(measurements, [_row(key, measurement) for key, measurement in by_id.items()])
     session.announce_all("measurement", [{"id": row["id"], **by_id[row["id"]].to_json()} for row in added])
@@ -29,11 +29,18 @@ def add_measurements(session: Session, new: Sequence[Measurement]) -> int:
 def measurements_after(
     session: Session, sequence: int, limit: int, norad_id: int | None = None, span: Interval | None = None
 ) -> list[Numbered]:
-    """In the order in which they were stored."""
+    """Return a page of measurements with their sequence numbers, in the order in which they were stored.
+
+    Args:
+        sequence: The last number of the page before, or 0.
+        limit: The size of a page.
+        norad_id: If given, only this object's.
+        span: If given, only those taken within it.
+    """
     query = select(measurements).where(measurements.c.sequence > sequence)
     if norad_id is not None:
         # Adding nothing hides the object's index, through which SQLite would read all its rows to find the newest few.
-        is_recent = sequence > last_sequence(session) - _RECENT
+        is_recent = sequence > last_sequence(session) - _RECENT_ROWS
         query = query.where((measurements.c.norad_id + 0 if is_recent else measurements.c.norad_id) == norad_id)
     if span:
         query = query.where(measurements.c.time.between(*span))
@@ -41,24 +48,30 @@ def measurements_after(
 
 
 def measured_after(session: Session, sequence: int) -> tuple[int, set[int]]:
-    """The last sequence number, and the objects that have a measurement after `sequence`."""
+    """Return the last sequence number, and the objects that have a measurement stored after `sequence`."""
     # Adding nothing keeps SQLite from walking the whole of the objects' index.
     query = select(measurements.c.norad_id + 0).where(measurements.c.sequence > sequence).distinct()
     return last_sequence(session), set(session.connection.scalars(query)) - {None}
 
 
 def measurements_where(session: Session, condition: ColumnElement[bool], page: int) -> Iterator[list[Measurement]]:
-    """All of them, in time order, a page at a time."""
+    """Yield all the measurements that meet `condition` in time order, in lists of `page` at a time."""
     query = select(measurements).where(condition).order_by(measurements.c.time, measurements.c.sequence)
     rows = session.connection.execute(query.execution_options(yield_per=page)).mappings()
     return ([_measurement(row) for row in part] for part in rows.partitions(page))
 
 
 def span_of_new(session: Session, norad_id: int, sequence: int, before_tai_s: float) -> Interval | None:
-    """The times of the object's measurements that were stored after `sequence` and taken before `before_tai_s`."""
-    own = measurements.c
-    query = select(func.min(own.time), func.max(own.time))
-    query = query.where(own.norad_id == norad_id, own.sequence > sequence, own.time < before_tai_s)
+    """Return the span of an object's newly stored old measurements, or None if there are none.
+
+    Args:
+        norad_id: The object.
+        sequence: Only those stored after this number count.
+        before_tai_s: Only those taken before this time count.
+    """
+    columns = measurements.c
+    query = select(func.min(columns.time), func.max(columns.time))
+    query = query.where(columns.norad_id == norad_id, columns.sequence > sequence, columns.time < before_tai_s)
     first_tai_s, last_tai_s = session.connection.execute(query).one()
     return None if first_tai_s is None else Interval(first_tai_s, last_tai_s)
 
@@ -66,31 +79,41 @@ def span_of_new(session: Session, norad_id: int, sequence: int, before_tai_s: fl
 def page_in_time_order(
     session: Session, norad_id: int, span: Interval, after: Numbered | None, limit: int
 ) -> list[Numbered]:
-    """The object's magnitudes within `span`. `after` is the last of the page before."""
-    own = measurements.c
+    """Return a page of the measurements of one object that have a magnitude.
+
+    Args:
+        norad_id: The object.
+        span: The times wanted.
+        after: The last entry of the page before, or None for the first page.
+        limit: The size of a page.
+    """
+    columns = measurements.c
     start_tai_s = after[1].tai_s if after else span.start_tai_s
-    query = select(measurements).where(own.norad_id == norad_id, own.time.between(start_tai_s, span.end_tai_s))
+    query = select(measurements).where(columns.norad_id == norad_id, columns.time.between(start_tai_s, span.end_tai_s))
     if after:
-        query = query.where((own.time > start_tai_s) | (own.sequence > after[0]))
-    return _numbered(session, query.where(own.magnitude.is_not(None)).order_by(own.time, own.sequence).limit(limit))
-
-
-def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
-    """The newest `limit`, in time order."""
-    query = select(measurements).where(measurements.c.norad_id == norad_id)
-    return _numbered(session, query.order_by(measurements.c.time.desc(), measurements.c.sequence.desc()).limit(limit))[
-        ::-1
-    ]
-
-
-def last_sequence(session: Session, norad_id: int | None = None) -> int:
-    query = select(func.max(measurements.c.sequence))
-    return (
-        session.connection.scalar(query if norad_id is None else query.where(measurements.c.norad_id == norad_id)) or 0
+        query = query.where((columns.time > start_tai_s) | (columns.sequence > after[0]))
+    return _numbered(
+        session, query.where(columns.magnitude.is_not(None)).order_by(columns.time, columns.sequence).limit(limit)
     )
 
 
+def latest_measurements(session: Session, norad_id: int, limit: int) -> list[Numbered]:
+    """Return the newest `limit` measurements of `norad_id`, in time order."""
+    query = select(measurements).where(measurements.c.norad_id == norad_id)
+    newest_first = query.order_by(measurements.c.time.desc(), measurements.c.sequence.desc())
+    return _numbered(session, newest_first.limit(limit))[::-1]
+
+
+def last_sequence(session: Session, norad_id: int | None = None) -> int:
+    """Return the number of the last measurement of `norad_id`, or by default of any object; 0 if none."""
+    query = select(func.max(measurements.c.sequence))
+    if norad_id is not None:
+        query = query.where(measurements.c.norad_id == norad_id)
+    return session.connection.scalar(query) or 0
+
+
 def count_by_object(session: Session) -> dict[int | None, int]:
+    """Return how many measurements each object has. Those of no known object count under None."""
     query = select(measurements.c.norad_id, func.count()).group_by(measurements.c.norad_id)
     return {row[0]: row[1] for row in session.connection.execute(query)}
 

@@ -15,17 +15,19 @@ from observatory.store.session import Session
 
 
 def known_objects(session: Session) -> list[int]:
-    """Every object that was tasked or measured. It steps through the index, so as not to read every measurement."""
+    """Return the number of every object that was tasked or measured, in ascending order."""
     known = set(session.connection.scalars(select(tasks.c.norad_id).distinct()))
+    # Stepping through the index from one object to the next saves reading every measurement.
     column = measurements.c.norad_id
     last = -1
     while (found := session.connection.scalar(select(func.min(column)).where(column > last))) is not None:
-        known.add(last := found)
+        known.add(found)
+        last = found
     return sorted(known - {None})
 
 
 def is_known(session: Session, norad_id: int) -> bool:
-    """Even one that is merely catalogued is."""
+    """Return whether the store has anything of `norad_id`, even just an element set."""
     queries = (
         select(table.c.norad_id).where(table.c.norad_id == norad_id)
         for table in (element_sets, measurements, tasks, models)
@@ -34,7 +36,10 @@ def is_known(session: Session, norad_id: int) -> bool:
 
 
 def describe_objects(session: Session, norad_ids: Sequence[int] | None = None) -> list[dict[str, Any]]:
-    """By default all that are known. An estimate from an earlier release gets the fields added since, empty."""
+    """Return the API's description of each of `norad_ids`, or by default of all the `known_objects`.
+
+    An estimate that an earlier release stored gets the fields that have been added since, empty.
+    """
     norad_ids = known_objects(session) if norad_ids is None else norad_ids
     catalog = catalog_of(session, norad_ids)
     no_estimate = {**Assessor().assess().to_json(), "note": None}

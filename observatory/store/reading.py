@@ -13,11 +13,19 @@ from skymodel.errors import InputError
 
 
 def has_database(data_dir: Path, url: str | None) -> bool:
+    """Return whether there is a store to read, either at `url` or as a file in `data_dir`."""
     return url is not None or (data_dir / DATABASE_NAME).is_file()
 
 
 @contextmanager
 def snapshot(data_dir: Path, now_tai_s: float, url: str | None = None) -> Iterator[Session]:
+    """Open a read-only session on one moment of a store.
+
+    Args:
+        data_dir: The data folder.
+        now_tai_s: The time that the session takes to be the present.
+        url: Its PostgreSQL database, or None for SQLite.
+    """
     if not has_database(data_dir, url):
         raise InputError(f"{data_dir}: holds no database; name the observatory's data folder with --data or --config")
     if url is None:

@@ -17,13 +17,14 @@ from skymodel.constants import DAY_S
 from skymodel.time.utc import parse_utc
 
 _EVERY_S = 3600.0
-_EVENTS_PER_COMMIT = 5000
+_EVENTS_PER_COMMIT = 5000  # so that the telescope's own writes never wait long
 # What these say is in the tables too, but for each object's earlier estimates.
 _BULKY_TOPICS = ("measurement", "estimate", "exposure", "frame")
 _log = logging.getLogger(__name__)
 
 
 async def keep_within(config: RetentionConfig, clock: Clock, store: Store) -> None:
+    """Apply the limits in `config` to the `store` every hour by the `clock`, until cancelled."""
     database = store.database
     while True:
         if config.frames_days or config.frames_gb:
@@ -36,7 +37,14 @@ async def keep_within(config: RetentionConfig, clock: Clock, store: Store) -> No
 
 
 def prune_frames(session: Session, data_dir: Path, config: RetentionConfig) -> int:
-    """The oldest first. Only frames that the observatory took, and has measured; so never another program's."""
+    """Delete the oldest frames beyond the limits, and return how many.
+
+    Only frames that the observatory took and has measured are deleted, and so never another program's.
+
+    Args:
+        data_dir: The data folder.
+        config: The limits on age and on total size.
+    """
     folders = sorted(data_dir.glob("frames/????-??-??"))
     excess_bytes = 0.0
     count = 0
@@ -72,9 +80,12 @@ def _size(path: Path) -> int:
 
 
 def prune_events(session: Session, days: float) -> int:
-    """Some at a time. The last event always stays, or SQLite would use its number again."""
-    own = events.c
+    """Delete some of the bulky events that are more than `days` old, and return how many.
+
+    The last event always stays, or SQLite would use its number again.
+    """
+    columns = events.c
     last = session.last_event()
     below = min(session.first_event_id(session.now_tai_s - days * DAY_S), last.id if last else 0)
-    old = select(own.id).where(own.topic.in_(_BULKY_TOPICS), own.id < below).limit(_EVENTS_PER_COMMIT)
-    return session.connection.execute(delete(events).where(own.id.in_(old))).rowcount
+    old = select(columns.id).where(columns.topic.in_(_BULKY_TOPICS), columns.id < below).limit(_EVENTS_PER_COMMIT)
+    return session.connection.execute(delete(events).where(columns.id.in_(old))).rowcount

@@ -13,7 +13,7 @@ from observatory.store.session import Session
 from observatory.store.state import forget, recall, remember
 from skymodel.elements.element_set import ElementSet
 
-POOLED_PASSES = 64
+POOLED_PASSES = 64  # as many as one signature can hold
 _POOL_GROWTH = 1.1  # at which a family's members learn from it again
 
 
@@ -47,17 +47,18 @@ class Contribution:
 
 
 def signature_of(session: Session, norad_id: int) -> dict[str, Any] | None:
-    """As a signature file holds it."""
+    """Return the signature of `norad_id` as a signature file holds it, or None if it has none."""
     return session.connection.scalar(select(signatures.c.document).where(signatures.c.norad_id == norad_id)) or None
 
 
 def signature_versions(session: Session, norad_ids: Collection[int]) -> dict[int, int]:
-    """For those of these objects that have a signature, a number that changes whenever that does."""
+    """Return, for each of `norad_ids` that has a signature, a number that changes whenever that does."""
     rows = session.connection.execute(select(signatures.c.norad_id, signatures.c.version))
     return {row.norad_id: row.version for row in rows if row.norad_id in norad_ids}
 
 
 def progress_of(session: Session, norad_id: int) -> Progress:
+    """Return how far through the store the signature of `norad_id` has got."""
     columns = [signatures.c[name] for name in Progress.__dataclass_fields__]
     row = session.connection.execute(select(*columns).where(signatures.c.norad_id == norad_id)).first()
     return Progress(*row) if row else Progress()
@@ -66,9 +67,17 @@ def progress_of(session: Session, norad_id: int) -> Progress:
 def set_signature(
     session: Session, norad_id: int, document: dict[str, Any], progress: Progress, contribution: Contribution
 ) -> None:
-    is_own = signatures.c.norad_id == norad_id
-    version = session.connection.scalar(select(signatures.c.version).where(is_own)) or 0
-    session.connection.execute(delete(signatures).where(is_own))
+    """Store a signature in place of the object's earlier one.
+
+    Args:
+        norad_id: The object.
+        document: The signature, as its file holds it.
+        progress: What it accounts for.
+        contribution: What it shares with its family.
+    """
+    is_object = signatures.c.norad_id == norad_id
+    version = session.connection.scalar(select(signatures.c.version).where(is_object)) or 0
+    session.connection.execute(delete(signatures).where(is_object))
     row = {
         "norad_id": norad_id,
         "version": version + 1,
@@ -82,37 +91,43 @@ def set_signature(
 
 
 def replace_signature(session: Session, norad_id: int, document: dict[str, Any]) -> None:
-    """By the user. The object's stored measurements are then learned from again, on top of it."""
+    """Store a user's `document` as the signature of `norad_id`, and have its measurements learned on top."""
     set_signature(session, norad_id, document, Progress(progress_of(session, norad_id).uploads + 1), Contribution())
     ask_to_relearn(session, [norad_id])
 
 
 def ask_to_relearn(session: Session, norad_ids: Collection[int]) -> None:
-    """Their estimates are then behind, so they are made afresh even if no estimator is listening now."""
+    """Mark the estimates of `norad_ids` as behind, so that they are made afresh even if nobody listens now."""
     for norad_id in norad_ids:
         session.connection.execute(update(estimates).where(estimates.c.norad_id == norad_id).values(last_sequence=0))
         session.announce("relearn", {"norad_id": norad_id})
 
 
 def family_name(session: Session, elements: ElementSet) -> str | None:
-    """The one that the user chose, or else the one that the object's name and orbit suggest."""
+    """Return the family that the user chose for an object, or else the one that its `elements` suggest."""
     chosen = recall(session, f"families/{elements.norad_id}")
     return chosen["family"] if chosen else family_of(elements)
 
 
 def choose_family(session: Session, norad_id: int, family: str | None, is_automatic: bool = False) -> None:
-    """None is no family. What the object has learned from others is dropped."""
+    """Set an object's family, and drop what it has learned from others.
+
+    Args:
+        norad_id: The object.
+        family: Any name, or None for no family.
+        is_automatic: Whether to go back to the family that its name and orbit suggest, whatever `family` is.
+    """
     forget(session, f"families/{norad_id}")
     if not is_automatic:
         remember(session, f"families/{norad_id}", {"family": family})
     if document := signature_of(session, norad_id):
-        own = [entry for entry in document["passes"] if entry["norad_id"] == norad_id]
-        document = {**document, "norad_id": norad_id, "passes": own, "solutions": {}}
+        own_passes = [entry for entry in document["passes"] if entry["norad_id"] == norad_id]
+        document = {**document, "norad_id": norad_id, "passes": own_passes, "solutions": {}}
     replace_signature(session, norad_id, document or {})
 
 
 def family_count(session: Session, family: str, norad_id: int) -> int:
-    """How many passes the family's other members share."""
+    """Return how many passes the members of `family` other than `norad_id` share."""
     query = select(func.sum(signatures.c.shared_count))
     return int(
         session.connection.scalar(query.where(signatures.c.family == family, signatures.c.norad_id != norad_id)) or 0
@@ -120,7 +135,10 @@ def family_count(session: Session, family: str, norad_id: int) -> int:
 
 
 def family_passes(session: Session, family: str, norad_id: int) -> list[dict[str, Any]]:
-    """Of the other members: the latest of each in turn, and those seen most lately first."""
+    """Return the passes that the members of `family` other than `norad_id` share.
+
+    They are the latest of each member in turn, beginning with the members that were seen most lately.
+    """
     is_other = (signatures.c.family == family) & (signatures.c.norad_id != norad_id) & (signatures.c.shared_count > 0)
     query = select(signatures.c.shared).where(is_other).order_by(signatures.c.latest.desc()).limit(POOLED_PASSES)
     by_member = [shared[::-1] for shared in session.connection.scalars(query)]
@@ -128,7 +146,10 @@ def family_passes(session: Session, family: str, norad_id: int) -> list[dict[str
 
 
 def members_behind(session: Session, family: str) -> list[int]:
-    """Those that learned from the family while it had markedly less to teach, and are not yet due to learn again."""
+    """Return the members of `family` that learned from it while it had markedly less to teach.
+
+    Those that are already due to learn again are left out.
+    """
     query = select(
         signatures.c.norad_id, signatures.c.shared_count, signatures.c.family_count, estimates.c.last_sequence
     )
@@ -143,7 +164,11 @@ def members_behind(session: Session, family: str) -> list[int]:
 
 
 def objects_with_nearer_elements(session: Session, norad_id: int | None = None) -> set[int]:
-    """Those, or that one, for which a set has come that may place some learned pass better."""
+    """Return the objects for which a new element set may place some learned pass better.
+
+    Args:
+        norad_id: If given, only this object is considered.
+    """
     is_nearer = (
         (element_sets.c.norad_id == signatures.c.norad_id)
         & (element_sets.c.sequence > signatures.c.element_sequence)

@@ -9,24 +9,28 @@ from observatory.store.session import Session
 
 
 def begins_with(column: ColumnElement[str], prefix: str) -> ColumnElement[bool]:
-    """`prefix` ends in a slash, which a zero follows in ASCII. A range lets the index serve."""
+    """Return the SQL condition that `column` begins with `prefix`, which must end in a slash."""
+    # A range lets the index serve, as LIKE would not. In ASCII, a zero follows the slash.
     return (column >= prefix) & (column < f"{prefix[:-1]}0")
 
 
 def forget(session: Session, subject: str) -> None:
+    """Delete the document of `subject`, if there is one."""
     session.connection.execute(delete(state).where(state.c.subject == subject))
 
 
 def remember(session: Session, subject: str, document: dict[str, Any]) -> None:
+    """Store `document` under `subject`, in place of any earlier one."""
     forget(session, subject)
     session.connection.execute(insert(state), {"subject": subject, "document": document})
 
 
 def recall(session: Session, subject: str) -> dict[str, Any]:
+    """Return the document of `subject`, which is empty if there is none."""
     return session.connection.scalar(select(state.c.document).where(state.c.subject == subject)) or {}
 
 
 def recall_all(session: Session, prefix: str) -> dict[str, dict[str, Any]]:
-    """By what follows `prefix`, which ends in a slash."""
+    """Return the documents whose subjects begin with `prefix` and its final slash, by the rest of the subject."""
     rows = session.connection.execute(select(state).where(begins_with(state.c.subject, prefix)))
     return {row.subject.removeprefix(prefix): row.document for row in rows}
