@@ -1,14 +1,15 @@
-"""`task`, a client of a running observatory's API."""
+"""The `task` commands, which talk to a running observatory's API."""
 
-import uuid
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from observatory.cli.options import Json
 from observatory.cli.output import print_json, print_table
-from skymodel.errors import InputError
+
+if TYPE_CHECKING:
+    from observatory.client.client import Client
 
 task = typer.Typer(help="Submit, list and cancel the tasks of a running observatory.", no_args_is_help=True)
 _Url = Annotated[
@@ -28,33 +29,17 @@ _COLUMNS = {
 }
 
 
-def _ask(url: str | None, token: str | None, method: str, route: str, **request: Any) -> Any:
-    import httpx
+def _client(url: str | None, token: str | None) -> "Client":
+    """Return a client of the observatory at `url`, or else of the one that this folder configures."""
+    from observatory.client.client import Client
 
     if url is None:
         from observatory.config.file import CONFIG_NAME, ServiceConfig, read_config
 
-        service = read_config(Path(CONFIG_NAME)).service if Path(CONFIG_NAME).exists() else ServiceConfig()
+        config_path = Path(CONFIG_NAME)
+        service = read_config(config_path).service if config_path.exists() else ServiceConfig()
         url = service.url(service.port)
-    # The key makes it safe to ask again if the first answer is lost.
-    headers = {"Idempotency-Key": str(uuid.uuid4()), **({"Authorization": f"Bearer {token.strip()}"} if token else {})}
-    for tries_left in (1, 0):
-        try:
-            # A proxy named in the environment has no business with a telescope's token.
-            with httpx.Client(
-                headers=headers, timeout=120, trust_env=False, verify=httpx.create_ssl_context()
-            ) as client:
-                answer = client.request(method, f"{url.rstrip('/')}/api/v1/{route}", **request)
-            document = answer.json()
-            break
-        except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
-            if not tries_left:
-                raise InputError(
-                    f"{url}: no observatory answers ({error}); start `ravenwatch serve`, or give --url"
-                ) from None
-    if answer.is_error:
-        raise InputError(str(document.get("detail", answer.reason_phrase) if isinstance(document, dict) else document))
-    return document
+    return Client(url, token)
 
 
 def _show(tasks: list[dict[str, Any]], document: dict[str, Any], as_json: bool) -> None:
@@ -99,7 +84,6 @@ def add(
     from skymodel.files.text import read_text
 
     fields = {
-        "norad_id": object_id,
         "group": group and (group.split(",") if "," in group or group.isdigit() else group),
         "purpose": purpose,
         "longitudes_deg": longitudes_deg,
@@ -118,7 +102,7 @@ def add(
         "elements": elements and read_text(elements),
         "model": model and read_model(model).to_document(),
     }
-    added = _ask(url, token, "POST", "tasks", json={key: value for key, value in fields.items() if value is not None})
+    added = _client(url, token).submit(object_id, **fields)
     _show([added], added, as_json)
 
 
@@ -130,7 +114,7 @@ def list_tasks(
     as_json: Json = False,
 ) -> None:
     """Oldest first."""
-    listed = _ask(url, token, "GET", "tasks", params={"state": state} if state else {})
+    listed = _client(url, token).request("GET", "tasks", params={"state": state or None})
     _show(listed["tasks"], listed, as_json)
 
 
@@ -142,5 +126,5 @@ def cancel(
     as_json: Json = False,
 ) -> None:
     """A running task stops at once, and keeps its measurements."""
-    cancelled = _ask(url, token, "DELETE", f"tasks/{task_id}")
+    cancelled = _client(url, token).cancel(task_id)
     _show([cancelled], cancelled, as_json)

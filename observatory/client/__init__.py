@@ -1,0 +1,1 @@
+"""The Python side of the REST API, which `ravenwatch task` and `import ravenwatch` share."""
