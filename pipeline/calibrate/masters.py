@@ -1,7 +1,12 @@
-"""Master bias, dark and flat frames, built from the user's own."""
+"""Master bias, dark and flat frames, and the correction (light - dark) / flat.
+
+Masters are combined by a mean with min/max rejection. Unlike a median or a sigma-clipped mean, that can be accumulated
+with one frame in memory at a time.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -9,74 +14,113 @@ from scipy.ndimage import median_filter
 from pipeline.frames.frame import Frame, FrameInfo, FrameKind
 from skymodel.arrays import Array, robust_sigma
 
-_Size = tuple[int, int]
-_SAME_EXPOSURE = 0.1
-_HOT_SIGMAS = 10
-_DEAD_RESPONSE = 0.2
+_Size = tuple[int, int]  # width and height, in pixels
+# Without a bias a dark cannot be scaled, so it is used only if its exposure is within this fraction of the frame's.
+_EXPOSURE_TOLERANCE = 0.1
+# A pixel of a dark is hot if it is this far above its neighbours, which noise never is.
+_HOT_PIXEL_SIGMAS = 10
+# A pixel with less than this fraction of the median response is dead. Dividing by it would mostly amplify noise.
+_MIN_FLAT_RESPONSE = 0.2
 
 
 @dataclass
 class Calibration:
-    """Masters by sensor size, darks also by exposure and flats by filter. Bad pixels are NaN in them."""
+    """A set of master frames, each float32 of shape (height, width), with NaN at its bad pixels.
+
+    Attributes:
+        biases: Master biases in ADU, by size (width, height).
+        darks: Master darks in ADU, which include the bias, by size and exposure time in seconds.
+        flats: Master flats with a median of about one, by size and filter name. One with no name suits any filter.
+    """
 
     biases: dict[_Size, Array] = field(default_factory=dict)
     darks: dict[tuple[_Size, float], Array] = field(default_factory=dict)
     flats: dict[tuple[_Size, str | None], Array] = field(default_factory=dict)
 
     def apply(self, frame: Frame) -> tuple[Array, tuple[str, ...]]:
-        """The corrected pixels, and the names of the masters that fitted this frame."""
+        """Correct a frame with whichever masters suit it.
+
+        Returns:
+            The corrected pixels, and which masters were used, of `bias`, `dark` and `flat`.
+        """
         info = frame.info
-        pixels = frame.pixels
         offset, applied = self.offset(info)
-        flat = self.flats.get((_size(info), info.filter_name), self.flats.get((_size(info), None)))
-        if offset is not None:
-            pixels = pixels - offset
         # Dividing a frame that still has its bias would print the flat's pattern into it.
-        if flat is not None and offset is not None:
-            pixels = pixels / flat
-            applied = (*applied, "flat")
-        return pixels, applied
+        if offset is None:
+            return frame.pixels, applied
+        pixels = frame.pixels - offset
+
+        flat_for_any_filter = self.flats.get((_size(info), None))
+        flat = self.flats.get((_size(info), info.filter_name), flat_for_any_filter)
+        if flat is None:
+            return pixels, applied
+        return pixels / flat, (*applied, "flat")
 
     def offset(self, info: FrameInfo) -> tuple[Array | None, tuple[str, ...]]:
-        """What the sensor gives without light: a dark of this exposure, else the bias with a dark scaled."""
+        """Model what the sensor gives without light, for a frame of the size and exposure time in `info`.
+
+        Returns:
+            The offset in ADU, and the masters that it is made of. It is a dark of the same exposure, or else the bias
+            with the nearest dark's current scaled, or else the bias alone, or else None.
+        """
         size = _size(info)
-        bias = self.biases.get(_size(info))
-        exposures_s = [exposure_s for dark_size, exposure_s in self.darks if dark_size == size]
-        if exposures_s and (wanted_s := info.exposure_s):
-            nearest_s = min(exposures_s, key=lambda exposure_s: abs(np.log(exposure_s / wanted_s)))
+        bias = self.biases.get(size)
+        exposure_s = info.exposure_s
+        dark_exposures_s = [dark_s for dark_size, dark_s in self.darks if dark_size == size]
+        if dark_exposures_s and exposure_s:
+            nearest_s = min(dark_exposures_s, key=lambda dark_s: abs(np.log(dark_s / exposure_s)))
             dark = self.darks[size, nearest_s]
-            if abs(nearest_s / wanted_s - 1) <= (0 if bias is not None else _SAME_EXPOSURE):
+            tolerance = _EXPOSURE_TOLERANCE if bias is None else 0
+            if abs(nearest_s / exposure_s - 1) <= tolerance:
                 return dark, ("dark",)
             if bias is not None:
-                return bias + (dark - bias) * np.float32(wanted_s / nearest_s), ("bias", "dark")
-        return bias, () if bias is None else ("bias",)
+                return bias + (dark - bias) * np.float32(exposure_s / nearest_s), ("bias", "dark")
+        if bias is None:
+            return None, ()
+        return bias, ("bias",)
+
+
+class _MasterKey(NamedTuple):
+    """What the frames of one master have in common. Only a dark has an exposure time, and only a flat a filter."""
+
+    kind: FrameKind
+    size: _Size
+    exposure_s: float
+    filter_name: str | None
 
 
 def build_calibration(infos: Iterable[FrameInfo], load: Callable[[FrameInfo], Array | None]) -> Calibration:
-    """`load` gives a frame's pixels, or None if it cannot. Only one frame is in memory at a time."""
-    groups: dict[tuple[FrameKind, _Size, float, str | None], list[FrameInfo]] = {}
+    """Combine calibration frames into masters.
+
+    Args:
+        infos: The frames' headers. Light frames among them are ignored.
+        load: Gives a frame's pixels, or None if it cannot. Only one frame is in memory at a time.
+    """
+    groups: dict[_MasterKey, list[FrameInfo]] = {}
     for info in infos:
-        exposure_s = round(info.exposure_s or 0.0, 4) if info.kind == "dark" else 0.0
-        kind = "bias" if info.kind == "dark" and not exposure_s else info.kind
-        filter_name = info.filter_name if kind == "flat" else None
-        groups.setdefault((kind, _size(info), exposure_s, filter_name), []).append(info)
+        groups.setdefault(_master_key(info), []).append(info)
     calibration = Calibration()
 
     def frames(members: list[FrameInfo]) -> Iterator[Array]:
         for info in members:
-            if (pixels := load(info)) is not None:
-                yield _response(pixels, info, calibration) if info.kind == "flat" else pixels
+            pixels = load(info)
+            if pixels is not None:
+                yield _normalised_flat(pixels, info, calibration) if info.kind == "flat" else pixels
 
-    # By name the kinds sort as bias, dark, flat: the order in which they need each other.
-    for (kind, size, exposure_s, filter_name), members in sorted(groups.items(), key=lambda item: item[0][0]):
-        if kind == "light" or (master := _combine(frames(members))) is None:
+    # By name the kinds sort as bias, dark, flat, so a flat's offset is ready when it is needed.
+    for key in sorted(groups, key=lambda key: key.kind):
+        if key.kind == "light":
             continue
-        if kind == "bias":
-            calibration.biases[size] = master
-        elif kind == "dark":
-            calibration.darks[size, exposure_s] = _without_hot_pixels(master)
+        master = _minmax_mean(frames(groups[key]))
+        if master is None:
+            continue
+        if key.kind == "bias":
+            calibration.biases[key.size] = master
+        elif key.kind == "dark":
+            calibration.darks[key.size, key.exposure_s] = _without_hot_pixels(master)
         else:
-            calibration.flats[size, filter_name] = np.where(master > _DEAD_RESPONSE, master, np.float32(np.nan))
+            is_alive = master > _MIN_FLAT_RESPONSE
+            calibration.flats[key.size, key.filter_name] = np.where(is_alive, master, np.float32(np.nan))
     return calibration
 
 
@@ -84,19 +128,29 @@ def _size(info: FrameInfo) -> _Size:
     return info.width_px, info.height_px
 
 
-def _response(pixels: Array, info: FrameInfo, calibration: Calibration) -> Array:
-    """A flat's light, as a share of the median; a colour sensor's four lattices each have their own median."""
+def _master_key(info: FrameInfo) -> _MasterKey:
+    if info.kind == "dark":
+        exposure_s = round(info.exposure_s or 0.0, 4)
+        return _MasterKey("dark" if exposure_s else "bias", _size(info), exposure_s, None)
+    return _MasterKey(info.kind, _size(info), 0.0, info.filter_name if info.kind == "flat" else None)
+
+
+def _normalised_flat(pixels: Array, info: FrameInfo, calibration: Calibration) -> Array:
+    """Subtract a flat's offset and divide by its median. Each lattice of a Bayer mosaic has its own median."""
     offset, _ = calibration.offset(info)
-    light = pixels.copy() if offset is None else pixels - offset
-    step = 2 if info.is_bayer else 1
-    for lattice in (light[row::step, column::step] for row in range(step) for column in range(step)):
-        lattice /= max(float(np.nanmedian(lattice[::3, ::3])), 1e-6)
-    return light
+    response = pixels.copy() if offset is None else pixels - offset
+    period = 2 if info.is_bayer else 1
+    for row in range(period):
+        for column in range(period):
+            lattice = response[row::period, column::period]
+            lattice /= max(float(np.nanmedian(lattice[::3, ::3])), 1e-6)
+    return response
 
 
-def _combine(frames: Iterator[Array]) -> Array | None:
-    """The mean without each pixel's extremes, which are where cosmic rays and twilight stars are."""
-    if (first := next(frames, None)) is None:
+def _minmax_mean(frames: Iterator[Array]) -> Array | None:
+    """Average frames without each pixel's extremes, where cosmic rays and twilight stars are. None if there is none."""
+    first = next(frames, None)
+    if first is None:
         return None
     total = first.astype(np.float64)
     lowest = first.copy()
@@ -107,12 +161,16 @@ def _combine(frames: Iterator[Array]) -> Array | None:
         np.minimum(lowest, pixels, out=lowest)
         np.maximum(highest, pixels, out=highest)
         count += 1
-    return np.asarray((total / count if count < 3 else (total - lowest - highest) / (count - 2)), np.float32)
+    if count < 3:
+        return np.asarray(total / count, np.float32)
+    return np.asarray((total - lowest - highest) / (count - 2), np.float32)
 
 
 def _without_hot_pixels(dark: Array) -> Array:
-    """A hot pixel's level flickers, so subtracting it is not enough."""
+    """Mark a dark's hot pixels as NaN. Their levels flicker, so subtracting them is not enough."""
     excess = np.nan_to_num(dark - median_filter(dark, 3))
     sample = excess[::3, ::3]
-    limit = _HOT_SIGMAS * max(robust_sigma(sample), float(np.mean(np.abs(np.clip(sample, -1, 1)))))
-    return np.where(excess > limit, np.float32(np.nan), dark)
+    # In a quiet dark most pixels may equal their median exactly, which would make the robust sigma zero.
+    min_noise = float(np.mean(np.abs(np.clip(sample, -1, 1))))
+    threshold = _HOT_PIXEL_SIGMAS * max(robust_sigma(sample), min_noise)
+    return np.where(excess > threshold, np.float32(np.nan), dark)

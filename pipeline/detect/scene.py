@@ -1,4 +1,7 @@
-"""A frame with its sky, banding and hot pixels taken out, and its noise measured."""
+"""Background subtraction: a frame without its sky, banding and hot pixels, and with its noise measured.
+
+The sky and noise maps are Source Extractor's (`sep.Background`), made from a subsample of the pixels for speed.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,116 +12,188 @@ import sep
 from pipeline.detect.pixel_passes import convolve, level_and_mend, subtract_sky
 from pipeline.detect.sources import nearest_pixels
 from pipeline.frames.buffers import empty_image
-from pipeline.frames.frame import Frame
+from pipeline.frames.frame import Frame, FrameInfo
 from skymodel.arrays import Array, robust_sigma
 
+# The side of a background mesh, in subsampled pixels. A finer mesh follows gradients better, but absorbs more light.
 _MESH_SAMPLES = 32
-_SATURATION_MARGIN = 0.95
-_BAND_SIGMAS = 3.0
+# A sensor stops being linear a little before it is full, so pixels count as saturated from this fraction on.
+_SATURATION_FRACTION = 0.95
+# A row's or column's mean is subtracted only if it is this significant; otherwise that would just add noise.
+_BANDING_SIGMAS = 3.0
+# Only pixels this near to the sky enter that mean, so that stars and streaks survive it.
 _INLIER_SIGMAS = 2.5
-_SPIKE_SIGMAS = 7.0
+# A line with a smaller fraction of such pixels is offset by more than they can show, and its median is used.
+_MIN_INLIER_FRACTION = 0.6
+# A pixel this far from the sky is not noise, and is tested for being hot or cold.
+_BAD_PIXEL_SIGMAS = 7.0
+# A pixel and its four neighbours, as offsets x + iy.
+_CROSS_PX = np.array([0, 1, -1, 1j, -1j])
 
 
 @dataclass(frozen=True)
 class Scene:
-    """`residual` is light above the sky. `coarse_noise` is the noise of every `step`-th pixel."""
+    """A sky-subtracted frame with its noise model, ready for detection and photometry.
+
+    Attributes:
+        residual: The light above the sky in ADU, as float32 of shape (height, width). It holds no NaN.
+        coarse_noise: The one-sigma noise of a pixel in ADU, at every `step_px`-th pixel of every `step_px`-th row.
+        step_px: The spacing of `coarse_noise`.
+        raw: The pixels before calibration, with NaN where there are no data, shape (height, width).
+        saturation_adu: The raw value from which a pixel counts as saturated. It is infinite if unknown.
+        gain_e_adu: Electrons per ADU, from the header or estimated.
+    """
 
     residual: Array
     coarse_noise: Array
-    step: int
+    step_px: int
     raw: Array
     saturation_adu: float
     gain_e_adu: float
 
     @property
     def noise(self) -> float:
-        return float(np.median(self.coarse_noise[::16, ::16]))
+        """The typical one-sigma noise of a pixel, in ADU."""
+        return _sampled_median(self.coarse_noise)
 
     def noise_at(self, positions_px: Array | complex) -> Array:
-        return nearest_pixels(self.coarse_noise, np.asarray(positions_px) / self.step).astype(float)
+        """Return the one-sigma noise of a pixel, in ADU, at each position (x + iy)."""
+        return nearest_pixels(self.coarse_noise, np.asarray(positions_px) / self.step_px).astype(float)
 
     def is_saturated(self, positions_px: Array, trail_px: complex = 0j) -> Array:
-        """For each source, whether any pixel along its ridge is at the sensor's ceiling."""
+        """Say, for each source, whether any pixel on or next to its centre line is saturated.
+
+        Args:
+            positions_px: The sources' midpoints, x + iy, shape (n,).
+            trail_px: The trail vector that they share. Zero is a point.
+        """
         along_px = np.linspace(-0.5, 0.5, int(abs(trail_px)) + 1) * trail_px
-        offsets_px = (along_px[:, None] + np.array([0, 1, -1, 1j, -1j])).ravel()
-        return np.asarray(
-            (nearest_pixels(self.raw, positions_px[:, None] + offsets_px) >= self.saturation_adu).any(axis=1)
-        )
+        offsets_px = (along_px[:, None] + _CROSS_PX).ravel()
+        raw_adu = nearest_pixels(self.raw, positions_px[:, None] + offsets_px)
+        return np.asarray((raw_adu >= self.saturation_adu).any(axis=1))
 
 
 def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
+    """Subtract a frame's sky and banding, repair its bad pixels, and measure its noise.
+
+    Args:
+        frame: The frame as it was read, whose pixels show what is saturated.
+        calibrated: Its pixels after any bias, dark and flat correction, shape (height, width). They are not changed.
+    """
     info = frame.info
     pixels = _without_padding(calibrated)
-    known = frame.pixels if pixels is calibrated else np.where(np.isnan(pixels), pixels, frame.pixels)
-    pixels = _without_colour_offsets(pixels) if info.is_bayer else pixels
-    step = 1 if min(pixels.shape) < 256 else 2 if pixels.size < 1e6 else 3 if pixels.size < 3e6 else 5
-    sky, noise = _sky_and_noise(pixels, step)
-    typical_noise = float(np.median(noise[::16, ::16]))
+    raw = frame.pixels if pixels is calibrated else np.where(np.isnan(pixels), pixels, frame.pixels)
+    if info.is_bayer:
+        pixels = _without_colour_offsets(pixels)
+
+    step_px = _sampling_step_px(pixels)
+    coarse_sky, coarse_noise = _sky_and_noise(pixels, step_px)
+    noise = _sampled_median(coarse_noise)
     residual = empty_image(pixels.shape)
-    sums, counts = subtract_sky(pixels, sky, step, np.float32(_INLIER_SIGMAS * typical_noise), residual)
-    offsets = _band_offsets(residual, sums, counts, typical_noise)
-    level_and_mend(residual, offsets, np.float32(_SPIKE_SIGMAS * typical_noise), np.float32(typical_noise))
+    sums, counts = subtract_sky(pixels, coarse_sky, step_px, np.float32(_INLIER_SIGMAS * noise), residual)
+
+    offsets = _banding_offsets(residual, sums, counts, noise)
+    level_and_mend(residual, offsets, np.float32(_BAD_PIXEL_SIGMAS * noise), np.float32(noise))
     if info.is_bayer:
         # This filter gives (R + 2G + B) / 4 at every pixel, whichever colour that pixel has.
         residual = convolve(residual, np.array([0.25, 0.5, 0.25]))
-    saturation_adu = _SATURATION_MARGIN * (info.saturation_adu or _apparent_ceiling_adu(frame.pixels))
-    # With no gain stated, it is at most what makes the sky's shot noise all of the noise.
-    sky_adu = float(np.median(sky[::16, ::16]))
-    gain_e_adu = info.gain_e_adu or (min(sky_adu / typical_noise**2, 1.0) if sky_adu > typical_noise else 1.0)
-    if not info.gain_e_adu and typical_noise < 0.1:
-        gain_e_adu = 10 / typical_noise  # pixels scaled to 0..1
-    return Scene(residual, noise, step, known, saturation_adu, gain_e_adu)
+
+    saturation_adu = _SATURATION_FRACTION * (info.saturation_adu or _apparent_saturation_adu(frame.pixels))
+    gain_e_adu = _gain_e_adu(info, _sampled_median(coarse_sky), noise)
+    return Scene(residual, coarse_noise, step_px, raw, saturation_adu, gain_e_adu)
+
+
+def _sampled_median(smooth_map: Array) -> float:
+    return float(np.median(smooth_map[::16, ::16]))
+
+
+def _sampling_step_px(pixels: Array) -> int:
+    """Choose how sparsely to sample the sky. A larger frame can spare more of its pixels."""
+    if min(pixels.shape) < 256:
+        return 1
+    if pixels.size < 1e6:
+        return 2
+    return 3 if pixels.size < 3e6 else 5
+
+
+def _gain_e_adu(info: FrameInfo, sky_adu: float, noise_adu: float) -> float:
+    """Return the header's gain, or a cautious estimate of it."""
+    if info.gain_e_adu:
+        return info.gain_e_adu
+    if noise_adu < 0.1:
+        return 10 / noise_adu  # the pixels are scaled to 0..1, and their noise is taken for ten electrons
+    # The gain is at most what makes the sky's shot noise all of the noise.
+    return min(sky_adu / noise_adu**2, 1.0) if sky_adu > noise_adu else 1.0
 
 
 def _without_padding(pixels: Array) -> Array:
-    """Programs that align or crop frames fill the gaps with zeros, which are far below any sky."""
+    """Turn padding into NaN, or return the same array if there is none.
+
+    Programs that align or crop frames fill the gaps with zeros, which are far below any sky.
+    """
     sample = pixels[:: len(pixels) // 60 + 1, :: pixels.shape[1] // 60 + 1]
-    lit = sample[np.isfinite(sample) & (sample != 0)]
-    if (sample == 0).mean() < 0.005 or len(lit) < 100 or np.median(lit) < 5 * robust_sigma(lit):
+    nonzero = sample[np.isfinite(sample) & (sample != 0)]
+    has_few_zeros = (sample == 0).mean() < 0.005
+    # Where the sky itself is near zero, a zero is a true value.
+    if has_few_zeros or len(nonzero) < 100 or np.median(nonzero) < 5 * robust_sigma(nonzero):
         return pixels
     return np.where(pixels == 0, np.float32(np.nan), pixels)
 
 
 def _without_colour_offsets(pixels: Array) -> Array:
-    level = pixels.copy()
-    lattices = [level[row::2, column::2] for row in (0, 1) for column in (0, 1)]
+    """Bring the four lattices of a Bayer mosaic to one sky level, so that the pattern does not count as noise."""
+    levelled = pixels.copy()
+    lattices = [levelled[row::2, column::2] for row in (0, 1) for column in (0, 1)]
     medians = np.array([np.nanmedian(lattice[::3, ::3]) for lattice in lattices])
     for lattice, offset in zip(lattices, medians - medians.mean(), strict=True):
         lattice -= offset
-    return level
+    return levelled
 
 
-def _sky_and_noise(pixels: Array, step: int) -> tuple[Array, Array]:
-    sample = np.array(pixels[::step, ::step], np.float32, order="C")
-    missing = ~np.isfinite(sample)
-    sample[missing] = 0
-    mask = missing if missing.any() and not missing.all() else None
-    model = sep.Background(sample, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
-    sky = model.back()
+def _sky_and_noise(pixels: Array, step_px: int) -> tuple[Array, Array]:
+    """Map the sky level and the noise of a pixel, in ADU, at every `step_px`-th pixel."""
+    sample = np.array(pixels[::step_px, ::step_px], np.float32, order="C")
+    is_missing = ~np.isfinite(sample)
+    sample[is_missing] = 0
+    mask = is_missing if is_missing.any() and not is_missing.all() else None
+    background = sep.Background(sample, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
+    sky = background.back()
+
     # A gradient across a mesh counts as noise there, so under a steep sky the noise is measured again without it.
-    if np.ptp(sky[::8, ::8]) > model.globalrms:
-        model = sep.Background(sample - sky, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
-    floor = max(0.5 * model.globalrms, 1e-6 * abs(float(sky[0, 0])), 1e-12)
-    return sky, np.fmax(model.rms(), np.float32(floor))
+    if np.ptp(sky[::8, ::8]) > background.globalrms:
+        background = sep.Background(sample - sky, mask=mask, bw=_MESH_SAMPLES, bh=_MESH_SAMPLES)
+    # A saturated or blank region has no scatter, and would make anything in it significant.
+    min_noise = max(0.5 * background.globalrms, 1e-6 * abs(float(sky[0, 0])), 1e-12)
+    return sky, np.fmax(background.rms(), np.float32(min_noise))
 
 
-def _apparent_ceiling_adu(pixels: Array) -> float:
-    """A converter's limit shows as several pixels sharing the highest value, or as a value just below 2^n."""
-    row_highs = np.fmax.reduce(pixels, axis=1)
-    highest = float(np.fmax.reduce(row_highs))
+def _apparent_saturation_adu(pixels: Array) -> float:
+    """Infer the saturation level from the pixels, or return infinity if none seems to reach it.
+
+    A converter's limit shows as several pixels sharing the highest value, or as a value just below a power of two.
+    """
+    row_maxima = np.fmax.reduce(pixels, axis=1)
+    highest = float(np.fmax.reduce(row_maxima))
     if not 0 < highest < math.inf:
         return math.inf
     is_full_scale = highest > 4000 and 0.995 < highest / 2 ** math.ceil(math.log2(highest)) <= 1
-    return highest if is_full_scale or np.count_nonzero(pixels[row_highs == highest] == highest) >= 4 else math.inf
+    if is_full_scale or np.count_nonzero(pixels[row_maxima == highest] == highest) >= 4:
+        return highest
+    return math.inf
 
 
-def _band_offsets(residual: Array, sums: Array, counts: Array, noise: float) -> Array:
-    """Bad columns and read-out banding. Bright pixels are left out of each line's mean, so streaks survive."""
+def _banding_offsets(residual: Array, sums: Array, counts: Array, noise: float) -> Array:
+    """Estimate the offset of each column and then each row, from bad columns and read-out banding.
+
+    `sums` and `counts` are those of each line's inliers, as `subtract_sky` returns them.
+    """
     height, width = residual.shape
     offsets = sums / np.maximum(counts, 1)
-    offsets[np.abs(offsets) * np.sqrt(counts) < _BAND_SIGMAS * noise] = 0
-    # Where few pixels are near zero, the line is offset by more than the inlier limit.
-    for line in np.flatnonzero(counts < 0.6 * np.repeat([height, width], [width, height])):
+    offsets[np.abs(offsets) * np.sqrt(counts) < _BANDING_SIGMAS * noise] = 0
+
+    line_lengths = np.repeat([height, width], [width, height])
+    for line in np.flatnonzero(counts < _MIN_INLIER_FRACTION * line_lengths):
         values = residual[:, line] if line < width else residual[line - width]
-        offsets[line] = np.median(values[np.isfinite(values)]) if np.isfinite(values).any() else 0
+        finite = values[np.isfinite(values)]
+        offsets[line] = np.median(finite) if len(finite) else 0
     return offsets.astype(np.float32)

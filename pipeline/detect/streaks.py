@@ -1,70 +1,128 @@
-"""Streaks: objects that crossed the field during the exposure."""
+"""The streak search, for objects that crossed the field during the exposure.
+
+The method is a Radon search followed by a fit. `find_streaks` takes these steps:
+
+1. Bin the sky-subtracted frame to about one pixel per FWHM, scale it to unit noise, clip it, and mask the stars.
+2. Propose line segments with a fast Radon transform (`radon`).
+3. At full resolution, fit each segment's extent, centre line and two ends (`streak_fit`).
+4. Reject rows of stars, galaxies, diffraction spikes and sensor faults (`streak_vetting`, called by the fit).
+"""
 
 import numpy as np
 
-from pipeline.detect.peaks import Peaks, PointMap
+from pipeline.detect.peaks import MatchedFilterMap, Peaks
 from pipeline.detect.radon import line_candidates
-from pipeline.detect.sources import Detection, StarShape, distance_to_segments_px
+from pipeline.detect.sources import WING_RADIUS_EXPONENT, Detection, StarShape, distance_to_segments_px
 from pipeline.detect.streak_fit import fit_streak
 from skymodel.arrays import Array, kernel, robust_sigma
 
+# A bin is about one FWHM wide, so that a line of single bins holds most of a streak's light.
+_BIN_SIGMAS = 2.4
+# A frame with fewer bins than this on a side is too small to search.
+_MIN_SIDE_BINS = 16
+# Clipping keeps a few bright pixels from lifting every line that passes through them.
 _CLIP_SIGMAS = 3.0
-_MOST_FAILURES = 30
-_MOST_STREAKS = 12
+# These two bound the time spent on one frame. Candidates come strongest first, so it is the weakest that are lost.
+_MAX_REJECTED_LINES = 30
+_MAX_STREAKS = 12
+# Two segments are compared at this many points along one of them.
+_SEGMENT_SAMPLES = 9
+# A position within this many Gaussian widths of a streak's centre line is in its light.
+_ON_STREAK_SIGMAS = 4
+# A fit with more than this fraction of its length on an earlier streak is that streak again.
+_MAX_OVERLAP_FRACTION = 0.4
 
 
-def find_streaks(points: PointMap, shape: StarShape, stars: Peaks) -> list[Detection]:
-    """`stars` are the peaks shaped like stars. Trailed ones must be out of the scene already."""
-    image = points.scene.residual
-    bin_px = max(2, round(2.4 * shape.sigma_px))
-    if min(image.shape) < 16 * bin_px:
+def find_streaks(filtered: MatchedFilterMap, shape: StarShape, stars: Peaks) -> list[Detection]:
+    """Find the streaks in a frame.
+
+    Args:
+        filtered: The frame with its measured noise. Long star trails must already be subtracted from its scene.
+        shape: The stars' PSF, which sets the width that a streak should have.
+        stars: The peaks that are shaped like stars. They are masked in the search and allowed for in the fit.
+
+    Returns:
+        One detection for each streak, positioned at its midpoint.
+    """
+    bin_px = max(2, round(_BIN_SIGMAS * shape.sigma_px))
+    if min(filtered.scene.residual.shape) < _MIN_SIDE_BINS * bin_px:
         return []
-    binned = _binned(image, bin_px)
-    binned /= points.scene.noise_at(bin_px * (np.arange(binned.shape[1]) + 1j * np.arange(len(binned))[:, None]))
-    sample = binned[::3, ::3]
-    binned = np.clip(
-        (binned - np.median(sample)) / max(robust_sigma(sample), 0.5 * bin_px), -_CLIP_SIGMAS, _CLIP_SIGMAS
-    )
-    # Real wings fall off as a power of the radius, far more slowly than a Gaussian.
-    radii_px = shape.sigma_px * 1.3 * stars.snr**0.22
-    _blank_discs(binned, (stars.positions_px - (bin_px - 1) / 2 * (1 + 1j)) / bin_px, radii_px / bin_px + 0.3)
-    found: list[Detection] = []
-    tried: list[tuple[complex, complex]] = []
-    for candidate in line_candidates(binned):
-        ends_px = np.array([candidate.start_px, candidate.end_px]) * bin_px + (bin_px - 1) / 2 * (1 + 1j)
-        samples_px = np.linspace(ends_px[0], ends_px[1], 9)
-        on_streak = (distance_to_segments_px(samples_px, s.position_px, s.trail_px).min() < 3 * bin_px for s in found)
-        on_failure = (np.median(distance_to_segments_px(samples_px, *line)) < 2 * bin_px for line in tried)
-        if any(on_streak) or any(on_failure):
+    search_image = _search_image(filtered, shape, stars, bin_px)
+
+    streaks: list[Detection] = []
+    rejected: list[tuple[complex, complex]] = []  # the midpoint and the end-to-end vector of each line
+    for candidate in line_candidates(search_image):
+        ends_px = np.array([candidate.start_px, candidate.end_px]) * bin_px + _first_bin_centre_px(bin_px)
+        if _is_already_fitted(ends_px, streaks, rejected, bin_px):
             continue
-        streak = fit_streak(points, shape, stars, complex(ends_px[0]), complex(ends_px[1]))
-        if streak is None or any(_overlaps(streak, other) for other in found):
-            tried.append((complex(ends_px.mean()), complex(ends_px[1] - ends_px[0])))
+
+        streak = fit_streak(filtered, shape, stars, complex(ends_px[0]), complex(ends_px[1]))
+        if streak is None or any(_overlaps(streak, other) for other in streaks):
+            rejected.append((complex(ends_px.mean()), complex(ends_px[1] - ends_px[0])))
         else:
-            found.append(streak)
-        if len(tried) == _MOST_FAILURES or len(found) == _MOST_STREAKS:
+            streaks.append(streak)
+        if len(rejected) == _MAX_REJECTED_LINES or len(streaks) == _MAX_STREAKS:
             break
-    return found
+    return streaks
 
 
 def lies_on(positions_px: Array, streak: Detection) -> Array:
-    return np.asarray(
-        distance_to_segments_px(positions_px, streak.position_px, streak.trail_px) < 4 * streak.width_sigma_px
-    )
+    """Say, for each of `positions_px` (x + iy), whether it is in the light of `streak`."""
+    distance_px = distance_to_segments_px(positions_px, streak.position_px, streak.trail_px)
+    return np.asarray(distance_px < _ON_STREAK_SIGMAS * streak.width_sigma_px)
+
+
+def _search_image(filtered: MatchedFilterMap, shape: StarShape, stars: Peaks, bin_px: int) -> Array:
+    """Make the input of the Radon transform: binned, of zero mean and unit noise, clipped, and with no stars."""
+    binned = _binned(filtered.scene.residual, bin_px)
+    bin_corners_px = bin_px * (np.arange(binned.shape[1]) + 1j * np.arange(len(binned))[:, None])
+    binned /= filtered.scene.noise_at(bin_corners_px)
+
+    # White noise would now be `bin_px` in each bin. It is measured, since neighbouring pixels may be correlated.
+    sample = binned[::3, ::3]
+    bin_noise = max(robust_sigma(sample), 0.5 * bin_px)
+    binned = np.clip((binned - np.median(sample)) / bin_noise, -_CLIP_SIGMAS, _CLIP_SIGMAS)
+
+    star_radii_px = shape.sigma_px * 1.3 * stars.snr**WING_RADIUS_EXPONENT
+    star_centres_bins = (stars.positions_px - _first_bin_centre_px(bin_px)) / bin_px
+    _mask_discs(binned, star_centres_bins, star_radii_px / bin_px + 0.3)
+    return np.asarray(binned)
+
+
+def _first_bin_centre_px(bin_px: int) -> complex:
+    """Return where the origin of the binned image lies in the full frame."""
+    return (bin_px - 1) / 2 * (1 + 1j)
+
+
+def _is_already_fitted(
+    ends_px: Array, streaks: list[Detection], rejected: list[tuple[complex, complex]], bin_px: int
+) -> bool:
+    """Say whether a candidate touches a streak already found, or mostly runs along a line already rejected."""
+    samples_px = np.linspace(ends_px[0], ends_px[1], _SEGMENT_SAMPLES)
+    for streak in streaks:
+        if distance_to_segments_px(samples_px, streak.position_px, streak.trail_px).min() < 3 * bin_px:
+            return True
+    for midpoint_px, trail_px in rejected:
+        if np.median(distance_to_segments_px(samples_px, midpoint_px, trail_px)) < 2 * bin_px:
+            return True
+    return False
 
 
 def _overlaps(first: Detection, second: Detection) -> bool:
-    return bool(lies_on(first.position_px + np.linspace(-0.5, 0.5, 9) * first.trail_px, second).mean() > 0.4)
+    samples_px = first.position_px + np.linspace(-0.5, 0.5, _SEGMENT_SAMPLES) * first.trail_px
+    return bool(lies_on(samples_px, second).mean() > _MAX_OVERLAP_FRACTION)
 
 
 def _binned(image: Array, bin_px: int) -> Array:
+    """Sum the image in squares of `bin_px` on a side, dropping the rows and columns that are left over."""
     height, width = (size // bin_px * bin_px for size in image.shape)
-    rows = image[:height, :width].reshape(-1, bin_px, width).sum(axis=1)
-    return np.asarray(sum(rows[:, offset::bin_px] for offset in range(bin_px)))
+    row_sums = image[:height, :width].reshape(-1, bin_px, width).sum(axis=1)
+    return np.asarray(sum(row_sums[:, offset::bin_px] for offset in range(bin_px)))
 
 
 @kernel
-def _blank_discs(image: Array, centres: Array, radii: Array) -> None:
+def _mask_discs(image: Array, centres: Array, radii: Array) -> None:
+    """Set the image to zero, in place, within each radius of each centre (x + iy)."""
     for index in range(len(centres)):
         x = centres[index].real
         y = centres[index].imag

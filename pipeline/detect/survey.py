@@ -1,109 +1,216 @@
-"""Everything in one frame. The stars' own shape tells which kind of frame it is."""
+"""Source extraction for a whole frame. The shape of its stars decides which searches are run.
+
+- Among round stars, the matched filter's peaks are the sources, and the frame is searched for streaks.
+- Among slightly trailed stars, the sources are fitted as trails, and the frame is searched for streaks.
+- Among long trails, the telescope was following something. The frame is searched for point sources, and for streaks
+  only if there is a sign of one.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from pipeline.detect.peaks import Peaks, PointMap, measure_peaks, peak_positions, point_map
+from pipeline.detect.peaks import MatchedFilterMap, Peaks, matched_filter, measure_peaks, peak_positions
 from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection, Sources, StarShape, as_xy
-from pipeline.detect.star_shape import agreed_shape, find_star_shape
+from pipeline.detect.star_shape import consensus_shape, find_star_shape
 from pipeline.detect.streaks import find_streaks, lies_on
-from pipeline.detect.tracked_points import point_candidates, points_among
+from pipeline.detect.tracked_points import point_candidates, points_among_trails
 from pipeline.detect.trail_model import fit_trails, taken_out
-from pipeline.detect.trailed_stars import find_trailed_stars, keep_apart
+from pipeline.detect.trailed_stars import find_trailed_stars, one_peak_per_trail
 from skymodel.arrays import Array
 
-_STARS_FOR_SOLVING = 40
-_STARS_FOR_LINKING = 600
-_MOST_SHORT_STREAKS = 40
+# Fitting long trails is costly, and this many are enough for a plate solution and a zero point.
+_MAX_STARS_FOR_SOLVING = 40
+# Among short trails a faint mover may be any of the sources, so many more are kept.
+_MAX_STARS_FOR_LINKING = 600
+# This bounds the number of elongated peaks that get a fit with a free shape.
+_MAX_SHORT_STREAKS = 40
+# Trails within this angle, about 3.4 degrees, count as parallel.
 _PARALLEL_RAD = 0.06
+# So many parallel streaks are likelier to be stars than satellites, unless round stars outnumber them.
+_MIN_PARALLEL_STREAKS = 3
+# The last frame's shape is checked on this many trails, of which the quorum must agree.
+_SHAPE_CHECK_STARS = 6
+_SHAPE_CHECK_QUORUM = 4
+# A peak is starlike if its ellipticity is within this of the stars', on a scale where a ridge has 1.
+_MAX_STARLIKE_ELLIPTICITY = 0.5
 
 
 @dataclass(frozen=True)
-class Survey:
-    """`sources` are the stars, and with them anything moving that looks like one."""
+class Extraction:
+    """Everything that was detected in one frame.
 
-    points: PointMap
+    Attributes:
+        filtered: The frame, filtered for point sources.
+        shape: The stars' PSF and trail.
+        sources: The stars, and with them anything moving that looks like one.
+        detections: The points and streaks, which are not shaped like the stars.
+    """
+
+    filtered: MatchedFilterMap
     shape: StarShape
     sources: Sources
     detections: list[Detection]
 
 
-def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Survey:
-    """`last_shape` saves the search for the stars' shape if it still fits them."""
-    if last_shape and last_shape.sets_points_apart:
-        points = point_map(scene, last_shape.sigma_px)
-        peaks = peak_positions(points)
-        if refitted := _shape_as_before(points, last_shape, peaks[0]):
-            return _survey_trailed(points, refitted, peaks)
+def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Extraction:
+    """Find the stars, points and streaks in a frame.
+
+    Args:
+        scene: The sky-subtracted frame.
+        last_shape: The stars' shape in the frame before. If they were long trails and it still fits them, it saves
+            the search for their shape.
+    """
+    if last_shape and last_shape.has_long_trails:
+        filtered = matched_filter(scene, last_shape.sigma_px)
+        positions_px, snr = peak_positions(filtered)
+        refitted = _refit_shape(scene, last_shape, positions_px)
+        if refitted:
+            return _extract_among_long_trails(filtered, refitted, positions_px, snr)
+
     shape = find_star_shape(scene)
     if shape.is_trailed:
-        return _survey_trailed(point_map(scene, shape.sigma_px), shape)
-    survey = _survey_round(point_map(scene, shape.sigma_px), shape)
-    # Trails so long that they run off the frame have no vote on the shape, and come out as parallel streaks.
-    streaks = survey.detections
-    flock = max(
-        ([s for s in streaks if _is_parallel(s.trail_px, lead.trail_px)] for lead in streaks), key=len, default=[]
-    )
-    if len(flock) >= 3 and len(flock) > np.count_nonzero(survey.sources.snr > 15):
-        longest = max(flock, key=lambda streak: abs(streak.trail_px))
-        shape = StarShape(longest.width_sigma_px, longest.trail_px)
-        return _survey_trailed(point_map(scene, shape.sigma_px), shape)
-    return survey
+        return _extract_among_trails(matched_filter(scene, shape.sigma_px), shape)
+
+    extraction = _extract_among_round_stars(matched_filter(scene, shape.sigma_px), shape)
+    streak_shape = _shape_of_parallel_streaks(extraction)
+    if streak_shape:
+        return _extract_among_trails(matched_filter(scene, streak_shape.sigma_px), streak_shape)
+    return extraction
 
 
-def _shape_as_before(points: PointMap, last: StarShape, positions_px: Array) -> StarShape | None:
-    """Fits a few of the highest peaks, starting from the last frame's trail."""
-    scene = points.scene
-    voters_px = keep_apart(positions_px[~scene.is_saturated(positions_px)], last, 6)
-    shape = agreed_shape(scene, voters_px, last.sigma_px, last.trail_px, quorum=4)
-    is_alike = shape and shape.sets_points_apart and abs(shape.sigma_px / last.sigma_px - 1) < 0.1
-    return shape if is_alike else None
+def _refit_shape(scene: Scene, last: StarShape, positions_px: Array) -> StarShape | None:
+    """Fit a few of the highest peaks, starting from the last frame's shape. Return None if it no longer holds."""
+    unsaturated_px = positions_px[~scene.is_saturated(positions_px)]
+    stars_px = one_peak_per_trail(unsaturated_px, last, _SHAPE_CHECK_STARS)
+    shape = consensus_shape(scene, stars_px, last.sigma_px, last.trail_px, quorum=_SHAPE_CHECK_QUORUM)
+    if shape is None or not shape.has_long_trails:
+        return None
+    # The frame has been filtered with the last width, which must still be nearly right.
+    return shape if abs(shape.sigma_px / last.sigma_px - 1) < 0.1 else None
 
 
-def _survey_trailed(points: PointMap, shape: StarShape, peaks: tuple[Array, Array] | None = None) -> Survey:
-    if not shape.sets_points_apart:
-        stars = find_trailed_stars(points, shape, np.zeros(0, complex), _STARS_FOR_LINKING)
-        _, _, streaks = _peaks_and_streaks(points, shape)
-        return Survey(points, shape, stars[_clear_of(streaks, stars.positions_px)], streaks)
-    positions_px, snr = peaks or peak_positions(points)
-    could_be_certain = snr > points.certain_snr - 0.7
-    candidates = point_candidates(points, shape, positions_px[could_be_certain], snr[could_be_certain])
-    is_strong = candidates.peaks.snr > 6
-    strong_px = candidates.peaks.positions_px[is_strong]
-    strong_adu = candidates.own_flux_adu[is_strong]
+def _shape_of_parallel_streaks(extraction: Extraction) -> StarShape | None:
+    """Return the stars' true shape if the streaks are really stars, and otherwise None.
+
+    Trails so long that they run off the frame have no vote on the shape, and come out as parallel streaks.
+    """
+    largest_group: list[Detection] = []
+    for reference in extraction.detections:
+        group = [streak for streak in extraction.detections if _is_parallel(streak.trail_px, reference.trail_px)]
+        if len(group) > len(largest_group):
+            largest_group = group
+
+    bright_round_stars = np.count_nonzero(extraction.sources.snr > 15)
+    if len(largest_group) < _MIN_PARALLEL_STREAKS or len(largest_group) <= bright_round_stars:
+        return None
+    longest = max(largest_group, key=lambda streak: abs(streak.trail_px))
+    return StarShape(longest.width_sigma_px, longest.trail_px)
+
+
+def _extract_among_round_stars(filtered: MatchedFilterMap, shape: StarShape) -> Extraction:
+    peaks, is_starlike, streaks = _peaks_and_streaks(filtered, shape)
+    is_clear = _clear_of(streaks, peaks.positions_px)
+    sources = _recentred_sources(filtered, shape, peaks[is_clear], ~is_starlike[is_clear])
+    return Extraction(filtered, shape, sources, streaks)
+
+
+def _extract_among_trails(filtered: MatchedFilterMap, shape: StarShape) -> Extraction:
+    if shape.has_long_trails:
+        return _extract_among_long_trails(filtered, shape, *peak_positions(filtered))
+    stars = find_trailed_stars(filtered, shape, np.zeros(0, complex), _MAX_STARS_FOR_LINKING)
+    _, _, streaks = _peaks_and_streaks(filtered, shape)
+    return Extraction(filtered, shape, stars[_clear_of(streaks, stars.positions_px)], streaks)
+
+
+def _extract_among_long_trails(
+    filtered: MatchedFilterMap, shape: StarShape, positions_px: Array, snr: Array
+) -> Extraction:
+    """Find the obvious points, fit the stars without them, and then find all points without the stars."""
+    # Centroiding can raise a peak's SNR a little above that of its pixel.
+    could_be_certain = snr > filtered.certain_snr - 0.7
+    first_pass = point_candidates(filtered, shape, positions_px[could_be_certain], snr[could_be_certain])
+    is_strong = first_pass.peaks.snr > 6
+    strong_px = first_pass.peaks.positions_px[is_strong]
+    strong_adu = first_pass.net_flux_adu[is_strong]
+
     # The points are out of the image while the stars are fitted, or they would pull on trails nearby.
-    with taken_out(points.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
-        stars = find_trailed_stars(points, shape, strong_px, _STARS_FOR_SOLVING)
-    detections = points_among(points, shape, stars, candidates)
-    streaks = (
-        _streaks_among_trails(points, shape, stars) if _has_foreign_ridges(points, shape, positions_px, snr) else []
-    )
-    detections = [found for found in detections if _clear_of(streaks, np.array([found.position_px]))[0]]
-    return Survey(points, shape, stars, detections + streaks)
+    with taken_out(filtered.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
+        stars = find_trailed_stars(filtered, shape, strong_px, _MAX_STARS_FOR_SOLVING)
+    points = points_among_trails(filtered, shape, stars, first_pass)
+
+    streaks = []
+    if _has_crossing_ridge(filtered, shape, positions_px, snr):
+        streaks = _streaks_among_trails(filtered, shape, stars)
+    points = [point for point in points if _clear_of(streaks, np.array([point.position_px]))[0]]
+    return Extraction(filtered, shape, stars, points + streaks)
 
 
-def _has_foreign_ridges(points: PointMap, shape: StarShape, positions_px: Array, snr: Array) -> bool:
-    """Whether several peaks are stretched in one direction that is not the stars'."""
+def _has_crossing_ridge(filtered: MatchedFilterMap, shape: StarShape, positions_px: Array, snr: Array) -> bool:
+    """Say whether several peaks are elongated in one direction that is not the stars', a cheap sign of a streak."""
     positions_px = positions_px[snr > 7]
-    ahead_px = positions_px[:, None] + np.array([-3, 3]) * shape.sigma_px * np.exp(1j * np.angle(shape.trail_px))
-    # Most peaks lie on star trails, which a glance ahead and behind shows more cheaply than their moments.
-    peaks = measure_peaks(points, positions_px[points.at(ahead_px).max(axis=1) < 0.6 * points.at(positions_px)][:300])
-    ridges = peaks.stretch[(np.abs(peaks.stretch) > 0.6) & ~peaks.is_too_sharp]
-    turn_rad = np.angle(ridges / shape.trail_px**2) / 2
-    foreign_rad = turn_rad[np.abs(turn_rad) > 0.3]
-    return bool(len(foreign_rad) and (np.abs(np.sin(foreign_rad[:, None] - foreign_rad)) < 0.12).sum(axis=1).max() >= 5)
+    # Most peaks lie on star trails, which the flux ahead and behind shows more cheaply than their moments do.
+    shoulders_px = positions_px[:, None] + np.array([-3, 3]) * shape.sigma_px * np.exp(1j * np.angle(shape.trail_px))
+    falls_off = filtered.flux_at(shoulders_px).max(axis=1) < 0.6 * filtered.flux_at(positions_px)
+    peaks = measure_peaks(filtered, positions_px[falls_off][:300])
+
+    # An ellipticity turns at twice the angle of the long axis, as the square of the trail vector does.
+    ridge_ellipticities = peaks.ellipticity[(np.abs(peaks.ellipticity) > 0.6) & ~peaks.is_too_sharp]
+    angle_to_trails_rad = np.angle(ridge_ellipticities / shape.trail_px**2) / 2
+    crossing_rad = angle_to_trails_rad[np.abs(angle_to_trails_rad) > 0.3]
+    if not len(crossing_rad):
+        return False
+    are_aligned = np.abs(np.sin(crossing_rad[:, None] - crossing_rad)) < 0.12
+    return bool(are_aligned.sum(axis=1).max() >= 5)
 
 
-def _streaks_among_trails(points: PointMap, shape: StarShape, stars: Sources) -> list[Detection]:
-    # The trail filter also answers on a streak; those answers are stretched the streak's way.
-    middles = measure_peaks(points, stars.positions_px)
-    stars = stars[np.abs(np.angle(middles.stretch / shape.trail_px**2)) < 0.5]
-    with taken_out(points.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
-        streaks = find_streaks(points, shape, middles[np.zeros(0, int)])
+def _streaks_among_trails(filtered: MatchedFilterMap, shape: StarShape, stars: Sources) -> list[Detection]:
+    """Search for streaks with the star trails subtracted. One that is parallel to them is taken for a star."""
+    # The trail filter also responds to a streak. Those false stars are elongated the streak's way, and are left in.
+    midpoints = measure_peaks(filtered, stars.positions_px)
+    stars = stars[np.abs(np.angle(midpoints.ellipticity / shape.trail_px**2)) < 0.5]
+    no_round_stars = midpoints[np.zeros(0, int)]
+    with taken_out(filtered.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
+        streaks = find_streaks(filtered, shape, no_round_stars)
     return [streak for streak in streaks if not _is_parallel(streak.trail_px, shape.trail_px)]
+
+
+def _peaks_and_streaks(filtered: MatchedFilterMap, shape: StarShape) -> tuple[Peaks, Array, list[Detection]]:
+    """Return the peaks, a mask of those that are shaped like the stars, and the streaks among those stars."""
+    positions_px, _ = peak_positions(filtered)
+    peaks = measure_peaks(filtered, positions_px)
+    peaks = peaks[~peaks.is_too_sharp & (peaks.flux_adu > 0)]
+
+    brightest = peaks.ellipticity[:100]
+    typical = complex(np.median(brightest.real), np.median(brightest.imag)) if len(brightest) else 0j
+    # In an empty field most peaks may lie on one streak, so round stars are not believed to be very elliptical.
+    is_credible = shape.is_trailed or abs(typical) < _MAX_STARLIKE_ELLIPTICITY
+    star_ellipticity = typical if is_credible else 0
+    is_starlike = np.abs(peaks.ellipticity - star_ellipticity) < _MAX_STARLIKE_ELLIPTICITY
+    return peaks, is_starlike, find_streaks(filtered, shape, peaks[is_starlike])
+
+
+def _recentred_sources(filtered: MatchedFilterMap, shape: StarShape, peaks: Peaks, is_elongated: Array) -> Sources:
+    """Turn peaks into sources. A short streak peaks anywhere along itself, so it is fitted for its midpoint."""
+    positions_px = peaks.positions_px.copy()
+    sigma_px = peaks.position_sigma_px.copy()
+    flux_adu = peaks.flux_adu.copy()
+
+    rows = np.flatnonzero(is_elongated & (peaks.snr > 8))[:_MAX_SHORT_STREAKS]
+    initial_trails_px = 4 * shape.sigma_px * np.exp(0.5j * np.angle(peaks.ellipticity[rows]))
+    fits = fit_trails(filtered.scene, positions_px[rows], shape.sigma_px, initial_trails_px, free_shape=True)
+    is_good = fits.converged & (fits.sigma_px < 1.3 * shape.sigma_px)  # anything wider is a galaxy or a blend
+    rows = rows[is_good]
+    positions_px[rows] = fits.positions_px[is_good]
+    flux_adu[rows] = fits.flux_adu[is_good]
+    sigma_px[rows] = fits.position_sigma_px[is_good] * filtered.noise_excess
+    sources = Sources.sorted(positions_px, sigma_px, flux_adu, peaks.snr)
+
+    # Several peaks may now have one position. The second of each close pair is the fainter, and is dropped.
+    close_pairs = KDTree(as_xy(sources.positions_px)).query_pairs(1.5 * shape.sigma_px, output_type="ndarray")
+    return sources[np.setdiff1d(np.arange(len(sources)), close_pairs[:, 1])]
 
 
 def _is_parallel(first_px: complex, second_px: complex) -> bool:
@@ -111,41 +218,8 @@ def _is_parallel(first_px: complex, second_px: complex) -> bool:
 
 
 def _clear_of(streaks: list[Detection], positions_px: Array) -> Array:
+    """Say whether each position is outside the light of every streak."""
     is_clear = np.ones(len(positions_px), bool)
     for streak in streaks:
         is_clear &= ~lies_on(positions_px, streak)
     return is_clear
-
-
-def _peaks_and_streaks(points: PointMap, shape: StarShape) -> tuple[Peaks, Array, list[Detection]]:
-    """The peaks, which of them are shaped like the stars, and the streaks among those."""
-    peaks = measure_peaks(points, peak_positions(points)[0])
-    peaks = peaks[~peaks.is_too_sharp & (peaks.flux_adu > 0)]
-    bright = peaks.stretch[:100]
-    usual = complex(np.median(bright.real), np.median(bright.imag)) if len(bright) else 0j
-    # In an empty field most peaks may lie on one streak.
-    is_starlike = np.abs(peaks.stretch - (usual if shape.is_trailed or abs(usual) < 0.5 else 0)) < 0.5
-    return peaks, is_starlike, find_streaks(points, shape, peaks[is_starlike])
-
-
-def _survey_round(points: PointMap, shape: StarShape) -> Survey:
-    peaks, is_starlike, streaks = _peaks_and_streaks(points, shape)
-    is_clear = _clear_of(streaks, peaks.positions_px)
-    return Survey(points, shape, _recentred(points, shape, peaks[is_clear], ~is_starlike[is_clear]), streaks)
-
-
-def _recentred(points: PointMap, shape: StarShape, peaks: Peaks, is_stretched: Array) -> Sources:
-    """A short streak peaks anywhere along itself, so fit it for its middle; then keep one entry for each thing."""
-    positions_px = peaks.positions_px.copy()
-    sigma_px = peaks.position_sigma_px.copy()
-    flux_adu = peaks.flux_adu.copy()
-    rows = np.flatnonzero(is_stretched & (peaks.snr > 8))[:_MOST_SHORT_STREAKS]
-    guess_px = 4 * shape.sigma_px * np.exp(0.5j * np.angle(peaks.stretch[rows]))
-    fits = fit_trails(points.scene, positions_px[rows], shape.sigma_px, guess_px, free_shape=True)
-    good = fits.converged & (fits.sigma_px < 1.3 * shape.sigma_px)
-    rows = rows[good]
-    positions_px[rows], flux_adu[rows] = fits.positions_px[good], fits.flux_adu[good]
-    sigma_px[rows] = fits.position_sigma_px[good] * points.excess
-    sources = Sources.sorted(positions_px, sigma_px, flux_adu, peaks.snr)
-    twins = KDTree(as_xy(sources.positions_px)).query_pairs(1.5 * shape.sigma_px, output_type="ndarray")
-    return sources[np.setdiff1d(np.arange(len(sources)), twins[:, 1])]

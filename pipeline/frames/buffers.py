@@ -1,4 +1,4 @@
-"""Image memory that is used again. Fresh pages from the system cost a sixth of a tracked frame's time."""
+"""A pool of image memory. Fresh pages from the system would cost a sixth of a tracked frame's time."""
 
 import weakref
 from collections import deque
@@ -7,21 +7,26 @@ import numpy as np
 
 from skymodel.arrays import Array
 
-_LARGEST_KEPT_BYTES = 100 * 2**20
-_spare: deque[Array] = deque(maxlen=4)
+# The pool holds about as many images as one frame needs at once. The limit on their size bounds the idle memory.
+_MAX_POOLED_IMAGES = 4
+_MAX_POOLED_BYTES = 100 * 2**20
+_BYTES_PER_PIXEL = 4
+
+_pool: deque[Array] = deque(maxlen=_MAX_POOLED_IMAGES)
 
 
 def empty_image(shape: tuple[int, ...]) -> Array:
-    """Like `np.empty` in float32. Its memory is reused only once the image and every view of it are gone."""
-    size_bytes = 4 * int(np.prod(shape))
+    """Allocate as `np.empty(shape, np.float32)` does. The memory is reused once the image and its views are gone."""
+    size_bytes = _BYTES_PER_PIXEL * int(np.prod(shape))
     try:
-        memory = _spare.pop()
+        memory = _pool.pop()
     except IndexError:
         memory = np.empty(0, np.uint8)
     if len(memory) != size_bytes:
         memory = np.empty(size_bytes, np.uint8)
-    # Through a memoryview, so that views keep `flat` alive rather than skipping it for `memory`.
+
+    # Going through a memoryview makes every view keep `flat` alive. Otherwise NumPy would base them on `memory`.
     flat = np.frombuffer(memory.data, np.float32)
-    if size_bytes <= _LARGEST_KEPT_BYTES:
-        weakref.finalize(flat, _spare.append, memory)
+    if size_bytes <= _MAX_POOLED_BYTES:
+        weakref.finalize(flat, _pool.append, memory)
     return flat.reshape(shape)

@@ -1,4 +1,4 @@
-"""One frame, as the rest of the pipeline sees it."""
+"""The records of one frame, as the rest of the pipeline sees it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -14,7 +14,25 @@ FrameKind = Literal["light", "bias", "dark", "flat"]
 
 @dataclass(frozen=True, kw_only=True)
 class FrameInfo:
-    """What the header says. `tai_s` is mid-exposure; `notes` name whatever could not be read."""
+    """What a frame's header says. Whatever it does not say is None.
+
+    Attributes:
+        name: The path of the file, or any other name that is unique to the frame.
+        width_px: The number of columns.
+        height_px: The number of rows.
+        kind: Whether it is a light frame of the sky, or which kind of calibration frame.
+        tai_s: The middle of the exposure, in TAI seconds since 1970.
+        exposure_s: The exposure time.
+        hints: Where the telescope may have pointed, the most credible first.
+        scale_arcsec_px: The approximate plate scale.
+        site: Where the telescope stood.
+        filter_name: The filter, as the header names it.
+        gain_e_adu: The gain, in electrons per ADU.
+        saturation_adu: The value at which pixels saturate.
+        is_bayer: Whether the pixels are the raw mosaic of a colour sensor.
+        target_id: The NORAD number of the object that was aimed at.
+        notes: Messages for the user about whatever could not be read.
+    """
 
     name: str
     width_px: int
@@ -35,7 +53,14 @@ class FrameInfo:
 
 @dataclass(frozen=True)
 class Frame:
-    """`pixels` is float32, indexed [y, x] in the order stored, whatever `ROWORDER` says. NaN is no data."""
+    """One exposure.
+
+    Attributes:
+        info: What its header says.
+        pixels: Raw values in ADU, as float32 of shape (height, width), with NaN for no data. Rows are in the order
+            stored, whatever `ROWORDER` says.
+        header: The FITS header, for its WCS. A frame that did not come from a file may have none.
+    """
 
     info: FrameInfo
     pixels: Array

@@ -1,4 +1,4 @@
-"""FITS files, plain or compressed, into frames."""
+"""Reading FITS files, plain or compressed, into frames."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,25 +19,48 @@ from skymodel.files.text import opened
 
 __all__ = ["MAX_PIXELS", "is_complete", "is_fits", "read_frame", "read_info"]
 
-_SMALLEST_SIDE_PX = 32
+# A smaller image cannot fill one mesh of the sky model.
+_MIN_SIDE_PX = 32
+# A BZERO above this is added in float64. In float32, unsigned values stored as signed 32-bit would lose their low bits.
+_MAX_FLOAT32_BZERO = 2**20
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
-_KIND_WORDS: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "bias", "offset": "bias", "flat": "flat"}
+# The first of these words that is in a frame's type decides its kind, so that a "dark flat" is a dark.
+_KIND_OF_WORD: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "bias", "offset": "bias", "flat": "flat"}
 
 
 def read_info(path: Path, timing: Timing) -> FrameInfo:
-    """The header alone, which is quick."""
-    with _image(path) as (image, cards):
-        return _info(path, image, cards, timing)
+    """Read only the header of a file's first image, which is quick. The arguments and errors are `read_frame`'s."""
+    with _open_image(path) as (image, cards):
+        return _frame_info(path, image, cards, timing)
 
 
 def read_frame(path: Path, timing: Timing) -> Frame:
-    with _image(path) as (image, cards):
+    """Read the first image in a FITS file. The three planes of a colour image are averaged.
+
+    Args:
+        path: The file.
+        timing: How to interpret the header's time. A time that cannot be read is left None, with a note.
+
+    Raises:
+        InputError: If the file is missing or damaged, or its image is too small, too large or a cube.
+    """
+    with _open_image(path) as (image, cards):
         stored, header = image.stored_pixels()
-        return Frame(_info(path, image, cards, timing), _pixels(stored, cards), header)
+        return Frame(_frame_info(path, image, cards, timing), _physical_pixels(stored, cards), header)
+
+
+def is_complete(path: Path) -> bool:
+    """Say whether every pixel that the header promises is in the file, which is not so while it is being written."""
+    try:
+        with _open_image(path) as (image, _):
+            return len(image.data()) > 0
+    except InputError:
+        return False
 
 
 @contextmanager
-def _image(path: Path) -> Iterator[tuple[Unit, Cards]]:
+def _open_image(path: Path) -> Iterator[tuple[Unit, Cards]]:
+    """Open a file's first image, with its own cards over those of the primary header."""
     if not path.is_file():
         raise InputError("no such file")
     with opened(path) as file, fits_units(file) as units:
@@ -48,45 +71,55 @@ def _image(path: Path) -> Iterator[tuple[Unit, Cards]]:
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     size = " x ".join(map(str, shape[::-1]))
-    if min(shape[-2:]) < _SMALLEST_SIDE_PX:
-        raise InputError(f"the image is {size}; each side needs at least {_SMALLEST_SIDE_PX} pixels")
+    if min(shape[-2:]) < _MIN_SIDE_PX:
+        raise InputError(f"the image is {size}; each side needs at least {_MIN_SIDE_PX} pixels")
     if np.prod(shape[:-2]) not in (1, 3):
         raise InputError(f"the image is a cube of {size}; save one frame in each file")
 
 
-def _pixels(stored: Array, cards: Cards) -> Array:
+def _physical_pixels(stored: Array, cards: Cards) -> Array:
+    """Apply BSCALE, BZERO and BLANK to the stored values, and reduce them to one float32 plane."""
     scale = cards.number("BSCALE") or 1.0
     zero = cards.number("BZERO") or 0.0
-    # Signed 32-bit storage of unsigned values would lose its low bits if the offset were added in float32.
-    pixels = (
-        (stored * scale + zero).astype(np.float32)
-        if scale != 1 or abs(zero) > 2**20
-        else np.add(stored, zero, dtype=np.float32, out=empty_image(stored.shape))
-    )
-    if stored.dtype.kind in "iu" and (blank := cards.number("BLANK")) is not None:
+    if scale != 1 or abs(zero) > _MAX_FLOAT32_BZERO:
+        pixels = (stored * scale + zero).astype(np.float32)
+    else:
+        pixels = np.add(stored, zero, dtype=np.float32, out=empty_image(stored.shape))
+
+    blank = cards.number("BLANK") if stored.dtype.kind in "iu" else None
+    if blank is not None:
         pixels[stored == blank] = np.nan
+
     planes = pixels.reshape(-1, *pixels.shape[-2:])
     return np.asarray(planes[0] if len(planes) == 1 else planes.mean(axis=0))
 
 
-def _info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
-    notes = []
-    tai_s = None
-    site = None
-    target_id = None
+def _frame_info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
+    """Interpret a header. A bad time or site becomes a note, since the frame can be measured without them."""
     hints = pointing_hints(cards)
-    kind = _kind(cards)
+    kind = _frame_kind(cards)
+    notes = []
+
+    tai_s = None
     try:
         tai_s = mid_exposure_tai_s(cards, timing)
     except InputError as error:
         notes.append(str(error))
-    try:
-        site = header_site(cards, tai_s, hints) if kind == "light" else None
-    except InputError as error:
-        notes.append(f"the header's site is not used: {error}")
+
+    # Calibration frames are often taken by day, and would fail the check of the site.
+    site = None
+    if kind == "light":
+        try:
+            site = header_site(cards, tai_s, hints)
+        except InputError as error:
+            notes.append(f"the header's site is not used: {error}")
+
+    target_id = None
     with suppress(InputError):
         target_id = parse_norad_id(cards.text("NORAD", "NORADID", "OBJECT"))
-    is_mosaic = any(cards.text(keyword).upper() in _BAYER_PATTERNS for keyword in ("BAYERPAT", "COLORTYP", "FILTER"))
+
+    names_bayer = any(cards.text(keyword).upper() in _BAYER_PATTERNS for keyword in ("BAYERPAT", "COLORTYP", "FILTER"))
+    has_one_plane = np.prod(image.shape[:-2]) == 1  # with three, the mosaic has already been interpolated
     return FrameInfo(
         name=str(path),
         width_px=image.shape[-1],
@@ -100,22 +133,15 @@ def _info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
         filter_name=cards.text("FILTER") or None,
         gain_e_adu=cards.positive("EGAIN"),
         saturation_adu=cards.positive("SATURATE", "SATLEVEL"),
-        is_bayer=is_mosaic and np.prod(image.shape[:-2]) == 1,
+        is_bayer=names_bayer and has_one_plane,
         target_id=target_id,
         notes=tuple(notes),
     )
 
 
-def _kind(cards: Cards) -> FrameKind:
+def _frame_kind(cards: Cards) -> FrameKind:
     label = cards.text("IMAGETYP", "FRAMETYP", "OBSTYPE", "FRAME").lower()
-    named = next((kind for word, kind in _KIND_WORDS.items() if word in label), None)
-    return named or ("bias" if exposure_s(cards) == 0 and not label else "light")
-
-
-def is_complete(path: Path) -> bool:
-    """Whether every pixel that the header promises is there; it is not while the file is being written."""
-    try:
-        with _image(path) as (image, _):
-            return len(image.data()) > 0
-    except InputError:
-        return False
+    for word, kind in _KIND_OF_WORD.items():
+        if word in label:
+            return kind
+    return "bias" if exposure_s(cards) == 0 and not label else "light"

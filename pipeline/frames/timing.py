@@ -1,4 +1,4 @@
-"""When a frame was taken. A millisecond is an arcsecond and a half on a low orbit."""
+"""The time of mid-exposure, from a header. A millisecond of error is an arcsecond and a half on a low orbit."""
 
 import re
 from dataclasses import dataclass
@@ -10,49 +10,81 @@ from skymodel.time.scales import posix_from_tai, tai_from_utc_jd, tai_from_utc_m
 from skymodel.time.utc import parse_utc
 
 TimeMark = Literal["auto", "start", "middle", "end"]
-_TO_MIDDLE = {"start": 0.5, "middle": 0.0, "end": -0.5}
+
+# This is how far the middle of the exposure is after each mark, in exposure times.
+_EXPOSURES_TO_MIDDLE = {"start": 0.5, "middle": 0.0, "end": -0.5}
+# These offsets are fixed by the definitions of the time scales.
 _TAI_MINUS_SCALE_S = {"TAI": 0.0, "TT": -32.184, "GPS": 19.0}
+# A Julian date is told from a modified one by being above this. Either is believed only from 1957 to 2187.
+_JD_THRESHOLD = 2400000
+_MIN_MJD = 36000
+_MAX_MJD = 120000
 
 
 @dataclass(frozen=True)
 class Timing:
-    """`mark` is what the header's time marks. `latency_s` is added: the shutter acts that much after it."""
+    """How to interpret the time in a frame's header.
+
+    Attributes:
+        mark: Which instant of the exposure it is: `start`, `middle` or `end`. With `auto`, the header's keywords and
+            comments decide.
+        latency_s: How long after the header's time the shutter really acts. It is added to that time.
+    """
 
     mark: TimeMark = "auto"
     latency_s: float = 0.0
 
 
 def exposure_s(cards: Cards) -> float | None:
-    keyword = next((key for key in ("EXPTIME", "EXPOSURE", "EXP", "EXP_TIME") if cards.number(key) is not None), "")
+    """Read the exposure time, which is in milliseconds if its comment says so. None if it is missing or negative."""
+    keywords = ("EXPTIME", "EXPOSURE", "EXP", "EXP_TIME")
+    keyword = next((keyword for keyword in keywords if cards.number(keyword) is not None), "")
     value = cards.number(keyword)
     if value is None or value < 0:
         return None
-    return value / 1000 if re.search(r"\b(ms|msec|millisec\w*)\b", cards.comment(keyword)) else value
+    is_in_milliseconds = re.search(r"\b(ms|msec|millisec\w*)\b", cards.comment(keyword))
+    return value / 1000 if is_in_milliseconds else value
 
 
 def mid_exposure_tai_s(cards: Cards, timing: Timing) -> float:
-    """Raises `InputError`, naming the card, rather than guess."""
-    middle = cards.first("DATE-AVG", "DATE-MID", "MJD-AVG")
-    stamp = cards.first("DATE-OBS", "DATE-BEG", "DATE_OBS", "MJD-OBS", "JD", "DATE-END")
-    keyword = middle if middle and (timing.mark == "auto" or not stamp) else stamp
-    if keyword is None:
+    """Work out the middle of the exposure, in TAI seconds since 1970.
+
+    Args:
+        cards: The header. A card for the middle, such as DATE-AVG, is preferred unless `timing` names a mark.
+        timing: What the header's time marks, and the camera's latency.
+
+    Raises:
+        InputError: If the time is missing, incomplete or unreadable. The message names the card.
+    """
+    middle_keyword = cards.first("DATE-AVG", "DATE-MID", "MJD-AVG")
+    stamp_keyword = cards.first("DATE-OBS", "DATE-BEG", "DATE_OBS", "MJD-OBS", "JD", "DATE-END")
+    if middle_keyword and (timing.mark == "auto" or not stamp_keyword):
+        keyword = middle_keyword
+        mark = "middle"
+    elif stamp_keyword:
+        keyword = stamp_keyword
+        mark = _inferred_mark(cards, keyword) if timing.mark == "auto" else timing.mark
+    else:
         raise InputError("the header has no DATE-OBS, DATE-AVG or MJD-OBS, so the time is unknown")
-    tai_s = _on_tai(cards, _read(cards, keyword)) + timing.latency_s
-    mark = "middle" if keyword == middle else _marks(cards, keyword) if timing.mark == "auto" else timing.mark
+
+    tai_s = _corrected_for_time_scale(cards, _read_as_utc(cards, keyword)) + timing.latency_s
     if mark == "middle":
         return tai_s
-    if (duration_s := exposure_s(cards)) is None:
+    duration_s = exposure_s(cards)
+    if duration_s is None:
         raise InputError("the header has no EXPTIME or EXPOSURE, so the middle of the exposure is unknown")
-    return tai_s + _TO_MIDDLE[mark] * duration_s
+    return tai_s + _EXPOSURES_TO_MIDDLE[mark] * duration_s
 
 
-def _read(cards: Cards, keyword: str) -> float:
+def _read_as_utc(cards: Cards, keyword: str) -> float:
+    """Convert a card's date to TAI seconds, taking it for UTC whatever TIMESYS says."""
     text = cards.text(keyword)
     if "JD" in keyword:
         days = cards.number(keyword) or 0.0
-        if not 36000 < days % 2400000 < 120000:
+        if not _MIN_MJD < days % _JD_THRESHOLD < _MAX_MJD:
             raise InputError(f"{keyword} = {text!r} is not a date")
-        return tai_from_utc_jd(days) if days > 2400000 else tai_from_utc_mjd(days)
+        return tai_from_utc_jd(days) if days > _JD_THRESHOLD else tai_from_utc_mjd(days)
+
     if ":" not in text:
         time_of_day = cards.text("TIME-OBS", "UT", "UTC-OBS", "UTSTART", "UT-START", "UTC")
         if ":" not in time_of_day:
@@ -64,7 +96,8 @@ def _read(cards: Cards, keyword: str) -> float:
         raise InputError(f"{keyword}: {error}") from None
 
 
-def _on_tai(cards: Cards, read_as_utc_tai_s: float) -> float:
+def _corrected_for_time_scale(cards: Cards, read_as_utc_tai_s: float) -> float:
+    """Undo the leap seconds that were added if TIMESYS is not UTC, and apply that scale's own offset."""
     scale = cards.text("TIMESYS").upper() or "UTC"
     if scale in ("UTC", "UT", "GMT"):
         return read_as_utc_tai_s
@@ -73,12 +106,14 @@ def _on_tai(cards: Cards, read_as_utc_tai_s: float) -> float:
     return float(posix_from_tai(read_as_utc_tai_s)) + _TAI_MINUS_SCALE_S[scale]
 
 
-def _marks(cards: Cards, keyword: str) -> str:
-    """The standard says the start, but some programs say otherwise in the card's comment."""
+def _inferred_mark(cards: Cards, keyword: str) -> str:
+    """Infer which instant a card marks. The standard says the start, but some programs say otherwise in a comment."""
     comment = cards.comment(keyword)
     if re.search(r"start|begin", comment):
         return "start"
     if re.search(r"\bmid", comment):
         return "middle"
-    is_sharpcap = keyword == "DATE-OBS" and "sharpcap" in cards.text("SWCREATE").lower()
-    return "end" if is_sharpcap or keyword == "DATE-END" or re.search(r"grabbed|received|\bend\b", comment) else "start"
+    is_from_sharpcap = keyword == "DATE-OBS" and "sharpcap" in cards.text("SWCREATE").lower()
+    if is_from_sharpcap or keyword == "DATE-END" or re.search(r"grabbed|received|\bend\b", comment):
+        return "end"
+    return "start"

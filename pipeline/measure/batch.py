@@ -1,4 +1,8 @@
-"""Files and folders of frames, measured on every core."""
+"""The measurement of files and folders of frames, on every core.
+
+Headers are read first, to build the calibration masters and to put the light frames in time order. Runs of
+consecutive frames are then reduced in parallel, and their results pass in order through one `SightingStream`.
+"""
 
 import multiprocessing
 import os
@@ -23,22 +27,50 @@ from skymodel.errors import InputError, RavenwatchError
 
 _Result = TypeVar("_Result")
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
 _FITS_SUFFIXES = {".fit", ".fits", ".fts", ".fz"}
-# Frames go to a worker in runs of a fixed length, so the result does not depend on the number of cores.
-_RUN_LENGTH = 12
-_PIXELS_WORTH_A_WORKER = 1e8
+# Within a run, each frame starts from the last one's star shape and plate. Runs have a fixed length, so that the
+# result does not depend on the number of cores.
+_RUN_FRAMES = 12
+# Large frames are slow, so they go in short runs, and even a few of them are shared among the workers.
+_LARGE_FRAME_PX = 1e7
+_RUN_FRAMES_IF_LARGE = 2
+# Starting a worker costs a couple of seconds, so each must have this many pixels to reduce.
+_MIN_PIXELS_PER_WORKER = 1e8
+# However small a frame is, it costs at least what this many pixels do.
+_MIN_FRAME_COST_PX = 2e6
+# A worker's memory is estimated as that of the interpreter and its libraries, plus a frame's working copies.
 _WORKER_BYTES = 400e6
 _BYTES_PER_PIXEL = 30
+# This is assumed where the system does not say how much memory it has.
+_DEFAULT_MEMORY_BYTES = 8e9
 
 
 @dataclass(frozen=True)
 class Skipped:
+    """A file that was not searched for satellites.
+
+    Attributes:
+        frame: The path of the file.
+        reason: Why not: it could not be read or reduced, or it is a calibration frame.
+    """
+
     frame: str
     reason: str
 
 
 @dataclass
 class Measured:
+    """Everything that `measure_files` found.
+
+    Attributes:
+        sightings: Each satellite in each frame, in time order.
+        frames: A report on each light frame that was reduced, in time order, even if it shows no satellite.
+        skipped: Each other file, with its path as `frame` and a `reason`. Calibration frames are listed here too.
+        extinction_magnitude: The fitted extinction per airmass; None unless five or more frames span 0.4 in airmass.
+        calibration_frames: How many bias, dark and flat frames were among the files.
+    """
+
     sightings: list[Sighting] = field(default_factory=list)
     frames: list[FrameReport] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
@@ -55,51 +87,85 @@ def measure_files(
     on_progress: Callable[[int, int], None] = lambda done, total: None,
     mapper: Mapper | None = None,
 ) -> Measured:
-    """Every satellite in the frames. Bias, dark and flat frames among them calibrate the rest.
+    """Find every satellite in a set of FITS frames, and measure its position and magnitude.
 
-    `mapper` is like `map`, and may run elsewhere, wherever the frames have the same absolute paths.
+    Bias, dark and flat frames among the files calibrate the rest. A frame that cannot be read or reduced is skipped
+    with its reason, and the others go on. Give a whole series in one call, because faint points and objects that look
+    like stars are found only by comparing frames.
+
+    This function may start worker processes, so a script must call it under `if __name__ == "__main__":` or pass
+    `workers=1`. The result is the same for any number of workers.
+
+    Args:
+        paths: FITS files, plain or compressed, and folders, which are searched with their subfolders.
+        settings: The site, the star catalogue and other options. By default, all is read from the headers.
+        catalog: The element sets by which to identify objects. Without them, no sighting has a `norad_id`.
+        workers: How many processes to use. By default, as many as the cores, the memory and the work justify.
+        on_progress: Called after each light frame, with the number done and the number in all.
+        mapper: A function like `map`, used in place of `workers`. It may run wherever the frames' paths are the same.
+
+    Returns:
+        The sightings, a report on each frame, and the files that were skipped.
+
+    Raises:
+        InputError: If a path does not exist, a folder holds no FITS files, or a `mapper`'s worker cannot see a frame.
     """
     settings = settings or Settings()
     result = Measured()
     infos = read_infos(frame_paths(paths), settings, result.skipped)
+
     settings = with_masters(settings, infos, result.skipped)
-    result.skipped += [
-        Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in infos if info.kind != "light"
-    ]
-    result.calibration_frames = sum(info.kind != "light" for info in infos)
-    lights = sorted((info for info in infos if info.kind == "light"), key=lambda info: (info.tai_s or 0, info.name))
+    calibration_infos = [info for info in infos if info.kind != "light"]
+    result.skipped += [Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in calibration_infos]
+    result.calibration_frames = len(calibration_infos)
+
+    lights = [info for info in infos if info.kind == "light"]
+    lights.sort(key=lambda info: (info.tai_s or 0, info.name))
     stream = SightingStream(settings, catalog)
-    for done, reduction in enumerate(_reductions(lights, settings, workers, mapper), start=1):
-        if isinstance(outcome := add_to_stream(stream, reduction), Skipped):
+    for done, reduction in enumerate(_reduce_all(lights, settings, workers, mapper), start=1):
+        outcome = add_to_stream(stream, reduction)
+        if isinstance(outcome, Skipped):
             result.skipped.append(outcome)
         else:
-            result.frames.append(outcome[0])
-            result.sightings += outcome[1]
+            report, sightings = outcome
+            result.frames.append(report)
+            result.sightings += sightings
         on_progress(done, len(lights))
+
     result.sightings.sort(key=lambda sighting: (sighting.tai_s or 0, sighting.frame, sighting.track))
     result.extinction_magnitude = stream.transparency.extinction_magnitude
     return result
 
 
 def frame_paths(paths: Iterable[Path | str]) -> list[Path]:
-    """Files as given; from folders and their subfolders, whatever is FITS or is named as if it were."""
-    found = []
+    """List files as they are given, and the frames in folders and their subfolders. Each file appears once.
+
+    Raises:
+        InputError: If a path does not exist, or a folder holds no frames.
+    """
+    files = []
     for path in map(Path, paths):
         if not path.exists():
             raise InputError(f"{path}: no such file or folder; check the path")
-        inside = [file for file in sorted(path.rglob("*")) if looks_like_a_frame(file)] if path.is_dir() else [path]
-        if not inside:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        frames = [file for file in sorted(path.rglob("*")) if looks_like_a_frame(file)]
+        if not frames:
             raise InputError(f"{path}: holds no FITS files; give the folder that the capture program writes to")
-        found += inside
-    return list({path.resolve(): path for path in found}.values())
+        files += frames
+    by_real_path = {file.resolve(): file for file in files}
+    return list(by_real_path.values())
 
 
 def looks_like_a_frame(path: Path) -> bool:
-    is_named_so = path.suffix.lower() in _FITS_SUFFIXES
-    return path.is_file() and not path.name.startswith(".") and (is_named_so or is_fits(path))
+    """Say whether a path is a file, not hidden, that is FITS or is named as if it were."""
+    has_fits_suffix = path.suffix.lower() in _FITS_SUFFIXES
+    return path.is_file() and not path.name.startswith(".") and (has_fits_suffix or is_fits(path))
 
 
 def read_infos(paths: Iterable[Path], settings: Settings, skipped: list[Skipped]) -> list[FrameInfo]:
+    """Read the header of each file in `paths`, and append those that cannot be read to `skipped`."""
     infos = []
     for path in paths:
         try:
@@ -110,7 +176,13 @@ def read_infos(paths: Iterable[Path], settings: Settings, skipped: list[Skipped]
 
 
 def with_masters(settings: Settings, infos: list[FrameInfo], skipped: list[Skipped]) -> Settings:
-    """`settings` with masters from the calibration frames among `infos`; unreadable ones leave `infos`."""
+    """Build masters from any calibration frames, and return the settings with those in place of their own.
+
+    Args:
+        settings: They are returned as they are if there are no calibration frames.
+        infos: The headers of frames of any kind. A calibration frame with unreadable pixels is removed from the list.
+        skipped: Such a frame is appended here.
+    """
 
     def load(info: FrameInfo) -> Array | None:
         try:
@@ -120,16 +192,22 @@ def with_masters(settings: Settings, infos: list[FrameInfo], skipped: list[Skipp
             infos.remove(info)
             return None
 
-    chosen = [info for info in infos if info.kind != "light"]
-    return replace(settings, calibration=build_calibration(chosen, load)) if chosen else settings
+    calibration_infos = [info for info in infos if info.kind != "light"]
+    if not calibration_infos:
+        return settings
+    return replace(settings, calibration=build_calibration(calibration_infos, load))
 
 
 def reduce_file(path: Path, settings: Settings, previous: Reduction | None) -> Reduction | Skipped:
+    """Read a file and reduce it as `reduce_frame` does, but return any failure as `Skipped`."""
     return _or_skipped(str(path), lambda: reduce_frame(read_frame(path, settings.timing), settings, previous))
 
 
 def add_to_stream(stream: SightingStream, outcome: Reduction | Skipped) -> tuple[FrameReport, list[Sighting]] | Skipped:
-    return outcome if isinstance(outcome, Skipped) else _or_skipped(outcome.info.name, lambda: stream.add(outcome))
+    """Give the outcome of `reduce_file` to `stream.add`. An earlier failure, or a new one, comes back as `Skipped`."""
+    if isinstance(outcome, Skipped):
+        return outcome
+    return _or_skipped(outcome.info.name, lambda: stream.add(outcome))
 
 
 def _or_skipped(name: str, work: Callable[[], _Result]) -> _Result | Skipped:
@@ -142,60 +220,79 @@ def _or_skipped(name: str, work: Callable[[], _Result]) -> _Result | Skipped:
         return Skipped(name, f"could not be reduced ({type(error).__name__}: {error})")
 
 
-def _reduce_run(names: Sequence[str], settings: Settings) -> Iterator[Reduction | Skipped]:
-    previous = None
-    for name in names:
-        outcome = reduce_file(Path(name), settings, previous)
-        previous = outcome if isinstance(outcome, Reduction) else previous
-        yield outcome
-
-
-def _reduce_elsewhere(settings: Settings, folder: Path, names: Sequence[str]) -> list[Reduction | Skipped]:
-    """The frames keep the names that they have from `folder`."""
-    paths = [str(folder / name) for name in names]
-    if missing := [path for path in paths if not Path(path).exists()]:
-        raise InputError(f"{missing[0]}: a worker cannot see it; put the frames at one path that every worker shares")
-    return [
-        replace(own, frame=name) if isinstance(own, Skipped) else replace(own, info=replace(own.info, name=name))
-        for name, own in zip(names, _reduce_run(paths, settings), strict=True)
-    ]
-
-
-def _reductions(
+def _reduce_all(
     lights: list[FrameInfo], settings: Settings, workers: int | None, mapper: Mapper | None
 ) -> Iterator[Reduction | Skipped]:
-    largest_px = max((info.width_px * info.height_px for info in lights), default=0)
-    length = _RUN_LENGTH if largest_px < 1e7 else 2
-    runs = [[info.name for info in lights[first : first + length]] for first in range(0, len(lights), length)]
+    """Reduce frames through `mapper`, in worker processes or in this one, and yield the outcomes in order."""
+    sizes_px = [info.width_px * info.height_px for info in lights]
+    run_length = _RUN_FRAMES if max(sizes_px, default=0) < _LARGE_FRAME_PX else _RUN_FRAMES_IF_LARGE
+    names = [info.name for info in lights]
+    runs = [names[first : first + run_length] for first in range(0, len(names), run_length)]
+
     if mapper:
-        for outcomes in mapper(partial(_reduce_elsewhere, settings, Path.cwd()), runs):
+        for outcomes in mapper(partial(_reduce_run_remotely, settings, Path.cwd()), runs):
             yield from outcomes
         return
     if workers is None:
-        # Starting a worker costs a couple of seconds; every frame costs at least what two megapixels do.
-        work_px = sum(max(info.width_px * info.height_px, 2e6) for info in lights)
-        workers = min(_usable_cores(largest_px), int(work_px / _PIXELS_WORTH_A_WORKER))
-    if min(workers, len(runs)) <= 1:
-        for run in runs:
-            yield from _reduce_run(run, settings)
+        workers = _default_workers(sizes_px)
+    if min(workers, len(runs)) > 1:
+        yield from _reduce_in_processes(runs, settings, workers)
         return
+    for run in runs:
+        yield from _reduce_run(run, settings)
+
+
+def _reduce_run(names: Sequence[str], settings: Settings) -> Iterator[Reduction | Skipped]:
+    """Reduce consecutive frames, each starting from the last that succeeded."""
+    previous = None
+    for name in names:
+        outcome = reduce_file(Path(name), settings, previous)
+        if isinstance(outcome, Reduction):
+            previous = outcome
+        yield outcome
+
+
+def _reduce_run_remotely(settings: Settings, folder: Path, names: Sequence[str]) -> list[Reduction | Skipped]:
+    """Reduce a run in a worker with another working directory. The frames keep their names relative to `folder`."""
+    paths = [str(folder / name) for name in names]
+    for path in paths:
+        if not Path(path).exists():
+            raise InputError(f"{path}: a worker cannot see it; put the frames at one path that every worker shares")
+
+    outcomes: list[Reduction | Skipped] = []
+    for name, outcome in zip(names, _reduce_run(paths, settings), strict=True):
+        if isinstance(outcome, Skipped):
+            outcomes.append(replace(outcome, frame=name))
+        else:
+            outcomes.append(replace(outcome, info=replace(outcome.info, name=name)))
+    return outcomes
+
+
+def _reduce_in_processes(runs: list[list[str]], settings: Settings, workers: int) -> Iterator[Reduction | Skipped]:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, initializer=_start_worker, initargs=(settings,)) as pool:
+        # Unlike `pool.map`, this keeps only a few runs ahead, so that results do not pile up in memory.
         pending: deque[Future[list[Reduction | Skipped]]] = deque()
         for run in runs:
-            pending.append(pool.submit(_work, run))
+            pending.append(pool.submit(_reduce_run_in_worker, run))
             if len(pending) > 2 * workers:
                 yield from pending.popleft().result()
         while pending:
             yield from pending.popleft().result()
 
 
-def _usable_cores(frame_px: int) -> int:
+def _default_workers(sizes_px: list[int]) -> int:
+    """Choose as many workers as the cores, half of the memory, and the amount of work all allow."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 8e9
-    return min(cores, int(memory_bytes / 2 / (_WORKER_BYTES + _BYTES_PER_PIXEL * frame_px)))
+    memory_bytes = _DEFAULT_MEMORY_BYTES
+    if hasattr(os, "sysconf"):
+        memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    worker_bytes = _WORKER_BYTES + _BYTES_PER_PIXEL * max(sizes_px, default=0)
+    work_px = sum(max(size_px, _MIN_FRAME_COST_PX) for size_px in sizes_px)
+    return min(cores, int(memory_bytes / 2 / worker_bytes), int(work_px / _MIN_PIXELS_PER_WORKER))
 
 
+# The settings may hold large masters and catalogues, so a worker process is sent them once and not with every run.
 _worker_settings = Settings()
 
 
@@ -204,5 +301,5 @@ def _start_worker(settings: Settings) -> None:
     _worker_settings = settings
 
 
-def _work(names: Sequence[str]) -> list[Reduction | Skipped]:
+def _reduce_run_in_worker(names: Sequence[str]) -> list[Reduction | Skipped]:
     return list(_reduce_run(names, _worker_settings))

@@ -1,4 +1,4 @@
-"""Sightings into a file."""
+"""Sightings as the text of a file: CSV, a CCSDS Tracking Data Message (TDM), or IOD lines."""
 
 import csv
 import io
@@ -22,13 +22,24 @@ _CSV_COLUMNS = (
 def format_sightings(
     sightings: Sequence[Sighting], form: Format, catalog: Catalog, station: str, now_tai_s: float
 ) -> str:
-    """CSV holds every sighting; the other formats only those with a time and a sky position."""
+    """Write sightings in one of the supported formats.
+
+    Args:
+        sightings: CSV holds them all. The other formats hold only those with a time and a sky position.
+        form: The format. `tdm` is the keyword-value notation.
+        catalog: The element sets from which IOD lines take their international designators.
+        station: The observer's station code, for IOD lines.
+        now_tai_s: The creation time that a TDM states.
+    """
     if form == "csv":
         return _csv(sightings)
-    measurements = [measurement for sighting in sightings if (measurement := sighting.to_measurement())]
+    converted = [sighting.to_measurement() for sighting in sightings]
+    measurements = [measurement for measurement in converted if measurement]
     if form == "iod":
         return write_iod(measurements, catalog, station)
-    return (write_tdm_kvn if form == "tdm" else write_tdm_xml)(measurements, now_tai_s)
+    if form == "tdm":
+        return write_tdm_kvn(measurements, now_tai_s)
+    return write_tdm_xml(measurements, now_tai_s)
 
 
 def _csv(sightings: Sequence[Sighting]) -> str:
@@ -43,10 +54,14 @@ def _csv(sightings: Sequence[Sighting]) -> str:
 
 def _cell(column: str, value: object) -> object:
     if isinstance(value, float):
+        # Seven decimals of a degree resolve 0.4 milliarcseconds.
         return f"{value:.7f}" if column.endswith("_deg") else f"{value:.4f}"
-    return spreadsheet_text(value) if isinstance(value, str) and column != "site" else value
+    # A southern site starts with a minus sign, and must stay readable as numbers.
+    if isinstance(value, str) and column != "site":
+        return spreadsheet_text(value)
+    return value
 
 
 def spreadsheet_text(text: str) -> str:
-    """A spreadsheet would run a name that starts like a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

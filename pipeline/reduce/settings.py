@@ -1,4 +1,4 @@
-"""What the user may tell the pipeline. Nothing is required."""
+"""The options of the pipeline."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,18 @@ from skymodel.sky.stars import StarCatalog
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`site` and `scale_arcsec_px` override the headers. Without `stars`, the bundled catalogue is used."""
+    """Options for measuring frames. None is required: by default, everything is read from the FITS headers.
+
+    Attributes:
+        site: Where the telescope stood, in place of the headers' site. Identification and airmass need a site.
+        stars: The reference stars for astrometry and photometry. The default is the bundled Gaia DR3, to G = 10.
+        scale_arcsec_px: The approximate plate scale in arcseconds per pixel, in place of the headers' scale.
+        ignore_wcs: Whether to disregard any WCS in the headers, and solve each frame from its stars.
+        blind: Whether to call astrometry.net's `solve-field`, if it is installed, when other methods fail.
+        timing: Which instant of the exposure the headers' time marks, and the camera's latency.
+        calibration: Master bias, dark and flat frames. If the files measured include any such, they replace all these.
+        extinction_magnitude: The assumed extinction per airmass, used across each field and in testing for cloud.
+    """
 
     site: Site | None = None
     stars: StarCatalog | None = None
