@@ -1,4 +1,4 @@
-"""One object's estimators between measurements, and what is left of them if some fail."""
+"""One object's estimators between measurements, the step that updates them, and what is left if some fail."""
 
 import json
 import math
@@ -7,27 +7,45 @@ from typing import Any
 
 from estimator.assess.assessor import Assessor
 from estimator.assess.diagnostics import Diagnostics
-from observatory.processing.learning import Sources
+from observatory.processing.learning import SignatureInputs
 from observatory.processing.ordering import Merger
 from skymodel.elements.element_set import ElementSet
 from skymodel.measurements.record import Measurement
 from skymodel.targets.model import TargetModel
 
-_HURRIED_POINTS = 3
+# So few new measurements are taken for live frames, whose estimate is wanted at once. More are a backlog or an upload.
+_MAX_LIVE_MEASUREMENTS = 3
 
 
 @dataclass(frozen=True)
-class Inputs:
+class EstimatorInputs:
+    """What an object's estimators are built from. If any of it changes, they start over.
+
+    Attributes:
+        elements: The element set nearest to the latest measurement, if the object has any.
+        model: The user's model of the object, if there is one.
+        other_elements: The element sets of the other objects that the model names.
+        element_history: All of the object's element sets, for placing old passes.
+        signature_uploads: How many times a signature has been uploaded for the object.
+    """
+
     elements: ElementSet | None
     model: TargetModel | None
-    others: tuple[ElementSet, ...]
+    other_elements: tuple[ElementSet, ...]
     element_history: tuple[ElementSet, ...] = ()
     signature_uploads: int = 0
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What the estimators are given of the inputs. The `note` tells the user what is missing, and why."""
+    """Which of the inputs the estimators are given. It is narrowed step by step when they fail.
+
+    Attributes:
+        model: Whether they have the model, which the pointing mode and the shape need.
+        elements: Whether they have the element set, which the orbit needs too.
+        measurements: Whether they have the measurements. Without them the estimate is empty but for its note.
+        note: For the user, what is missing from the estimate and why.
+    """
 
     model: bool
     elements: bool
@@ -35,72 +53,117 @@ class Scope:
     note: str | None = None
 
     @classmethod
-    def widest(cls, inputs: Inputs) -> "Scope":
+    def widest(cls, inputs: EstimatorInputs) -> "Scope":
+        """Return the scope that uses all of `inputs` that can be used."""
         if inputs.elements is None:
-            return cls(False, False, note="no element set, so no orbit or pointing mode")
-        return cls(inputs.model is not None, True)
+            return cls(model=False, elements=False, note="no element set, so no orbit or pointing mode")
+        return cls(model=inputs.model is not None, elements=True)
 
     def narrowed_by(self, error: Exception) -> "Scope":
-        """An orbit can be had without the model, and a period without the elements."""
+        """Give up one more input after `error`. An orbit can be had without the model, and a period without either."""
         if self.model:
-            return Scope(False, True, note=f"no pointing mode or shape: {error}")
+            return Scope(model=False, elements=True, note=f"no pointing mode or shape: {error}")
         if self.elements:
-            return Scope(False, False, note=f"no orbit or pointing mode: {error}")
-        return Scope(False, False, False, f"no estimate: {error}")
+            return Scope(model=False, elements=False, note=f"no orbit or pointing mode: {error}")
+        return Scope(model=False, elements=False, measurements=False, note=f"no estimate: {error}")
 
 
 @dataclass
 class LiveObject:
+    """An object whose estimators are in memory.
+
+    Attributes:
+        assessor: The estimators.
+        merger: Holds measurements back until they can be given to the estimators in time order.
+        inputs: What the estimators were built from.
+        scope: Which of those inputs they were given.
+        last_sequence: The store's sequence number of the last measurement that has been read.
+        diagnostics: The evidence behind the latest estimate.
+        diagnostics_tai_s: When diagnostics were last prepared for the store.
+        first_tai_s: The time of the earliest measurement that the estimators started with.
+        family: The name of the object's family, if it has one.
+    """
+
     assessor: Assessor
     merger: Merger
-    inputs: Inputs
+    inputs: EstimatorInputs
     scope: Scope
     last_sequence: int
-    grounds: Diagnostics
-    shown_tai_s: float = -math.inf
+    diagnostics: Diagnostics
+    diagnostics_tai_s: float = -math.inf
     first_tai_s: float = math.inf
     family: str | None = None
 
 
 def advance(
     live: LiveObject | None,
-    inputs: Inputs,
+    inputs: EstimatorInputs,
     scope: Scope,
     arrived: list[Measurement],
     sequence: int,
     is_final: bool,
-    sources: Sources | None = None,
+    signature_inputs: SignatureInputs | None = None,
 ) -> tuple[LiveObject, dict[str, Any] | None]:
-    """There is no estimate if all that arrived must wait for another site."""
+    """Feed measurements to an object's estimators, and make an estimate.
+
+    Args:
+        live: The object so far, whose estimators are changed in place; or None to build new ones.
+        inputs: What to build them from.
+        scope: Which of those inputs to use.
+        arrived: The measurements that they have not had, in any order.
+        sequence: The store's sequence number up to which those go.
+        is_final: Whether to wait for no slower site, and to run the searches in full.
+        signature_inputs: What the signature is learned from besides, if the scope allows one.
+
+    Returns:
+        The object, and its estimate as JSON values. There is no estimate if all that arrived waits for another site.
+    """
     merger = live.merger if live else Merger()
-    new = merger.release(arrived, is_final)
-    if live and not new and not is_final:
+    released = merger.release(arrived, is_final)
+    if live and not released and not is_final:
         return replace(live, last_sequence=sequence), None
-    assessor = live.assessor if live else _assessor_for(inputs, scope, sources)
-    if sources:
-        sources.offer_to(assessor)
-    assessor.add(new if scope.measurements else [])
+
+    assessor = live.assessor if live else _new_assessor(inputs, scope, signature_inputs)
+    if signature_inputs:
+        signature_inputs.add_passes_to(assessor)
+    assessor.add(released if scope.measurements else [])
+
     # A new frame's estimate does not wait for the searches, which run once it is stored.
-    is_hurried = live is not None and not is_final and len(new) <= _HURRIED_POINTS
-    estimate = {**(assessor.standing() if is_hurried else assessor.assess(is_final)).to_json(), "note": scope.note}
-    if sources and (signature := estimate["signature"]):
-        signature |= {"family": sources.family, "misplaced": signature["misplaced"] + sources.misplaced}
-    json.dumps(estimate, allow_nan=False)  # a filter that has blown up must fail here, not in the store or the API
-    shown_tai_s = live.shown_tai_s if live else -math.inf
-    kept = shown_tai_s, first_time_of(live, arrived), sources.family if sources else None
-    return LiveObject(assessor, merger, inputs, scope, sequence, assessor.grounds(), *kept), estimate
+    skips_searches = live is not None and not is_final and len(released) <= _MAX_LIVE_MEASUREMENTS
+    assessment = assessor.standing() if skips_searches else assessor.assess(is_final)
+    estimate = {**assessment.to_json(), "note": scope.note}
+    if signature_inputs and estimate["signature"]:
+        signature = estimate["signature"]
+        signature["family"] = signature_inputs.family
+        signature["misplaced"] += signature_inputs.points_without_elements
+    json.dumps(estimate, allow_nan=False)  # a filter that has diverged must fail here, not in the store or the API
+
+    advanced = LiveObject(
+        assessor=assessor,
+        merger=merger,
+        inputs=inputs,
+        scope=scope,
+        last_sequence=sequence,
+        diagnostics=assessor.grounds(),
+        diagnostics_tai_s=live.diagnostics_tai_s if live else -math.inf,
+        first_tai_s=earliest_tai_s(live, arrived),
+        family=signature_inputs.family if signature_inputs else None,
+    )
+    return advanced, estimate
 
 
-def first_time_of(live: LiveObject | None, arrived: list[Measurement]) -> float:
-    """Of the earliest measurement that the estimators will have had."""
-    return live.first_tai_s if live else min((point.tai_s for point in arrived), default=math.inf)
+def earliest_tai_s(live: LiveObject | None, arrived: list[Measurement]) -> float:
+    """Return the time of the earliest measurement that the estimators will have had, once they are given `arrived`."""
+    if live:
+        return live.first_tai_s
+    return min((measurement.tai_s for measurement in arrived), default=math.inf)
 
 
-def _assessor_for(inputs: Inputs, scope: Scope, sources: Sources | None) -> Assessor:
+def _new_assessor(inputs: EstimatorInputs, scope: Scope, signature_inputs: SignatureInputs | None) -> Assessor:
     return Assessor(
         inputs.elements if scope.elements else None,
         inputs.model if scope.model else None,
-        inputs.others,
+        inputs.other_elements,
         element_history=inputs.element_history,
-        signature=sources.start() if sources else None,
+        signature=signature_inputs.initial_signature() if signature_inputs else None,
     )
