@@ -1,7 +1,8 @@
 """What facets leave out, as Gaussian processes in magnitudes (Rasmussen and Williams 2006, chapter 4).
 
 Shadows and glints depend on the directions in the body frame, so they repeat from pass to pass and are learned. The
-wander and the offset of a pass do not. Each of the four has a variance factor that is fitted to the object.
+drift along a pass and the offset of a whole pass do not. Each of the four has a variance factor that is fitted to the
+object. Every covariance here is in square magnitudes.
 """
 
 from dataclasses import dataclass
@@ -9,44 +10,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.signature.geometry import Geometry
+from estimator.signature.geometry import CAMERA_COLUMN, OFFSET_SOURCES, Geometry
 from skymodel.arrays import Array, unit
 from skymodel.constants import DAY_S
 
-# Pairs of a sigma in magnitudes and a correlation angle in radians. They maximise the evidence of ray-traced
-# spacecraft and of real tracks under their true laws.
-_SHADOWS = ((0.15, 0.6), (0.05, 0.28))  # over the directions to the Sun and the site
-_SHEEN = (0.12, 0.39)  # over their bisector, as are the glints
-_GLINTS = ((0.02, 0.06), (0.015, 0.03))
-_PHASE = (0.2, 0.7)  # over the phase angle, and so the same under every law
-_WANDER = (0.015, 0.3)  # along one pass
-_BUMP_MAGNITUDE = 0.008
-_OFFSET_MAGNITUDE = 0.07
-# less is lit at a large phase angle, so a shadow counts for more
-_GROWTH_PER_RAD = 0.8
-_TYPICAL_PHASE_RAD = 1.4
+
+class _Kernel(NamedTuple):
+    """The amplitude of a Gaussian process, and the angle over which it is correlated."""
+
+    sigma_magnitude: float
+    correlation_rad: float
+
+
+# These values maximise the evidence of ray-traced spacecraft and of real tracks under their true laws.
+_SHADOWS = (_Kernel(0.15, 0.6), _Kernel(0.05, 0.28))  # over the directions to the Sun and the site
+_SHEEN = _Kernel(0.12, 0.39)  # over their bisector
+_GLINTS = (_Kernel(0.02, 0.06), _Kernel(0.015, 0.03))  # over their bisector too
+_PHASE_CURVE = _Kernel(0.2, 0.7)  # over the phase angle, and so the same under every law
+_DRIFT = _Kernel(0.015, 0.3)  # along one pass
+_WHITE_NOISE_MAGNITUDE = 0.008
+_PASS_OFFSET_MAGNITUDE = 0.07
+
+# Less is lit at a large phase angle, so a shadow counts for more. Its amplitude is exponential in the phase angle.
+_PHASE_GAIN_PER_RAD = 0.8
+_UNIT_GAIN_PHASE_RAD = 1.4
+# A body is partly its own mirror image in x, in y and in both.
 _MIRRORS = np.array([[-1, 1, 1], [1, -1, 1], [-1, -1, 1]])
 _MIRRORED_SHARE = 0.35
-# operators trim their arrays as the Sun's place changes
+# Operators trim their arrays as the Sun's place changes, so this share of the variance decorrelates over that time.
 _SEASONAL_SHARE = 0.08
 _SEASON_S = 15 * DAY_S
-# For each of `geometry.SOURCES`: the offset that it always has, and the one that it has on a single pass.
-_LASTING_OFFSETS = (0.03, 0.08, 0.3, 0.04)
+# The sigma of the zero-point offset that each of these always has, and of a camera's further offset on a single pass.
+_CONSTANT_OFFSETS_MAGNITUDE = {"object": 0.03, "site": 0.08, "band": 0.3, "camera": 0.04}
 _CAMERA_OFFSET_MAGNITUDE = 0.04
+# This floor keeps out subnormal numbers, on which the processor is a hundred times slower.
+_MIN_EXPONENT = -40.0
 
 
-class Factors(NamedTuple):
-    """By how much each variance exceeds its usual size."""
+class VarianceFactors(NamedTuple):
+    """The fitted factors by which each process's variance exceeds its nominal value. Files store them in this order."""
 
     shadows: float = 1.0
     glints: float = 1.0
-    wander: float = 1.0
+    drift: float = 1.0
     offset: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class BodyGeometry:
-    """A `Geometry` under one attitude law: unit vectors in the body frame, shape (n, 3)."""
+    """A `Geometry` under one attitude history.
+
+    Attributes:
+        geometry: The n points.
+        sun_body: Unit vectors from the object to the Sun in the body frame, shape (n, 3).
+        site_body: The same toward the site.
+    """
 
     geometry: Geometry
     sun_body: Array
@@ -55,76 +73,116 @@ class BodyGeometry:
 
 @dataclass(frozen=True)
 class Covariances:
-    """Between the rows of two geometries, for factors of 1. `fixed` has no factor."""
+    """The covariance between the n rows of one geometry and the m rows of another, in three parts of shape (n, m).
+
+    Attributes:
+        shadows: Of shadows and sheen, for a variance factor of 1.
+        glints: Of glints, for a variance factor of 1.
+        unscaled: Of the rest, which has no variance factor.
+    """
 
     shadows: Array
     glints: Array
-    fixed: Array
+    unscaled: Array
 
-    def total(self, factors: Factors) -> Array:
-        return np.asarray(factors.shadows * self.shadows + factors.glints * self.glints + self.fixed)
+    def total(self, factors: VarianceFactors) -> Array:
+        """Return the sum of the parts, each scaled by its factor."""
+        return np.asarray(factors.shadows * self.shadows + factors.glints * self.glints + self.unscaled)
 
 
 def repeating_covariances(first: BodyGeometry, second: BodyGeometry, is_mirrored: bool) -> Covariances:
-    """Of all that repeats between passes. With `is_mirrored`, the body is partly its own mirror image in x and y."""
-    shadows, glints = _by_direction(first, second.sun_body, second.site_body)
-    for mirror in _MIRRORS if is_mirrored else ():
-        image = _by_direction(first, second.sun_body * mirror, second.site_body * mirror)
-        shadows += _MIRRORED_SHARE * image[0]
-        glints += _MIRRORED_SHARE * image[1]
+    """Return the covariances of all the processes that repeat between passes.
+
+    Args:
+        first: The points of the rows.
+        second: The points of the columns.
+        is_mirrored: Whether the body is partly its own mirror image in x and y.
+    """
+    shadows, glints = _directional_covariances(first, second.sun_body, second.site_body)
+    if is_mirrored:
+        for mirror in _MIRRORS:
+            mirrored_sun = second.sun_body * mirror
+            mirrored_site = second.site_body * mirror
+            image_shadows, image_glints = _directional_covariances(first, mirrored_sun, mirrored_site)
+            shadows += _MIRRORED_SHARE * image_shadows
+            glints += _MIRRORED_SHARE * image_glints
+
     rows = first.geometry
     columns = second.geometry
-    apart_s = np.abs(rows.view.tai_s[:, None] - columns.view.tai_s)
-    kept = 1 - _SEASONAL_SHARE + _SEASONAL_SHARE * np.exp(-apart_s / _SEASON_S)
-    growth = np.outer(_growth(rows), _growth(columns))
-    sigma, angle_rad = _PHASE
-    fixed = sigma**2 * np.exp(-0.5 * ((rows.phase_angles_rad[:, None] - columns.phase_angles_rad) / angle_rad) ** 2)
-    for source, sigma in enumerate(_LASTING_OFFSETS):
-        fixed += sigma**2 * (rows.sources[:, source, None] == columns.sources[:, source])
-    return Covariances(shadows * kept * growth, glints * kept * np.sqrt(growth), fixed)
+    lags_s = np.abs(rows.view.tai_s[:, None] - columns.view.tai_s)
+    time_correlations = 1 - _SEASONAL_SHARE + _SEASONAL_SHARE * np.exp(-lags_s / _SEASON_S)
+    gains = np.outer(_phase_gains(rows), _phase_gains(columns))
+
+    phase_distances = (rows.phase_angles_rad[:, None] - columns.phase_angles_rad) / _PHASE_CURVE.correlation_rad
+    unscaled = _PHASE_CURVE.sigma_magnitude**2 * np.exp(-0.5 * phase_distances**2)
+    for index, source in enumerate(OFFSET_SOURCES):
+        is_shared = rows.offset_ids[:, index, None] == columns.offset_ids[:, index]
+        unscaled += _CONSTANT_OFFSETS_MAGNITUDE[source] ** 2 * is_shared
+    return Covariances(shadows * time_correlations * gains, glints * time_correlations * np.sqrt(gains), unscaled)
 
 
-def _by_direction(first: BodyGeometry, sun_body: Array, site_body: Array) -> tuple[Array, Array]:
-    """Von Mises-Fisher kernels: 1 - cos is half the squared angle."""
-    apart2 = 2 - first.sun_body @ sun_body.T - first.site_body @ site_body.T
-    bisectors_apart2 = 1 - unit(first.sun_body + first.site_body) @ unit(sun_body + site_body).T
-    shadows = _kernel(bisectors_apart2, *_SHEEN) + sum(_kernel(apart2, *pair) for pair in _SHADOWS)
-    return shadows, np.asarray(sum(_kernel(bisectors_apart2, *pair) for pair in _GLINTS))
+def _directional_covariances(first: BodyGeometry, sun_body: Array, site_body: Array) -> tuple[Array, Array]:
+    """Return the covariances of the shadows and of the glints, between `first` and other body-frame directions."""
+    # Each distance is 1 - cos, about half the squared angle. That of the Sun and that of the site are added.
+    pair_distances = 2 - first.sun_body @ sun_body.T - first.site_body @ site_body.T
+    bisector_distances = 1 - unit(first.sun_body + first.site_body) @ unit(sun_body + site_body).T
+    sheen = _von_mises_fisher(bisector_distances, _SHEEN)
+    shadows = sum(_von_mises_fisher(pair_distances, kernel) for kernel in _SHADOWS)
+    glints = sum(_von_mises_fisher(bisector_distances, kernel) for kernel in _GLINTS)
+    return sheen + shadows, np.asarray(glints)
 
 
-def _kernel(half_angles2: Array, sigma_magnitude: float, angle_rad: float) -> Array:
-    # The floor keeps out subnormal numbers, on which the processor is a hundred times slower.
-    return np.asarray(sigma_magnitude**2 * np.exp(np.maximum(half_angles2 * (-1 / angle_rad**2), -40.0)))
+def _von_mises_fisher(distances: Array, kernel: _Kernel) -> Array:
+    """Evaluate the sphere's counterpart of the squared-exponential kernel, at distances of 1 - cos."""
+    concentration = 1 / kernel.correlation_rad**2
+    return np.asarray(kernel.sigma_magnitude**2 * np.exp(np.maximum(distances * -concentration, _MIN_EXPONENT)))
 
 
-def _growth(geometry: Geometry) -> Array:
-    return np.asarray(np.exp(_GROWTH_PER_RAD * (geometry.phase_angles_rad - _TYPICAL_PHASE_RAD)))
+def _phase_gains(geometry: Geometry) -> Array:
+    return np.asarray(np.exp(_PHASE_GAIN_PER_RAD * (geometry.phase_angles_rad - _UNIT_GAIN_PHASE_RAD)))
 
 
 @dataclass(frozen=True)
 class PassNoise:
-    """What does not repeat, among the rows of one geometry. `is_same_pass` is 1 or 0, shape (n, n)."""
+    """The covariances of what does not repeat between passes, among the rows of one geometry. Each has shape (n, n).
+
+    Attributes:
+        is_same_pass: 1 where two rows are of the same pass, and 0 elsewhere.
+        drift: Of the drift along a pass and of white noise, for a variance factor of 1.
+        cameras: Of each camera's offset on each pass.
+    """
 
     is_same_pass: Array
-    wander: Array
+    drift: Array
     cameras: Array
 
     @classmethod
     def of(cls, geometry: Geometry) -> "PassNoise":
+        """Compute the covariances for a geometry. They are the same under every attitude law."""
         is_same_pass = (geometry.pass_of[:, None] == geometry.pass_of).astype(float)
+
+        # The drift is a first-order Gauss-Markov process in the turn of the line of sight, taken as a chord.
         turned_rad = np.sqrt(np.maximum(2 - 2 * geometry.to_site @ geometry.to_site.T, 0))
-        sigma, angle_rad = _WANDER
-        growth = np.sqrt(_growth(geometry))
-        wander = is_same_pass * sigma**2 * np.exp(-turned_rad / angle_rad) * np.outer(growth, growth)
-        is_same_camera = geometry.sources[:, -1, None] == geometry.sources[:, -1]
-        cameras = _CAMERA_OFFSET_MAGNITUDE**2 * is_same_pass * is_same_camera
-        return cls(is_same_pass, wander + _BUMP_MAGNITUDE**2 * np.eye(len(geometry)), cameras)
+        correlations = np.exp(-turned_rad / _DRIFT.correlation_rad)
+        gains = np.sqrt(_phase_gains(geometry))
+        drift = is_same_pass * _DRIFT.sigma_magnitude**2 * correlations * np.outer(gains, gains)
+        drift += _WHITE_NOISE_MAGNITUDE**2 * np.eye(len(geometry))
 
-    def total(self, factors: Factors, offset_inflations: Array | float = 1.0) -> Array:
-        """`offset_inflations` widens the offset of each row's pass, shape (n,)."""
+        camera_ids = geometry.offset_ids[:, CAMERA_COLUMN]
+        is_same_camera = camera_ids[:, None] == camera_ids
+        return cls(is_same_pass, drift, _CAMERA_OFFSET_MAGNITUDE**2 * is_same_pass * is_same_camera)
+
+    def total(self, factors: VarianceFactors, offset_inflations: Array | float = 1.0) -> Array:
+        """Return the whole covariance, with the passes' offsets.
+
+        Args:
+            factors: The fitted variance factors.
+            offset_inflations: For each row, a further factor on the variance of its pass's offset, shape (n,).
+        """
         offsets = self.is_same_pass * (offset_variance(factors) * offset_inflations)
-        return np.asarray(factors.wander * self.wander + offsets + self.cameras)
+        return np.asarray(factors.drift * self.drift + offsets + self.cameras)
 
 
-def offset_variance(factors: Factors) -> float:
-    return factors.offset * _OFFSET_MAGNITUDE**2
+def offset_variance(factors: VarianceFactors) -> float:
+    """Return the variance of the offset of an ordinary pass."""
+    return factors.offset * _PASS_OFFSET_MAGNITUDE**2

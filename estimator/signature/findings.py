@@ -1,5 +1,6 @@
 """What an object's signature says of it now: its attitude law, and the passes that departed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,123 +8,150 @@ import numpy as np
 from scipy.special import expit, logit
 
 from estimator.curve.departures import Departure
-from estimator.signature.drawing import drawing_error_magnitude
 from estimator.signature.laws import LAWS
-from estimator.signature.learner import SignatureLearner
+from estimator.signature.learner import SURPRISE_LIMITS_NATS, SignatureLearner
 from estimator.signature.mixture import LawMixture
+from estimator.signature.model_prior import model_rms_magnitude
 from estimator.signature.particles import frame_expert
-from estimator.signature.record import EarlierSignature, JudgedPass
+from estimator.signature.record import EarlierSignature, ScoredPass
 from skymodel.arrays import Array
 
-# The chance that an object has left its signature for good, by how many of its latest passes depart. One is more often
-# a passing event, cloud or another object; three start a new signature if they agree with each other.
-_LEFT_BY_DEPARTURES = (0.0, 0.04, 0.5, 0.8)
-_LEFT_IF_SPINNING = 0.98
-_UNLIKE_FAMILY_PRIOR = 0.05
-_CLIPPED_NATS = (-3.0, 5.0)
-_LISTED_DEPARTURES = 12
+# The probability that an object has left its signature for good, by how many of its latest passes depart. One is more
+# often a passing event, cloud or another object; three start a new signature if they agree with each other.
+_CHANGE_PROBABILITY_BY_DEPARTURES = (0.0, 0.04, 0.5, 0.8)
+_CHANGE_PROBABILITY_IF_PERIODIC = 0.98  # cloud does not make a curve repeat
+_UNLIKE_FAMILY_PRIOR = 0.05  # the probability that an object is not of its family's design, before its first pass
+_MIN_UNLIKE_FAMILY_PROBABILITY = 1e-3  # less is not worth a second fit
+_MAX_LISTED_DEPARTURES = 12
+# A departure is worded as "fainter" or "brighter" if its mean residual is this share of its rms: half of the variance.
+_MOSTLY_OFFSET_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """A snapshot, so another thread may read it while the learning goes on.
+    """A snapshot of what has been learned, which another thread may read while the learning goes on.
 
     Attributes:
-        mixture: Of all the passes that are learned from, the family's included.
-        own: The object's own passes since its last lasting change, in time order.
-        lately: Of its latest passes alone, if it may have left that signature; `chance_left` is the probability.
-        forgotten_count: How many more of its own passes were learned from and then let go.
+        mixture: The fit to all the passes that are learned from, the family's included.
+        object_passes: The object's own passes since its last lasting change, in time order.
+        earlier: The signatures from before each lasting change, oldest first.
+        mixture_if_changed: The fit to its latest passes alone, if the signature may no longer hold for it.
+        change_probability: The probability that the signature no longer holds.
+        forgotten_count: How many more of the object's passes were learned from and then dropped.
     """
 
     mixture: LawMixture
-    own: tuple[JudgedPass, ...]
+    object_passes: tuple[ScoredPass, ...]
     earlier: tuple[EarlierSignature, ...]
-    lately: LawMixture | None
-    chance_left: float
+    mixture_if_changed: LawMixture | None
+    change_probability: float
     forgotten_count: int
 
     @classmethod
     def of(cls, learner: SignatureLearner) -> "Findings | None":
-        """None until there is a pass to learn from."""
-        if (mixture := learner.mixture) is None:
+        """Take a snapshot of a learner, or return None if it has no pass to learn from yet."""
+        mixture = learner.mixture
+        if mixture is None:
             return None
-        own = learner.own_passes
-        has_family = not all(map(learner.is_own, mixture.passes))
-        chance_left, count = (0.0, 0) if learner.norad_id is None else _chance_left(own, has_family)
-        lately = learner.mixture_of([judged.observed for judged in own[-count:]]) if chance_left else None
-        return cls(mixture, tuple(own), tuple(learner.earlier), lately, chance_left, learner.forgotten_count)
+        object_passes = learner.object_passes
+        change_probability = 0.0
+        mixture_if_changed = None
+        if learner.norad_id is not None:
+            has_family = not all(map(learner.is_of_object, mixture.passes))
+            change_probability, changed_count = _possible_change(object_passes, has_family)
+            if change_probability:
+                mixture_if_changed = learner.mixture_of([scored.observed for scored in object_passes[-changed_count:]])
+        return cls(
+            mixture=mixture,
+            object_passes=tuple(object_passes),
+            earlier=tuple(learner.earlier),
+            mixture_if_changed=mixture_if_changed,
+            change_probability=change_probability,
+            forgotten_count=learner.forgotten_count,
+        )
 
     @cached_property
     def law_probabilities(self) -> dict[str, float]:
-        chances = self.mixture.law_probabilities[-1]
-        if self.lately:
-            chances = (1 - self.chance_left) * chances + self.chance_left * self.lately.law_probabilities[-1]
-        return dict(zip(LAWS, chances.tolist(), strict=True))
+        """The present probability of each of `LAWS`, allowing for a change."""
+        probabilities = self.mixture.law_probabilities[-1]
+        if self.mixture_if_changed:
+            probabilities = self._blend(probabilities, self.mixture_if_changed.law_probabilities[-1])
+        return dict(zip(LAWS, probabilities.tolist(), strict=True))
 
     @cached_property
     def mode_probabilities(self) -> Array:
-        """For the model's modes, and then `unexplained`."""
-        chances = self.mixture.mode_probabilities[-1]
-        if self.lately:
-            chances = (1 - self.chance_left) * chances + self.chance_left * self.lately.mode_probabilities[-1]
-        return np.asarray(chances)
+        """The present probability of each of the model's modes and then of `unexplained`, allowing for a change."""
+        probabilities = self.mixture.mode_probabilities[-1]
+        if self.mixture_if_changed:
+            probabilities = self._blend(probabilities, self.mixture_if_changed.mode_probabilities[-1])
+        return np.asarray(probabilities)
 
     @property
     def trailing_departures(self) -> int:
         """How many of its latest passes in a row depart. A design, of many objects, has no latest pass."""
-        return _trailing_departures(self.own) if self.chance_left else 0
+        return _count_trailing_departures(self.object_passes) if self.change_probability else 0
 
     @property
-    def learned_objects(self) -> int:
+    def object_count(self) -> int:
+        """How many different objects were learned from."""
         return len({observed.norad_id for observed in self.mixture.passes})
 
     @cached_property
     def model_error_magnitude(self) -> float | None:
-        """The rms by which the model as drawn misses the passes, in its likeliest mode."""
-        return drawing_error_magnitude(frame_expert(self.mixture).expert, self.mixture.points)
+        """The rms residual of the model as it was given, in its likeliest mode; None with no model."""
+        return model_rms_magnitude(frame_expert(self.mixture).expert, self.mixture.points)
 
     @cached_property
     def departures(self) -> list[Departure]:
-        """The lasting changes and the passes that depart, in time order."""
-        found = [_lasting_change(earlier) for earlier in self.earlier]
-        found += [_departure(judged) for judged in self.own if judged.departs]
-        return sorted(found, key=lambda departure: departure.tai_s)[-_LISTED_DEPARTURES:]
+        """The latest of the lasting changes and of the passes that depart, in time order."""
+        departures = [_lasting_change(earlier) for earlier in self.earlier]
+        departures += [_departure(scored) for scored in self.object_passes if scored.departs]
+        return sorted(departures, key=lambda departure: departure.tai_s)[-_MAX_LISTED_DEPARTURES:]
+
+    def _blend(self, if_unchanged: Array, if_changed: Array) -> Array:
+        return (1 - self.change_probability) * if_unchanged + self.change_probability * if_changed
 
 
-def _trailing_departures(own: tuple[JudgedPass, ...] | list[JudgedPass]) -> int:
-    return next((count for count, judged in enumerate(reversed(own)) if not judged.departs), len(own))
+def _count_trailing_departures(passes: Sequence[ScoredPass]) -> int:
+    for count, scored in enumerate(reversed(passes)):
+        if not scored.departs:
+            return count
+    return len(passes)
 
 
-def _chance_left(own: list[JudgedPass], has_family: bool) -> tuple[float, int]:
-    """The probability that the signature is no longer the object's, and for how many of its passes it has not been."""
-    count = _trailing_departures(own)
-    chance = _LEFT_BY_DEPARTURES[min(count, len(_LEFT_BY_DEPARTURES) - 1)]
-    if count and own[-1].observed.variability == "periodic":
-        return _LEFT_IF_SPINNING, 1
-    if has_family and own:
-        nats = sum(float(np.clip(judged.surprise.nats, *_CLIPPED_NATS)) for judged in own)
-        unlike_family = float(expit(logit(_UNLIKE_FAMILY_PRIOR) + nats))
-        if unlike_family > max(chance, 1e-3):
-            return unlike_family, len(own)
-    return chance, count
+def _possible_change(object_passes: Sequence[ScoredPass], has_family: bool) -> tuple[float, int]:
+    """Return the probability that the signature is not the object's, and for how many of its passes it has not been."""
+    count = _count_trailing_departures(object_passes)
+    if count and object_passes[-1].observed.variability == "periodic":
+        return _CHANGE_PROBABILITY_IF_PERIODIC, 1
+    probability = _CHANGE_PROBABILITY_BY_DEPARTURES[min(count, len(_CHANGE_PROBABILITY_BY_DEPARTURES) - 1)]
+
+    # A signature that is largely the family's may never have been the object's.
+    if has_family and object_passes:
+        evidence_nats = sum(float(np.clip(scored.surprise.nats, *SURPRISE_LIMITS_NATS)) for scored in object_passes)
+        unlike_family = float(expit(logit(_UNLIKE_FAMILY_PRIOR) + evidence_nats))
+        if unlike_family > max(probability, _MIN_UNLIKE_FAMILY_PROBABILITY):
+            return unlike_family, len(object_passes)
+    return probability, count
 
 
-def _departure(judged: JudgedPass) -> Departure:
-    observed = judged.observed
-    surprise = judged.surprise
+def _departure(scored: ScoredPass) -> Departure:
+    observed = scored.observed
+    surprise = scored.surprise
     if observed.period_s:
         how = f"it repeats every {observed.period_s:.4g} s"
-    elif abs(surprise.residual_magnitude) > 0.7 * surprise.error_magnitude:
-        how = (
-            f"{abs(surprise.residual_magnitude):.1f} mag {'fainter' if surprise.residual_magnitude > 0 else 'brighter'}"
-        )
+    elif abs(surprise.residual_magnitude) > _MOSTLY_OFFSET_SHARE * surprise.error_magnitude:
+        direction = "fainter" if surprise.residual_magnitude > 0 else "brighter"
+        how = f"{abs(surprise.residual_magnitude):.1f} mag {direction}"
     else:
         how = f"its curve is {surprise.error_magnitude:.1f} mag off"
-    # A second in, so that the time lies within the pass however it is rounded.
+    # It is dated a second in, so that the time lies within the pass however it is rounded.
     tai_s = observed.start_tai_s + min(1.0, (observed.end_tai_s - observed.start_tai_s) / 2)
     return Departure(tai_s, "signature", f"was unlike what its other passes forecast: {how}")
 
 
 def _lasting_change(earlier: EarlierSignature) -> Departure:
-    law = "" if earlier.attitude_law == "undetermined" else f"; until then its attitude law was {earlier.attitude_law}"
-    return Departure(earlier.until_tai_s + 1, "signature", f"changed for good, and has a new signature{law}")
+    text = "changed for good, and has a new signature"
+    if earlier.attitude_law != "undetermined":
+        text += f"; until then its attitude law was {earlier.attitude_law}"
+    return Departure(earlier.until_tai_s + 1, "signature", text)

@@ -1,4 +1,4 @@
-"""An object's signature as its magnitudes stream in."""
+"""An object's signature as its magnitudes stream in, and what an `Assessor` asks of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -17,34 +17,43 @@ from estimator.signature.collector import PassCollector
 from estimator.signature.display import Display
 from estimator.signature.findings import Findings
 from estimator.signature.forecasting import Forecaster
-from estimator.signature.learner import CONFIDENT, SignatureLearner
+from estimator.signature.laws import CONFIDENT, Expert
+from estimator.signature.learner import SignatureLearner
 from estimator.signature.mixture import LawMixture
-from estimator.signature.particles import PARTICLES, frame_expert, signature_clouds
+from estimator.signature.particles import PARTICLE_COUNT, frame_expert, signature_clouds
 from estimator.signature.passes import ObservedPass
 from estimator.signature.record import Signature
-from estimator.signature.telling import TellingPass, most_telling_pass
+from estimator.signature.telling import InformativePass, find_informative_pass
+from skymodel.arrays import Array
 from skymodel.dynamics.aem import Attitudes
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import PropagationError
 from skymodel.targets.model import Mode, TargetModel
-from skymodel.targets.pointing import body_from_gcrs
 from skymodel.time.utc import format_utc
 from skymodel.visibility.view import view_from
 
-_BETWEEN_REVIEWS_S = 15.0
-_GROWTH_BETWEEN_REVIEWS = 0.25
-_ATTITUDE_STEP_S = 5.0
-_QUICK_POINTS = 60  # a signature of no more normal points is fitted in a tenth of a second
+# A quick review waits for this long and for this share of the pass to be new, so a pass costs only a few fits.
+_MIN_REVIEW_INTERVAL_S = 15.0
+_MIN_NEW_SHARE = 0.25
+_MAX_QUICK_POINTS = 60  # a signature of no more normal points is fitted in a tenth of a second
+_ATTITUDE_STEP_S = 5.0  # between the quaternions of an attitude history
+_NEXT_PASS_DELAY_S = 600.0  # so that the rest of the latest pass is not offered as the next
 
 
 class SignatureFollower:
-    """After a `review`, `findings` are the signature's, and `recent` is of its latest few passes alone.
+    """Collects one object's photometry into passes, and learns from them at each `review`.
 
     Args:
+        norad_id: The object's catalogue number.
         orbits: The object's element sets.
-        model: A drawing, as a prior. One with no pointing modes is of no use here.
-        others: The orbits of the objects that its modes point at.
+        model: A model, as a prior. One with no pointing modes is of no use here.
+        others: The orbits of the objects that its modes point at, by catalogue number.
         start: What was learned before, of this object or of its family.
+
+    Attributes:
+        findings: What the signature said at the last review, or None before there is a pass.
+        display: The data for plots of the same.
+        recent: With a model, the fit to the latest few passes alone, against which the model's accuracy is judged.
     """
 
     def __init__(
@@ -61,16 +70,20 @@ class SignatureFollower:
         self._learner = SignatureLearner(norad_id, model, others, start)
         self.findings: Findings | None = None
         self.display: Display | None = None
-        self._model_gain_nats = 0.0
         self.recent: LawMixture | None = None
+        self._model_gain_nats = 0.0
+        self._was_last_review_quick = False
+
+        # These are computed when first asked for, and kept until the findings change.
         self._clouds: list[Cloud] | None = None
         self._attitude: dict[str, Any] | None = None
-        self._telling: list[TellingPass | None] = []
-        self._has_hurried = False
+        self._informative_pass: InformativePass | None = None
+        self._has_sought_informative_pass = False
         self.restart()
 
     @property
     def signature(self) -> Signature:
+        """The signature as of the last review."""
         return self._learner.signature
 
     @property
@@ -83,112 +96,132 @@ class SignatureFollower:
         self._learner.discard(tai_s)
 
     def restart(self) -> None:
-        """Before the points are given again. What was learned stays."""
+        """Prepare to be given the points again from the start. What was learned stays."""
         self._collector = PassCollector(self._norad_id)
         self._reviewed_count = 0
         self._reviewed_tai_s = -float("inf")
 
     def add(self, photometry: Photometry, band: str | None) -> None:
-        """Points in time order, with their view, brought to `band`."""
+        """Take the next points, in time order and with their view. Their magnitudes have been brought to `band`."""
         self._collector.add(photometry, band)
 
     def offer(self, passes: Iterable[ObservedPass]) -> None:
-        """Whole passes, of this object or of its family, to be taken in at the next thorough review."""
+        """Queue whole passes, of this object or of its family, to be taken in at the next thorough review."""
         self._learner.offer(passes)
 
     def review(self, thorough: bool, modes: ModeMixture | None = None) -> None:
-        """Unless `thorough`, it waits until the pass has grown, and leaves a large signature as it is.
+        """Learn from what has been added, and bring `findings`, `recent` and `display` up to date.
 
-        `modes` are the filters of the model's modes, which have had the same points.
+        Args:
+            thorough: If false, it waits until the pass has grown, and leaves a large signature as it is.
+            modes: The filters of the model's modes, which have had the same points.
         """
         if not (thorough or self._has_grown()):
             return
-        learner = self._learner
+        has_new_points = self._collector.count != self._reviewed_count
+        is_catching_up = thorough and self._was_last_review_quick
         latest = self._collector.latest
-        is_news = self._collector.count != self._reviewed_count
         self._reviewed_count = self._collector.count
-        self._reviewed_tai_s = latest.rows[-1][0] if latest else -float("inf")
+        self._reviewed_tai_s = latest.last_tai_s if latest else -float("inf")
+
+        learner = self._learner
         learner.offer(self._collector.take())
-        size = sum(map(len, learner.pending)) + sum(len(judged.observed) for judged in learner.passes)
-        has_learned = (thorough or size <= _QUICK_POINTS) and learner.review()
-        is_news |= thorough and self._has_hurried
-        self._has_hurried = not thorough
+        point_count = sum(map(len, learner.pending)) + sum(len(scored.observed) for scored in learner.passes)
+        has_learned = False
+        if thorough or point_count <= _MAX_QUICK_POINTS:
+            has_learned = learner.review()
+        self._was_last_review_quick = not thorough
+
         if has_learned or self.findings is None:
             self.findings = Findings.of(learner)
             self._clouds = None
             self._attitude = None
-            self._telling = []
-        elif not is_news:
+            self._informative_pass = None
+            self._has_sought_informative_pass = False
+        elif not (has_new_points or is_catching_up):
             return
         if modes:
             self._compare_model(modes.changes)
         self._prepare_display()
 
     def accuracy(self, modes: ModeMixture) -> float:
-        """The probability that the model is accurate, given its own filters; 1 until there is a pass to tell by."""
+        """Return the probability that the model is accurate, given its filters. It is 1 until there is a pass."""
         if self._learner.model is None or self.recent is None:
             return 1.0
         return model_accuracy(self._learner.model, self._model_gain_nats, modes, self.recent.passes)
 
-    def clouds(self, sample: int) -> list[Cloud]:
-        """Of the latest pass, by the particle filter on the signature; each has `sample` particles."""
-        if self._clouds is None and self.findings and self.findings.own:
-            self._clouds = signature_clouds(self.findings.mixture, self.findings.own[-1].observed, sample)
+    def clouds(self, sample_size: int) -> list[Cloud]:
+        """Return the particle filter's attitudes over the latest pass, each cloud with `sample_size` particles."""
+        if self._clouds is None and self.findings and self.findings.object_passes:
+            latest = self.findings.object_passes[-1].observed
+            self._clouds = signature_clouds(self.findings.mixture, latest, sample_size)
         return self._clouds or []
 
     def held(self, mode_name: str | None) -> tuple[Mode, float] | None:
-        """The attitude that is sure, as a mode and a roll: the model's mode of this name, or with no model a law's."""
-        if self.findings is None:
+        """Return the attitude that is sure as a pointing mode and a roll in radians, or None if there is no such mode.
+
+        Args:
+            mode_name: The model's mode that has been named. With no model it is ignored, and a law's mode is given.
+        """
+        expert = self._held_expert(mode_name)
+        if expert is None or expert.mode is None:
             return None
-        mixture = self.findings.mixture
-        ranked = [mixture.experts[number].expert for number in np.argsort(-mixture.expert_weights)]
-        if mixture.model:
-            ranked = [expert for expert in ranked if expert.model and expert.mode and expert.mode.name == mode_name]
-        else:
-            ranked = [expert for expert in ranked if self.findings.law_probabilities[expert.law] >= CONFIDENT]
-        return (ranked[0].mode, ranked[0].roll_rad) if ranked and ranked[0].mode else None
+        return expert.mode, expert.roll_rad
 
     def attitude(self, effort: Effort) -> dict[str, Any] | None:
-        """For an object with no model: the particles' clusters at the end of its latest pass."""
-        if self._attitude is None and self.findings and (clouds := self.clouds(effort.sample)):
-            now = self.findings.own[-1].observed.view[-1:]
-            self._attitude = attitude_summary(clouds[-1], now, self.held(None), self._others, effort.listed_clusters)
-            self._attitude |= {"particles": PARTICLES, "frame": frame_expert(self.findings.mixture).expert.name}
-        return self._attitude
+        """Return as JSON the particles' clusters at the end of the latest pass, for an object with no model."""
+        if self._attitude is not None or self.findings is None:
+            return self._attitude
+        clouds = self.clouds(effort.sample)
+        if not clouds:
+            return None
+        now = self.findings.object_passes[-1].observed.view[-1:]
+        summary = attitude_summary(clouds[-1], now, None, self._others, effort.listed_clusters)
+        # A law's attitude need not be a pointing mode, so its quaternion is filled in here.
+        expert = self._held_expert(None)
+        if expert:
+            summary["held"] = _quaternions(expert.body_from_gcrs(now)[0]).tolist()
+        summary["particles"] = PARTICLE_COUNT
+        summary["frame"] = frame_expert(self.findings.mixture).expert.name
+        self._attitude = summary
+        return summary
 
     def held_attitudes(self, mode_name: str | None) -> list[Attitudes]:
-        """Over each of its passes that does not depart, if an attitude is `held`."""
-        held = self.held(mode_name)
+        """Return an attitude history over each pass that does not depart, if an attitude is sure. See `held`."""
+        expert = self._held_expert(mode_name)
+        if expert is None or self.findings is None:
+            return []
         segments = []
-        for judged in self.findings.own if self.findings else ():
-            observed = judged.observed
-            if held and not judged.departs and observed.end_tai_s > observed.start_tai_s:
-                count = int((observed.end_tai_s - observed.start_tai_s) / _ATTITUDE_STEP_S) + 2
-                tai_s = np.linspace(observed.start_tai_s, observed.end_tai_s, count)
-                view = view_from(observed.site, self._orbits.at(observed.start_tai_s), tai_s)
-                matrices = body_from_gcrs(held[0], view, self._others, np.array([held[1]]))[0]
-                quaternions = Rotation.from_matrix(matrices).inv().as_quat()
-                segments.append(Attitudes(tai_s, quaternions, f"By its learned signature: {held[0].name}"))
+        for scored in self.findings.object_passes:
+            observed = scored.observed
+            duration_s = observed.end_tai_s - observed.start_tai_s
+            if scored.departs or duration_s <= 0:
+                continue
+            tai_s = np.linspace(observed.start_tai_s, observed.end_tai_s, int(duration_s / _ATTITUDE_STEP_S) + 2)
+            view = view_from(observed.site, self._orbits.at(observed.start_tai_s), tai_s)
+            quaternions = _quaternions(expert.body_from_gcrs(view))
+            segments.append(Attitudes(tai_s, quaternions, f"By its learned signature: {expert.attitude_name}"))
         return segments
 
-    def telling_pass(self) -> TellingPass | None:
-        """Of those that follow its latest pass, from the same site."""
-        if not self._telling and self.findings and self.findings.own:
-            latest = self.findings.own[-1].observed
+    def telling_pass(self) -> InformativePass | None:
+        """Return the coming pass over the site of the latest that would best tell the laws apart, if there is one."""
+        if not self._has_sought_informative_pass and self.findings and self.findings.object_passes:
+            latest = self.findings.object_passes[-1].observed
             elements = self._orbits.at(latest.end_tai_s).elements
-            self._telling = [None]
+            self._has_sought_informative_pass = True
             with suppress(PropagationError):
                 forecaster = Forecaster(self.findings.mixture)
-                self._telling = [most_telling_pass(forecaster, elements, latest.site, latest.end_tai_s + 600)]
-        return self._telling[0] if self._telling else None
+                after_tai_s = latest.end_tai_s + _NEXT_PASS_DELAY_S
+                self._informative_pass = find_informative_pass(forecaster, elements, latest.site, after_tai_s)
+        return self._informative_pass
 
     def summary(self) -> dict[str, Any]:
-        """What was learned from, and how well. There must be `findings`."""
+        """Return as JSON what was learned from, and how well. There must be `findings`."""
         findings = self.findings
         assert findings
         return {
-            "passes": len(findings.own) + findings.forgotten_count,
-            "set_aside": sum(judged.is_set_aside for judged in findings.own),
+            "passes": len(findings.object_passes) + findings.forgotten_count,
+            "set_aside": sum(scored.is_set_aside for scored in findings.object_passes),
             "family_passes": sum(observed.norad_id != self._norad_id for observed in findings.mixture.passes),
             "error_magnitude": findings.mixture.error_magnitude,
             "since": format_utc(findings.earlier[-1].until_tai_s) if findings.earlier else None,
@@ -200,22 +233,37 @@ class SignatureFollower:
             "misplaced": self.misplaced,
         }
 
+    def _held_expert(self, mode_name: str | None) -> Expert | None:
+        """Return the likeliest expert of the model's named mode or, with no model, of the law that is sure."""
+        if self.findings is None:
+            return None
+        mixture = self.findings.mixture
+        ranked = [fitted.expert for fitted in mixture.ranked]
+        if mixture.model:
+            candidates = [expert for expert in ranked if expert.model and expert.attitude_name == mode_name]
+        else:
+            candidates = [expert for expert in ranked if self.findings.law_probabilities[expert.law] >= CONFIDENT]
+        if not candidates or candidates[0].is_free:
+            return None
+        return candidates[0]
+
     def _has_grown(self) -> bool:
         latest = self._collector.latest
         if latest is None:
             return False
         new_count = self._collector.count - self._reviewed_count
-        is_due = latest.rows[-1][0] >= self._reviewed_tai_s + _BETWEEN_REVIEWS_S
-        return is_due and new_count >= _GROWTH_BETWEEN_REVIEWS * len(latest.rows)
+        is_due = latest.last_tai_s >= self._reviewed_tai_s + _MIN_REVIEW_INTERVAL_S
+        return is_due and new_count >= _MIN_NEW_SHARE * len(latest.rows)
 
     def _compare_model(self, changes: Sequence[ModeChange]) -> None:
+        """Fit the latest few passes alone, and measure how much better the model's filters predict them."""
         learner = self._learner
-        own = [judged.observed for judged in learner.own_passes if not judged.is_set_aside]
-        own += filter(learner.is_own, learner.pending)
-        if learner.model is None or not own:
+        object_passes = [scored.observed for scored in learner.object_passes if not scored.is_set_aside]
+        object_passes += filter(learner.is_of_object, learner.pending)
+        if learner.model is None or not object_passes:
             return
-        passes = compared_passes(sorted(own, key=lambda observed: observed.start_tai_s), changes)
-        self.recent = learner.fitted_mixture_of(passes) or LawMixture(passes, learner.model, self._others)
+        passes = compared_passes(sorted(object_passes, key=lambda observed: observed.start_tai_s), changes)
+        self.recent = learner.cached_mixture_of(passes) or LawMixture(passes, learner.model, self._others)
         self._model_gain_nats = model_gain_nats(self.recent)
 
     def _prepare_display(self) -> None:
@@ -224,11 +272,17 @@ class SignatureFollower:
             self.display = None
             return
         view, magnitudes, _ = latest.curve
-        others = tuple(
-            observed
-            for observed in self.findings.mixture.passes
-            if (observed.norad_id, observed.site) != (self._norad_id, latest.site) or observed.end_tai_s < view.tai_s[0]
-        )
-        is_whole = others == self.findings.mixture.passes
-        fitted = self.findings.mixture if is_whole else self._learner.fitted_mixture_of(others)
-        self.display = Display(self._norad_id, self.findings, view, magnitudes, others, fitted)
+
+        def is_another_pass(observed: ObservedPass) -> bool:
+            is_same_view = (observed.norad_id, observed.site) == (self._norad_id, latest.site)
+            return not is_same_view or observed.end_tai_s < view.tai_s[0]
+
+        mixture = self.findings.mixture
+        other_passes = tuple(filter(is_another_pass, mixture.passes))
+        fitted = mixture if other_passes == mixture.passes else self._learner.cached_mixture_of(other_passes)
+        self.display = Display(self._norad_id, self.findings, view, magnitudes, other_passes, fitted)
+
+
+def _quaternions(body_from_gcrs: Array) -> Array:
+    """Return the scalar-last quaternions from the body to GCRS, for attitude matrices of shape (..., 3, 3)."""
+    return np.asarray(Rotation.from_matrix(body_from_gcrs).inv().as_quat())

@@ -1,4 +1,4 @@
-"""Brightness to come, by all the laws that are still in the running, and how far a pass would tell those apart."""
+"""Forecasts of brightness by all the laws that are still likely, and how far a pass would tell those laws apart."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from estimator.signature.fit import Forecast, SignatureFit
+from estimator.signature.attitude_laws.registry import ATTITUDE_LAWS
+from estimator.signature.fit import GaussianForecast, SignatureFit
 from estimator.signature.geometry import Geometry
-from estimator.signature.laws import VERDICTS
 from estimator.signature.mixture import LawMixture
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
@@ -16,96 +16,152 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.time.interval import Interval
 from skymodel.visibility.view import View, view_from
 
-_LEAST_WEIGHT = 0.01
-_TIMES_PER_BATCH = 128
-_TIMES_PER_PASS = 40
+_MIN_EXPERT_WEIGHT = 0.01  # a lighter expert is not worth the memory and time of its fit
+_TIMES_PER_BATCH = 128  # a batch's whole covariance is computed, so its cost goes as the square of this
+_TIMES_PER_PASS = 40  # among which the brightest moment is sought
+_MIN_SUNLIT_FRACTION = 0.5
 # The fit discounts glints and odd passes as outliers, but a forecast will meet them. Found on real tracks.
-_HEAVY_TAILS = 1.2
-_USUAL_NOISE_MAGNITUDE = 0.03
-_DISCOUNT = 0.5  # the gate tempers what a pass says, so a pass settles less than its raw contrast promises
+_HEAVY_TAIL_FACTOR = 1.2
+_TYPICAL_NOISE_MAGNITUDE = 0.03  # assumed for the points of a pass that is yet to be measured
+_DISTANCE_DISCOUNT = 0.5  # the gate tempers what a pass says, so a pass settles less than its raw contrast promises
 
 
 @dataclass(frozen=True)
-class Brightness:
-    """Apparent magnitudes above the atmosphere, and the one-sigma errors of forecasting one measurement; shape (n,)."""
+class BrightnessForecast:
+    """The magnitudes that a signature forecasts at n times.
+
+    Attributes:
+        magnitudes: Apparent magnitudes above the atmosphere, in the band of the signature's latest pass, shape (n,).
+        sigmas_magnitude: The one-sigma error of each as a forecast of a single measurement, shape (n,).
+    """
 
     magnitudes: Array
     sigmas_magnitude: Array
 
 
 class Forecaster:
-    """Holds the fits' matrices, some tens of megabytes, so it is made for a job and then let go."""
+    """Forecasts an object's brightness from its signature, averaged over the attitude laws by their probabilities.
+
+    Get one from `Signature.forecaster`. It holds some tens of megabytes of matrices, so make it for a job and then let
+    it go.
+    """
 
     def __init__(self, mixture: LawMixture) -> None:
         weights = mixture.expert_weights
-        chosen = np.flatnonzero(weights >= min(_LEAST_WEIGHT, weights.max()))
+        chosen = np.flatnonzero(weights >= min(_MIN_EXPERT_WEIGHT, weights.max()))
         self._weights = weights[chosen] / weights[chosen].sum()
         self._fits: list[SignatureFit] = [mixture.fit_of(mixture.experts[number]) for number in chosen]
         self._scatter_magnitude = float(np.median([observed.scatter_magnitude for observed in mixture.passes]))
         self._band = mixture.passes[-1].band
 
-    def brightness(self, view: View, norad_id: int | None = None) -> Brightness:
-        """At the view's times, as if fully sunlit. The error grows away from the geometries that have been seen.
+    def brightness(self, view: View, norad_id: int | None = None) -> BrightnessForecast:
+        """Forecast apparent magnitudes, as if the object were fully sunlit.
+
+        The error grows with the distance from the geometries that have been seen.
 
         Args:
-            view: With times of shape (n,), in any number of passes.
-            norad_id: The object, if it may be one of those that were learned from.
+            view: The object as seen from a site at n times, from `view_from`. The times may be in many passes.
+            norad_id: The object's catalogue number. If it is one of those learned from, its own offset is applied.
+
+        Returns:
+            The magnitudes and their one-sigma errors, each of shape (n,).
         """
-        means, variances = np.zeros((2, len(self._fits), len(view.tai_s)))
-        for first in range(0, len(view.tai_s), _TIMES_PER_BATCH):
-            rows = slice(first, first + _TIMES_PER_BATCH)
-            for number, forecast in enumerate(self._forecasts(view[rows], norad_id)):
-                means[number, rows] = forecast.magnitudes
-                variances[number, rows] = np.diag(forecast.covariance)
+        count = len(view.tai_s)
+        means = np.zeros((len(self._fits), count))
+        variances = np.zeros((len(self._fits), count))
+        for first in range(0, count, _TIMES_PER_BATCH):
+            batch = slice(first, first + _TIMES_PER_BATCH)
+            for number, forecast in enumerate(self._expert_forecasts(view[batch], norad_id)):
+                means[number, batch] = forecast.magnitudes
+                variances[number, batch] = np.diag(forecast.covariance)
+
+        # The law of total variance over the experts, plus the scatter of one measurement about a normal point.
         mean = self._weights @ means
         variance = self._weights @ (variances + (means - mean) ** 2) + self._scatter_magnitude**2
-        return Brightness(mean + 5 * np.log10(view.range_km / 1000), _HEAVY_TAILS * np.sqrt(variance))
+        apparent_magnitudes = mean + 5 * np.log10(view.range_km / 1000)
+        return BrightnessForecast(apparent_magnitudes, _HEAVY_TAIL_FACTOR * np.sqrt(variance))
 
     def at(self, site: Site, elements: ElementSet, tai_s: float) -> tuple[float, float] | None:
-        """The magnitude at one time, and its error; None in the Earth's shadow."""
-        return self._brightest_of(view_from(site, elements, [tai_s]), elements.norad_id)
+        """Forecast the apparent magnitude at one time.
+
+        Args:
+            site: Where the object is seen from.
+            elements: The object's element set.
+            tai_s: The time, in TAI seconds since 1970.
+
+        Returns:
+            The magnitude and its one-sigma error, or None if the object is in the Earth's shadow.
+        """
+        return self._brightest_sunlit(view_from(site, elements, [tai_s]), elements.norad_id)
 
     def brightest(self, site: Site, elements: ElementSet, interval: Interval) -> tuple[float, float] | None:
-        """The least magnitude while the object is sunlit within `interval`, and its error; None if it never is."""
-        return self._brightest_of(view_from(site, elements, np.linspace(*interval, _TIMES_PER_PASS)), elements.norad_id)
+        """Forecast the apparent magnitude at the brightest sunlit moment of a pass.
 
-    def _brightest_of(self, view: View, norad_id: int) -> tuple[float, float] | None:
-        view = view[view.sunlit_fraction > 0.5]
-        if not len(view.tai_s):
-            return None
-        brightness = self.brightness(view, norad_id)
-        best = brightness.magnitudes.argmin()
-        return float(brightness.magnitudes[best]), float(brightness.sigmas_magnitude[best])
+        Args:
+            site: Where the object is seen from.
+            elements: The object's element set.
+            interval: The start and end of the pass, which is sampled at 40 evenly spaced times.
+
+        Returns:
+            The magnitude and its one-sigma error, or None if the object is in the Earth's shadow throughout.
+        """
+        view = view_from(site, elements, np.linspace(*interval, _TIMES_PER_PASS))
+        return self._brightest_sunlit(view, elements.norad_id)
 
     def law_information_nats(self, view: View, norad_id: int | None = None) -> float:
-        """How much one pass, sampled at about a dozen times, is expected to teach of which verdict is true.
+        """Estimate how much observing one pass would teach of which attitude law is true.
 
-        It is the lower bound of Kolchinsky and Tracey (2017) on the mutual information of a mixture, from the
-        Bhattacharyya distances between the experts' forecasts.
+        This is the lower bound of Kolchinsky and Tracey (2017) on the mutual information of a mixture, from the
+        Bhattacharyya distances between the experts' forecasts. Laws that give the same verdict count as one.
+
+        Args:
+            view: The object as seen from a site at about a dozen times in one pass, from `view_from`.
+            norad_id: The object's catalogue number. If it is one of those learned from, its own offset is applied.
+
+        Returns:
+            The expected information in nats. A value of 0.7 would settle a choice between two equally likely laws.
         """
-        forecasts = self._forecasts(view, norad_id)
-        verdicts = [_verdict_for(fit.expert.law) for fit in self._fits]
+        forecasts = self._expert_forecasts(view, norad_id)
+        verdicts = [ATTITUDE_LAWS[fit.expert.law].verdict for fit in self._fits]
         overlaps = np.ones((len(forecasts), len(forecasts)))
         for first, second in combinations(range(len(forecasts)), 2):
             if verdicts[first] != verdicts[second]:
                 distance = _bhattacharyya_distance(forecasts[first], forecasts[second])
-                overlaps[first, second] = overlaps[second, first] = np.exp(-_DISCOUNT * distance)
+                overlaps[first, second] = np.exp(-_DISTANCE_DISCOUNT * distance)
+                overlaps[second, first] = overlaps[first, second]
+        # I >= -sum_i w_i log(sum_j w_j exp(-D_ij)), for weights w and distances D.
         return max(float(-self._weights @ np.log(overlaps @ self._weights)), 0.0)
 
-    def _forecasts(self, view: View, norad_id: int | None) -> Sequence[Forecast]:
-        geometry = Geometry.ahead(view, norad_id, self._band)
+    def _brightest_sunlit(self, view: View, norad_id: int) -> tuple[float, float] | None:
+        sunlit = view[view.sunlit_fraction > _MIN_SUNLIT_FRACTION]
+        if not len(sunlit.tai_s):
+            return None
+        forecast = self.brightness(sunlit, norad_id)
+        brightest = forecast.magnitudes.argmin()
+        return float(forecast.magnitudes[brightest]), float(forecast.sigmas_magnitude[brightest])
+
+    def _expert_forecasts(self, view: View, norad_id: int | None) -> Sequence[GaussianForecast]:
+        geometry = Geometry.for_forecast(view, norad_id, self._band)
         return [fit.forecast(geometry) for fit in self._fits]
 
 
-def _verdict_for(law: str) -> str:
-    return next((verdict for verdict, laws in VERDICTS.items() if law in laws), law)
+def _bhattacharyya_distance(first: GaussianForecast, second: GaussianForecast) -> float:
+    """Return the distance between two forecasts, each with typical measurement noise added.
+
+    For a difference d of the means, and the mean C of the covariances C1 and C2, it is
+    d' C^-1 d / 8 + log(det C / sqrt(det C1 det C2)) / 2.
+    """
+    noise = _TYPICAL_NOISE_MAGNITUDE**2 * np.eye(len(first.magnitudes))
+    first_covariance = first.covariance + noise
+    second_covariance = second.covariance + noise
+    mean_covariance = (first_covariance + second_covariance) / 2
+
+    difference = first.magnitudes - second.magnitudes
+    by_means = difference @ np.linalg.solve(mean_covariance, difference) / 8
+    mean_log_determinant = (_log_determinant(first_covariance) + _log_determinant(second_covariance)) / 2
+    by_covariances = (_log_determinant(mean_covariance) - mean_log_determinant) / 2
+    return float(by_means + by_covariances)
 
 
-def _bhattacharyya_distance(first: Forecast, second: Forecast) -> float:
-    noise = _USUAL_NOISE_MAGNITUDE**2 * np.eye(len(first.magnitudes))
-    covariances = first.covariance + noise, second.covariance + noise
-    mean_covariance = (covariances[0] + covariances[1]) / 2
-    apart = first.magnitudes - second.magnitudes
-    log_volumes = [np.linalg.slogdet(matrix)[1] for matrix in (mean_covariance, *covariances)]
-    by_means = apart @ np.linalg.solve(mean_covariance, apart) / 8
-    return float(by_means + (log_volumes[0] - (log_volumes[1] + log_volumes[2]) / 2) / 2)
+def _log_determinant(covariance: Array) -> float:
+    return float(np.linalg.slogdet(covariance).logabsdet)

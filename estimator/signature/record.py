@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from estimator.signature.fit import Solution
-from estimator.signature.forecasting import Brightness, Forecaster
+from estimator.signature.forecasting import BrightnessForecast, Forecaster
 from estimator.signature.mixture import LawMixture
 from estimator.signature.passes import ObservedPass
 from estimator.signature.surprise import Surprise
@@ -14,10 +14,15 @@ from skymodel.visibility.view import View
 
 
 @dataclass(frozen=True, eq=False)
-class JudgedPass:
-    """One that `departs` is reported. One that does so beyond doubt `is_set_aside`: kept, but not learned from.
+class ScoredPass:
+    """A pass, with the result of comparing it with what the other passes forecast.
 
-    To set aside every doubtful pass would let a wrong law that leads early shut out the evidence against it.
+    Attributes:
+        observed: The pass's normal points.
+        surprise: How unlike the forecast it was. It is zero for a pass that has not been tested.
+        departs: Whether it is reported as a departure.
+        is_set_aside: Whether it departs so clearly that it is kept but not learned from. To set aside every pass that
+            departs would let a wrong law that leads early shut out the evidence against it.
     """
 
     observed: ObservedPass
@@ -28,7 +33,15 @@ class JudgedPass:
 
 @dataclass(frozen=True, eq=False)
 class EarlierSignature:
-    """What held until a lasting change, with its `attitude_law` and, if there was a model, its `mode`."""
+    """The signature that an object had until a lasting change.
+
+    Attributes:
+        passes: The passes that it was learned from, in time order.
+        last_tai_s: The end of the object's last pass before the change.
+        until_tai_s: The start of its first pass after the change.
+        attitude_law: The verdict at that time, which may be `undetermined`.
+        mode: The pointing mode at that time, if there was a model and one mode was sure.
+    """
 
     passes: tuple[ObservedPass, ...]
     last_tai_s: float
@@ -41,18 +54,22 @@ class EarlierSignature:
 class Signature:
     """An object's brightness by the directions to the Sun and the site in its body frame, under each attitude law.
 
+    Get one from `learn_signature`, `read_signature` or `Assessor.signature`. Its attributes are named like the keys of
+    a signature file.
+
     Attributes:
-        norad_id: The object, or None for a design of which there are many.
-        passes: In time order. Those of other objects are its family's.
-        earlier: The signatures that it had before each lasting change, oldest first.
-        forgotten: The object and start of the latest passes that were let go to bound the memory.
-        forgotten_count: How many were, in all.
-        model: The drawing that it started from.
-        solutions: By expert, so that it can forecast with no new search.
+        norad_id: The object's catalogue number, or None for a design of which there are many.
+        passes: The passes that it holds, in time order. Those of other objects are its family's.
+        earlier: The signatures that the object had before each lasting change, oldest first.
+        forgotten: The catalogue number and the start, in TAI seconds, of the latest passes that were dropped to bound
+            the memory. They are remembered so as not to be learned twice.
+        forgotten_count: How many of the object's passes have been dropped since its last lasting change.
+        model: The model that served as a prior, if there was one.
+        solutions: What each fit found. They only save time, and their contents may change with any release.
     """
 
     norad_id: int | None = None
-    passes: tuple[JudgedPass, ...] = ()
+    passes: tuple[ScoredPass, ...] = ()
     earlier: tuple[EarlierSignature, ...] = ()
     forgotten: tuple[tuple[int, float], ...] = ()
     forgotten_count: int = 0
@@ -61,14 +78,29 @@ class Signature:
 
     @property
     def learned_passes(self) -> list[ObservedPass]:
-        return [judged.observed for judged in self.passes if not judged.is_set_aside]
+        """The passes that it is fitted to: all that it holds but those set aside as departures."""
+        return [scored.observed for scored in self.passes if not scored.is_set_aside]
 
     def forecaster(self) -> Forecaster:
-        """It takes a moment to make, so keep it if there are many forecasts to do."""
+        """Prepare to forecast brightness. This takes a moment, so keep the result if there are many forecasts to do.
+
+        Raises:
+            InputError: If the signature holds no pass to forecast from.
+        """
         if not self.learned_passes:
             raise InputError("the signature holds no pass; make it with `ravenwatch learn`")
         return Forecaster(LawMixture(self.learned_passes, self.model, solutions=self.solutions))
 
-    def brightness(self, view: View) -> Brightness:
-        """Apparent magnitudes and their one-sigma errors, for a view with times of shape (n,)."""
+    def brightness(self, view: View) -> BrightnessForecast:
+        """Forecast the object's apparent magnitudes and their errors, as if it were fully sunlit.
+
+        Args:
+            view: The object as seen from a site at n times, from `view_from`.
+
+        Returns:
+            The magnitudes and their one-sigma errors, each of shape (n,).
+
+        Raises:
+            InputError: If the signature holds no pass to forecast from.
+        """
         return self.forecaster().brightness(view, self.norad_id)

@@ -1,4 +1,8 @@
-"""How unlike its forecast a pass is: the log-odds that the object was doing something else, or was another."""
+"""The test for departures: how unlike its forecast a pass is.
+
+A pass's *surprise* is the log Bayes factor in favour of the object's doing something else, or being another object,
+against its following the signature.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,128 +12,181 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.transform import Rotation
 from scipy.special import gammaln, logsumexp
 
-from estimator.signature.fit import Forecast
+from estimator.signature.attitude_laws import spinning
+from estimator.signature.attitude_laws.registry import ATTITUDE_LAWS
+from estimator.signature.fit import GaussianForecast
 from estimator.signature.geometry import NormalPoints
 from estimator.signature.laws import LAW_EXPERTS
 from estimator.signature.mixture import LawMixture
 from estimator.signature.passes import ObservedPass
-from estimator.signature.variability import variability_log_likelihoods
+from estimator.signature.variability import DEPARTED_VARIABILITY, variability_log_likelihoods
 from skymodel.arrays import Array
 
-LEAST_PASSES = 4
-# About one ordinary pass in sixty exceeds this, on ray-traced spacecraft. A younger signature is more often caught out
-# by a new geometry, so it needs more for each pass that it lacks.
+
+class _Offset(NamedTuple):
+    """One component of a mixture: with this probability, a whole pass has a further offset of this sigma."""
+
+    probability: float
+    sigma_magnitude: float
+
+
+MIN_PASSES_FOR_A_TEST = 4  # a signature of fewer has seen too few geometries to call a pass unlike them
+# About one ordinary pass in sixty exceeds this threshold, on ray-traced spacecraft.
 _DEPARTURE_NATS = 1.7
+# A younger signature is more often caught out by a new geometry, so the threshold rises for each pass that it lacks.
 _MATURE_PASSES = 15
 _NATS_PER_MISSING_PASS = 0.32
-_FREEDOM = 6.0
-_LEAST_WEIGHT = 1e-3
-# Pairs of a probability and a further offset in magnitudes: thin cloud may dim an ordinary pass, and another object
-# may be of any brightness.
-_ORDINARY_OFFSETS = ((0.95, 0.0), (0.05, 0.25))
-_DEPARTED_OFFSETS = ((0.8, 0.0), (0.2, 1.5))
+_STUDENT_DOF = 6.0  # its heavy tails allow for a pass that is rougher throughout than the others
+_MIN_EXPERT_WEIGHT = 1e-3  # a lighter expert is not worth the cost of its forecast
+# Thin cloud may dim an ordinary pass, and another object may be of any brightness.
+_ORDINARY_OFFSETS = (_Offset(0.95, 0.0), _Offset(0.05, 0.25))
+_DEPARTED_OFFSETS = (_Offset(0.8, 0.0), _Offset(0.2, 1.5))
+# A body that has turned follows another law with this probability. Otherwise it is fixed in one of a dozen evenly
+# spread attitudes: the tetrahedral group, turned by an arbitrary angle off the axes.
+_ANOTHER_LAW_PROBABILITY = 0.4
 _FIXED_ATTITUDES = (Rotation.create_group("T") * Rotation.from_rotvec([0.3, 0.5, 0.7])).as_matrix()
-_OTHER_LAW_SHARE = 0.4
 
 
 class Surprise(NamedTuple):
-    """`residual_magnitude` is the mean of measured less forecast, and `error_magnitude` its rms."""
+    """How a pass compares with its forecast. Files store the fields in this order.
+
+    Attributes:
+        nats: The log Bayes factor in favour of a departure.
+        residual_magnitude: The mean of measured less forecast magnitudes, so that positive is fainter.
+        error_magnitude: The rms of those residuals.
+    """
 
     nats: float = 0.0
     residual_magnitude: float = 0.0
     error_magnitude: float = 0.0
 
 
-def departure_nats(passes: int) -> float:
-    """The surprise at which a pass departs from a signature that was learned from so many."""
-    return _DEPARTURE_NATS + _NATS_PER_MISSING_PASS * max(_MATURE_PASSES - passes, 0)
+def departure_threshold_nats(pass_count: int) -> float:
+    """Return the surprise above which a pass departs from a signature that was learned from so many passes."""
+    return _DEPARTURE_NATS + _NATS_PER_MISSING_PASS * max(_MATURE_PASSES - pass_count, 0)
 
 
-class Judge:
-    """Judges passes that a mixture has not learned from. It holds the fits' matrices, so it is soon let go."""
+class DepartureTest:
+    """Scores passes that a mixture has not learned from. It holds the fits' large matrices, so do not keep it long."""
 
     def __init__(self, mixture: LawMixture) -> None:
         self._mixture = mixture
-        self._fits = {number: mixture.fit_of(mixture.experts[number]) for number in _needed_experts(mixture)}
+        self._fits = {number: mixture.fit_of(mixture.experts[number]) for number in _relevant_experts(mixture)}
 
     def surprise(self, observed: ObservedPass) -> Surprise:
-        """The mean of two log-odds: against any body in any attitude, and against this body in another attitude."""
+        """Score a pass by the mean of two log Bayes factors.
+
+        One is for any body in any attitude, and the other for this body in another attitude. The second is left out
+        if the body spins or follows no law, since it then has no attitude to turn from.
+        """
         mixture = self._mixture
-        points = NormalPoints.of([observed], float(np.median(mixture.points.magnitudes)))
+        points = NormalPoints.of([observed], typical_magnitude=float(np.median(mixture.points.magnitudes)))
         forecasts = {number: self._forecast(number, points) for number in self._fits}
-        surprise = _against_any_body(mixture, mixture.passes, observed, points.magnitudes, forecasts)
-        leader = int(mixture.expert_weights.argmax())
-        is_spin_involved = observed.variability != "smooth" or mixture.laws[mixture.weights.argmax()] == "spinning"
-        if is_spin_involved or mixture.experts[leader].expert.mode is None:
-            return surprise
-        held = _log_density(points.magnitudes, forecasts[leader], _ORDINARY_OFFSETS)
-        return surprise._replace(nats=(surprise.nats + self._turned_log_density(leader, points) - held) / 2)
+        any_body = _any_body_surprise(mixture, mixture.passes, observed, points.magnitudes, forecasts)
+
+        likeliest = int(mixture.expert_weights.argmax())
+        was_spinning = mixture.hypothesis_laws[mixture.weights.argmax()] == spinning.LAW.name
+        if observed.variability != "smooth" or was_spinning or mixture.experts[likeliest].expert.is_free:
+            return any_body
+        unchanged = _log_density(points.magnitudes, forecasts[likeliest], _ORDINARY_OFFSETS)
+        turned = self._turned_log_density(likeliest, points)
+        return any_body._replace(nats=(any_body.nats + turned - unchanged) / 2)
 
     def _turned_log_density(self, number: int, points: NormalPoints) -> float:
-        """Under one expert's signature, were the body following another law, or fixed in any of a dozen ways."""
-        view = points.geometry.view
-        own_law = self._mixture.experts[number].expert.law
-        by_law = [
-            expert.body_from_gcrs(view) for expert in LAW_EXPERTS if expert.has_known_axes and expert.law != own_law
-        ]
+        """Return the points' log-density under one expert's signature, were the body in some other attitude."""
+        usual_law = self._mixture.experts[number].expert.law
+        # Only a frame with known axes says how this body's faces would lie under another law.
+        rivals = [expert for expert in LAW_EXPERTS if expert.has_known_axes and expert.law != usual_law]
+        by_law = [expert.body_from_gcrs(points.geometry.view) for expert in rivals]
         fixed = [np.tile(matrix, (len(points.geometry), 1, 1)) for matrix in _FIXED_ATTITUDES]
-        shares = [_OTHER_LAW_SHARE / len(by_law)] * len(by_law) + [(1 - _OTHER_LAW_SHARE) / len(fixed)] * len(fixed)
+
+        probabilities = [_ANOTHER_LAW_PROBABILITY / len(by_law)] * len(by_law)
+        probabilities += [(1 - _ANOTHER_LAW_PROBABILITY) / len(fixed)] * len(fixed)
         log_densities = [
             _log_density(points.magnitudes, self._forecast(number, points, attitudes), _DEPARTED_OFFSETS)
             for attitudes in by_law + fixed
         ]
-        return float(logsumexp(log_densities, b=shares))
+        return float(logsumexp(log_densities, b=probabilities))
 
-    def _forecast(self, number: int, points: NormalPoints, attitudes: Array | None = None) -> Forecast:
+    def _forecast(self, number: int, points: NormalPoints, attitudes: Array | None = None) -> GaussianForecast:
+        """Return one expert's forecast, with the points' own errors added."""
         forecast = self._fits[number].forecast(points.geometry, attitudes)
-        return Forecast(forecast.magnitudes, forecast.covariance + np.diag(points.variances))
+        return GaussianForecast(forecast.magnitudes, forecast.covariance + np.diag(points.variances))
 
 
-def left_out_surprises(mixture: LawMixture) -> list[Surprise]:
-    """For each pass that it has learned from, with no new fit. They are too low, and serve to pick out suspects."""
+def leave_one_out_surprises(mixture: LawMixture) -> list[Surprise]:
+    """Score each pass that a mixture has learned from, with no new fit.
+
+    Each pass has shaped the fit that it is compared with, so the scores are too low. They serve to pick out suspects.
+    """
     passes = mixture.passes
-    needed = _needed_experts(mixture)
-    magnitudes = np.split(mixture.points.magnitudes, mixture.points.geometry.first_rows[1:])
+    experts = _relevant_experts(mixture)
+    magnitudes_by_pass = mixture.points.geometry.split_by_pass(mixture.points.magnitudes)
     surprises = []
     for number, observed in enumerate(passes):
-        forecasts = {expert: mixture.experts[expert].left_out[number] for expert in needed}
-        others = passes[:number] + passes[number + 1 :]
-        surprises.append(_against_any_body(mixture, others, observed, magnitudes[number], forecasts))
+        forecasts = {expert: mixture.experts[expert].leave_one_out[number] for expert in experts}
+        other_passes = passes[:number] + passes[number + 1 :]
+        surprises.append(_any_body_surprise(mixture, other_passes, observed, magnitudes_by_pass[number], forecasts))
     return surprises
 
 
-def _needed_experts(mixture: LawMixture) -> list[int]:
-    pairs = enumerate(zip(mixture.experts, mixture.expert_weights, strict=True))
-    return [number for number, (fitted, weight) in pairs if weight >= _LEAST_WEIGHT or fitted.expert.mode is None]
+def _relevant_experts(mixture: LawMixture) -> list[int]:
+    """Return the indices of the experts that have some weight, and of the free one, which stands for a departure."""
+    weights = mixture.expert_weights
+    return [
+        number
+        for number, fitted in enumerate(mixture.experts)
+        if weights[number] >= _MIN_EXPERT_WEIGHT or fitted.expert.is_free
+    ]
 
 
-def _against_any_body(
+def _any_body_surprise(
     mixture: LawMixture,
-    known: Sequence[ObservedPass],
+    known_passes: Sequence[ObservedPass],
     observed: ObservedPass,
     magnitudes: Array,
-    forecasts: Mapping[int, Forecast],
+    forecasts: Mapping[int, GaussianForecast],
 ) -> Surprise:
+    """Compare the free expert, which allows any body in any attitude, with the whole mixture.
+
+    Args:
+        mixture: The signature, whose weights are used.
+        known_passes: The object's record of variability.
+        observed: The pass to score.
+        magnitudes: Its normal points at 1,000 km.
+        forecasts: What the relevant experts forecast for them, by index.
+    """
     by_expert = np.full(len(mixture.experts), -np.inf)
     for number, forecast in forecasts.items():
         by_expert[number] = _log_density(magnitudes, forecast, _ORDINARY_OFFSETS)
-    by_law = {law: variability_log_likelihoods(law, [*known, observed])[-1] for law in {*mixture.laws, "departed"}}
-    ordinary = logsumexp(by_expert[mixture.expert_of] + [by_law[law] for law in mixture.laws], b=mixture.weights)
-    lawless = next(forecast for number, forecast in forecasts.items() if mixture.experts[number].expert.mode is None)
-    departed = _log_density(magnitudes, lawless, _DEPARTED_OFFSETS) + by_law["departed"]
+    passes = [*known_passes, observed]
+    by_law = {name: variability_log_likelihoods(law.variability, passes)[-1] for name, law in ATTITUDE_LAWS.items()}
+    by_hypothesis = by_expert[mixture.hypothesis_experts] + [by_law[law] for law in mixture.hypothesis_laws]
+    ordinary = logsumexp(by_hypothesis, b=mixture.weights)
+
+    free_expert = next(number for number in forecasts if mixture.experts[number].expert.is_free)
+    departed = _log_density(magnitudes, forecasts[free_expert], _DEPARTED_OFFSETS)
+    departed += variability_log_likelihoods(DEPARTED_VARIABILITY, passes)[-1]
+
     means = [forecast.magnitudes for forecast in forecasts.values()]
     residuals = magnitudes - np.average(means, axis=0, weights=mixture.expert_weights[list(forecasts)])
     return Surprise(float(departed - ordinary), float(residuals.mean()), float(np.sqrt(np.mean(residuals**2))))
 
 
-def _log_density(magnitudes: Array, forecast: Forecast, offsets: Sequence[tuple[float, float]]) -> float:
-    """Under a multivariate Student's t, which allows for a pass that is rougher throughout than the others."""
+def _log_density(magnitudes: Array, forecast: GaussianForecast, offsets: Sequence[_Offset]) -> float:
+    """Return the log-density under a mixture of multivariate Student's t distributions, one for each offset.
+
+    SciPy's `multivariate_t` takes an eigendecomposition each time, where a Cholesky factor is enough.
+    """
     count = len(magnitudes)
-    constant = gammaln((_FREEDOM + count) / 2) - gammaln(_FREEDOM / 2) - count / 2 * np.log(_FREEDOM * np.pi)
+    dof = _STUDENT_DOF
+    log_normaliser = gammaln((dof + count) / 2) - gammaln(dof / 2) - count / 2 * np.log(dof * np.pi)
     terms = []
-    for probability, offset_magnitude in offsets:
-        factor = cholesky(forecast.covariance + offset_magnitude**2, lower=True, check_finite=False)
+    for offset in offsets:
+        # An offset that is common to all the points adds its variance to every entry.
+        factor = cholesky(forecast.covariance + offset.sigma_magnitude**2, lower=True, check_finite=False)
         whitened = solve_triangular(factor, magnitudes - forecast.magnitudes, lower=True, check_finite=False)
-        tail = -(_FREEDOM + count) / 2 * np.log1p(whitened @ whitened / _FREEDOM)
-        terms.append(np.log(probability) + constant + tail - np.log(np.diag(factor)).sum())
+        log_kernel = -(dof + count) / 2 * np.log1p(whitened @ whitened / dof)
+        half_log_determinant = np.log(np.diag(factor)).sum()
+        terms.append(np.log(offset.probability) + log_normaliser + log_kernel - half_log_determinant)
     return float(np.logaddexp.reduce(terms))

@@ -1,78 +1,76 @@
-"""The attitude law as one sentence with its reason."""
+"""The attitude law as one sentence with its reason. The words for each verdict come from the law's definition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+from estimator.signature.attitude_laws import spinning
 from estimator.signature.findings import Findings
-from estimator.signature.laws import VERDICTS, verdict_of
-from estimator.signature.learner import CONFIDENT
+from estimator.signature.laws import CONFIDENT, HELD_VERDICTS, LAWS_BY_VERDICT, VERDICT_WORDING, verdict_of
 
-RULED_OUT = 0.01
-_DOING = {
-    "earth": "Points at the Earth",
-    "sun": "Points at the Sun",
-    "inertial": "Holds still among the stars",
-    "spinning": "Spins",
-}
-_NAMES = {
-    "earth": "Earth-pointing",
-    "sun": "Sun-pointing",
-    "inertial": "an inertial attitude",
-    "spinning": "spinning",
-    "other": "some other law",
-}
-_GROUPS = {**VERDICTS, "other": ("other",)}
-_CLEARLY_WORSE = 1.1
+RULED_OUT = 0.01  # the probability under which a law or a verdict is said to be ruled out
+_CLEARLY_WORSE_RATIO = 1.1  # a rival's error is quoted only if it is this much larger, or it would be no reason
 
 
-def verdict_sentence(laws: Mapping[str, float], findings: Findings, sure_mode: str | None = None) -> str:
-    """What the object is doing, how sure that is, and why.
+def verdict_sentence(law_probabilities: Mapping[str, float], findings: Findings, sure_mode: str | None = None) -> str:
+    """Say what the object is doing, how sure that is, and why.
 
     Args:
-        laws: The probability of each of `LAWS`.
-        findings: The signature's.
+        law_probabilities: The probability of each of `LAWS`, which may include what a model's filters say.
+        findings: What the signature alone says.
         sure_mode: The pointing mode, if an accurate model has named one.
     """
-    chances = {group: sum(laws[law] for law in members) for group, members in _GROUPS.items()}
-    verdict = verdict_of(laws, CONFIDENT)
+    probabilities = {name: sum(law_probabilities[law] for law in laws) for name, laws in LAWS_BY_VERDICT.items()}
+    verdict = verdict_of(law_probabilities, CONFIDENT)
     if verdict == "undetermined":
-        return _undetermined(chances, findings)
-    if verdict == "spinning":
+        return _undetermined_sentence(probabilities, findings)
+
+    is_spinning = verdict == spinning.LAW.verdict.name
+    if is_spinning:
         reason = _why_spinning(findings)
     elif sure_mode and verdict_of(findings.law_probabilities, CONFIDENT) != verdict:
         reason = f"its model fits the light curve in the mode “{sure_mode}”"
     else:
         reason = _why_held(verdict, findings)
-    ending = (
-        ", though its latest pass departs from that" if findings.trailing_departures and verdict != "spinning" else ""
-    )
-    return f"{_DOING[verdict]} ({_percent(chances[verdict])} sure): {reason}{ending}."
+    if findings.trailing_departures and not is_spinning:
+        reason += ", though its latest pass departs from that"
+    return f"{VERDICT_WORDING[verdict].statement} ({_percent(probabilities[verdict])} sure): {reason}."
 
 
-def _undetermined(chances: Mapping[str, float], findings: Findings) -> str:
-    first, second = sorted(chances, key=lambda group: -chances[group])[:2]
-    ruled_out = [_NAMES[group] for group, chance in chances.items() if chance < RULED_OUT and group != second]
-    parts = [f"{_NAMES[first]} has {_percent(chances[first])} and {_NAMES[second]} {_percent(chances[second])}"]
+def _undetermined_sentence(probabilities: Mapping[str, float], findings: Findings) -> str:
+    """Name the two likeliest verdicts and those that are ruled out, given the probability of each."""
+    first, second = sorted(probabilities, key=lambda verdict: -probabilities[verdict])[:2]
+    clauses = [
+        f"{_noun(first)} has {_percent(probabilities[first])} and {_noun(second)} {_percent(probabilities[second])}"
+    ]
+    ruled_out = [
+        _noun(verdict)
+        for verdict, probability in probabilities.items()
+        if probability < RULED_OUT and verdict != second
+    ]
     if ruled_out:
-        listed = " and ".join(filter(None, [", ".join(ruled_out[:-1]), ruled_out[-1]]))
-        parts.append(f"{listed} {'is' if len(ruled_out) == 1 else 'are'} ruled out")
-    if findings.chance_left > 1 - CONFIDENT:
-        parts.append("its latest light curves are unlike the others")
-    return f"Its attitude law is undetermined after {_passes(findings)}: {'; '.join(parts)}."
+        verb = "is" if len(ruled_out) == 1 else "are"
+        clauses.append(f"{_listed(ruled_out)} {verb} ruled out")
+    if findings.change_probability > 1 - CONFIDENT:
+        clauses.append("its latest light curves are unlike the others")
+    return f"Its attitude law is undetermined after {_learned_passes(findings)}: {'; '.join(clauses)}."
 
 
 def _why_held(verdict: str, findings: Findings) -> str:
-    errors = findings.mixture.law_error_magnitudes()
-    by_group = {group: min(errors[law] for law in _GROUPS[group]) for group in ("earth", "sun", "inertial")}
-    own_error = by_group.pop(verdict)
-    rival = min(by_group, key=by_group.__getitem__)
-    reason = f"under that law, each of {_passes(findings)} is forecast from the others to {own_error:.2f} mag"
-    if by_group[rival] > _CLEARLY_WORSE * own_error:
-        return f"{reason}, against {by_group[rival]:.2f} mag for {_NAMES[rival]}"
+    """Compare the verdict's leave-one-out error with that of the best other controlled attitude."""
+    law_errors = findings.mixture.law_error_magnitudes()
+    errors = {}
+    for name in HELD_VERDICTS:
+        errors[name] = min(law_errors[law] for law in LAWS_BY_VERDICT[name])
+    error = errors.pop(verdict)
+    rival = min(errors, key=errors.__getitem__)
+
+    reason = f"under that law, each of {_learned_passes(findings)} is forecast from the others to {error:.2f} mag"
+    if errors[rival] > _CLEARLY_WORSE_RATIO * error:
+        return f"{reason}, against {errors[rival]:.2f} mag for {_noun(rival)}"
     return f"{reason}, and the shapes of the curves fit no other law as well"
 
 
 def _why_spinning(findings: Findings) -> str:
-    passes = [judged.observed for judged in findings.own] or list(findings.mixture.passes)
+    passes = [scored.observed for scored in findings.object_passes] or list(findings.mixture.passes)
     periods_s = [observed.period_s for observed in passes if observed.period_s]
     count = len(periods_s) or sum(observed.variability == "flickering" for observed in passes)
     share = "its one pass" if len(passes) == 1 else f"{count} of its {len(passes)} passes"
@@ -81,13 +79,25 @@ def _why_spinning(findings: Findings) -> str:
     return f"its light curve flickers on {share}, though no period is found"
 
 
-def _passes(findings: Findings) -> str:
+def _learned_passes(findings: Findings) -> str:
     count = len(findings.mixture.passes)
-    passes = f"{count} pass{'es' * (count != 1)}"
-    return (
-        passes if findings.learned_objects == 1 else f"{passes} of {findings.learned_objects} satellites of its design"
-    )
+    passes = "1 pass" if count == 1 else f"{count} passes"
+    if findings.object_count == 1:
+        return passes
+    return f"{passes} of {findings.object_count} satellites of its design"
 
 
-def _percent(chance: float) -> str:
-    return f"{min(round(100 * chance), 99)}%"
+def _noun(verdict: str) -> str:
+    return VERDICT_WORDING[verdict].noun_phrase
+
+
+def _listed(items: Sequence[str]) -> str:
+    """Join words as in "a, b and c"."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _percent(probability: float) -> str:
+    """Round to a percentage, but never claim certainty."""
+    return f"{min(round(100 * probability), 99)}%"
