@@ -1,9 +1,14 @@
-"""Banks of filters: a flat one, and LaPointe's (2016) two-layer hierarchical mixture of experts."""
+"""Banks of filters that choose among hypotheses. Equations, tables and sections are LaPointe's (2016).
+
+An expert is a filter that assumes one hypothesis, such as a size and a material. The caller supplies the filters as an
+`Experts`, and the candidate values of each parameter as a `Layer`. `FlatBank` then runs every combination of the
+values. `HierarchicalBank`, the hierarchical mixture of experts (HME), varies one parameter at a time.
+"""
 
 from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 from typing import Generic, Literal, Protocol, TypeVar
 
 import numpy as np
@@ -13,226 +18,377 @@ from estimator.filters.gates import BayesGate, Gate, Learning, normalised
 from estimator.filters.unscented import Evidence
 from skymodel.arrays import Array
 
-# A value for each trait that is in question. A trait left out is as the model has it.
+# A value for each parameter that is in question, by name. A parameter left out keeps the model's own value.
 Hypothesis = Mapping[str, Hashable]
-_Datum_contra = TypeVar("_Datum_contra", contravariant=True)
-_Datum = TypeVar("_Datum")
-
 Restart = Literal["replay", "state", "nothing"]
+_Measurement_contra = TypeVar("_Measurement_contra", contravariant=True)
+_Measurement = TypeVar("_Measurement")
+
 NOMINAL = "nominal"
-_FIT_POINTS = 40
-_LEAST_FIT_POINTS = 10
-_WILD_DISTANCE2 = 9.0
-_FALSE_MISFITS = 1e-5
+
+# The chi-square test of consistency. Its window is short enough to forget a filter's first, unconverged steps.
+_CONSISTENCY_WINDOW = 40
+_MIN_CONSISTENCY_POINTS = 10
+_MAX_SQUARED_INNOVATION = 9.0  # three sigma for each component, so that one outlier cannot fail the test
+_CONSISTENCY_FALSE_ALARM = 1e-5  # small, as the test is made again at every measurement
+
+# Pruning always leaves a few runners-up, and waits until it can drop a fifth of the bank, as it copies every filter.
+_MIN_KEPT_EXPERTS = 6
+_MAX_KEPT_FRACTION = 0.8
+
+# These bound the memory and the time that replays take. Beyond either, a promotion restarts from the winner's state.
+_MAX_REPLAYED_MEASUREMENTS = 2000
+_MAX_REPLAYS = 30
 
 
-class Experts(Protocol[_Datum_contra]):
-    """One filter for each hypothesis."""
+class Experts(Protocol[_Measurement_contra]):
+    """One filter for each hypothesis: what a bank needs from a model.
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None: ...
+    An implementation usually holds an `UnscentedKalmanFilter` with a row for each hypothesis. A measurement may be
+    any object, since the bank only passes it on.
+    """
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
-        """Each new expert carries on from the state of an old one; if `resets_covariance`, with the a priori one."""
+    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+        """Start a filter for each hypothesis from the a priori state, forgetting all measurements so far.
 
-    def step(self, datum: _Datum_contra) -> tuple[Evidence, float]:
-        """Returns the evidence, and the seconds since the step before."""
+        Args:
+            hypotheses: For each expert, the values that it assumes, by the parameter's name.
+        """
+
+    def become(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
+        """Replace the experts with new ones, each of which carries on from the state of a present one.
+
+        Args:
+            hypotheses: For each new expert, the values that it assumes.
+            parents: For each new expert, the index of the present one whose state it takes.
+            resets_covariance: Whether the new experts take the a priori covariance in place of their parents'.
+        """
+
+    def step(self, measurement: _Measurement_contra) -> tuple[Evidence, float]:
+        """Predict every filter to a measurement's time, and update it.
+
+        Args:
+            measurement: Whatever was given to the bank's `update`.
+
+        Returns:
+            The result of the update, and the seconds since the step before.
+        """
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Rival values of one trait."""
+    """The candidate values of one parameter, which LaPointe calls a macromode.
+
+    Attributes:
+        name: The layer's name in reports. Several layers may vary one parameter, but their names must differ.
+        trait: The key under which a hypothesis holds the value.
+        values: The candidates.
+    """
 
     name: str
     trait: str
     values: tuple[Hashable, ...]
 
 
-class _Bank(Generic[_Datum]):
-    def __init__(self, experts: Experts[_Datum], layers: Sequence[Layer], hypotheses: list[Hypothesis]) -> None:
+class _Bank(Generic[_Measurement]):
+    """What all banks share: the experts, their hypotheses, and a record of their latest innovations."""
+
+    def __init__(self, experts: Experts[_Measurement], layers: Sequence[Layer], hypotheses: list[Hypothesis]) -> None:
         self.layers = layers
         self.hypotheses = hypotheses
         self._experts = experts
-        self._distances2: deque[Array] = deque(maxlen=_FIT_POINTS)
-        self._width = 1
+        self._recent_mahalanobis_squared: deque[Array] = deque(maxlen=_CONSISTENCY_WINDOW)
+        self._measurement_size = 1
         experts.begin(hypotheses)
 
     @property
     def fits(self) -> Array:
-        """Whether each expert's latest innovations pass a chi-square test, in which no one point counts for much."""
-        if len(self._distances2) < _LEAST_FIT_POINTS:
+        """Whether each expert's latest innovations pass a chi-square test, shape (experts,).
+
+        The weights say only which expert is best; this says whether it is any good. No one measurement counts for
+        much, and every expert passes until there have been ten.
+        """
+        recent = self._recent_mahalanobis_squared
+        if len(recent) < _MIN_CONSISTENCY_POINTS:
             return np.ones(len(self.hypotheses), bool)
-        totals = np.fmin(self._distances2, _WILD_DISTANCE2 * self._width).sum(axis=0)
-        return np.asarray(totals < chi2.isf(_FALSE_MISFITS, len(self._distances2) * self._width))
+        chi_squares = np.fmin(recent, _MAX_SQUARED_INNOVATION * self._measurement_size).sum(axis=0)
+        degrees_of_freedom = len(recent) * self._measurement_size
+        return np.asarray(chi_squares < chi2.isf(_CONSISTENCY_FALSE_ALARM, degrees_of_freedom))
 
     @property
     def latest_distances2(self) -> Array:
-        return self._distances2[-1]
+        """The squared Mahalanobis distance of each expert's latest innovation, shape (experts,)."""
+        return self._recent_mahalanobis_squared[-1]
 
-    def _step(self, datum: _Datum) -> tuple[Evidence, float]:
-        evidence, elapsed_s = self._experts.step(datum)
-        self._distances2.append(evidence.distances2)
-        self._width = evidence.innovations.shape[1]
-        return evidence, elapsed_s
+    def _step(self, measurement: _Measurement) -> tuple[Evidence, float]:
+        result, elapsed_s = self._experts.step(measurement)
+        self._recent_mahalanobis_squared.append(result.distances2)
+        self._measurement_size = result.innovations.shape[1]
+        return result, elapsed_s
 
-    def _become(self, hypotheses: list[Hypothesis], donors: list[int], resets_covariance: bool = False) -> None:
-        self._experts.become(hypotheses, donors, resets_covariance)
+    def _replace_experts(
+        self, hypotheses: list[Hypothesis], parents: list[int], resets_covariance: bool = False
+    ) -> None:
+        self._experts.become(hypotheses, parents, resets_covariance)
         self.hypotheses = hypotheses
-        self._distances2 = deque((row[donors] for row in self._distances2), _FIT_POINTS)
+        inherited = (row[parents] for row in self._recent_mahalanobis_squared)
+        self._recent_mahalanobis_squared = deque(inherited, _CONSISTENCY_WINDOW)
 
 
-class FlatBank(_Bank[_Datum]):
-    """An expert for every combination of the traits' values, under Bayes' rule or, given `learning`, that gate.
+class FlatBank(_Bank[_Measurement]):
+    """A bank with an expert for every combination of the parameters' values, under one gate.
 
-    Experts that fall `pruned_at` behind the leader in log-weight are dropped, all but the best few.
+    By default this is multiple-model adaptive estimation (MMAE, section 3.2.1), and the weights are probabilities.
+
+    Args:
+        experts: The filters, which the bank initialises.
+        layers: The candidate values. Layers that vary the same parameter pool theirs.
+        learning_rate: With this, the gate is that of a mixture of experts (section 3.2.2) in place of Bayes' rule.
+        pruned_at: How far an expert's log-weight may fall behind the leader's before it is dropped. The best
+            six always stay, and a mixture of experts drops none.
+
+    Attributes:
+        hypotheses: The hypothesis of each expert that remains, in the order of `weights`.
     """
-
-    _LEAST_KEPT = 6
 
     def __init__(
         self,
-        experts: Experts[_Datum],
+        experts: Experts[_Measurement],
         layers: Sequence[Layer],
-        learning: Learning | None = None,
+        learning_rate: Learning | None = None,
         pruned_at: float = np.inf,
     ) -> None:
-        traits: dict[str, dict[Hashable, None]] = {}
-        for layer in layers:
-            traits.setdefault(layer.trait, {}).update(dict.fromkeys(layer.values))
-        super().__init__(experts, layers, [dict(zip(traits, row, strict=True)) for row in product(*traits.values())])
-        self._gate: Gate = learning.gate(len(self.hypotheses)) if learning else BayesGate(len(self.hypotheses))
-        self.pruned_at = np.inf if learning else pruned_at
+        super().__init__(experts, layers, _every_combination(layers))
+        expert_count = len(self.hypotheses)
+        self._gate: Gate = learning_rate.gate(expert_count) if learning_rate else BayesGate(expert_count)
+        self.pruned_at = np.inf if learning_rate else pruned_at
 
     @property
     def weights(self) -> Array:
+        """The weight of each expert, shape (experts,), summing to 1."""
         return np.asarray(np.exp(self._gate.log_weights))
 
     @property
     def ranking(self) -> list[int]:
+        """The experts' indices, heaviest first."""
         return list(np.argsort(-self._gate.log_weights, kind="stable").tolist())
 
     @property
     def leader(self) -> int:
+        """The index of the heaviest expert."""
         return int(self._gate.log_weights.argmax())
 
     def layer_weights(self, layer: Layer) -> Array:
-        places = {value: place for place, value in enumerate(layer.values)}
-        held = [places.get(hypothesis[layer.trait], len(layer.values)) for hypothesis in self.hypotheses]
-        return np.bincount(held, self.weights, len(layer.values) + 1)[:-1]
+        """The marginal weight of each of a layer's values, in their order.
 
-    def update(self, datum: _Datum) -> None:
-        evidence, elapsed_s = self._step(datum)
-        self._gate.update(evidence.log_likelihoods, elapsed_s)
-        alive = int((self._gate.log_weights > self._gate.log_weights.max() - self.pruned_at).sum())
-        if max(alive, self._LEAST_KEPT) < 0.8 * len(self.hypotheses):
-            self.keep(self.ranking[: max(alive, self._LEAST_KEPT)])
+        Args:
+            layer: One of the bank's layers. If others vary its parameter too, its weights sum to less than 1.
+        """
+        index_of = {value: index for index, value in enumerate(layer.values)}
+        elsewhere = len(layer.values)  # a last bin, for the values of other layers
+        bins = [index_of.get(hypothesis[layer.trait], elsewhere) for hypothesis in self.hypotheses]
+        return np.bincount(bins, self.weights, elsewhere + 1)[:-1]
 
-    def keep(self, kept: list[int]) -> None:
-        self._become([self.hypotheses[index] for index in kept], kept)
-        self.reweigh(self._gate.log_weights[kept])
+    def update(self, measurement: _Measurement) -> None:
+        """Step every expert, revise the weights, and prune the experts that are far behind.
+
+        Args:
+            measurement: The next measurement, in the form that the experts' `step` takes.
+        """
+        result, elapsed_s = self._step(measurement)
+        self._gate.update(result.log_likelihoods, elapsed_s)
+
+        log_weights = self._gate.log_weights
+        contender_count = int((log_weights > log_weights.max() - self.pruned_at).sum())
+        kept_count = max(contender_count, _MIN_KEPT_EXPERTS)
+        if kept_count < _MAX_KEPT_FRACTION * len(self.hypotheses):
+            self.keep(self.ranking[:kept_count])
+
+    def keep(self, indices: list[int]) -> None:
+        """Drop all the experts but some.
+
+        Args:
+            indices: The experts that stay, in their new order.
+        """
+        self._replace_experts([self.hypotheses[index] for index in indices], indices)
+        self.reweigh(self._gate.log_weights[indices])
 
     def reweigh(self, log_weights: Array) -> None:
+        """Replace the weights.
+
+        Args:
+            log_weights: The new weights' logarithms, shape (experts,). They need not be normalised.
+        """
         self._gate.log_weights = normalised(log_weights)
 
 
 @dataclass(frozen=True)
 class Promotion:
-    """A layer wins once its weight has stood above `weight` for `steps` steps running (section 3.5.4).
+    """When an expert of the HME becomes the nominal one, and what follows (section 3.5.4; defaults from table 4.3).
 
-    Then the gates begin afresh, and every expert carries on from the winner's `state`, with its first covariance.
-    That state was bent to fit a wrong hypothesis, so it is safer to `replay` all the data. Or `nothing` changes.
+    Attributes:
+        min_weight: The weight in the top-level gate that the expert's layer must exceed.
+        steps: For how many measurements running it must do so, with the same expert leading it.
+        restart: With `"state"`, as in the paper, the gates begin afresh and every expert carries on from the winner's
+            state, with the a priori covariance. That state was fitted under a wrong hypothesis, so it is safer to
+            `"replay"` all the measurements from the start. With `"nothing"`, the winner is only recorded.
     """
 
-    weight: float = 0.95
+    min_weight: float = 0.95
     steps: int = 4
     restart: Restart = "replay"
 
 
-class Hierarchy(_Bank[_Datum]):
-    """Expert 0 is the nominal hypothesis; each layer varies one of its traits, so the cost is a sum, not a product.
+class Hierarchy(_Bank[_Measurement]):
+    """LaPointe's two-level hierarchical mixture of experts (HME, sections 3.2.3 and 3.5.4).
 
-    The improved top gate judges a layer by its leading expert (table 3.11); the `original` one judges it by its
-    whole mixture (table 4.23).
+    Expert 0 holds the nominal hypothesis and is a layer by itself. Each other layer varies one parameter of that
+    hypothesis, so the number of experts is the sum of the layers' sizes, not their product. A gate in each layer weighs
+    its experts, and a top-level gate weighs the layers. When one layer clearly wins, its leading expert is promoted to
+    be the nominal one, and the search goes on around that.
+
+    Args:
+        experts: The filters, which the bank initialises.
+        layers: The candidate values.
+        learning_rate: The learning rate of every gate.
+        promotion: When a layer has won, and how the experts then restart.
+        original_gate: Whether the top-level gate judges a layer by its whole mixture, as the original HME does (table
+            4.23). LaPointe's judges it by its leading expert (table 3.11).
+
+    Attributes:
+        hypotheses: The hypothesis of each expert: the nominal one, and then each layer's in turn.
+        chosen: The hypothesis promoted last, which is the bank's answer. It is empty at first.
+        leader: The index of the nominal expert, which is always 0.
     """
 
     leader = 0
-    _MOST_REPLAYED = 2000
-    _MOST_REPLAYS = 30
-    _is_fresh: bool
-    _streak: int
+    _layers_have_leaders: bool
+    _winning_steps: int
     _winner: int
 
     def __init__(
         self,
-        experts: Experts[_Datum],
+        experts: Experts[_Measurement],
         layers: Sequence[Layer],
-        learning: Learning,
+        learning_rate: Learning,
         promotion: Promotion,
-        original: bool = False,
+        original_gate: bool = False,
     ) -> None:
-        super().__init__(experts, layers, _around({}, layers))
-        self._learning = learning
+        super().__init__(experts, layers, _variations_of({}, layers))
+        self._learning_rate = learning_rate
         self._promotion = promotion
-        self._is_original = original
-        ends = np.cumsum([1, *(len(layer.values) for layer in layers)]).tolist()
-        self._spans = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
+        self._has_original_gate = original_gate
+        layer_sizes = [1, *(len(layer.values) for layer in layers)]
+        edges = np.cumsum([0, *layer_sizes]).tolist()
+        self._layer_slices = [slice(start, stop) for start, stop in pairwise(edges)]
         self.chosen: Hypothesis = {}
-        self._data: list[_Datum] = []
-        self._replays = 0
-        self._reset()
+        self._measurements: list[_Measurement] = []
+        self._replay_count = 0
+        self._reset_gates()
 
     @property
     def top_weights(self) -> dict[str, float]:
+        """The top-level gate's weight for `"nominal"` and for each layer, by name (Eq 3.77)."""
         names = [NOMINAL, *(layer.name for layer in self.layers)]
-        return dict(zip(names, np.exp(self._top.log_weights).tolist(), strict=True))
+        return dict(zip(names, np.exp(self._top_gate.log_weights).tolist(), strict=True))
 
     def layer_weights(self, layer: Layer) -> Array:
-        return np.asarray(np.exp(self._gates[1 + self.layers.index(layer)].log_weights))
+        """The weight of each of a layer's values in that layer's own gate (Eq 3.66), in their order.
 
-    def update(self, datum: _Datum) -> None:
-        can_replay = self._promotion.restart == "replay" and len(self._data) < self._MOST_REPLAYED
-        self._data += [datum] * can_replay
-        self._weigh(datum)
-        if self._streak < self._promotion.steps or self.hypotheses[self._winner] == self.chosen:
+        Args:
+            layer: One of the bank's layers.
+        """
+        gate = self._layer_gates[1 + self.layers.index(layer)]
+        return np.asarray(np.exp(gate.log_weights))
+
+    def update(self, measurement: _Measurement) -> None:
+        """Step every expert, revise both levels of gates, and promote an expert that has won.
+
+        Args:
+            measurement: The next measurement, in the form that the experts' `step` takes.
+        """
+        can_replay = self._promotion.restart == "replay" and len(self._measurements) < _MAX_REPLAYED_MEASUREMENTS
+        if can_replay:
+            self._measurements.append(measurement)
+
+        self._update_gates(measurement)
+        if self._winning_steps < self._promotion.steps or self.hypotheses[self._winner] == self.chosen:
             return
-        self.chosen = self.hypotheses[self._winner]
-        if can_replay and self._replays < self._MOST_REPLAYS:
-            self.hypotheses, self._replays = _around(self.chosen, self.layers), self._replays + 1
-            self._experts.begin(self.hypotheses)
-            self._reset()
-            for earlier in self._data:
-                self._weigh(earlier)
-            self._streak = 0
-        elif self._promotion.restart != "nothing":
-            self._become(
-                _around(self.chosen, self.layers), [self._winner] * len(self.hypotheses), resets_covariance=True
-            )
-            self._reset()
 
-    def _weigh(self, datum: _Datum) -> None:
-        evidence, elapsed_s = self._step(datum)
-        by_layer = []
-        for gate, span in zip(self._gates, self._spans, strict=True):
-            own = evidence.log_likelihoods[span]
-            by_layer.append(
-                np.logaddexp.reduce(own + gate.log_weights) if self._is_original else own[gate.log_weights.argmax()]
-            )
-            gate.update(own, elapsed_s)
-        # Until the layers' gates have seen a point, no layer has a leading expert.
-        if self._is_original or not self._is_fresh:
-            self._top.update(np.array(by_layer), elapsed_s)
-        self._is_fresh, best = False, int(self._top.log_weights.argmax())
-        winner = self._spans[best].start + int(self._gates[best].log_weights.argmax())
-        is_clear = np.exp(self._top.log_weights[best]) > self._promotion.weight
-        self._streak = (self._streak if winner == self._winner else 0) + 1 if is_clear else 0
+        self.chosen = self.hypotheses[self._winner]
+        if can_replay and self._replay_count < _MAX_REPLAYS:
+            self._replay()
+        elif self._promotion.restart != "nothing":
+            self._restart_from_winner()
+
+    def _update_gates(self, measurement: _Measurement) -> None:
+        """Run table 3.10 within each layer, and table 3.11 (or 4.23) over the layers."""
+        result, elapsed_s = self._step(measurement)
+
+        layer_log_likelihoods = []
+        for gate, members in zip(self._layer_gates, self._layer_slices, strict=True):
+            log_likelihoods = result.log_likelihoods[members]
+            if self._has_original_gate:
+                # The likelihood of the layer's whole mixture: the inner sum of Eq 4.5.
+                layer_log_likelihoods.append(np.logaddexp.reduce(log_likelihoods + gate.log_weights))
+            else:
+                # The likelihood of the expert that led the layer before this measurement (Eqs 3.78 and 3.79).
+                layer_log_likelihoods.append(log_likelihoods[gate.log_weights.argmax()])
+            gate.update(log_likelihoods, elapsed_s)
+
+        # Until the layers' gates have seen a measurement, no layer has a leading expert.
+        if self._has_original_gate or self._layers_have_leaders:
+            self._top_gate.update(np.array(layer_log_likelihoods), elapsed_s)  # Eqs 3.80 to 3.82
+        self._layers_have_leaders = True
+        self._count_winning_steps()
+
+    def _count_winning_steps(self) -> None:
+        """Find the best expert of the best layer, and for how many steps running it has clearly led."""
+        best_layer = int(self._top_gate.log_weights.argmax())
+        winner = self._layer_slices[best_layer].start + int(self._layer_gates[best_layer].log_weights.argmax())
+        is_clear = np.exp(self._top_gate.log_weights[best_layer]) > self._promotion.min_weight
+        if not is_clear:
+            self._winning_steps = 0
+        elif winner == self._winner:
+            self._winning_steps += 1
+        else:
+            self._winning_steps = 1
         self._winner = winner
 
-    def _reset(self) -> None:
-        self._gates = [self._learning.gate(span.stop - span.start) for span in self._spans]
-        self._top = self._learning.gate(len(self._spans))
-        self._is_fresh = True
-        self._streak = 0
+    def _replay(self) -> None:
+        """Start new experts around the nominal hypothesis, and give them every measurement so far."""
+        self.hypotheses = _variations_of(self.chosen, self.layers)
+        self._replay_count += 1
+        self._experts.begin(self.hypotheses)
+        self._reset_gates()
+        for measurement in self._measurements:
+            self._update_gates(measurement)
+        self._winning_steps = 0
+
+    def _restart_from_winner(self) -> None:
+        parents = [self._winner] * len(self.hypotheses)
+        self._replace_experts(_variations_of(self.chosen, self.layers), parents, resets_covariance=True)
+        self._reset_gates()
+
+    def _reset_gates(self) -> None:
+        self._layer_gates = [self._learning_rate.gate(members.stop - members.start) for members in self._layer_slices]
+        self._top_gate = self._learning_rate.gate(len(self._layer_slices))
+        self._layers_have_leaders = False
+        self._winning_steps = 0
         self._winner = 0
 
 
-def _around(nominal: Hypothesis, layers: Sequence[Layer]) -> list[Hypothesis]:
-    return [nominal, *({**nominal, layer.trait: value} for layer in layers for value in layer.values)]
+def _every_combination(layers: Sequence[Layer]) -> list[Hypothesis]:
+    # The inner dictionaries serve as sets that keep their order.
+    candidates: dict[str, dict[Hashable, None]] = {}
+    for layer in layers:
+        candidates.setdefault(layer.trait, {}).update(dict.fromkeys(layer.values))
+    return [dict(zip(candidates, values, strict=True)) for values in product(*candidates.values())]
+
+
+def _variations_of(nominal: Hypothesis, layers: Sequence[Layer]) -> list[Hypothesis]:
+    """The nominal hypothesis, and then the same with each value of each layer put in."""
+    hypotheses = [nominal]
+    for layer in layers:
+        hypotheses += [{**nominal, layer.trait: value} for value in layer.values]
+    return hypotheses

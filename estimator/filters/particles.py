@@ -1,4 +1,4 @@
-"""Weighted particles: what every particle filter does, whatever its particles stand for."""
+"""The steps that every particle filter shares, whatever its particles stand for."""
 
 import numpy as np
 
@@ -7,28 +7,50 @@ from skymodel.arrays import Array, kernel
 
 
 def effective_count(log_weights: Array) -> float:
+    """The effective sample size, 1 / sum(w**2), for log-weights of shape (particles,) that need not be normalised."""
     return float(1 / np.exp(2 * normalised(log_weights)).sum())
 
 
 def resample(log_weights: Array, rng: np.random.Generator) -> Array:
-    """The parent of each new particle, by systematic resampling (Henderson 2014, section 9.1.3)."""
+    """Draw a new set of as many particles, by systematic resampling (Henderson 2014, section 9.1.3).
+
+    Args:
+        log_weights: Shape (particles,). They need not be normalised.
+        rng: The source of the one uniform number that the method needs.
+
+    Returns:
+        The index of each new particle's parent, in rising order.
+    """
     return systematic(np.exp(log_weights - log_weights.max()), rng.random(), len(log_weights))
 
 
 @kernel
-def systematic(weights: Array, first: float, count: int) -> Array:
-    """Each parent marks where its children end, and a running sum fills them in: no branch is left to mispredict."""
+def systematic(weights: Array, offset: float, count: int) -> Array:
+    """Systematic resampling, compiled, with no branch in its loops for the processor to mispredict.
+
+    Args:
+        weights: The parents' weights, shape (parents,). They need not sum to 1.
+        offset: A uniform random number in [0, 1), which places the first of the evenly spaced samples.
+        count: How many children to draw.
+
+    Returns:
+        The index of each child's parent, shape (count,).
+    """
     total = 0.0
     for parent in range(len(weights)):
         total += weights[parent]
+
+    # Each parent adds a mark where its children end.
     parents = np.zeros(count + 1, np.int32)
-    reached = 1 - first
-    per_weight = count / total
+    children_so_far = 1 - offset
+    children_per_weight = count / total
     for parent in range(len(weights) - 1):
-        reached += weights[parent] * per_weight
-        parents[min(np.uint64(reached), np.uint64(count))] += 1
-    running = np.int32(0)
+        children_so_far += weights[parent] * children_per_weight
+        parents[min(np.uint64(children_so_far), np.uint64(count))] += 1
+
+    # The number of marks up to a child is then its parent's index.
+    marks = np.int32(0)
     for child in range(count):
-        running += parents[child]
-        parents[child] = running
+        marks += parents[child]
+        parents[child] = marks
     return parents[:count]

@@ -1,7 +1,11 @@
 """The unscented filter's arithmetic, compiled, for many filters at once.
 
-A state may begin with a quaternion. If the covariance is then one row smaller than the state, its first three
-rows are a small turn about the body's axes; otherwise they are the quaternion's own four numbers.
+The matrices are so small that a call into LAPACK for each would cost more than the arithmetic. NumPy's batched
+Cholesky factorisation would also fail the whole batch on one covariance that is only semi-definite.
+
+In shapes, n is the size of the covariance and m that of the measurement. A state may begin with a quaternion. If the
+covariance is then one row smaller than the state, its first three rows are a small rotation about the body's axes;
+otherwise its first four are the quaternion's own components.
 """
 
 import math
@@ -11,17 +15,23 @@ import numpy as np
 from skymodel.arrays import Array, kernel
 from skymodel.quaternions import nudged, quaternion, turn_between
 
+# A pivot below this fraction of its variance is only rounding error in double precision.
+_MIN_RELATIVE_PIVOT = 1e-15
+
 
 @kernel
 def square_roots(covariances: Array) -> Array:
-    """Upper triangles U with U'U = P. A direction with no variance left, or less, gets a row of zeros."""
+    """The Cholesky factors of covariances P, shape (filters, n, n): upper triangles U with U'U = P.
+
+    A direction whose remaining variance is zero or negative gets a row of zeros.
+    """
     roots = covariances.copy()
     size = covariances.shape[1]
     for index in range(len(roots)):
         root = roots[index]
         for row in range(size):
-            is_alive = root[row, row] > 1e-15 * covariances[index, row, row] > 0
-            scale = 1 / math.sqrt(root[row, row]) if is_alive else 0.0
+            has_variance = root[row, row] > _MIN_RELATIVE_PIVOT * covariances[index, row, row] > 0
+            scale = 1 / math.sqrt(root[row, row]) if has_variance else 0.0
             for column in range(size):
                 root[row, column] = root[row, column] * scale if column >= row else 0.0
             for below in range(row + 1, size):
@@ -33,16 +43,25 @@ def square_roots(covariances: Array) -> Array:
 
 @kernel
 def displace(states: Array, offsets: Array, has_quaternion: bool) -> Array:
-    """Each of the states (filters, size) moved by each of its offsets (filters, points, errors)."""
+    """Each state moved by each of its offsets.
+
+    Args:
+        states: Shape (filters, state size).
+        offsets: In the covariance's coordinates, shape (filters, points, n).
+        has_quaternion: Whether the states begin with a quaternion, which then comes back normalised.
+
+    Returns:
+        Shape (filters, points, state size).
+    """
     moved = np.empty((offsets.shape[0], offsets.shape[1], states.shape[1]))
-    extra = states.shape[1] - offsets.shape[2]
+    extra = states.shape[1] - offsets.shape[2]  # 1 where a rotation vector stands for the quaternion, or else 0
     for index in range(offsets.shape[0]):
         for point in range(offsets.shape[1]):
             for axis in range(offsets.shape[2]):
                 moved[index, point, axis + extra] = states[index, axis + extra] + offsets[index, point, axis]
             if has_quaternion:
-                turn_rad = (offsets[index, point, 0], offsets[index, point, 1], offsets[index, point, 2])
-                q = nudged(quaternion(states[index]), turn_rad) if extra else quaternion(moved[index, point])
+                rotation_rad = (offsets[index, point, 0], offsets[index, point, 1], offsets[index, point, 2])
+                q = nudged(quaternion(states[index]), rotation_rad) if extra else quaternion(moved[index, point])
                 scale = 1 / math.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
                 for axis in range(4):
                     moved[index, point, axis] = q[axis] * scale
@@ -51,7 +70,16 @@ def displace(states: Array, offsets: Array, has_quaternion: bool) -> Array:
 
 @kernel
 def differences(points: Array, origins: Array, size: int) -> Array:
-    """The inverse of `displace`."""
+    """The offsets of points from their origins: the inverse of `displace`.
+
+    Args:
+        points: Shape (filters, points, state size).
+        origins: Shape (filters, state size).
+        size: The covariance's size n. One less than the state's makes the first three offsets a rotation vector.
+
+    Returns:
+        Shape (filters, points, n).
+    """
     offsets = np.empty((points.shape[0], points.shape[1], size))
     extra = points.shape[2] - size
     for index in range(points.shape[0]):
@@ -59,57 +87,79 @@ def differences(points: Array, origins: Array, size: int) -> Array:
             for axis in range(size):
                 offsets[index, point, axis] = points[index, point, axis + extra] - origins[index, axis + extra]
             if extra:
-                turn_rad = turn_between(quaternion(origins[index]), quaternion(points[index, point]))
+                rotation_rad = turn_between(quaternion(origins[index]), quaternion(points[index, point]))
                 for axis in range(3):
-                    offsets[index, point, axis] = turn_rad[axis]
+                    offsets[index, point, axis] = rotation_rad[axis]
     return offsets
 
 
 @kernel
-def star(roots: Array, reach: float) -> Array:
-    """The sigma points' offsets: none, then each row of the root forward, then each backward."""
+def sigma_offsets(roots: Array, spread: float) -> Array:
+    """The sigma points' offsets from the mean, shape (filters, 2n + 1, n).
+
+    The centre comes first, then `spread` times each row of the covariance's square root, then the same negated.
+    """
     size = roots.shape[1]
     offsets = np.zeros((len(roots), 2 * size + 1, size))
     for index in range(len(roots)):
         for row in range(size):
             for column in range(row, size):
-                offsets[index, 1 + row, column] = reach * roots[index, row, column]
-                offsets[index, 1 + size + row, column] = -reach * roots[index, row, column]
+                offsets[index, 1 + row, column] = spread * roots[index, row, column]
+                offsets[index, 1 + size + row, column] = -spread * roots[index, row, column]
     return offsets
 
 
 @kernel
-def linearise(values: Array, reach: float, bend_weight: float, centre_weight: float) -> tuple[Array, Array, Array]:
-    """Split the unscented transform into a mean, slopes by each row of the root, and the covariance left over.
+def linearise(
+    values: Array, spread: float, curvature_weight: float, centre_weight: float
+) -> tuple[Array, Array, Array]:
+    """The unscented transform, split into a mean, a linear term and the covariance that curvature leaves over.
 
-    The transform's covariance is the slopes' product plus that remainder. With no `bend_weight` it is linear.
+    With y0 the centre point's value, y+ and y- those of the j-th pair of points, and s the spread:
+
+        a_j = (y+ - y-) / 2s                      the linear term, row j of A
+        b_j = (y+ + y- - 2 y0) / 2s               the curvature, row j of B
+        d = sum(b_j) / s                          the shift of the mean
+        mean = y0 + d
+        covariance = A'A + B'B + centre_weight d d'
+
+    These are the usual weighted sums over the sigma points, rearranged. For a linear model H, A is U H' and B is zero.
+
+    Args:
+        values: The model's values at the points of `sigma_offsets`, shape (filters, 2n + 1, m).
+        spread: The s that placed those points.
+        curvature_weight: The factor on B: 1 for the unscented filter, and 0 for the extended one.
+        centre_weight: See `SigmaPointRule`.
+
+    Returns:
+        The means (filters, m), the linear terms A (filters, n, m), and the covariances less A'A (filters, m, m).
     """
     count = len(values)
     size = values.shape[1] // 2
     width = values.shape[2]
     means = np.zeros((count, width))
-    slopes = np.empty((count, size, width))
-    remainders = np.zeros((count, width, width))
-    bends = np.zeros((size + 1, width))
+    linear_terms = np.empty((count, size, width))
+    curvature_covariances = np.zeros((count, width, width))
+    curvatures = np.zeros((size + 1, width))  # the rows of B, and then d
     for index in range(count):
-        bends[size] = 0.0
+        curvatures[size] = 0.0
         for row in range(size):
             for axis in range(width):
-                ahead = values[index, 1 + row, axis]
-                behind = values[index, 1 + size + row, axis]
-                slopes[index, row, axis] = (ahead - behind) * (0.5 / reach)
-                bends[row, axis] = (ahead + behind - 2 * values[index, 0, axis]) * (0.5 * bend_weight / reach)
-                bends[size, axis] += bends[row, axis] * (1 / reach)
+                plus = values[index, 1 + row, axis]
+                minus = values[index, 1 + size + row, axis]
+                linear_terms[index, row, axis] = (plus - minus) * (0.5 / spread)
+                curvatures[row, axis] = (plus + minus - 2 * values[index, 0, axis]) * (0.5 * curvature_weight / spread)
+                curvatures[size, axis] += curvatures[row, axis] * (1 / spread)
         for axis in range(width):
-            means[index, axis] = values[index, 0, axis] + bends[size, axis]
-        add_squares(remainders[index], bends[:size], 1.0)
-        add_squares(remainders[index], bends[size:], centre_weight)
-    return means, slopes, remainders
+            means[index, axis] = values[index, 0, axis] + curvatures[size, axis]
+        _add_gram_matrix(curvature_covariances[index], curvatures[:size], 1.0)
+        _add_gram_matrix(curvature_covariances[index], curvatures[size:], centre_weight)
+    return means, linear_terms, curvature_covariances
 
 
 @kernel
-def add_squares(total: Array, rows: Array, weight: float) -> None:
-    """`total += weight * rows' rows`, for a symmetric total."""
+def _add_gram_matrix(total: Array, rows: Array, weight: float) -> None:
+    """Add `weight * rows.T @ rows` to a symmetric `total`, in place."""
     for first in range(len(total)):
         for second in range(first + 1):
             value = 0.0
@@ -120,14 +170,18 @@ def add_squares(total: Array, rows: Array, weight: float) -> None:
 
 
 @kernel
-def add_each_square(totals: Array, rows: Array) -> None:
+def add_gram_matrices(totals: Array, rows: Array) -> None:
+    """Add A'A to each symmetric total (filters, m, m) in place, for the matrices A in `rows` (filters, n, m)."""
     for index in range(len(totals)):
-        add_squares(totals[index], rows[index], 1.0)
+        _add_gram_matrix(totals[index], rows[index], 1.0)
 
 
 @kernel
 def solve_upper(roots: Array, right: Array) -> Array:
-    """X with U X = right, for each filter. Rows of X that U says nothing of are zero."""
+    """Solve U X = `right` by back substitution, for upper triangles (filters, n, n) and right sides (filters, n, m).
+
+    Where U has a row of zeros, so does X.
+    """
     solved = right.copy()
     for index in range(len(roots)):
         for row in range(roots.shape[1] - 1, -1, -1):
@@ -140,47 +194,70 @@ def solve_upper(roots: Array, right: Array) -> Array:
 
 
 @kernel
-def kalman_update(roots: Array, slopes: Array, predicted: Array, noises: Array) -> tuple[Array, Array, Array, Array]:
-    """For a measurement of zero: each filter's shift, covariance, squared distance and log-likelihood."""
-    count, size, width = slopes.shape
-    spreads = noises.copy()
-    add_each_square(spreads, slopes)
-    spread_roots = square_roots(spreads)
-    noise_roots = square_roots(noises)
-    shifts = np.zeros((count, 1, size))
+def kalman_update(
+    roots: Array, linear_terms: Array, prediction_errors: Array, measurement_noises: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The linear Kalman update of each filter, from the square root of its covariance.
+
+    The innovation covariance is S = A'A + R, the cross covariance is U'A, and the gain is K = U'A S^-1 (Chee and
+    Forbes, Eq 4). The work is done in whitened axes, where S is the identity and needs no inverse.
+
+    Args:
+        roots: The upper square roots U of the prior covariances, shape (filters, n, n).
+        linear_terms: The matrices A = U H' from `linearise`, shape (filters, n, m).
+        prediction_errors: Predicted minus measured, shape (filters, m).
+        measurement_noises: The covariances R, shape (filters, m, m).
+
+    Returns:
+        The corrections to the means (filters, 1, n), the posterior covariances (filters, n, n), the innovations'
+        squared Mahalanobis distances (filters,), and their Gaussian log-likelihoods (filters,).
+    """
+    count, size, width = linear_terms.shape
+    innovation_covariances = measurement_noises.copy()
+    add_gram_matrices(innovation_covariances, linear_terms)
+    innovation_roots = square_roots(innovation_covariances)
+    noise_roots = square_roots(measurement_noises)
+
+    corrections = np.zeros((count, 1, size))
     covariances = np.zeros((count, size, size))
     distances2 = np.zeros(count)
     log_likelihoods = np.full(count, -width / 2 * math.log(2 * math.pi))
-    rows = np.empty((size + width + 1, width))
-    gain = np.empty((width, size))
-    left = np.empty((size + width, size))
+
+    whitened = np.empty((size + width + 1, width))  # the rows of A, then those of R's root, then the innovation
+    gain = np.empty((width, size))  # K', for a whitened innovation
+    joseph_root = np.empty((size + width, size))  # U (I - K H)' stacked on -sqrt(R) K'
     for index in range(count):
-        # In the measurement's whitened axes, the slopes, the noise's root and the innovation.
+        # Whiten, by forward substitution with the square root of S.
         for row in range(size + width + 1):
             for axis in range(width):
                 if row < size + width:
-                    value = slopes[index, row, axis] if row < size else noise_roots[index, row - size, axis]
+                    value = linear_terms[index, row, axis] if row < size else noise_roots[index, row - size, axis]
                 else:
-                    value = -predicted[index, axis]
+                    value = -prediction_errors[index, axis]
                 for earlier in range(axis):
-                    value -= spread_roots[index, earlier, axis] * rows[row, earlier]
-                rows[row, axis] = value / spread_roots[index, axis, axis]
+                    value -= innovation_roots[index, earlier, axis] * whitened[row, earlier]
+                whitened[row, axis] = value / innovation_roots[index, axis, axis]
+
         gain[:] = 0.0
         for row in range(size + width):
             for column in range(size):
-                left[row, column] = roots[index, row, column] if row < size else 0.0
+                joseph_root[row, column] = roots[index, row, column] if row < size else 0.0
+
+        # The whitened components are independent, so each adds its own part.
         for axis in range(width):
-            innovation = rows[size + width, axis]
+            innovation = whitened[size + width, axis]
             distances2[index] += innovation**2
-            log_likelihoods[index] -= innovation**2 / 2 + math.log(spread_roots[index, axis, axis])
+            log_likelihoods[index] -= innovation**2 / 2 + math.log(innovation_roots[index, axis, axis])
             for row in range(size):
                 for column in range(row, size):
-                    gain[axis, column] += rows[row, axis] * roots[index, row, column]
+                    gain[axis, column] += whitened[row, axis] * roots[index, row, column]
             for column in range(size):
-                shifts[index, 0, column] += innovation * gain[axis, column]
+                corrections[index, 0, column] += innovation * gain[axis, column]
             for row in range(size + width):
                 for column in range(size):
-                    left[row, column] -= rows[row, axis] * gain[axis, column]
-        # Joseph's form: a sum of squares, unlike P - K S K', cannot lose definiteness to rounding.
-        add_squares(covariances[index], left, 1.0)
-    return shifts, covariances, distances2, log_likelihoods
+                    joseph_root[row, column] -= whitened[row, axis] * gain[axis, column]
+
+        # Joseph's form, (I - K H) P (I - K H)' + K R K', is a sum of squares. Unlike P - K S K', it cannot lose
+        # definiteness to rounding.
+        _add_gram_matrix(covariances[index], joseph_root, 1.0)
+    return corrections, covariances, distances2, log_likelihoods

@@ -6,9 +6,12 @@ import numpy as np
 
 from skymodel.arrays import Array
 
-# Clerc and Kennedy (2002)
+# The constriction coefficients of Clerc and Kennedy (2002), under which a swarm converges with no limit on speed.
 _INERTIA = 0.7298
-_PULL = 1.4962
+_ACCELERATION = 1.4962
+# The search ends when half the swarm is this near the best cost. The absolute part serves where that cost is zero.
+_RELATIVE_TOLERANCE = 1e-9
+_ABSOLUTE_TOLERANCE = 1e-26
 
 
 def swarm_minimum(
@@ -19,23 +22,33 @@ def swarm_minimum(
     size: int = 40,
     steps: int = 600,
 ) -> Array:
-    """`cost` takes one place in each row. The swarm starts within the bounds, and may leave them.
+    """The point of lowest cost that a swarm finds, shape (n,).
 
-    Its random pulls are drawn along the axes of its best places, so that it can follow a slanting valley.
+    Args:
+        cost: A function from points of shape (size, n) to their costs, shape (size,).
+        lows: The lower bounds of the starting points, shape (n,). The swarm may leave the bounds later.
+        highs: Their upper bounds.
+        rng: The source of the starting points and the random accelerations.
+        size: The number of particles.
+        steps: The most steps to take.
     """
-    places = rng.uniform(lows, highs, (size, len(lows)))
-    bests = places.copy()
-    least = cost(places)
-    velocities = np.zeros(places.shape)
+    positions = rng.uniform(lows, highs, (size, len(lows)))
+    velocities = np.zeros(positions.shape)
+    best_positions = positions.copy()
+    best_costs = cost(positions)
     for _ in range(steps):
-        axes = np.linalg.eigh(np.cov(bests.T))[1]
-        leader = bests[least.argmin()]
-        pulls = rng.random((2, *places.shape)) * (np.array([bests - places, leader - places]) @ axes)
-        velocities = _INERTIA * velocities + _PULL * pulls.sum(axis=0) @ axes.T
-        places = places + velocities
-        costs = cost(places)
-        is_better = costs < least
-        bests[is_better], least[is_better] = places[is_better], costs[is_better]
-        if np.median(least) <= least.min() * (1 + 1e-9) + 1e-26:
+        # The random factors act along the principal axes of the best positions, so a slanting valley can be followed.
+        principal_axes = np.linalg.eigh(np.cov(best_positions.T))[1]
+        swarm_best = best_positions[best_costs.argmin()]
+        to_bests = np.array([best_positions - positions, swarm_best - positions]) @ principal_axes
+        attractions = rng.random((2, *positions.shape)) * to_bests
+        velocities = _INERTIA * velocities + _ACCELERATION * attractions.sum(axis=0) @ principal_axes.T
+        positions = positions + velocities
+
+        costs = cost(positions)
+        is_better = costs < best_costs
+        best_positions[is_better] = positions[is_better]
+        best_costs[is_better] = costs[is_better]
+        if np.median(best_costs) <= best_costs.min() * (1 + _RELATIVE_TOLERANCE) + _ABSOLUTE_TOLERANCE:
             break
-    return np.asarray(bests[least.argmin()])
+    return np.asarray(best_positions[best_costs.argmin()])

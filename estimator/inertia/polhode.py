@@ -1,6 +1,7 @@
-"""The ratios of the moments from the polhode: with no torque, the rates keep to two ellipsoids (Hess 2016, 5.3.2).
+"""The ratios of the moments from the polhode, which is the path of the rate vector in the body (Hess 2016, 5.3.2).
 
-The body's axes must be its principal ones.
+With no torque, the rates keep to the ellipsoids of constant energy and constant angular momentum. The body's axes must
+be its principal ones.
 """
 
 import numpy as np
@@ -12,41 +13,65 @@ from estimator.inertia.fit import InertiaFit, correlation_factor, smelt_paramete
 from estimator.inertia.shooting import Rates
 from skymodel.arrays import Array
 
+# The unknowns are the logarithms of I2 / I1 and I3 / I1, which keeps the moments positive.
+_FITTED_MOMENTS = slice(1, 3)
+_MAX_STARTING_LOG_RATIO = 1.5  # the swarm starts within ratios of 4.5, and may leave them
+_MAX_LOG_RATIO = 6  # keeps the exponentials finite
+_LOG_RATIO_PRIOR_PRECISION = 0.1  # a weak prior keeps the covariance finite where the rates say nothing
+# The swarm has only to find the right valley in two dimensions, so it is small and brief.
+_SWARM_SIZE = 20
+_SWARM_STEPS = 40
 
-def fit_polhode(data: Rates, timed: bool = True, seed: int = 0) -> InertiaFit:
-    """Hess fits the path alone. But an axisymmetric body's is a circle whatever the moments, and any other's is
-    nearly as silent; so if `timed`, the pace along it counts too."""
-    rates = data.rates_rad_s
-    sigmas = data.sigmas_rad_s
+
+def fit_polhode(history: Rates, timed: bool = True, seed: int = 0) -> InertiaFit:
+    """Fit the ratios of the principal moments, by a particle swarm and then by least squares.
+
+    Args:
+        history: The body rates. Any torque in it is ignored.
+        timed: Whether the pace along the polhode counts too. Hess fits the path alone; but an axisymmetric body's is a
+            circle whatever its moments, and any other's says nearly as little.
+        seed: The seed of the swarm's random numbers.
+    """
+    rates = history.rates_rad_s
+    sigmas = history.sigmas_rad_s
     squares = rates**2
+    # By Euler's equations (Eq 5.3), each rate is a constant plus its Smelt parameter times this integral.
     products = np.roll(rates, -1, axis=1) * np.roll(rates, -2, axis=1)
-    swept = cumulative_simpson(products, x=data.times_s, axis=0, initial=0)
+    integrals = cumulative_simpson(products, x=history.times_s, axis=0, initial=0)
 
-    def misses(log_ratios: Array) -> Array:
-        """In units of the noise, for rows of the second and third moments over the first."""
-        moments = np.exp(np.clip(np.insert(np.atleast_2d(log_ratios), 0, 0, axis=1), -6, 6))[:, None]
+    def residuals(log_ratios: Array) -> Array:
+        """How far what should be constant strays from its mean, in sigmas, for each row of the two log-ratios."""
+        log_moments = np.insert(np.atleast_2d(log_ratios), 0, 0, axis=1)
+        moments = np.exp(np.clip(log_moments, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))[:, None]
         if timed:
-            constants = rates - smelt_parameters(moments) * swept
-            return np.asarray((constants - constants.mean(axis=1, keepdims=True)) / sigmas)
-        ellipsoids = np.stack([moments, moments**2], axis=-1)
-        levels = (squares[..., None] * ellipsoids).sum(axis=-2)
-        noises = np.sqrt((((2 * rates * sigmas)[..., None] * ellipsoids) ** 2).sum(axis=-2))
-        return np.asarray((levels - levels.mean(axis=1, keepdims=True)) / (noises + 1e-300))
+            first_rates = rates - smelt_parameters(moments) * integrals
+            return np.asarray((first_rates - first_rates.mean(axis=1, keepdims=True)) / sigmas)
+        # Twice the energy (Eq 5.18), and the squared angular momentum (Eq 5.15).
+        coefficients = np.stack([moments, moments**2], axis=-1)
+        invariants = (squares[..., None] * coefficients).sum(axis=-2)
+        invariant_sigmas = np.sqrt((((2 * rates * sigmas)[..., None] * coefficients) ** 2).sum(axis=-2))
+        return np.asarray((invariants - invariants.mean(axis=1, keepdims=True)) / (invariant_sigmas + 1e-300))
 
     start = swarm_minimum(
-        lambda rows: (misses(rows) ** 2).sum(axis=(1, 2)),
-        np.full(2, -1.5),
-        np.full(2, 1.5),
-        np.random.default_rng(seed),
-        20,
-        40,
+        lambda log_ratios: (residuals(log_ratios) ** 2).sum(axis=(1, 2)),
+        lows=np.full(2, -_MAX_STARTING_LOG_RATIO),
+        highs=np.full(2, _MAX_STARTING_LOG_RATIO),
+        rng=np.random.default_rng(seed),
+        size=_SWARM_SIZE,
+        steps=_SWARM_STEPS,
     )
-    found = least_squares(lambda own: misses(own).ravel(), start)
-    moments = np.exp(np.r_[0, np.clip(found.x, -6, 6)])
-    left = misses(found.x)[0]
-    misfit = float(np.sqrt(np.mean(left**2)))
+    solution = least_squares(lambda log_ratios: residuals(log_ratios).ravel(), start)
+    moments = np.exp(np.r_[0, np.clip(solution.x, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)])
+    final_residuals = residuals(solution.x)[0]
+    misfit = float(np.sqrt(np.mean(final_residuals**2)))
+
+    # The log-ratios' covariance is carried to the moments, and raised for large or correlated residuals.
+    log_covariance = np.linalg.inv(solution.jac.T @ solution.jac + _LOG_RATIO_PRIOR_PRECISION * np.eye(2))
+    inflation = max(misfit, 1) ** 2 * correlation_factor(final_residuals)
+    fitted = moments[_FITTED_MOMENTS]
     covariance = np.zeros((6, 6))
-    doubt = max(misfit, 1) ** 2 * correlation_factor(left) * np.outer(moments[1:], moments[1:])
-    covariance[1:3, 1:3] = doubt * np.linalg.inv(found.jac.T @ found.jac + 0.1 * np.eye(2))
-    paced = smelt_parameters(moments) * swept
-    return InertiaFit(np.diag(moments), covariance, False, misfit, paced + (rates - paced).mean(axis=0))
+    covariance[_FITTED_MOMENTS, _FITTED_MOMENTS] = inflation * np.outer(fitted, fitted) * log_covariance
+
+    changes_rad_s = smelt_parameters(moments) * integrals
+    fitted_rad_s = changes_rad_s + (rates - changes_rad_s).mean(axis=0)
+    return InertiaFit(np.diag(moments), covariance, has_scale=False, misfit=misfit, fitted_rad_s=fitted_rad_s)

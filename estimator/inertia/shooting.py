@@ -7,19 +7,39 @@ import numpy as np
 from scipy.integrate import cumulative_simpson
 
 from estimator.filters.least_squares import descend
-from estimator.inertia.fit import BASIS, InertiaFit, correlation_factor
+from estimator.inertia.fit import BASIS, MOMENTS, InertiaFit, correlation_factor
 from skymodel.arrays import Array, length
 from skymodel.dynamics.euler import STEP_RAD, rate_histories
 
-_FIRST_TURN_RAD = 6.0
-_GROWTH = 4
-_PRODUCTS_GAIN = 25.0  # in chi-square, which three needless numbers reach once in 65,000 fits
-_LOOSE_SHARE = 3.0
+# The layout of the fitted parameters, all scaled to be near 1: the first rate, and then the inertia's three moments
+# or all its six elements.
+_FIRST_RATE = slice(0, 3)
+_ELEMENTS = slice(3, None)
+_DIFFERENCE_STEP = 1e-7
+_MAX_ITERATIONS = 60
+
+# A small error in the ratios puts the end of a long record out of phase, which makes false minima. So the fit begins
+# with about one turn, and takes in so many times more rows at each stage.
+_FIRST_STAGE_RAD = 6.0
+_MIN_FIRST_STAGE_ROWS = 10
+_STAGE_GROWTH = 4
+
+_MIN_PRODUCTS_GAIN = 25.0  # in chi-square, which three needless numbers reach once in 65,000 fits
+_PRIOR_SIGMA = 3.0  # of each element, in mean moments: loose, but it keeps finite what the rates do not tell
+_SCALE_CONSTRAINT_WEIGHT = 1e4  # with no torque, this holds the sum of the moments outright
+_FALLBACK_ELEMENTS = np.array([1.0, 0.9, 0.8, 0, 0, 0])  # a body with three different moments, from which to descend
 
 
 @dataclass(frozen=True)
 class Rates:
-    """`sigmas_rad_s` has the shape of the rates, and the torque is constant in the body."""
+    """A history of body rates.
+
+    Attributes:
+        times_s: The times, rising, shape (rows,).
+        rates_rad_s: The rates in the body's axes, shape (rows, 3).
+        sigmas_rad_s: Their standard deviations, shape (rows, 3).
+        torque_n_m: A known torque that is constant in the body, shape (3,). Unless it is zero, it gives the scale.
+    """
 
     times_s: Array
     rates_rad_s: Array
@@ -27,73 +47,103 @@ class Rates:
     torque_n_m: Array
 
 
-def shoot(data: Rates, guess_kg_m2: Array | None = None) -> InertiaFit:
-    """With a guess at the moments it descends from that alone, as Hess does. Without, it needs none.
+def shoot(history: Rates, a_priori_kg_m2: Array | None = None) -> InertiaFit:
+    """Fit the inertia and the first rate to a history of rates, by Levenberg-Marquardt.
 
-    The products of inertia are fitted too, and kept if the body's axes are clearly not its principal ones.
+    Args:
+        history: The body rates.
+        a_priori_kg_m2: Three moments from which alone to descend, as Hess does. Without them the fit starts from a
+            linear solution. It then fits the products of inertia too, and keeps them if the body's axes are clearly
+            not its principal ones.
     """
-    if guess_kg_m2 is not None:
-        return _descended(data, np.asarray(guess_kg_m2, float))[0]
-    (plain, plain_cost), (full, full_cost) = (_descended(data, _linear_guess(data, count)) for count in (3, 6))
-    doubt = max(full.misfit, 1) ** 2 * correlation_factor(full.fitted_rad_s - data.rates_rad_s)
-    return full if plain_cost - full_cost > _PRODUCTS_GAIN * doubt else plain
+    if a_priori_kg_m2 is not None:
+        fit, _ = _fit_from(history, np.asarray(a_priori_kg_m2, float))
+        return fit
+    diagonal, diagonal_cost = _fit_from(history, _linear_solution(history, element_count=3))
+    full, full_cost = _fit_from(history, _linear_solution(history, element_count=6))
+    inflation = max(full.misfit, 1) ** 2 * correlation_factor(full.fitted_rad_s - history.rates_rad_s)
+    return full if diagonal_cost - full_cost > _MIN_PRODUCTS_GAIN * inflation else diagonal
 
 
-def _linear_guess(data: Rates, count: int) -> Array:
-    """Integrated over a while, Euler's equations are linear in the inertia."""
-    rates = data.rates_rad_s
-    spans = np.einsum("kij,tj->tik", BASIS[:count], data.rates_rad_s)
-    turned = cumulative_simpson(np.cross(rates[..., None], spans, axis=1), x=data.times_s, axis=0, initial=0)
-    step_rad = np.median(np.diff(data.times_s)) * np.median(length(rates))
+def _linear_solution(history: Rates, element_count: int) -> Array:
+    """A start for the inertia's elements. Integrated over a while, Euler's equations are linear in them.
+
+    The change of I w, plus the integral of w x I w, is the torque times the time.
+    """
+    rates = history.rates_rad_s
+    basis = BASIS[:element_count]
+    momenta = np.einsum("kij,tj->tik", basis, rates)
+    gyroscopic = cumulative_simpson(np.cross(rates[..., None], momenta, axis=1), x=history.times_s, axis=0, initial=0)
+    left_sides = momenta + gyroscopic
+
+    # Each equation spans about a radian of turn, so that the motion stands out from the noise.
+    step_rad = np.median(np.diff(history.times_s)) * np.median(length(rates))
     lag = int(np.clip(1 / max(step_rad, 1e-9), 1, len(rates) // 2))
-    design = ((spans + turned)[lag:] - (spans + turned)[:-lag]).reshape(-1, count)
-    impulses = np.outer(data.times_s[lag:] - data.times_s[:-lag], data.torque_n_m).ravel()
-    guess = (
-        np.linalg.lstsq(design, impulses)[0] if impulses.any() else np.linalg.svd(design, full_matrices=False)[2][-1]
-    )
-    guess = guess * (np.sign(guess[:3].sum()) or 1)
-    is_body = np.linalg.eigvalsh(np.tensordot(guess, BASIS[:count], 1))[0] > 0
-    return np.asarray(guess if is_body else (np.abs(guess).max() or 1) * np.array([1.0, 0.9, 0.8, 0, 0, 0])[:count])
+    design = (left_sides[lag:] - left_sides[:-lag]).reshape(-1, element_count)
+    impulses = np.outer(history.times_s[lag:] - history.times_s[:-lag], history.torque_n_m).ravel()
+    if impulses.any():
+        elements = np.linalg.lstsq(design, impulses)[0]
+    else:
+        # With no torque the equations are homogeneous, and the solution is the last singular vector.
+        elements = np.linalg.svd(design, full_matrices=False)[2][-1]
+    if elements[MOMENTS].sum() < 0:
+        elements = -elements
+
+    is_positive_definite = np.linalg.eigvalsh(np.tensordot(elements, basis, 1))[0] > 0
+    if is_positive_definite:
+        return np.asarray(elements)
+    return np.asarray((np.abs(elements).max() or 1) * _FALLBACK_ELEMENTS[:element_count])
 
 
-def _descended(data: Rates, guess: Array) -> tuple[InertiaFit, float]:
-    """A long record is taken in growing parts, since a small error in the ratios puts its end out of phase."""
-    scale = float(np.abs(guess[:3]).mean())
-    count = len(guess)
-    has_scale = bool(data.torque_n_m.any())
-    fastest_rad_s = max(float(length(data.rates_rad_s).max()), 1e-6)
+def _fit_from(history: Rates, start: Array) -> tuple[InertiaFit, float]:
+    """The fit that descends from three or six elements of the inertia, and its chi-square."""
+    element_count = len(start)
+    parameter_count = 3 + element_count
+    row_count = len(history.times_s)
+    has_scale = bool(history.torque_n_m.any())
+    mean_moment = float(np.abs(start[MOMENTS]).mean())
+    scaled_basis = mean_moment * BASIS[:element_count]
+    fastest_rad_s = max(float(length(history.rates_rad_s).max()), 1e-6)
 
-    def histories(parameters: Array, rows: int) -> Array:
-        flat = parameters.reshape(-1, 3 + count)
-        inertias = np.tensordot(flat[:, 3:], scale * BASIS[:count], 1)
-        first_rad_s = fastest_rad_s * flat[:, :3]
-        times_s = data.times_s[:rows]
+    def integrate(parameters: Array, rows: int) -> Array:
+        """The rates over the first so many rows, shape (..., rows, 3)."""
+        flat = parameters.reshape(-1, parameter_count)
+        inertias = np.tensordot(flat[:, _ELEMENTS], scaled_basis, 1)
+        first_rad_s = fastest_rad_s * flat[:, _FIRST_RATE]
+        times_s = history.times_s[:rows]
         rates = rate_histories(
-            first_rad_s, inertias, np.linalg.pinv(inertias), data.torque_n_m, times_s, STEP_RAD / fastest_rad_s
+            first_rad_s, inertias, np.linalg.pinv(inertias), history.torque_n_m, times_s, STEP_RAD / fastest_rad_s
         )
         return np.asarray(rates.reshape(*parameters.shape[:-1], rows, 3))
 
     def residuals(parameters: Array, rows: int) -> Array:
-        misses = (histories(parameters, rows) - data.rates_rad_s[:rows]) / data.sigmas_rad_s[:rows]
-        # A loose prior keeps what the rates do not tell finite; with no torque, the scale is held outright.
-        held = (parameters[..., 3:6].sum(axis=-1, keepdims=True) - 3) * (0 if has_scale else 1e4)
-        loose = (parameters[..., 3:] - guess / scale) / _LOOSE_SHARE
-        return np.concatenate([misses.reshape(*parameters.shape[:-1], -1), held, loose], axis=-1)
+        of_rates = (integrate(parameters, rows) - history.rates_rad_s[:rows]) / history.sigmas_rad_s[:rows]
+        elements = parameters[..., _ELEMENTS]
+        scale_weight = 0 if has_scale else _SCALE_CONSTRAINT_WEIGHT
+        of_scale = (elements[..., MOMENTS].sum(axis=-1, keepdims=True) - 3) * scale_weight
+        of_prior = (elements - start / mean_moment) / _PRIOR_SIGMA
+        return np.concatenate([of_rates.reshape(*parameters.shape[:-1], -1), of_scale, of_prior], axis=-1)
 
-    parameters = np.r_[data.rates_rad_s[0] / fastest_rad_s, guess / scale][None]
-    rows = max(int(np.searchsorted(data.times_s, data.times_s[0] + _FIRST_TURN_RAD / fastest_rad_s)), 10)
+    parameters = np.r_[history.rates_rad_s[0] / fastest_rad_s, start / mean_moment][None]
+    difference_steps = np.full(parameter_count, _DIFFERENCE_STEP)
+    first_stage_end_s = history.times_s[0] + _FIRST_STAGE_RAD / fastest_rad_s
+    rows = max(int(np.searchsorted(history.times_s, first_stage_end_s)), _MIN_FIRST_STAGE_ROWS)
     while True:
-        rows = min(rows, len(data.times_s))
-        descent = descend(partial(residuals, rows=rows), parameters, np.full(3 + count, 1e-7), 60)
-        parameters = descent.parameters
-        if rows == len(data.times_s):
+        rows = min(rows, row_count)
+        solution = descend(partial(residuals, rows=rows), parameters, difference_steps, _MAX_ITERATIONS)
+        parameters = solution.parameters
+        if rows == row_count:
             break
-        rows *= _GROWTH
-    fitted_rad_s = np.nan_to_num(histories(parameters, rows)[0], nan=0, posinf=0, neginf=0)
+        rows *= _STAGE_GROWTH
+
+    fitted_rad_s = np.nan_to_num(integrate(parameters, row_count)[0], nan=0, posinf=0, neginf=0)
+    in_sigmas = (fitted_rad_s - history.rates_rad_s) / history.sigmas_rad_s
+    misfit = float(np.sqrt((in_sigmas**2).sum() / (in_sigmas.size - parameter_count)))
+
+    # The covariance is brought back from the scaled parameters, and raised for large or correlated residuals.
+    scaled_covariance = np.linalg.inv(solution.curvatures[0] + 1e-9 * np.eye(parameter_count))
+    factor = mean_moment**2 * max(misfit, 1) ** 2 * correlation_factor(in_sigmas)
     covariance = np.zeros((6, 6))
-    misses = (fitted_rad_s - data.rates_rad_s) / data.sigmas_rad_s
-    misfit = float(np.sqrt((misses**2).sum() / (misses.size - 3 - count)))
-    doubt = scale**2 * max(misfit, 1) ** 2 * correlation_factor(misses)
-    covariance[:count, :count] = doubt * np.linalg.inv(descent.curvatures[0] + 1e-9 * np.eye(3 + count))[3:, 3:]
-    inertia = np.tensordot(parameters[0, 3:], scale * BASIS[:count], 1)
-    return InertiaFit(inertia, covariance, has_scale, misfit, fitted_rad_s), float(descent.costs[0])
+    covariance[:element_count, :element_count] = factor * scaled_covariance[_ELEMENTS, _ELEMENTS]
+    inertia = np.tensordot(parameters[0, _ELEMENTS], scaled_basis, 1)
+    return InertiaFit(inertia, covariance, has_scale, misfit, fitted_rad_s), float(solution.costs[0])

@@ -1,4 +1,8 @@
-"""Orbit filters, one for each burn and each ballistic coefficient that a model file declares."""
+"""A bank of orbit filters over the burns and ballistic coefficients that a model file declares.
+
+These are the manoeuvre bank of LaPointe (2016, section 4.7) and the ballistic bank of Hess (2016, appendix C). Burns
+that nobody has declared are found by `burns` instead.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,41 +18,61 @@ from estimator.observations.observation import Observation
 from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import ITERATED, OrbitFilter
+from estimator.orbit.state import VELOCITY
 from skymodel.dynamics.orbit import BALLISTIC, velocity_normal_binormal_axes
 from skymodel.targets.alternatives import Alternatives
 from skymodel.time.utc import parse_utc
 
+# The two parameters that a hypothesis may set.
 MANOEUVRE = "manoeuvre"
 DRAG = "ballistic_m2_kg"
 
 
 class DeclaredBurn(NamedTuple):
+    """A burn that a model file proposes.
+
+    Attributes:
+        time: When it happens, as UTC text.
+        delta_v_m_s: The change along the velocity, along r x v, and outward.
+    """
+
     time: str
     delta_v_m_s: tuple[float, float, float]
 
 
 def declared_layers(alternatives: Alternatives) -> list[Layer]:
-    """Each time's layer begins with no burn at all."""
-    layers = [
-        Layer(
-            f"{MANOEUVRE} at {burns.time}",
-            MANOEUVRE,
-            (None, *(DeclaredBurn(burns.time, change) for change in dict.fromkeys(burns.delta_v_m_s) if any(change))),
-        )
-        for burns in alternatives.manoeuvre
-    ]
-    drags = tuple(dict.fromkeys(alternatives.ballistic_m2_kg))
-    return [*layers, *([Layer(DRAG, DRAG, drags)] if drags else [])]
+    """The layers for a model's `[bank]` table: one for each time of a burn, and one for the ballistic coefficients.
+
+    The first value of each burn's layer is None, for no burn at all.
+    """
+    layers = []
+    for manoeuvre in alternatives.manoeuvre:
+        changes_m_s = [change for change in dict.fromkeys(manoeuvre.delta_v_m_s) if any(change)]
+        burns = [DeclaredBurn(manoeuvre.time, change) for change in changes_m_s]
+        layers.append(Layer(f"{MANOEUVRE} at {manoeuvre.time}", MANOEUVRE, (None, *burns)))
+    coefficients_m2_kg = tuple(dict.fromkeys(alternatives.ballistic_m2_kg))
+    if coefficients_m2_kg:
+        layers.append(Layer(DRAG, DRAG, coefficients_m2_kg))
+    return layers
 
 
 class OrbitExperts:
-    """A burn declared for before the first angle cannot be told from the error of the first guess."""
+    """The `Experts` for declared burns and ballistic coefficients: a batch of orbit filters that takes observations.
 
-    def __init__(self, guess: APrioriState, assumptions: Assumptions, rule: Rule) -> None:
-        self._first = partial(OrbitFilter, guess, assumptions, rule)
+    A burn declared for before the first angle is ignored, as it cannot be told from the error of the a priori state.
+
+    Args:
+        a_priori: Where every filter starts.
+        noise_model: The process and measurement noise.
+        rule: The sigma-point rule.
+    """
+
+    def __init__(self, a_priori: APrioriState, noise_model: Assumptions, rule: Rule) -> None:
+        self._new_filter = partial(OrbitFilter, a_priori, noise_model, rule)
 
     @property
     def filters(self) -> Filters:
+        """The batch, with a row for each hypothesis."""
         return self.orbit.filters
 
     @filters.setter
@@ -56,49 +80,61 @@ class OrbitExperts:
         self.orbit.filters = filters
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
-        self.orbit = self._first()
+        """Start every expert from the a priori state."""
+        self.orbit = self._new_filter()
         self.become(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
-        self.orbit.filters = self.orbit.filters[list(donors)]
+    def become(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
+        """Give the new experts their parents' states. The covariances are never reset."""
+        self.orbit.filters = self.orbit.filters[list(parents)]
         burns = [cast(DeclaredBurn | None, hypothesis.get(MANOEUVRE)) for hypothesis in hypotheses]
         self._burns_tai_s = np.array([parse_utc(burn.time) if burn else np.inf for burn in burns])
         self._changes_km_s = np.array([burn.delta_v_m_s if burn else (0, 0, 0) for burn in burns]) / 1000
-        self._drags_m2_kg = np.array([hypothesis.get(DRAG, np.nan) for hypothesis in hypotheses], float)
+        self._ballistic_m2_kg = np.array([hypothesis.get(DRAG, np.nan) for hypothesis in hypotheses], float)
 
     def step(self, observation: Observation) -> tuple[Evidence, float]:
+        """Predict to the observation, applying each expert's burn on the way, and update."""
         orbit = self.orbit
-        elapsed_s = observation.tai_s - self.orbit.tai_s
-        is_held = np.isfinite(self._drags_m2_kg)
-        orbit.filters.means[is_held, BALLISTIC] = self._drags_m2_kg[is_held]
-        orbit.filters.covariances[is_held, BALLISTIC] = orbit.filters.covariances[is_held, :, BALLISTIC] = 0
-        for tai_s in np.unique(
-            self._burns_tai_s[(orbit.tai_s < self._burns_tai_s) & (self._burns_tai_s <= observation.tai_s)]
-        ):
-            orbit.coast(float(tai_s))
-            changes_km_s = self._changes_km_s * (self._burns_tai_s == tai_s)[:, None]
-            orbit.filters.means[:, 3:6] += (changes_km_s[:, None] @ velocity_normal_binormal_axes(orbit.filters.means))[
-                :, 0
-            ]
+        elapsed_s = observation.tai_s - orbit.tai_s
+
+        # A declared ballistic coefficient is held fixed, not estimated.
+        is_fixed = np.isfinite(self._ballistic_m2_kg)
+        orbit.filters.means[is_fixed, BALLISTIC] = self._ballistic_m2_kg[is_fixed]
+        orbit.filters.covariances[is_fixed, BALLISTIC, :] = 0
+        orbit.filters.covariances[is_fixed, :, BALLISTIC] = 0
+
+        is_due = (orbit.tai_s < self._burns_tai_s) & (self._burns_tai_s <= observation.tai_s)
+        for burn_tai_s in np.unique(self._burns_tai_s[is_due]):
+            orbit.coast(float(burn_tai_s))
+            changes_km_s = self._changes_km_s * (self._burns_tai_s == burn_tai_s)[:, None]
+            local_axes = velocity_normal_binormal_axes(orbit.filters.means)
+            orbit.filters.means[:, VELOCITY] += (changes_km_s[:, None] @ local_axes)[:, 0]
         return orbit.update(observation), elapsed_s
 
 
 class DeclaredOrbits:
-    """The HME over a model's burns and ballistic coefficients, and a flat bank beside it if that is small."""
+    """The HME over a model's burns and ballistic coefficients, and a flat bank beside it if that is small.
 
-    def __init__(self, guess: APrioriState, layers: list[Layer]) -> None:
-        # With one trait there is nothing for the other layers to take over from the winner.
-        promotion = Promotion(restart="replay" if len({layer.trait for layer in layers}) > 1 else "nothing")
-        self._hierarchy = Hierarchy(
-            OrbitExperts(guess, Assumptions(), ITERATED), layers, Learning(decay_per_s=0), promotion
-        )
-        self._flat = FlatBank(OrbitExperts(guess, Assumptions(), ITERATED), layers) if is_small(layers) else None
+    Args:
+        a_priori: Where every filter starts.
+        layers: The candidates, from `declared_layers`.
+    """
+
+    def __init__(self, a_priori: APrioriState, layers: list[Layer]) -> None:
+        # With one parameter there is nothing for the other layers to take over from the winner.
+        has_several_parameters = len({layer.trait for layer in layers}) > 1
+        promotion = Promotion(restart="replay" if has_several_parameters else "nothing")
+        new_experts = partial(OrbitExperts, a_priori, Assumptions(), ITERATED)
+        self._hierarchy = Hierarchy(new_experts(), layers, Learning(decay_per_s=0), promotion)
+        self._flat = FlatBank(new_experts(), layers) if is_small(layers) else None
 
     def update(self, observation: Observation) -> None:
+        """Give the next observation to both banks."""
         self._hierarchy.update(observation)
         if self._flat:
             self._flat.update(observation)
 
     @property
     def layers(self) -> list[dict[str, Any]]:
+        """The weights in each layer, as entries of `banks[]`."""
         return standings(self._hierarchy, self._flat)
