@@ -1,4 +1,4 @@
-"""Brightness against phase angle."""
+"""The phase curve: brightness against phase angle, and the standard magnitude that sums it up."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,21 @@ import numpy as np
 from skymodel.arrays import Array, robust_sigma
 
 _BIN_DEG = 10.0
-_LEAST_POINTS = 3
-_LEAST_SPAN_DEG = 20.0
+_MIN_POINTS = 3  # the fewest whose median passes over a glint
+_MIN_SLOPE_SPAN_DEG = 20.0  # over less, a slope would be mostly noise
+_MIN_LIT_FACTOR = 1e-3  # keeps the logarithm finite at a phase angle of 180 degrees
 
 
 @dataclass(frozen=True)
 class PhaseBin:
-    """The median magnitude at 1,000 km, and the scatter about it."""
+    """The points within ten degrees of phase angle.
+
+    Attributes:
+        phase_angle_deg: Their median phase angle.
+        magnitude: Their median magnitude at a range of 1,000 km.
+        scatter_magnitude: A robust standard deviation about that.
+        points: How many there are.
+    """
 
     phase_angle_deg: float
     magnitude: float
@@ -23,9 +31,15 @@ class PhaseBin:
 
 @dataclass(frozen=True)
 class PhaseCurve:
-    """The standard magnitude is at 1,000 km and half lit, taking the light to follow the lit share of a disc.
+    """An object's brightness against phase angle.
 
-    That is the convention of Molczan's and the Mini-MegaTORTORA's catalogues. Its scatter is that of the points.
+    Attributes:
+        band: The band of the magnitudes, if it is known.
+        standard_magnitude: The median magnitude at 1,000 km and half lit, taking the light to follow the lit fraction
+            of a disc. That is the convention of Molczan's and the Mini-MegaTORTORA's catalogues.
+        scatter_magnitude: A robust standard deviation of the points about that.
+        slope_magnitude_per_deg: The slope of a line through the bins, or None if they span less than 20 degrees.
+        bins: The bins that have enough points, by rising phase angle.
     """
 
     band: str | None
@@ -36,22 +50,33 @@ class PhaseCurve:
 
 
 def standard_magnitudes(magnitudes_at_1000_km: Array, phase_angles_deg: Array) -> Array:
-    return np.asarray(
-        magnitudes_at_1000_km + 2.5 * np.log10(np.maximum(1 + np.cos(np.radians(phase_angles_deg)), 1e-3))
-    )
+    """Magnitudes reduced to a phase angle of 90 degrees, as if the light followed the lit fraction of a disc."""
+    # That fraction is (1 + cos(phase angle)) / 2, so this is its ratio to a half.
+    lit_factors = np.maximum(1 + np.cos(np.radians(phase_angles_deg)), _MIN_LIT_FACTOR)
+    return np.asarray(magnitudes_at_1000_km + 2.5 * np.log10(lit_factors))
 
 
 def phase_curve(magnitudes_at_1000_km: Array, phase_angles_deg: Array, band: str | None) -> PhaseCurve | None:
-    if len(phase_angles_deg) < _LEAST_POINTS:
+    """The phase curve of some points, or None if they are too few.
+
+    Args:
+        magnitudes_at_1000_km: The magnitudes, corrected for range, shape (n,).
+        phase_angles_deg: Their phase angles, from 0 to 180.
+        band: The name of their band.
+    """
+    if len(phase_angles_deg) < _MIN_POINTS:
         return None
-    numbers = (phase_angles_deg // _BIN_DEG).astype(int)
+    bin_of = (phase_angles_deg // _BIN_DEG).astype(int)
     bins = []
-    for number in np.flatnonzero(np.bincount(numbers) >= _LEAST_POINTS):
-        angles_deg = phase_angles_deg[numbers == number]
-        own = magnitudes_at_1000_km[numbers == number]
-        bins.append(PhaseBin(float(np.median(angles_deg)), float(np.median(own)), robust_sigma(own), len(own)))
-    centres_deg = [part.phase_angle_deg for part in bins]
-    is_wide = bins and np.ptp(centres_deg) >= _LEAST_SPAN_DEG
-    slope = float(np.polyfit(centres_deg, [part.magnitude for part in bins], 1)[0]) if is_wide else None
+    for index in np.flatnonzero(np.bincount(bin_of) >= _MIN_POINTS):
+        angle_deg = float(np.median(phase_angles_deg[bin_of == index]))
+        magnitudes = magnitudes_at_1000_km[bin_of == index]
+        bins.append(PhaseBin(angle_deg, float(np.median(magnitudes)), robust_sigma(magnitudes), len(magnitudes)))
+
+    centres_deg = [phase_bin.phase_angle_deg for phase_bin in bins]
+    slope = None
+    if bins and np.ptp(centres_deg) >= _MIN_SLOPE_SPAN_DEG:
+        slope = float(np.polyfit(centres_deg, [phase_bin.magnitude for phase_bin in bins], 1)[0])
+
     standard = standard_magnitudes(magnitudes_at_1000_km, phase_angles_deg)
     return PhaseCurve(band, float(np.median(standard)), robust_sigma(standard), slope, bins)

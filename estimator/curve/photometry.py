@@ -15,13 +15,20 @@ from skymodel.measurements.record import Measurement
 from skymodel.targets.brightness import magnitude_at_1000_km
 from skymodel.visibility.view import View, view_from
 
-_UNRELIABLE = frozenset({"saturated", "penumbra"})
+_UNRELIABLE_FLAGS = frozenset({"saturated", "penumbra"})
+# In the penumbra the air dims and reddens the sunlight beyond what a model can follow, so only full sunlight counts.
+_MIN_SUNLIT_FRACTION = 0.999
+# The error assumed for a limiting magnitude that states none. A threshold of detection is softer than a measurement.
 _LIMIT_SIGMA_MAGNITUDE = 0.25
 
 
 @dataclass(frozen=True)
 class MixedView(View):
-    """Each time has its own site, so that sites which watch together can still be taken in batches."""
+    """A view in which each time has its own site, so that sites which observe together can be taken in one batch.
+
+    Attributes:
+        sites_gcrs_km: The position of each time's site, shape (times, 3).
+    """
 
     sites_gcrs_km: Array
 
@@ -31,7 +38,85 @@ class MixedView(View):
 
     @cached_property
     def offset_gcrs_km(self) -> Array:
+        """The vector from each time's own site to the object."""
         return np.asarray(self.position_gcrs_km - self.sites_gcrs_km)
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """Reliable magnitudes of one object, in time order. Each array has shape (points,).
+
+    Attributes:
+        points: The measurements that they come from.
+        tai_s: Their times.
+        magnitudes: Their apparent magnitudes, converted to one band.
+        sigmas: The errors of those, as stated or by default.
+        is_limit: Whether each is only a limiting magnitude, the object having been fainter.
+        view: The geometry at each time, or None without a site or an orbit.
+    """
+
+    points: list[Measurement]
+    tai_s: Array
+    magnitudes: Array
+    sigmas: Array
+    is_limit: Array
+    view: View | None
+
+    def reduced(self, is_high: bool) -> tuple[Array, Array]:
+        """The magnitudes at a range of 1,000 km, and the phase angles in degrees.
+
+        Where the geometry is unknown, the magnitude is as measured and the angle is NaN.
+
+        Args:
+            is_high: Whether the object is in a high orbit. It then shows a different side before and after it is
+                full, so its phase angle is made negative before.
+        """
+        view = self.view
+        if view is None:
+            ranges_km = np.array([point.range_km or 1000 for point in self.points], float)
+            angles_deg = np.array([point.phase_angle_deg if point.range_km else None for point in self.points], float)
+            return magnitude_at_1000_km(self.magnitudes, ranges_km), angles_deg
+        orbit_normals = np.cross(view.position_gcrs_km, view.velocity_gcrs_km_s)
+        is_waxing = is_high & (dot(np.cross(view.offset_gcrs_km, view.sun_gcrs_km), orbit_normals) < 0)
+        return magnitude_at_1000_km(self.magnitudes, view.range_km), np.where(is_waxing, -1, 1) * view.phase_angle_deg
+
+
+def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colours: Colours) -> Photometry | None:
+    """Pick out the reliable magnitudes of a batch, or None if it has none.
+
+    Args:
+        batch: One or more measurements in time order, of which all have a site or none has.
+        orbit: The object's element set for that time, if it has one.
+        colours: The object's colour indices, which convert the magnitudes and learn from them.
+    """
+    site = batch[0].site
+    usable = [point for point in batch if point.magnitude is not None and _UNRELIABLE_FLAGS.isdisjoint(point.flags)]
+    if site and orbit and usable:
+        fractions = view_from(site, orbit, [point.tai_s for point in usable]).sunlit_fraction
+        usable = [point for point, fraction in zip(usable, fractions, strict=True) if fraction > _MIN_SUNLIT_FRACTION]
+
+    points = []
+    magnitudes = []
+    for point in usable:
+        magnitude = colours.convert(point.tai_s, point.magnitude or 0.0, point.band, point.is_limit)
+        if magnitude is not None:
+            points.append(point)
+            magnitudes.append(magnitude)
+    if not points:
+        return None
+    return Photometry(
+        points=points,
+        tai_s=np.array([point.tai_s for point in points]),
+        magnitudes=np.array(magnitudes),
+        sigmas=np.array([_sigma_magnitude(point) for point in points]),
+        is_limit=np.array([point.is_limit for point in points]),
+        view=_view_of(points, orbit) if site and orbit else None,
+    )
+
+
+def _sigma_magnitude(point: Measurement) -> float:
+    default = _LIMIT_SIGMA_MAGNITUDE if point.is_limit else DEFAULT_SIGMA_MAGNITUDE
+    return point.sigma_magnitude or default
 
 
 def _view_of(points: Sequence[Measurement], orbit: Propagator) -> View:
@@ -42,53 +127,3 @@ def _view_of(points: Sequence[Measurement], orbit: Propagator) -> View:
         return view
     sites_gcrs_km = rotate_back(itrs_from_gcrs(tai_s), np.array([site.position_itrs_km for site in sites]))
     return MixedView(view.site, tai_s, view.position_gcrs_km, view.velocity_gcrs_km_s, sites_gcrs_km)
-
-
-@dataclass(frozen=True)
-class Photometry:
-    """`view` is None without a site or an orbit."""
-
-    points: list[Measurement]
-    tai_s: Array
-    magnitudes: Array
-    sigmas: Array
-    is_limit: Array
-    view: View | None
-
-    def reduced(self, is_high: bool) -> tuple[Array, Array]:
-        """Magnitudes at 1,000 km and phase angles; or, where the geometry is unknown, plain magnitudes and NaN.
-
-        A high object shows a different side before and after it is full, so its phase angle gets a sign.
-        """
-        if (view := self.view) is None:
-            ranges_km, angles_deg = np.array(
-                [(m.range_km or 1000, m.phase_angle_deg if m.range_km else None) for m in self.points], float
-            ).T
-            return magnitude_at_1000_km(self.magnitudes, ranges_km), angles_deg
-        normals = np.cross(view.position_gcrs_km, view.velocity_gcrs_km_s)
-        is_waxing = is_high & (dot(np.cross(view.offset_gcrs_km, view.sun_gcrs_km), normals) < 0)
-        return magnitude_at_1000_km(self.magnitudes, view.range_km), np.where(is_waxing, -1, 1) * view.phase_angle_deg
-
-
-def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colours: Colours) -> Photometry | None:
-    """For measurements in time order, of which all have a site or none has."""
-    site = batch[0].site
-    usable = [m for m in batch if m.magnitude is not None and _UNRELIABLE.isdisjoint(m.flags)]
-    if site and orbit and usable:
-        # In the penumbra the air dims and reddens the sunlight beyond what a model can follow.
-        lit = view_from(site, orbit, [m.tai_s for m in usable]).sunlit_fraction
-        usable = [m for m, share in zip(usable, lit, strict=True) if share > 0.999]
-    levelled = [(m, colours.levelled(m.tai_s, m.magnitude or 0.0, m.band, m.is_limit)) for m in usable]
-    if not (points := [m for m, magnitude in levelled if magnitude is not None]):
-        return None
-    tai_s = np.array([m.tai_s for m in points])
-    return Photometry(
-        points,
-        tai_s,
-        np.array([magnitude for _, magnitude in levelled if magnitude is not None]),
-        np.array(
-            [m.sigma_magnitude or (_LIMIT_SIGMA_MAGNITUDE if m.is_limit else DEFAULT_SIGMA_MAGNITUDE) for m in points]
-        ),
-        np.array([m.is_limit for m in points]),
-        _view_of(points, orbit) if site and orbit else None,
-    )

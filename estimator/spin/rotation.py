@@ -1,4 +1,4 @@
-"""Steady or rotating, for an object with no shape model."""
+"""Whether an object with no shape model is steady or rotating, judged arc by arc of its light curve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,79 +8,110 @@ import numpy as np
 from estimator.spin.period import MIN_POINTS, Period, find_period
 from skymodel.arrays import Array, robust_sigma
 
-_MAX_POINTS = 6000
-_ARCS_TRIED = 4
-_STEADY_SPAN_S = 60.0
-_STEADY_FLICKER_MAGNITUDE = 0.1
-_STEADY_SWING_MAGNITUDE = 0.3
+_MAX_POINTS = 6000  # of an arc, the latest: this bounds the time of the period search
+_RECENT_ARCS = 4  # older ones no longer speak for the present state
+# An arc ends at a pause that is longer than both this time and this many of its usual steps.
+_MIN_BREAK_S = 120.0
+_MIN_BREAK_STEPS = 15
+
+# A steady arc. Its changing view alone may make it rise and fall, but slowly, and only a few times.
+_MIN_STEADY_SPAN_S = 60.0
+_MAX_FLICKER_MAGNITUDE = 0.1  # from point to point, beyond the noise
+_NOISE_MARGIN = 1.5  # stated errors are often too small
+_MIN_SWING_MAGNITUDE = 0.3  # a turn counts as a reversal if it exceeds both this and so many times the flicker
+_MIN_SWING_FLICKERS = 4
+_MAX_REVERSALS = 3
+# Reversals are counted in the medians of bins, so that a glint makes none.
+_MIN_POINTS_PER_BIN = 3
+_MAX_BINS = 60
 
 
 @dataclass(frozen=True)
 class Rotation:
-    """`state` is `steady`, `rotating` or `undetermined`. Steady means no rotation within the arcs seen."""
+    """A verdict on an object's rotation.
+
+    Attributes:
+        state: `steady`, `rotating` or `undetermined`. Steady means no rotation within the arcs seen.
+        period: The period, if it is rotating.
+    """
 
     state: str
     period: Period | None = None
 
 
 def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
+    """The verdict on one unbroken arc.
+
+    Args:
+        tai_s: The times, rising strictly, shape (n,).
+        magnitudes: The magnitudes, corrected for range.
+        sigmas: Their errors, in magnitudes.
+    """
     tai_s = tai_s[-_MAX_POINTS:]
     magnitudes = magnitudes[-_MAX_POINTS:]
     sigmas = sigmas[-_MAX_POINTS:]
-    if period := find_period(tai_s, magnitudes):
+    period = find_period(tai_s, magnitudes)
+    if period:
         return Rotation("rotating", period)
     return Rotation("steady" if _is_steady(tai_s, magnitudes, sigmas) else "undetermined")
 
 
 def latest_rotation(arcs: Sequence[tuple[float, Rotation]]) -> Rotation:
-    """From each arc's length in seconds and its own verdict, oldest first."""
-    steady_span_s = 0.0
-    for span_s, rotation in arcs[::-1][:_ARCS_TRIED]:
+    """The present state of rotation, from the last few arcs.
+
+    Args:
+        arcs: Each arc's length in seconds and its own verdict, oldest first.
+    """
+    longest_steady_s = 0.0
+    for span_s, rotation in reversed(arcs[-_RECENT_ARCS:]):
         if rotation.period:
             # A later arc overrules it only if it was long enough to have shown this period.
-            return Rotation("steady") if steady_span_s > rotation.period.period_s else rotation
+            return Rotation("steady") if longest_steady_s > rotation.period.period_s else rotation
         if rotation.state == "steady":
-            steady_span_s = max(steady_span_s, span_s)
-        elif span_s >= _STEADY_SPAN_S and not steady_span_s:
-            steady_span_s = -np.inf
-    return Rotation("steady" if steady_span_s > 0 else "undetermined")
+            longest_steady_s = max(longest_steady_s, span_s)
+        elif span_s >= _MIN_STEADY_SPAN_S and not longest_steady_s:
+            longest_steady_s = -np.inf
+    return Rotation("steady" if longest_steady_s > 0 else "undetermined")
 
 
 def unbroken_arcs(tai_s: Array) -> list[Array]:
-    """The indices of each that has points enough."""
+    """Cut rising times at their long pauses, and give the indices of each arc that has points enough for a period."""
     if len(tai_s) < MIN_POINTS:
         return []
     steps_s = np.diff(tai_s)
-    breaks = 1 + np.flatnonzero(steps_s > max(120.0, 15 * float(np.median(steps_s))))
+    breaks = 1 + np.flatnonzero(steps_s > max(_MIN_BREAK_S, _MIN_BREAK_STEPS * float(np.median(steps_s))))
     return [arc for arc in np.split(np.arange(len(tai_s)), breaks) if len(arc) >= MIN_POINTS]
 
 
 def _is_steady(tai_s: Array, magnitudes: Array, sigmas: Array) -> bool:
-    """Long enough, no flicker beyond the noise, and no more ups and downs than the changing view explains."""
-    if np.ptp(tai_s) < _STEADY_SPAN_S:
+    """Whether an arc is long enough, with no flicker beyond the noise, and no more reversals than the view explains."""
+    if np.ptp(tai_s) < _MIN_STEADY_SPAN_S:
         return False
-    noise = float(np.median(sigmas))
+    # Second differences take out the trend, and have six times the variance of white noise.
     flicker = robust_sigma(np.diff(magnitudes, 2)) / np.sqrt(6)
-    if flicker > np.hypot(_STEADY_FLICKER_MAGNITUDE, 1.5 * noise):
+    if flicker > np.hypot(_MAX_FLICKER_MAGNITUDE, _NOISE_MARGIN * float(np.median(sigmas))):
         return False
-    parts = np.array_split(magnitudes, min(len(magnitudes) // 3, 60))
-    swing = max(_STEADY_SWING_MAGNITUDE, 4 * flicker)
-    return count_reversals(np.array([np.median(part) for part in parts]), swing) <= 3
+    bins = np.array_split(magnitudes, min(len(magnitudes) // _MIN_POINTS_PER_BIN, _MAX_BINS))
+    levels = np.array([np.median(part) for part in bins])
+    return count_reversals(levels, max(_MIN_SWING_MAGNITUDE, _MIN_SWING_FLICKERS * flicker)) <= _MAX_REVERSALS
 
 
 def count_reversals(levels: Array, swing: float) -> int:
-    """How often the curve turns back by more than `swing`."""
+    """How often a series turns back by more than `swing`, which is in the unit of its `levels`."""
     count = 0
-    heading = 0
-    low = levels[0]
-    high = levels[0]
+    direction = 0  # 1 while rising and -1 while falling; 0 until the first swing
+    low = high = levels[0]
     for level in levels:
         low = min(low, level)
         high = max(high, level)
-        turned_to = 1 if level - low > swing and heading <= 0 else -1 if high - level > swing and heading >= 0 else 0
-        if turned_to:
-            count = count + abs(heading)
-            heading = turned_to
-            low = level
-            high = level
+        if level - low > swing and direction <= 0:
+            new_direction = 1
+        elif high - level > swing and direction >= 0:
+            new_direction = -1
+        else:
+            continue
+        if direction:
+            count += 1
+        direction = new_direction
+        low = high = level
     return count
