@@ -1,4 +1,7 @@
-"""A weighted sample of attitudes, and the distinct solutions in it."""
+"""A sample of the particle filter's posterior, and the distinct attitude solutions in it.
+
+A light curve seldom fixes one attitude, so a mean would say little. The sample is summarised by clusters instead.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,16 +15,27 @@ from scipy.spatial.transform import Rotation
 from skymodel.arrays import Array, unit
 from skymodel.time.utc import format_utc
 
+# A smaller radius would cut one broad solution into many, and a larger one would merge distinct solutions.
 CLUSTER_RADIUS_DEG = 30.0
-_MOST_CLUSTERS = 48
+# Clustering stops at this count or this total weight, since a nearly uniform cloud would give an endless list.
+_MAX_CLUSTERS = 48
 _REPORTED_WEIGHT = 0.999
-_SEEDS = 512
-_NEIGHBOURS = 10
+# About this many particles are tried as centres, which keeps the cost linear in the size of the cloud.
+_CANDIDATE_CENTRES = 512
+# The k of the nearest-neighbour density. A larger one is less noisy, and blurs narrow solutions more.
+_DENSITY_NEIGHBOURS = 10
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """The particles within `CLUSTER_RADIUS_DEG` of `quaternion`; `spread_deg` is their rms distance from it."""
+    """One attitude solution: the particles within `CLUSTER_RADIUS_DEG` of a centre.
+
+    Attributes:
+        weight: The fraction of the cloud's particles that it holds.
+        quaternion: Their mean attitude, from the body to GCRS with the scalar last, shape (4,).
+        spread_deg: Their rms angle from that mean.
+        rate_rad_s: Their mean angular rate about the body's axes, shape (3,).
+    """
 
     weight: float
     quaternion: Array
@@ -29,6 +43,7 @@ class Cluster:
     rate_rad_s: Array
 
     def to_json(self) -> dict[str, Any]:
+        """Return the cluster as JSON, with its rate in degrees a second."""
         return {
             "weight": self.weight,
             "quaternion": self.quaternion.tolist(),
@@ -38,15 +53,33 @@ class Cluster:
 
 
 def apart_deg(first: Array, second: Array) -> Array:
-    """Between every one of the first quaternions and every one of the second."""
+    """Return the angle of the rotation between each of some attitudes and each of some others.
+
+    Args:
+        first: Unit quaternions, shape (n, 4).
+        second: Unit quaternions, shape (m, 4), or one of shape (4,).
+
+    Returns:
+        The angles, shape (n, m) or (n,).
+    """
     return np.asarray(np.degrees(2 * np.arccos(np.minimum(np.abs(first @ second.T), 1))))
+
+
+def mean_quaternion(quaternions: Array, reference: Array) -> Array:
+    """Average quaternions, shape (n, 4), that lie near `reference`. Each is first given the sign of that one."""
+    return unit(np.sign(quaternions @ reference) @ quaternions)
 
 
 @dataclass(frozen=True)
 class Cloud:
-    """Equally likely particles. Each one's rate, about the body's axes, is uncertain by `rate_variances` more.
+    """Equally weighted particles that stand for the posterior of the attitude and the angular rate at one time.
 
-    `prior_rate_variances` are what the rates' variances would be had there been no light curve.
+    Attributes:
+        tai_s: The time at which it holds.
+        quaternions: The attitudes, from the body to GCRS with the scalar last, shape (n, 4).
+        rates_rad_s: Each particle's mean angular rate about the body's axes, shape (n, 3).
+        rate_variances: The variance of each particle's rate about that mean, in (rad/s)^2, shape (3,).
+        prior_rate_variances: What the rate's variance would be had there been no light curve, shape (3,).
     """
 
     tai_s: float
@@ -57,66 +90,89 @@ class Cloud:
 
     @cached_property
     def clusters(self) -> list[Cluster]:
-        """Heaviest first, taken from the densest place left until nearly all the weight is accounted for."""
-        return list(islice(self._clusters(), _MOST_CLUSTERS))
+        """The distinct solutions, heaviest first, until nearly all the weight is accounted for or there are 48."""
+        return list(islice(self._clusters(), _MAX_CLUSTERS))
 
     @cached_property
     def heaviest(self) -> Cluster:
+        """The solution with the most weight."""
         return next(self._clusters())
-
-    def _clusters(self) -> Iterator[Cluster]:
-        count = len(self.quaternions)
-        seeds, is_near = self._neighbours
-        is_free = np.ones(count, bool)
-        counts = is_near.sum(axis=0)
-        while is_free.sum() > (1 - _REPORTED_WEIGHT) * count and counts.max():
-            members = np.flatnonzero(is_near[:, counts.argmax()] & is_free)
-            own = self.quaternions[members]
-            centre = unit(np.sign(own @ seeds[counts.argmax()]) @ own)
-            spread_deg = float(np.sqrt(np.mean(apart_deg(own, centre) ** 2)))
-            yield Cluster(len(members) / count, centre, spread_deg, self.rates_rad_s[members].mean(axis=0))
-            is_free[members], counts = False, counts - is_near[members].sum(axis=0)
-
-    @cached_property
-    def _neighbours(self) -> tuple[Array, Array]:
-        """Some of the particles as seeds, and for each particle, the seeds that it is near."""
-        single = self.quaternions.astype(np.float32)
-        seeds = single[:: max(len(single) // _SEEDS, 1)]
-        return seeds, np.abs(single @ seeds.T) > np.float32(np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2))
-
-    def credibility(self, quaternion: Array) -> float:
-        """The least probability that a region of highest density must hold to take in `quaternion`.
-
-        Density is judged by the distance to the tenth nearest of the other half of the particles.
-        """
-        tested = np.vstack([self.quaternions[::2], quaternion])
-        others = self.quaternions[1::2]
-        nearness = np.partition(np.abs(tested @ others.T), -_NEIGHBOURS, axis=1)[:, -_NEIGHBOURS]
-        return float(np.mean(nearness[:-1] > nearness[-1]))
 
     @cached_property
     def matrices(self) -> Array:
-        """From the body to GCRS."""
+        """The attitudes as rotation matrices from the body to GCRS, shape (n, 3, 3)."""
         return np.asarray(Rotation.from_quat(self.quaternions).as_matrix())
 
-    def mixed_with(self, other: "Cloud", own_share: float) -> "Cloud":
-        """As many particles as this has, of which `own_share` are its own and the rest are the other's."""
+    def credibility(self, quaternion: Array) -> float:
+        """Return the probability held by the smallest region of highest density that contains an attitude.
+
+        Density is judged at half of the particles, by the distance to the tenth nearest of the other half.
+
+        Args:
+            quaternion: The attitude to test, from the body to GCRS with the scalar last, shape (4,).
+
+        Returns:
+            A number from 0 to 1. Below 0.9, the attitude lies inside the 90 % credible region.
+        """
+        tested = np.vstack([self.quaternions[::2], quaternion])
+        others = self.quaternions[1::2]
+        # The cosine of half the angle to the k-th neighbour, which grows with the density.
+        closeness = np.partition(np.abs(tested @ others.T), -_DENSITY_NEIGHBOURS, axis=1)[:, -_DENSITY_NEIGHBOURS]
+        return float(np.mean(closeness[:-1] > closeness[-1]))
+
+    def mixed_with(self, other: "Cloud", weight: float) -> "Cloud":
+        """Return a mixture of this cloud and another, with as many particles as this one has.
+
+        Args:
+            other: The cloud that supplies the rest of the particles. Its time and variances are not used.
+            weight: The fraction of the particles to take from this cloud.
+        """
         count = len(self.quaternions)
-        own_count = round(own_share * count)
-        if own_count == count:
+        kept_count = round(weight * count)
+        if kept_count == count:
             return self
-        own = np.linspace(0, count - 1, own_count).astype(int)
-        theirs = np.linspace(0, len(other.quaternions) - 1, count - own_count).astype(int)
+        kept = np.linspace(0, count - 1, kept_count).astype(int)
+        taken = np.linspace(0, len(other.quaternions) - 1, count - kept_count).astype(int)
         return replace(
             self,
-            quaternions=np.vstack([self.quaternions[own], other.quaternions[theirs]]),
-            rates_rad_s=np.vstack([self.rates_rad_s[own], other.rates_rad_s[theirs]]),
+            quaternions=np.vstack([self.quaternions[kept], other.quaternions[taken]]),
+            rates_rad_s=np.vstack([self.rates_rad_s[kept], other.rates_rad_s[taken]]),
         )
 
     def to_json(self, most: int) -> dict[str, Any]:
-        shown = list(islice(self._clusters(), most))
+        """Return the time, the heaviest clusters and the weight of the rest, as JSON.
+
+        Args:
+            most: The largest number of clusters to list.
+        """
+        listed = list(islice(self._clusters(), most))
         return {
             "time": format_utc(self.tai_s),
-            "clusters": [cluster.to_json() for cluster in shown],
-            "other_weight": max(1 - sum(cluster.weight for cluster in shown), 0.0),
+            "clusters": [cluster.to_json() for cluster in listed],
+            "other_weight": max(1 - sum(cluster.weight for cluster in listed), 0.0),
         }
+
+    def _clusters(self) -> Iterator[Cluster]:
+        """Cluster greedily: each one is taken around the centre that has the most unassigned particles near it."""
+        count = len(self.quaternions)
+        centres, is_near = self._neighbourhoods
+        is_unassigned = np.ones(count, bool)
+        near_counts = is_near.sum(axis=0)
+        while is_unassigned.sum() > (1 - _REPORTED_WEIGHT) * count and near_counts.max():
+            densest = near_counts.argmax()
+            members = np.flatnonzero(is_near[:, densest] & is_unassigned)
+            quaternions = self.quaternions[members]
+            mean = mean_quaternion(quaternions, centres[densest])
+            spread_deg = float(np.sqrt(np.mean(apart_deg(quaternions, mean) ** 2)))
+            yield Cluster(len(members) / count, mean, spread_deg, self.rates_rad_s[members].mean(axis=0))
+
+            is_unassigned[members] = False
+            near_counts = near_counts - is_near[members].sum(axis=0)
+
+    @cached_property
+    def _neighbourhoods(self) -> tuple[Array, Array]:
+        """The candidate centres, shape (m, 4), and whether each particle is near each of them, shape (n, m)."""
+        quaternions = self.quaternions.astype(np.float32)
+        centres = quaternions[:: max(len(quaternions) // _CANDIDATE_CENTRES, 1)]
+        cos_half_radius = np.float32(np.cos(np.radians(CLUSTER_RADIUS_DEG) / 2))
+        return centres, np.abs(quaternions @ centres.T) > cos_half_radius

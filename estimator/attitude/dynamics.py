@@ -1,7 +1,7 @@
-"""How an agile body's attitude wanders, about each of its axes (Coder 2016, sections 5.2 and 5.3).
+"""The Singer model of an agile body's rotation, and the Kalman time update (Coder 2016, sections 5.2 and 5.3).
 
-Each step's turn is taken about the body's own axes, and is then linear in rate and acceleration. So one Kalman
-covariance serves every particle, and is worked out here once for each step.
+Each step's rotation is a rotation vector in the body frame, which makes Eq 78 linear and the three axes independent.
+So one Kalman covariance serves every particle, and it is propagated here once for each step.
 """
 
 from functools import lru_cache
@@ -13,56 +13,134 @@ from scipy.linalg import expm
 from skymodel.arrays import Array
 from skymodel.targets.uncertainty import AttitudeProcessNoise
 
+# The state about one axis (Eq 84): the angle turned in this step, and the linear states, rate and acceleration.
+ANGLE = 0
+_RATE = 1
+_ACCELERATION = 2
+LINEAR_STATES = slice(_RATE, None)
+
+# The columns of a step's coefficients, in the order in which `particle_kernels.advance` unpacks them.
+_STEP_ANGLE_BY_RATE = 0
+_STEP_ANGLE_BY_ACCELERATION = 1
+STEP_ANGLE_OFFSET = 2
+_STEP_ANGLE_SIGMA = 3
+_STEP_RATE_BY_RATE = 4
+_STEP_RATE_BY_ACCELERATION = 5
+_STEP_RATE_GAIN = 6
+_STEP_ACCELERATION_BY_ACCELERATION = 7
+_STEP_ACCELERATION_GAIN = 8
+_STEP_COLUMNS = 9
+
+# Steps are rounded to a microsecond, so that an even cadence finds its matrices in the cache.
+_STEP_DECIMALS = 6
+
 
 class Agility(AttitudeProcessNoise):
-    """Under `singer`, the angular acceleration has a deviation of `acceleration_deg_s2` and lasts `memory_s`.
+    """The process noise of the attitude. Each deviation is one number, or one for each body axis.
 
-    Under `white`, the baseline, each step's rate is drawn afresh with a deviation of `rate_deg_s`, which is
-    otherwise that of the first rate.
+    Attributes:
+        law: Under `singer`, the angular acceleration is exponentially correlated (Coder's Eq 73). Under `white`,
+            the baseline, each step's rate is drawn afresh (Eqs 71 and 72).
+        rate_deg_s: The standard deviation of the first rate, and under `white` of every rate.
+        acceleration_deg_s2: The standard deviation of the angular acceleration, Coder's sigma_m.
+        memory_s: The correlation time of the angular acceleration, Coder's 1 / beta.
     """
 
     law: Literal["singer", "white"] = "singer"
 
     @property
     def first_covariances(self) -> Array:
-        """Of rate and acceleration, for each axis."""
-        return _first_covariances(self.rate_deg_s, self.acceleration_deg_s2)
+        """The a priori covariance of rate (rad/s) and acceleration (rad/s^2) about each axis, shape (3, 2, 2)."""
+        return _diagonal_covariances(self.rate_deg_s, self.acceleration_deg_s2)
 
-    def unobserved(self, covariances: Array, elapsed_s: float) -> Array:
-        """The covariance of turn, rate and acceleration after a step, for each axis."""
-        transition, unit_noise = _singer(round(elapsed_s, 6), self.memory_s)
-        variances = self.first_covariances[:, 1:, 1:]
-        return np.asarray(transition[:, 1:] @ covariances @ transition[:, 1:].T + variances * unit_noise)
+    def joint_covariances(self, covariances: Array, elapsed_s: float) -> Array:
+        """Propagate the covariance over a step, F P F' + Q, before anything is known of the angle turned.
+
+        Args:
+            covariances: The covariance of rate and acceleration about each axis, shape (3, 2, 2).
+            elapsed_s: The length of the step.
+
+        Returns:
+            The covariance of the step's angle, the rate and the acceleration about each axis, shape (3, 3, 3).
+        """
+        transition, unit_noise = _singer(round(elapsed_s, _STEP_DECIMALS), self.memory_s)
+        by_linear_states = transition[:, LINEAR_STATES]
+        acceleration_variances = self.first_covariances[:, -1:, -1:]
+        return np.asarray(by_linear_states @ covariances @ by_linear_states.T + acceleration_variances * unit_noise)
 
     def step(self, covariances: Array, elapsed_s: float) -> tuple[Array, Array]:
-        """The rows that `particle_kernels.advance` takes, and the covariances once the turns are drawn."""
-        steps = np.zeros((3, 9), np.float32)
+        """Make the part of the Kalman time update that all the particles share (Coder's Eqs 94 to 98).
+
+        The angle that a particle draws serves as a measurement of its rate and acceleration (Eq 92). Coder first
+        decorrelates the process noise (Eqs 97 and 98). Conditioning the joint Gaussian on the angle is the same.
+
+        Args:
+            covariances: The covariance of rate and acceleration about each axis, shape (3, 2, 2).
+            elapsed_s: The length of the step.
+
+        Returns:
+            The coefficients that `particle_kernels.advance` takes, shape (3, 9), and the covariances once the angles
+            have been drawn, shape (3, 2, 2).
+        """
+        coefficients = np.zeros((3, _STEP_COLUMNS), np.float32)
         if self.law == "white":
-            steps[:, 3] = np.sqrt(covariances[:, 0, 0]) * elapsed_s
-            return steps, covariances
-        transition = _singer(round(elapsed_s, 6), self.memory_s)[0]
-        joint = self.unobserved(covariances, elapsed_s)
-        turn_sigmas_rad = np.sqrt(np.maximum(joint[:, 0, 0], 1e-60))
-        gains = joint[:, 1:, 0] / turn_sigmas_rad[:, None]
-        steps[:, [0, 1, 4, 5, 7]] = transition[[0, 0, 1, 1, 2], [1, 2, 1, 2, 2]]
-        steps[:, 3], steps[:, [6, 8]] = turn_sigmas_rad, gains
-        return steps, joint[:, 1:, 1:] - gains[:, :, None] * gains[:, None, :]
+            coefficients[:, _STEP_ANGLE_SIGMA] = np.sqrt(rate_variances_of(covariances)) * elapsed_s
+            return coefficients, covariances
+
+        # The transition matrix of Eq 86.
+        transition, _ = _singer(round(elapsed_s, _STEP_DECIMALS), self.memory_s)
+        coefficients[:, _STEP_ANGLE_BY_RATE] = transition[ANGLE, _RATE]
+        coefficients[:, _STEP_ANGLE_BY_ACCELERATION] = transition[ANGLE, _ACCELERATION]
+        coefficients[:, _STEP_RATE_BY_RATE] = transition[_RATE, _RATE]
+        coefficients[:, _STEP_RATE_BY_ACCELERATION] = transition[_RATE, _ACCELERATION]
+        coefficients[:, _STEP_ACCELERATION_BY_ACCELERATION] = transition[_ACCELERATION, _ACCELERATION]
+
+        # The angle's variance is N of Eq 95. The gains are the whole factor on the innovation in Eq 93, times the
+        # square root of N, since the kernel draws the innovation in standard deviations.
+        joint = self.joint_covariances(covariances, elapsed_s)
+        sigmas_angle_rad = np.sqrt(np.maximum(joint[:, ANGLE, ANGLE], 1e-60))
+        gains = joint[:, LINEAR_STATES, ANGLE] / sigmas_angle_rad[:, None]
+        coefficients[:, _STEP_ANGLE_SIGMA] = sigmas_angle_rad
+        coefficients[:, [_STEP_RATE_GAIN, _STEP_ACCELERATION_GAIN]] = gains
+
+        updated = joint[:, LINEAR_STATES, LINEAR_STATES] - gains[:, :, None] * gains[:, None, :]  # Eq 94
+        return coefficients, updated
+
+
+def rate_variances_of(covariances: Array) -> Array:
+    """Return the variance of the rate about each axis, from covariances of rate and acceleration, shape (3, 2, 2)."""
+    return covariances[:, 0, 0]
+
+
+def random_rotation_step(sigma_rad: float) -> Array:
+    """Return the coefficients of a step that rotates by `sigma_rad` about each axis and leaves the linear states."""
+    coefficients = np.zeros((3, _STEP_COLUMNS), np.float32)
+    coefficients[:, _STEP_ANGLE_SIGMA] = sigma_rad
+    coefficients[:, [_STEP_RATE_BY_RATE, _STEP_ACCELERATION_BY_ACCELERATION]] = 1
+    return coefficients
 
 
 @lru_cache(maxsize=256)
-def _first_covariances(*sigmas_deg: float | tuple[float, ...]) -> Array:
-    sigmas = np.radians([np.broadcast_to(own, 3) for own in sigmas_deg])
-    covariances = np.asarray(sigmas.T[:, :, None] ** 2 * np.eye(2))
-    covariances.flags.writeable = False
+def _diagonal_covariances(*sigmas_deg: float | tuple[float, ...]) -> Array:
+    sigmas_rad = np.radians([np.broadcast_to(sigma_deg, 3) for sigma_deg in sigmas_deg])
+    covariances = np.asarray(sigmas_rad.T[:, :, None] ** 2 * np.eye(2))
+    covariances.flags.writeable = False  # every caller shares the cached array
     return covariances
 
 
 @lru_cache(maxsize=256)
 def _singer(elapsed_s: float, memory_s: float) -> tuple[Array, Array]:
-    """The transition, and the noise for an acceleration of unit variance (Singer 1970), by Van Loan's method."""
+    """Discretise Singer's (1970) model about one axis, by Van Loan's method.
+
+    Returns:
+        The transition matrix, and the process noise of Eq 79 for an acceleration of unit variance, each (3, 3).
+    """
     if elapsed_s > 4 * memory_s:  # the method's growing exponential would swamp the rest
-        half, noise = _singer(elapsed_s / 2, memory_s)
-        return half @ half, half @ noise @ half.T + noise
-    rates = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / memory_s]])
-    both = expm(elapsed_s * np.block([[-rates, np.diag([0, 0, 2 / memory_s])], [np.zeros((3, 3)), rates.T]]))
-    return both[3:, 3:].T, both[3:, 3:].T @ both[:3, 3:]
+        half_transition, half_noise = _singer(elapsed_s / 2, memory_s)
+        return half_transition @ half_transition, half_transition @ half_noise @ half_transition.T + half_noise
+
+    system = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / memory_s]])  # Eq 78
+    spectral_density = np.diag([0, 0, 2 / memory_s])  # Eq 76
+    exponential = expm(elapsed_s * np.block([[-system, spectral_density], [np.zeros((3, 3)), system.T]]))
+    transition = exponential[3:, 3:].T
+    return transition, transition @ exponential[:3, 3:]

@@ -1,271 +1,367 @@
-"""The Rao-Blackwellized particle filter of Coder (2016, chapters 5 and 7).
+"""The Rao-Blackwellized particle filter of Coder (2016, chapters 5 and 7), whose equation numbers these are.
 
-Each particle is an attitude, with Kalman filters over its rate, its acceleration and the model's brightness.
+The state is split as in Eq 84. The attitude enters the measurement nonlinearly, so it is sampled by particles. The
+angular rate and acceleration are linear given the attitudes, so each particle estimates them by a Kalman filter.
+
+`AttitudeFilter.update` is one pass through Coder's Algorithm 1, with the time update first:
+
+    step of Algorithm 1         Eqs         method                  its arithmetic
+    1  initialise particles                 _initialise
+    5  PF time update           78, 85      _time_update            particle_kernels.advance
+    6  KF time update           92 to 98    _time_update            Agility.step, particle_kernels.advance
+    2  PF measurement update    66, 89, 90  _measurement_update     particle_kernels.measurement_update
+    3  evaluate the weights     91          _update_weights         particle_kernels.trial_weights
+    4  resample                             _resample               filters.particles
+
+It departs from the paper in these ways:
+
+- Attitudes are quaternions, as Euler angles are singular. Resampling is systematic, and happens only when the
+  effective sample size is low.
+- Each particle has one more Kalman filter, for the flux scale: the factor by which the model's brightness is off.
+- The likelihood has a floor for outliers, and a form for upper limits.
+- A point that would leave few particles is tempered, and the particles are then roughened.
+- After a long gap, or several points that no particle explains, the attitude is uniform again.
 """
 
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from pydantic import Field
 from scipy.spatial.transform import Rotation
 
 from estimator.attitude import particle_kernels as kernels
 from estimator.attitude.brdf_approximation import ModelSurfaces, Surfaces
 from estimator.attitude.cloud import Cloud
-from estimator.attitude.dynamics import Agility
-from estimator.attitude.particle_kernels import BLOCK, GAIN, GAIN_VARIANCE, LANES, LOG_WEIGHT, RATE
+from estimator.attitude.dynamics import (
+    ANGLE,
+    LINEAR_STATES,
+    STEP_ANGLE_OFFSET,
+    random_rotation_step,
+    rate_variances_of,
+)
+from estimator.attitude.light_curve import Brightness
+from estimator.attitude.light_curve import brightness_points as brightness_points
+from estimator.attitude.light_curve import variances_of as variances_of
+from estimator.attitude.particle_kernels import BLOCK, FLUX_SCALE, FLUX_SCALE_VARIANCE, LANES, LOG_WEIGHT, QX, RATE
+from estimator.attitude.settings import ParticleMethod as ParticleMethod
 from estimator.filters.particles import systematic
-from skymodel.arrays import Array, unit
+from skymodel.arrays import Array
 from skymodel.constants import MAGNITUDES_PER_E_FOLD, SUN_MAGNITUDE
-from skymodel.files.toml import Schema
 from skymodel.targets.model import TargetModel
-from skymodel.visibility.view import View
 
 _Result = TypeVar("_Result")
-_LONGEST_TURN_RAD = 1.5
-_FORGOTTEN_RAD = 3.0
-_HALVINGS = 6
-_LOST_AFTER = 3  # points running that no particle explains; then the attitude is uniform again
-# of the measured one: what single precision can square
-_LEAST_FLUX = 1e-12
-_MOST_FLUX = 1e12
 
-
-class ParticleMethod(Schema):
-    """The model may be off by `offset_magnitude` overall, by `scatter_magnitude` at each point, and by an error that
-    wanders `wander_magnitude` in a minute. `wild_share` of the points are glints and the like.
-
-    `facet_error` is Coder's allowance for each facet (Eq 136). It treats a lasting error as fresh at every point,
-    which draws the particles toward attitudes that show many facets alike; so by default it is not used.
-
-    A point that would leave under `least_survivors` of the particles due for resampling is tempered, and the
-    survivors are shaken by `shake_deg`. With that at zero, the filter is Coder's.
-    """
-
-    particles: int = Field(default=16384, ge=LANES, le=4_000_000)
-    agility: Agility = Agility()
-    offset_magnitude: float = Field(default=0.75, ge=0, le=3)
-    facet_error: float = Field(default=0.0, ge=0, le=1)
-    scatter_magnitude: float = Field(default=0.02, ge=0, le=1)
-    wander_magnitude: float = Field(default=0.04, ge=0, le=1)
-    stray_light: float = Field(default=2e-3, ge=0, le=1)
-    wild_share: float = Field(default=0.02, ge=1e-12, lt=1)
-    least_survivors: float = Field(default=0.1, ge=0, lt=0.9)
-    shake_deg: float = Field(default=1.0, ge=0, le=30)
-    resampled_below: float = Field(default=0.5, gt=0, le=1)
-
-
-@dataclass(frozen=True)
-class Brightness:
-    """One point of a light curve, with unit vectors from the object in GCRS.
-
-    The three variances are the noise at this flux, as shares of its square: from sky and sensor, from the object's
-    own photons, and from scintillation. Each scales in its own way for a particle that is brighter or fainter (Eq 66).
-    """
-
-    tai_s: float
-    magnitude: float
-    variances: list[float]
-    to_sun: Array
-    to_site: Array
-    range_km: float
-    is_limit: bool = False
-
-
-def brightness_points(
-    view: View, magnitudes: Array, variances: Array, is_limit: Array | None = None
-) -> list[Brightness]:
-    """`variances` has a row of three for each point."""
-    to_sun = unit(view.sun_gcrs_km - view.position_gcrs_km)
-    to_site = unit(-view.offset_gcrs_km)
-    limits = [False] * len(magnitudes) if is_limit is None else is_limit.tolist()
-    columns = (
-        view.tai_s.tolist(),
-        magnitudes.tolist(),
-        variances.tolist(),
-        to_sun,
-        to_site,
-        view.range_km.tolist(),
-        limits,
-    )
-    return [Brightness(*row) for row in zip(*columns, strict=True)]
-
-
-def variances_of(sigmas_magnitude: Array, is_limit: Array) -> Array:
-    """For measurements that give their errors but not the causes. A limit's noise is the sky's."""
-    shares = np.where(is_limit[:, None], [1.0, 0.0, 0.0], 1 / 3)
-    return np.asarray(shares * (sigmas_magnitude[:, None] / MAGNITUDES_PER_E_FOLD) ** 2)
+# A longer rotation is made in several steps, since the kernel's quaternion is accurate only to two radians.
+_MAX_STEP_RAD = 1.5
+# An attitude error of about half a turn says no more than a uniform attitude does.
+_MAX_UNCERTAINTY_RAD = 3.0
+# A few blocks are sample enough for the rms rate, which only sets the number of steps and tests for a long gap.
+_RATE_SAMPLE_BLOCKS = 4
+# One or two points that no particle explains may be glints. This many in a row mean that the attitude is lost.
+_MAX_CONSECUTIVE_OUTLIERS = 3
+# Tempering stops at a power of 1/64, which bounds the work on one point and leaves it some weight.
+_MAX_HALVINGS = 6
+# Fluxes are in units of the measured one, and are kept within what single precision can square.
+_MIN_FLUX = 1e-12
+_MAX_FLUX = 1e12
+# The flux scale's random walk stops growing after this long, so a gap does not erase what is known of it.
+_MAX_RANDOM_WALK_MINUTES = 25
+# The density of an outlier, per unit of the measured flux, as if it were uniform over four times that flux.
+_OUTLIER_DENSITY = 0.25
 
 
 class AttitudeFilter:
-    """It starts from a uniform attitude, or within `window_deg` about each axis of `near`.
+    """A Rao-Blackwellized particle filter for the attitude and angular rate of an object, from its light curve.
 
-    A `pool` of two threads halves the time for a hundred thousand particles or more, and changes no result.
+    Give it the points in time order with `update`, and read the posterior with `cloud`. Its `len` is the number of
+    particles.
+
+    Args:
+        model: The object's shape and materials, or any other source of facets.
+        settings: The number of particles, the process noise and the errors to allow for.
+        seed: The seed of all the filter's random draws.
+        a_priori_quaternion: The centre of the first attitudes, from the body to GCRS with the scalar last, shape
+            (4,). By default they are uniform over all rotations.
+        half_width_deg: The first attitudes are uniform within this angle of that centre, about each body axis.
+        pool: An executor to take half the particles. A second thread halves the time for a hundred thousand
+            particles or more, and changes no result.
+
+    Attributes:
+        tai_s: The time of the latest point, or None before the first.
     """
 
     def __init__(
         self,
         model: TargetModel | Surfaces,
-        method: ParticleMethod,
+        settings: ParticleMethod,
         seed: int = 0,
-        near: Array | None = None,
-        window_deg: float = 0.0,
+        a_priori_quaternion: Array | None = None,
+        half_width_deg: float = 0.0,
         pool: Executor | None = None,
     ) -> None:
-        self._surfaces = ModelSurfaces(model, method.stray_light) if isinstance(model, TargetModel) else model
-        self._method = method
+        self._surfaces = ModelSurfaces(model, settings.stray_light) if isinstance(model, TargetModel) else model
+        self._settings = settings
         self._pool = pool
         self._rng = np.random.default_rng(seed)
-        count = -(-method.particles // LANES)
-        self._blocks, self._spare = np.zeros((2, count, BLOCK), np.float32)
-        self._log_likelihoods, self._weights = np.ones((2, count, LANES), np.float32)
+
+        block_count = math.ceil(settings.particles / LANES)
+        # Resampling copies the particles into the spare blocks, and then the two change places.
+        self._blocks, self._spare_blocks = np.zeros((2, block_count, BLOCK), np.float32)
+        self._log_likelihoods, self._weights = np.ones((2, block_count, LANES), np.float32)
+
         self.tai_s: float | None = None
-        self._wild_points = 0
-        self._scatter(near, window_deg)
+        self._consecutive_outliers = 0
+        self._initialise(a_priori_quaternion, half_width_deg)
 
     def __len__(self) -> int:
         return int(self._weights.size)
 
-    def update(self, point: Brightness, known_turn_rad: Array | float = 0.0) -> float:
-        """Returns the log-density with which the magnitude was predicted; for a limit, the log-probability."""
+    def update(self, point: Brightness, known_rotation_rad: Array | float = 0.0) -> float:
+        """Propagate the particles to the time of a point, weight them by it, and resample them if need be.
+
+        Args:
+            point: The next point of the light curve.
+            known_rotation_rad: A rotation vector in the body frame, shape (3,), through which the object is known
+                to have turned since the last point. It is the mean motion of Coder's Eq 71.
+
+        Returns:
+            The logarithm of the predictive density of the magnitude, per magnitude. For an upper limit, it is the
+            logarithm of the probability that the object was fainter.
+        """
         elapsed_s = 0.0 if self.tai_s is None else point.tai_s - self.tai_s
         if elapsed_s > 0:
-            self._advance(elapsed_s, known_turn_rad)
+            self._time_update(elapsed_s, known_rotation_rad)
         self.tai_s = point.tai_s
-        cos_phase = float(point.to_sun @ point.to_site)
-        per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
-        per_m2 = min(max(per_m2, _LEAST_FLUX), _MOST_FLUX)
-        facets = self._surfaces.rows(cos_phase, per_m2)
-        lighting = np.array([*point.to_sun, *point.to_site, cos_phase, per_m2 * self._surfaces.stray_m2], np.float32)
-        if self._is_gain_open and not point.is_limit:
-            return self._take(self._open_gains(facets, lighting, point))
-        method = self._method
-        wander = (method.wander_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * min(elapsed_s / 60, 25)
-        wild = method.wild_share * (1 if point.is_limit else 0.25)
-        noise = np.array([*point.variances, method.facet_error**2, wander, wild, point.is_limit], np.float32)
-        noise[2] += (method.scatter_magnitude / MAGNITUDES_PER_E_FOLD) ** 2
-        self._each(lambda part: kernels.weigh(self._blocks[part], facets, lighting, noise, self._log_likelihoods[part]))
-        log_scale = 0.0 if point.is_limit else -math.log(MAGNITUDES_PER_E_FOLD)
-        log_density = self._take(log_scale)
-        self._wild_points = self._wild_points + 1 if log_density < log_scale + math.log(2 * wild) else 0
-        if self._wild_points >= _LOST_AFTER and method.least_survivors:
-            self._scatter()
+
+        facets, lighting = self._measurement_model(point)
+        if self._needs_flux_scale and not point.is_limit:
+            log_normalisation = self._initialise_flux_scales(facets, lighting, point)
+            return self._update_weights(log_normalisation)
+
+        outlier_density = self._settings.wild_share * (1 if point.is_limit else _OUTLIER_DENSITY)
+        self._measurement_update(facets, lighting, point, elapsed_s, outlier_density)
+
+        # The likelihoods are densities in relative flux, and the result is one in magnitude.
+        log_normalisation = 0.0 if point.is_limit else -math.log(MAGNITUDES_PER_E_FOLD)
+        log_density = self._update_weights(log_normalisation)
+
+        # Below twice the outliers' own density, the point is likelier an outlier than not.
+        is_outlier = log_density < log_normalisation + math.log(2 * outlier_density)
+        self._consecutive_outliers = self._consecutive_outliers + 1 if is_outlier else 0
+        if self._consecutive_outliers >= _MAX_CONSECUTIVE_OUTLIERS and self._settings.tempering_threshold:
+            self._initialise()
         return log_density
 
     def cloud(self, count: int = 1024) -> Cloud:
+        """Draw an equally weighted sample of the posterior (Coder's Eq 83), after at least one `update`.
+
+        It uses no random numbers, so calling it does not change the filter's later results.
+
+        Args:
+            count: The size of the sample, which is at most the number of particles.
+
+        Returns:
+            The attitudes and rates at the time of the latest point.
+        """
         assert self.tai_s is not None
         weights = np.exp(self._rows(LOG_WEIGHT, 1).ravel().astype(float))
-        blocks, lanes = np.divmod(systematic(weights, 0.5, min(count, len(self))), LANES)
-        values = self._blocks.reshape(len(self._blocks), -1, LANES)[blocks, :7, lanes].astype(float)
-        return Cloud(self.tai_s, values[:, :4], values[:, 4:], self._covariances[:, 0, 0], self._unobserved[:, 0, 0])
+        chosen = systematic(weights, 0.5, min(count, len(self)))
+        blocks, lanes = np.divmod(chosen, LANES)
+        return Cloud(
+            tai_s=self.tai_s,
+            quaternions=self._rows(QX, 4)[blocks, :, lanes].astype(float),
+            rates_rad_s=self._rows(RATE, 3)[blocks, :, lanes].astype(float),
+            rate_variances=rate_variances_of(self._covariances),
+            prior_rate_variances=rate_variances_of(self._prior_covariances),
+        )
 
-    def _rows(self, first: int, count: int) -> Array:
-        """A view of shape (blocks, count, lanes)."""
-        return self._blocks.reshape(len(self._blocks), -1, LANES)[:, first // LANES : first // LANES + count]
-
-    def _each(self, work: Callable[[slice], _Result]) -> list[_Result]:
-        """Always in the same two halves, so that sums do not depend on the threads."""
-        first = slice(0, len(self._blocks) // 2)
-        second = slice(len(self._blocks) // 2, len(self._blocks))
-        if self._pool is None:
-            return [work(first), work(second)]
-        other = self._pool.submit(work, second)
-        return [work(first), other.result()]
-
-    def _scatter(self, near: Array | None = None, window_deg: float = 0.0) -> None:
-        if near is None:
+    def _initialise(self, a_priori_quaternion: Array | None = None, half_width_deg: float = 0.0) -> None:
+        """Step 1: draw the attitudes, with equal weights, no mean rate or acceleration, and a flux scale of one."""
+        if a_priori_quaternion is None:
+            # Four Gaussian numbers, once normalised, are uniform over the rotations.
             quaternions = self._rng.standard_normal((len(self), 4), np.float32)
         else:
-            turns = Rotation.from_rotvec(self._rng.uniform(-window_deg, window_deg, (len(self), 3)), degrees=True)
-            quaternions = (Rotation.from_quat(near) * turns).as_quat()
+            offsets_deg = self._rng.uniform(-half_width_deg, half_width_deg, (len(self), 3))
+            offsets = Rotation.from_rotvec(offsets_deg, degrees=True)
+            quaternions = (Rotation.from_quat(a_priori_quaternion) * offsets).as_quat()
         quaternions /= np.linalg.norm(quaternions, axis=1, keepdims=True)
+
         self._blocks[:] = 0
-        self._rows(0, 4)[:] = quaternions.reshape(-1, LANES, 4).swapaxes(1, 2)
-        self._rows(GAIN, 1)[:] = 1
-        self._is_gain_open = self._method.offset_magnitude > 0
-        self._wild_points = 0
-        self._covariances = self._unobserved = self._method.agility.first_covariances
+        self._rows(QX, 4)[:] = quaternions.reshape(-1, LANES, 4).swapaxes(1, 2)
+        self._rows(FLUX_SCALE, 1)[:] = 1
+        self._needs_flux_scale = self._settings.offset_magnitude > 0
+        self._consecutive_outliers = 0
 
-    def _advance(self, elapsed_s: float, known_turn_rad: Array | float) -> None:
-        agility = self._method.agility
-        rate_rad_s = math.sqrt(float(np.mean(self._rows(RATE, 3)[:4] ** 2)) * 3)
-        spread_rad = math.sqrt(agility.unobserved(self._covariances, elapsed_s)[:, 0, 0].sum())
-        if max(spread_rad, rate_rad_s * elapsed_s / 10) > _FORGOTTEN_RAD:
-            self._scatter()
+        # P of Eq 82, which all the particles share; and what it would be with nothing observed.
+        self._covariances = self._settings.agility.first_covariances
+        self._prior_covariances = self._covariances
+
+    def _time_update(self, elapsed_s: float, known_rotation_rad: Array | float) -> None:
+        """Steps 5 and 6: draw each particle's rotation (Eq 85), and update its Kalman filter with it (Eqs 92 to 98)."""
+        agility = self._settings.agility
+        rms_rate_rad_s = math.sqrt(float(np.mean(self._rows(RATE, 3)[:_RATE_SAMPLE_BLOCKS] ** 2)) * 3)
+        sigma_angle_rad = math.sqrt(agility.joint_covariances(self._covariances, elapsed_s)[:, ANGLE, ANGLE].sum())
+        # A rate is not trusted over a gap to better than a tenth of itself.
+        if max(sigma_angle_rad, rms_rate_rad_s * elapsed_s / 10) > _MAX_UNCERTAINTY_RAD:
+            self._initialise()
             return
-        legs = int((3 * spread_rad + 2 * rate_rad_s * elapsed_s) / _LONGEST_TURN_RAD) + 1
-        for _ in range(legs):
-            steps, self._covariances = agility.step(self._covariances, elapsed_s / legs)
-            steps[:, 2] = known_turn_rad / legs
-            self._turn(steps)
-        self._unobserved = agility.unobserved(self._unobserved, elapsed_s)[:, 1:, 1:]
 
-    def _turn(self, steps: Array) -> None:
-        key = int(self._rng.integers(2**32))
-        self._each(lambda part: kernels.advance(self._blocks[part], part.start, steps, key))
+        largest_angle_rad = 3 * sigma_angle_rad + 2 * rms_rate_rad_s * elapsed_s
+        step_count = int(largest_angle_rad / _MAX_STEP_RAD) + 1
+        for _ in range(step_count):
+            coefficients, self._covariances = agility.step(self._covariances, elapsed_s / step_count)
+            coefficients[:, STEP_ANGLE_OFFSET] = known_rotation_rad / step_count
+            self._advance(coefficients)
 
-    def _open_gains(self, facets: Array, lighting: Array, point: Brightness) -> float:
-        """The first point sets each particle's gain, and the prior on that gain is its likelihood."""
-        kernels.fluxes(self._blocks, facets, lighting, self._weights)
-        gains = 1 / np.maximum(self._weights, _LEAST_FLUX)
-        sigma = self._method.offset_magnitude
-        variance = sum(point.variances) + self._method.facet_error**2 + self._method.scatter_magnitude**2
-        spread2 = sigma**2 + MAGNITUDES_PER_E_FOLD**2 * variance
-        offsets = MAGNITUDES_PER_E_FOLD * np.log(gains)
-        gains = np.exp(offsets * sigma**2 / spread2 / MAGNITUDES_PER_E_FOLD)
-        self._rows(GAIN, 1)[:, 0], self._rows(GAIN_VARIANCE, 1)[:, 0] = gains, gains**2 * variance * sigma**2 / spread2
-        self._log_likelihoods[:] = np.logaddexp(-(offsets**2) / (2 * spread2), math.log(self._method.wild_share))
-        self._is_gain_open = False
-        return -math.log(2 * np.pi * spread2) / 2
+        unconditioned = agility.joint_covariances(self._prior_covariances, elapsed_s)
+        self._prior_covariances = unconditioned[:, LINEAR_STATES, LINEAR_STATES]
 
-    def _take(self, log_scale: float) -> float:
-        """Weigh the particles by their likelihoods, and resample if they have grown few. The mean weight stays 1."""
-        shift = np.float32(self._log_likelihoods.max())
+    def _measurement_model(self, point: Brightness) -> tuple[Array, Array]:
+        """Return the facets and the lighting that give h of Eq 85, in units of the measured flux."""
+        cos_phase = float(point.to_sun @ point.to_site)
+        flux_per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
+        flux_per_m2 = min(max(flux_per_m2, _MIN_FLUX), _MAX_FLUX)
+        facets = self._surfaces.rows(cos_phase, flux_per_m2)
+        stray_flux = flux_per_m2 * self._surfaces.stray_m2
+        return facets, np.array([*point.to_sun, *point.to_site, cos_phase, stray_flux], np.float32)
+
+    def _measurement_update(
+        self, facets: Array, lighting: Array, point: Brightness, elapsed_s: float, outlier_density: float
+    ) -> None:
+        """Step 2: find each particle's likelihood (Eqs 89 and 90), and update its flux scale."""
+        settings = self._settings
+        walk_minutes = min(elapsed_s / 60, _MAX_RANDOM_WALK_MINUTES)
+        walk_variance = (settings.wander_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * walk_minutes
+        noise = np.array(
+            [*point.variances, settings.facet_error**2, walk_variance, outlier_density, point.is_limit], np.float32
+        )
+        # The model's scatter is in proportion to the flux, as scintillation is.
+        noise[kernels.NOISE_SCINTILLATION] += (settings.scatter_magnitude / MAGNITUDES_PER_E_FOLD) ** 2
+
+        def update_half(half: slice) -> None:
+            kernels.measurement_update(self._blocks[half], facets, lighting, noise, self._log_likelihoods[half])
+
+        self._in_halves(update_half)
+
+    def _initialise_flux_scales(self, facets: Array, lighting: Array, point: Brightness) -> float:
+        """Step 2 for the first detection, which sets each particle's flux scale.
+
+        The prior on the scale is too wide to be Gaussian in flux, so this one Kalman update is made in magnitudes.
+        A particle's likelihood is the prior density of the offset that it needs.
+
+        Returns:
+            The logarithm of the normalising constant that the likelihoods lack.
+        """
+        settings = self._settings
+        fluxes = self._weights  # borrowed, since `_update_weights` writes them anew
+        kernels.fluxes(self._blocks, facets, lighting, fluxes)
+        innovations_magnitude = MAGNITUDES_PER_E_FOLD * np.log(1 / np.maximum(fluxes, _MIN_FLUX))
+
+        prior_variance = settings.offset_magnitude**2
+        relative_noise_variance = sum(point.variances) + settings.facet_error**2 + settings.scatter_magnitude**2
+        innovation_variance = prior_variance + MAGNITUDES_PER_E_FOLD**2 * relative_noise_variance
+        scales = np.exp(innovations_magnitude * prior_variance / innovation_variance / MAGNITUDES_PER_E_FOLD)
+        scale_variances = scales**2 * relative_noise_variance * prior_variance / innovation_variance
+        self._rows(FLUX_SCALE, 1)[:, 0] = scales
+        self._rows(FLUX_SCALE_VARIANCE, 1)[:, 0] = scale_variances
+        self._needs_flux_scale = False
+
+        exponents = -(innovations_magnitude**2) / (2 * innovation_variance)
+        self._log_likelihoods[:] = np.logaddexp(exponents, math.log(settings.wild_share))
+        return -math.log(2 * np.pi * innovation_variance) / 2
+
+    def _update_weights(self, log_normalisation: float) -> float:
+        """Step 3: multiply the weights by the likelihoods, and normalise them (Eq 91), here to a mean of one.
+
+        Args:
+            log_normalisation: The logarithm of the constant factor that the likelihoods lack.
+
+        Returns:
+            The point's log predictive density: that of the weighted mean likelihood, before any tempering.
+        """
+        settings = self._settings
+        log_peak = np.float32(self._log_likelihoods.max())  # taken out, so that the weights do not underflow
+        total, effective_fraction = self._trial_weights(1.0, log_peak)
+        log_density = log_normalisation + float(log_peak) + math.log(total / len(self))
+
+        # Tempering: raise the likelihoods to a power below one, until enough particles keep some weight.
         power = 1.0
-        total, survivors = self._sums(1.0, shift)
-        log_density = log_scale + float(shift) + math.log(total / len(self))
-        least = self._method.least_survivors * self._method.resampled_below
-        for _ in range(_HALVINGS):
-            if survivors >= least:
+        min_effective_fraction = settings.tempering_threshold * settings.resampling_threshold
+        for _ in range(_MAX_HALVINGS):
+            if effective_fraction >= min_effective_fraction:
                 break
             power /= 2
-            total, survivors = self._sums(power, shift * power)
-        if survivors >= self._method.resampled_below:
-            scale = np.float32(shift * power + math.log(total / len(self)))
-            self._each(
-                lambda part: kernels.reweigh(self._blocks[part], self._log_likelihoods[part], np.float32(power), scale)
-            )
+            total, effective_fraction = self._trial_weights(power, log_peak * power)
+
+        if effective_fraction >= settings.resampling_threshold:
+            log_mean_weight = np.float32(log_peak * power + math.log(total / len(self)))
+            self._accept_weights(power, log_mean_weight)
         else:
-            parents = systematic(self._weights.ravel(), self._rng.random(), len(self)).reshape(-1, LANES)
-            self._each(lambda part: kernels.inherit(self._spare[part], self._blocks.ravel(), parents[part]))
-            self._blocks, self._spare = self._spare, self._blocks
+            self._resample()
             if power < 1:
-                self._shake()
+                self._roughen()
         return log_density
 
-    def _sums(self, power: float, shift: np.float32) -> tuple[float, float]:
-        """The total weight, and the effective share of the particles."""
-        parts = self._each(
-            lambda part: kernels.weight_sums(
-                self._blocks[part],
-                self._log_likelihoods[part],
-                np.float32(power),
-                np.float32(shift),
-                self._weights[part],
-            )
+    def _resample(self) -> None:
+        """Step 4: replace the particles by copies, in proportion to the latest trial weights."""
+        parents = systematic(self._weights.ravel(), self._rng.random(), len(self)).reshape(-1, LANES)
+        self._in_halves(
+            lambda half: kernels.copy_parents(self._spare_blocks[half], self._blocks.ravel(), parents[half])
         )
-        total = parts[0][0] + parts[1][0]
-        squares = parts[0][1] + parts[1][1]
+        self._blocks, self._spare_blocks = self._spare_blocks, self._blocks
+
+    def _roughen(self) -> None:
+        """Rotate each particle at random. Copies would otherwise part only as fast as their accelerations differ."""
+        if self._settings.roughening_deg:
+            self._advance(random_rotation_step(math.radians(self._settings.roughening_deg)))
+
+    def _trial_weights(self, power: float, log_divisor: np.float32) -> tuple[float, float]:
+        """Write to `_weights` what the likelihoods, raised to `power`, would make of the particles' weights.
+
+        Returns:
+            The sum of the weights, and the effective sample size as a fraction of the particles.
+        """
+
+        def sums(half: slice) -> tuple[float, float]:
+            return kernels.trial_weights(
+                self._blocks[half],
+                self._log_likelihoods[half],
+                np.float32(power),
+                np.float32(log_divisor),
+                self._weights[half],
+            )
+
+        (first_total, first_squares), (second_total, second_squares) = self._in_halves(sums)
+        total = first_total + second_total
+        squares = first_squares + second_squares
         return total, total**2 / max(squares, 1e-300) / len(self)
 
-    def _shake(self) -> None:
-        """Copies of one particle would otherwise part only as fast as their accelerations differ."""
-        if self._method.shake_deg:
-            steps = np.zeros((3, 9), np.float32)
-            steps[:, 3] = math.radians(self._method.shake_deg)
-            steps[:, [4, 7]] = 1
-            self._turn(steps)
+    def _accept_weights(self, power: float, log_divisor: np.float32) -> None:
+        """Make the trial weights the particles' own, to be carried on to the next point."""
+
+        def accept(half: slice) -> None:
+            kernels.accept_weights(self._blocks[half], self._log_likelihoods[half], np.float32(power), log_divisor)
+
+        self._in_halves(accept)
+
+    def _advance(self, coefficients: Array) -> None:
+        """Move every particle by one step, with fresh random draws."""
+        key = int(self._rng.integers(2**32))
+        self._in_halves(lambda half: kernels.advance(self._blocks[half], half.start, coefficients, key))
+
+    def _rows(self, offset: int, count: int) -> Array:
+        """Return a view of `count` rows of every block from `offset` on, shape (blocks, count, lanes)."""
+        first = offset // LANES
+        return self._blocks.reshape(len(self._blocks), -1, LANES)[:, first : first + count]
+
+    def _in_halves(self, work: Callable[[slice], _Result]) -> list[_Result]:
+        """Do some work on the blocks, always in the same two halves, so that sums do not depend on the threads."""
+        middle = len(self._blocks) // 2
+        first = slice(0, middle)
+        second = slice(middle, len(self._blocks))
+        if self._pool is None:
+            return [work(first), work(second)]
+        pending = self._pool.submit(work, second)
+        return [work(first), pending.result()]

@@ -1,7 +1,9 @@
-"""The particle filter's work on each particle, compiled.
+"""The particle filter's work on each particle, compiled. Equation numbers are Coder's (2016).
 
-Particles are kept in single precision, in blocks of `LANES`, each block holding one row of lanes for each number.
-A block fits in the fastest cache, and the compiler turns each loop over its lanes into vector instructions.
+Particles are kept in single precision, in blocks of `LANES`. A block is a flat array with one row of lanes for each
+number of the state, so that `block[RATE + lane]` is one particle's rate about x. A block fits in the fastest cache,
+and the compiler turns each loop over its lanes into vector instructions. Literals are wrapped in `f4`, since a plain
+one would promote the arithmetic to double precision.
 """
 
 import numpy as np
@@ -10,62 +12,116 @@ from estimator.attitude.quick_maths import f4, normal_pair, quick_exp, quick_log
 from skymodel.arrays import Array, inline_kernel, vector_kernel
 
 LANES = 128
-# The rows: a quaternion; the Kalman means of rate (rad/s) and acceleration; the mean and variance of the gain by
-# which the model's brightness is off; and the log-weight.
-X, Y, Z, W = (row * LANES for row in range(4))
-RATE, ACCELERATION, GAIN, GAIN_VARIANCE, LOG_WEIGHT, BLOCK = (row * LANES for row in (4, 7, 10, 11, 12, 13))
-_SUN, _SITE, _FLUX, _SQUARES, _SCRATCH = (row * LANES for row in (0, 3, 6, 7, 8))
+
+# Where each row starts in a block.
+QX = 0 * LANES  # the quaternion from the body to GCRS
+QY = 1 * LANES
+QZ = 2 * LANES
+QW = 3 * LANES
+RATE = 4 * LANES  # three rows: the Kalman mean of the angular rate, rad/s
+ACCELERATION = 7 * LANES  # three rows: the Kalman mean of the angular acceleration, rad/s^2
+FLUX_SCALE = 10 * LANES  # the Kalman mean of the factor by which the model's brightness is off
+FLUX_SCALE_VARIANCE = 11 * LANES
+LOG_WEIGHT = 12 * LANES
+BLOCK = 13 * LANES
+
+# Where each row starts in the scratch array of `_predict_fluxes`.
+_SUN_X = 0 * LANES  # the unit vector to the Sun in the body frame
+_SUN_Y = 1 * LANES
+_SUN_Z = 2 * LANES
+_SITE_X = 3 * LANES  # the unit vector to the site in the body frame
+_SITE_Y = 4 * LANES
+_SITE_Z = 5 * LANES
+_FLUX = 6 * LANES
+_SQUARED_FACET_FLUXES = 7 * LANES
+_SCRATCH = 8 * LANES
+
+# The place of the scintillation term in the `noise` that `measurement_update` takes.
+NOISE_SCINTILLATION = 2
+
+_INVERSE_ROOT_2_PI = 0.39894228
+# The logistic function of this multiple of x is the normal distribution function of x, to a hundredth.
+_LOGISTIC_SCALE = 1.702
+# The flux scale must stay positive, so one point can lower it to no less than this fraction.
+_MIN_SCALE_RATIO = 0.2
+
 _Triple = tuple[f4, f4, f4]
 
 
 @vector_kernel
-def advance(blocks: Array, first_block: int, steps: Array, key: int) -> None:
-    """Turn each particle by a draw, and let its Kalman filter learn from that draw.
+def advance(blocks: Array, first_block: int, coefficients: Array, key: int) -> None:
+    """Make the time update in place: rotate each particle by a draw, and update its Kalman means with that draw.
 
-    A row of `steps` is for one body axis: the turn's slopes by rate and acceleration, its offset and deviation;
-    the rate's slopes by rate and acceleration, and by the draw; and the acceleration's by acceleration and draw.
+    Args:
+        blocks: The particles, shape (blocks, BLOCK).
+        first_block: The place of the first of these among all the filter's blocks, which selects the random numbers.
+        coefficients: A row for each body axis, as `Agility.step` gives them, shape (3, 9).
+        key: A 32-bit seed, new for each step.
     """
-    turns = np.empty(4 * LANES, f4)
+    # Standard normal draws, which become the rotation vectors. They come in pairs, so a fourth row goes unused.
+    draws = np.empty(4 * LANES, f4)
     for number in range(len(blocks)):
         block = blocks[number]
         counter = u4((first_block + number) * 2 * LANES)
         for lane in range(2 * LANES):
-            turns[lane], turns[2 * LANES + lane] = normal_pair(u4(counter + u4(lane)), u4(key))
+            draws[lane], draws[2 * LANES + lane] = normal_pair(u4(counter + u4(lane)), u4(key))
+
         for axis in range(3):
-            a, b, offset, sigma, c, d, rate_gain, e, acceleration_gain = steps[axis]
+            (
+                angle_by_rate,
+                angle_by_acceleration,
+                angle_offset,
+                angle_sigma,
+                rate_by_rate,
+                rate_by_acceleration,
+                rate_gain,
+                acceleration_by_acceleration,
+                acceleration_gain,
+            ) = coefficients[axis]
             rates = block[RATE + axis * LANES :]
             accelerations = block[ACCELERATION + axis * LANES :]
-            own = turns[axis * LANES :]
+            angles = draws[axis * LANES :]
             for lane in range(LANES):
-                draw = own[lane]
+                draw = angles[lane]
                 rate = rates[lane]
                 acceleration = accelerations[lane]
-                own[lane] = a * rate + b * acceleration + offset + sigma * draw
-                rates[lane] = c * rate + d * acceleration + rate_gain * draw
-                accelerations[lane] = e * acceleration + acceleration_gain * draw
+                # PF time update, Eq 85. This angle is also the Kalman filter's measurement, Eq 92.
+                angles[lane] = (
+                    angle_by_rate * rate + angle_by_acceleration * acceleration + angle_offset + angle_sigma * draw
+                )
+                # KF time update, Eq 93. The draw is the innovation, in standard deviations.
+                rates[lane] = rate_by_rate * rate + rate_by_acceleration * acceleration + rate_gain * draw
+                accelerations[lane] = acceleration_by_acceleration * acceleration + acceleration_gain * draw
+
         for lane in range(LANES):
-            tx = turns[lane]
-            ty = turns[LANES + lane]
-            tz = turns[2 * LANES + lane]
-            # Half the tangent of half the angle, over half the angle, by Padé: good to a turn of two radians.
-            half2 = (tx * tx + ty * ty + tz * tz) * f4(0.25)
-            s = f4(0.5) * (f4(105) - f4(10) * half2)
-            k = f4(105) + half2 * (half2 - f4(45))
-            x = block[X + lane]
-            y = block[Y + lane]
-            z = block[Z + lane]
-            w = block[W + lane]
-            nx = k * x + s * (w * tx + y * tz - z * ty)
-            ny = k * y + s * (w * ty + z * tx - x * tz)
-            nz = k * z + s * (w * tz + x * ty - y * tx)
-            nw = k * w - s * (x * tx + y * ty + z * tz)
-            scale = f4(1) / np.sqrt(nx * nx + ny * ny + nz * nz + nw * nw)
-            block[X + lane], block[Y + lane] = nx * scale, ny * scale
-            block[Z + lane], block[W + lane] = nz * scale, nw * scale
+            rx = draws[lane]
+            ry = draws[LANES + lane]
+            rz = draws[2 * LANES + lane]
+            # The rotation vector r has the quaternion (r tan(h) / 2h, 1), unnormalised, where h is half its angle.
+            # Here `vector / scalar` is a Padé approximant of tan(h) / 2h, good to a rotation of two radians.
+            half_angle2 = (rx * rx + ry * ry + rz * rz) * f4(0.25)
+            vector = f4(0.5) * (f4(105) - f4(10) * half_angle2)
+            scalar = f4(105) + half_angle2 * (half_angle2 - f4(45))
+
+            # It multiplies the attitude on the right, being a rotation in the body frame.
+            x = block[QX + lane]
+            y = block[QY + lane]
+            z = block[QZ + lane]
+            w = block[QW + lane]
+            new_x = scalar * x + vector * (w * rx + y * rz - z * ry)
+            new_y = scalar * y + vector * (w * ry + z * rx - x * rz)
+            new_z = scalar * z + vector * (w * rz + x * ry - y * rx)
+            new_w = scalar * w - vector * (x * rx + y * ry + z * rz)
+            inverse_norm = f4(1) / np.sqrt(new_x * new_x + new_y * new_y + new_z * new_z + new_w * new_w)
+            block[QX + lane] = new_x * inverse_norm
+            block[QY + lane] = new_y * inverse_norm
+            block[QZ + lane] = new_z * inverse_norm
+            block[QW + lane] = new_w * inverse_norm
 
 
 @inline_kernel
 def _into_body(x: f4, y: f4, z: f4, w: f4, v: _Triple) -> _Triple:
+    """Rotate the GCRS vector `v` by the inverse of a quaternion."""
     tx = f4(2) * (v[1] * z - v[2] * y)
     ty = f4(2) * (v[2] * x - v[0] * z)
     tz = f4(2) * (v[0] * y - v[1] * x)
@@ -73,131 +129,180 @@ def _into_body(x: f4, y: f4, z: f4, w: f4, v: _Triple) -> _Triple:
 
 
 @inline_kernel
-def _shine(block: Array, facets: Array, lighting: Array, scratch: Array) -> None:
+def _predict_fluxes(block: Array, facets: Array, lighting: Array, scratch: Array) -> None:
+    """Write to `scratch` the flux of each particle of a block, which is h of Eq 85, and its facets' sum of squares."""
     sun = (lighting[0], lighting[1], lighting[2])
     site = (lighting[3], lighting[4], lighting[5])
     cos_phase = lighting[6]
-    across2 = f4(2) + f4(2) * cos_phase
+    bisector_length2 = f4(2) + f4(2) * cos_phase  # of the sum of the two unit vectors
     for lane in range(LANES):
-        x = block[X + lane]
-        y = block[Y + lane]
-        z = block[Z + lane]
-        w = block[W + lane]
-        scratch[_SUN + lane], scratch[_SUN + LANES + lane], scratch[_SUN + 2 * LANES + lane] = _into_body(
-            x, y, z, w, sun
-        )
-        scratch[_SITE + lane], scratch[_SITE + LANES + lane], scratch[_SITE + 2 * LANES + lane] = _into_body(
-            x, y, z, w, site
-        )
-        scratch[_FLUX + lane], scratch[_SQUARES + lane] = lighting[7], f4(0)
+        x = block[QX + lane]
+        y = block[QY + lane]
+        z = block[QZ + lane]
+        w = block[QW + lane]
+        scratch[_SUN_X + lane], scratch[_SUN_Y + lane], scratch[_SUN_Z + lane] = _into_body(x, y, z, w, sun)
+        scratch[_SITE_X + lane], scratch[_SITE_Y + lane], scratch[_SITE_Z + lane] = _into_body(x, y, z, w, site)
+        scratch[_FLUX + lane] = lighting[7]  # the stray light
+        scratch[_SQUARED_FACET_FLUXES + lane] = f4(0)
+
     for index in range(len(facets)):
         nx, ny, nz, is_hinged, diffuse, peak, sharpness = facets[index]
         for lane in range(LANES):
-            lit = nx * scratch[_SUN + lane] + ny * scratch[_SUN + LANES + lane] + nz * scratch[_SUN + 2 * LANES + lane]
-            seen = (
-                nx * scratch[_SITE + lane] + ny * scratch[_SITE + LANES + lane] + nz * scratch[_SITE + 2 * LANES + lane]
-            )
+            cos_sun = nx * scratch[_SUN_X + lane] + ny * scratch[_SUN_Y + lane] + nz * scratch[_SUN_Z + lane]
+            cos_site = nx * scratch[_SITE_X + lane] + ny * scratch[_SITE_Y + lane] + nz * scratch[_SITE_Z + lane]
             if is_hinged:
-                facing = np.sqrt(max(f4(1) - lit * lit, f4(1e-12)))
-                lit, seen = facing, (cos_phase - lit * seen) / facing
-            lit = max(lit, f4(0))
-            seen = max(seen, f4(0))
-            flux = diffuse * lit * seen
+                # So far the cosines are the hinge's. The panel's normal is the Sun's direction across the hinge.
+                sin_sun = np.sqrt(max(f4(1) - cos_sun * cos_sun, f4(1e-12)))
+                cos_site = (cos_phase - cos_sun * cos_site) / sin_sun
+                cos_sun = sin_sun
+            cos_sun = max(cos_sun, f4(0))
+            cos_site = max(cos_site, f4(0))
+
+            flux = diffuse * cos_sun * cos_site
             if peak:
-                upward = max(lit + seen, f4(1e-3))
-                secant2 = across2 / (upward * upward)
-                unmasked = min(f4(1), f4(4) * upward * min(lit, seen) / across2)
+                # Cook and Torrance's lobe: Beckmann's distribution in the angle from the normal to the bisector,
+                # times the fraction of the microfacets that are neither masked nor shadowed.
+                along_normal = max(cos_sun + cos_site, f4(1e-3))
+                secant2 = bisector_length2 / (along_normal * along_normal)
+                unmasked = min(f4(1), f4(4) * along_normal * min(cos_sun, cos_site) / bisector_length2)
                 flux += peak * unmasked * secant2 * secant2 * quick_exp(sharpness * (f4(1) - secant2))
             scratch[_FLUX + lane] += flux
-            scratch[_SQUARES + lane] += flux * flux
+            scratch[_SQUARED_FACET_FLUXES + lane] += flux * flux
 
 
 @vector_kernel
 def fluxes(blocks: Array, facets: Array, lighting: Array, out: Array) -> None:
-    """A facet is its normal or hinge, whether it is hinged, its diffuse flux, and its lobe's peak and sharpness.
+    """Predict each particle's flux, before its flux scale is applied.
 
-    `lighting` is the unit vectors to the Sun and to the site, their cosine, and a flux that is always there.
+    Args:
+        blocks: The particles, shape (blocks, BLOCK).
+        facets: As `Surfaces.rows` gives them, shape (facets, 7).
+        lighting: The GCRS unit vectors to the Sun and to the site, the cosine between them, and the stray flux that
+            is there in any attitude, shape (8,).
+        out: Receives the fluxes, shape (blocks, LANES).
     """
     scratch = np.empty(_SCRATCH, f4)
     for number in range(len(blocks)):
-        _shine(blocks[number], facets, lighting, scratch)
+        _predict_fluxes(blocks[number], facets, lighting, scratch)
         for lane in range(LANES):
             out[number, lane] = scratch[_FLUX + lane]
 
 
 @vector_kernel
-def weigh(blocks: Array, facets: Array, lighting: Array, noise: Array, log_likelihoods: Array) -> None:
-    """Fluxes are in units of the measured one. Updates each particle's gain, but not its weight.
+def measurement_update(blocks: Array, facets: Array, lighting: Array, noise: Array, log_likelihoods: Array) -> None:
+    """Find each particle's likelihood, and update its flux scale in place. Its weight is left as it is.
 
-    `noise` is the variance at no flux, by flux and by its square; by each facet's square; the gain's wander; the
-    density of wild points; and whether the measurement is only an upper limit.
+    Fluxes are in units of the measured one, so the measurement is 1.
+
+    Args:
+        blocks: The particles, shape (blocks, BLOCK).
+        facets: As for `fluxes`.
+        lighting: As for `fluxes`.
+        noise: The variance at no flux, per unit flux and per unit squared flux (Eq 66); the relative variance of each
+            facet's flux (Eq 136); the flux scale's relative process noise; the density of outliers; and whether the
+            measurement is only an upper limit. Its shape is (7,).
+        log_likelihoods: Receives the result, shape (blocks, LANES).
     """
-    floor, shot, flicker, by_facet, wander, wild, is_limit = noise
+    background, shot, scintillation, facet_variance, walk_variance, outlier_density, is_limit = noise
     scratch = np.empty(_SCRATCH, f4)
     for number in range(len(blocks)):
         block = blocks[number]
         out = log_likelihoods[number]
-        _shine(block, facets, lighting, scratch)
+        _predict_fluxes(block, facets, lighting, scratch)
         for lane in range(LANES):
             flux = scratch[_FLUX + lane]
-            gain = block[GAIN + lane]
-            variance = block[GAIN_VARIANCE + lane] + wander * gain * gain
-            expected = gain * flux
-            others = floor + expected * (shot + flicker * expected) + by_facet * gain * gain * scratch[_SQUARES + lane]
-            sharpness = f4(1) / np.sqrt(others + variance * flux * flux)
-            miss = (f4(1) - expected) * sharpness
+            scale = block[FLUX_SCALE + lane]
+            scale_variance = block[FLUX_SCALE_VARIANCE + lane] + walk_variance * scale * scale
+            predicted = scale * flux
+
+            # R of Eq 66 at this particle's own flux, with the model's error of Eq 136.
+            noise_variance = (
+                background
+                + predicted * (shot + scintillation * predicted)
+                + facet_variance * scale * scale * scratch[_SQUARED_FACET_FLUXES + lane]
+            )
+            inverse_sigma = f4(1) / np.sqrt(noise_variance + scale_variance * flux * flux)
+            innovation = (f4(1) - predicted) * inverse_sigma  # Eq 89, in standard deviations
+
             if is_limit:
-                # The logistic curve stands for the normal distribution's, to a hundredth.
-                tame = f4(1) / (f4(1) + quick_exp(min(f4(-1.702) * miss, f4(60))))
+                # The probability of a flux below the limit.
+                likelihood = f4(1) / (f4(1) + quick_exp(min(f4(-_LOGISTIC_SCALE) * innovation, f4(60))))
             else:
-                tame = f4(0.39894228) * sharpness * quick_exp(f4(-0.5) * miss * miss)
-            trust = f4(0) if is_limit else tame / (tame + wild)
-            pull = variance * flux * sharpness
-            block[GAIN + lane] = max(gain + trust * pull * miss, f4(0.2) * gain)
-            block[GAIN_VARIANCE + lane] = max(variance - trust * pull * pull, f4(0))
-            out[lane] = quick_log(tame + wild)
+                # Eq 90, with the square root of 2 pi R where the paper misprints a square. R differs by particle.
+                likelihood = f4(_INVERSE_ROOT_2_PI) * inverse_sigma * quick_exp(f4(-0.5) * innovation * innovation)
+
+            # The Kalman update of the flux scale counts as far as the point is no outlier to this particle.
+            inlier_probability = f4(0) if is_limit else likelihood / (likelihood + outlier_density)
+            gain = scale_variance * flux * inverse_sigma
+            block[FLUX_SCALE + lane] = max(scale + inlier_probability * gain * innovation, f4(_MIN_SCALE_RATIO) * scale)
+            block[FLUX_SCALE_VARIANCE + lane] = max(scale_variance - inlier_probability * gain * gain, f4(0))
+            out[lane] = quick_log(likelihood + outlier_density)
 
 
 @vector_kernel
-def weight_sums(blocks: Array, log_likelihoods: Array, power: f4, shift: f4, weights: Array) -> tuple[float, float]:
-    """Writes the weights with the likelihoods raised to `power`, over e to the `shift`; sums them and their squares."""
-    total = squares = np.float64(0)
+def trial_weights(
+    blocks: Array, log_likelihoods: Array, power: f4, log_divisor: f4, weights: Array
+) -> tuple[float, float]:
+    """Find the particles' weights times their likelihoods, without changing the particles.
+
+    Args:
+        blocks: The particles, shape (blocks, BLOCK).
+        log_likelihoods: From `measurement_update`, shape (blocks, LANES).
+        power: The likelihoods are raised to this, which is below one if they are tempered.
+        log_divisor: The logarithm of a number by which every weight is divided.
+        weights: Receives the weights, shape (blocks, LANES).
+
+    Returns:
+        The sum of the weights, and the sum of their squares.
+    """
+    total = np.float64(0)
+    squares = np.float64(0)
     for number in range(len(blocks)):
         block = blocks[number]
-        own = log_likelihoods[number]
+        block_log_likelihoods = log_likelihoods[number]
         out = weights[number]
-        part = f4(0)
-        part2 = f4(0)
+        # Single precision is enough for the sums within one block.
+        block_total = f4(0)
+        block_squares = f4(0)
         for lane in range(LANES):
-            weight = quick_exp(block[LOG_WEIGHT + lane] + power * own[lane] - shift)
-            out[lane], part, part2 = weight, part + weight, part2 + weight * weight
-        total = total + part
-        squares = squares + part2
+            weight = quick_exp(block[LOG_WEIGHT + lane] + power * block_log_likelihoods[lane] - log_divisor)
+            block_total = block_total + weight
+            block_squares = block_squares + weight * weight
+            out[lane] = weight
+        total = total + block_total
+        squares = squares + block_squares
     return float(total), float(squares)
 
 
 @vector_kernel
-def reweigh(blocks: Array, log_likelihoods: Array, power: f4, shift: f4) -> None:
+def accept_weights(blocks: Array, log_likelihoods: Array, power: f4, log_divisor: f4) -> None:
+    """Give the particles the weights that `trial_weights` finds from the same arguments."""
     for number in range(len(blocks)):
         block = blocks[number]
-        own = log_likelihoods[number]
+        block_log_likelihoods = log_likelihoods[number]
         for lane in range(LANES):
-            block[LOG_WEIGHT + lane] += power * own[lane] - shift
+            block[LOG_WEIGHT + lane] += power * block_log_likelihoods[lane] - log_divisor
 
 
 @vector_kernel
-def inherit(children: Array, parents_flat: Array, parent_of: Array) -> None:
-    """`parent_of` has a row of particle numbers for each block of children. They start with equal weights."""
-    firsts = np.empty(LANES, u4)
+def copy_parents(children: Array, parents_flat: Array, parent_of: Array) -> None:
+    """Fill blocks with copies of the resampled particles, at equal weights.
+
+    Args:
+        children: The blocks to fill, shape (blocks, BLOCK).
+        parents_flat: All the old blocks, as one flat array.
+        parent_of: The number of each child's parent among all the old particles, shape (blocks, LANES).
+    """
+    parent_offsets = np.empty(LANES, u4)
     for number in range(len(children)):
         child = children[number]
         parents = parent_of[number]
         for lane in range(LANES):
-            firsts[lane] = u4(parents[lane]) // u4(LANES) * u4(BLOCK) + u4(parents[lane]) % u4(LANES)
+            parent_offsets[lane] = u4(parents[lane]) // u4(LANES) * u4(BLOCK) + u4(parents[lane]) % u4(LANES)
             child[LOG_WEIGHT + lane] = 0
         # Row by row: the children of a block have their parents in a few blocks, whose rows stay in the cache.
         for row in range(0, LOG_WEIGHT, LANES):
             source = parents_flat[row:]
             target = child[row:]
             for lane in range(LANES):
-                target[lane] = source[firsts[lane]]
+                target[lane] = source[parent_offsets[lane]]
