@@ -4,8 +4,17 @@ from typing import NamedTuple
 
 
 class Point(NamedTuple):
-    """`elapsed_s` and `turn_rad` are since the point before in its `channel`; the turn is of the view or of the
-    orbit, the larger. `own_share` is the part of that time in which no other channel had a point."""
+    """A magnitude, with what the experts need in order to propagate their errors to it.
+
+    Attributes:
+        magnitude: The apparent magnitude.
+        variance: Its variance, with the model's scatter included.
+        is_limit: Whether the object is only known to be fainter than this.
+        elapsed_s: The time since the point before in the same channel.
+        turn_rad: How far the line of sight or the orbit has turned in that time, whichever is the more.
+        channel: Which set of site errors applies. Sites that watch at once have different channels.
+        unshared_fraction: The part of `elapsed_s` that has passed since the latest point of any channel.
+    """
 
     magnitude: float
     variance: float
@@ -13,4 +22,4 @@ class Point(NamedTuple):
     elapsed_s: float
     turn_rad: float
     channel: int = 0
-    own_share: float = 1.0
+    unshared_fraction: float = 1.0
