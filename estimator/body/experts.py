@@ -1,4 +1,4 @@
-"""Filters over a body's attitude, orbit and size, one for each hypothesis about it."""
+"""Unscented filters over a body's attitude, orbit and size, one for each hypothesis about it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,10 +6,11 @@ from functools import lru_cache
 from typing import Any, Literal, cast
 
 import numpy as np
-from pydantic import Field, TypeAdapter
+from pydantic import AliasChoices, Field, TypeAdapter
 from scipy.spatial.transform import Rotation
 from scipy.stats import norm, qmc
 
+from estimator.body.layout import ATTITUDE_ERROR, ERROR_SIZE, RATE_ERROR
 from estimator.body.motion import BodyUncertainty, Motion
 from estimator.filters.banks import Hypothesis, Layer
 from estimator.filters.method import BankMethod
@@ -20,42 +21,63 @@ from skymodel.targets.bodies import ATTITUDE, ORBIT, STATE_SIZE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.targets.reflectance import Material
 
+# The traits of a hypothesis. A model may declare the first three; the others are summed over.
 SIZE = "size_m"
 MATERIAL = "material"
 LAW = "law"
 TOLERANCE = "tolerance"
 START = "start"
-_GLINTS = Outliers(share=0.01, scale=1.0)
-_WILD_ANGLES = Outliers(share=0.01, scale=100.0)
-_STRAYED_SIGMAS = 4.5
-_WIDEST_START_RAD = 0.2
-_MOST_STARTS = 512
+_DECLARED_TRAITS = (SIZE, MATERIAL, LAW)
+
+# One point in a hundred is taken for an outlier: a glint of about a magnitude, or angles about 100 arcseconds off.
+_MAGNITUDE_OUTLIERS = Outliers(0.01, 1.0)
+_ANGLE_OUTLIERS = Outliers(0.01, 100.0)
+# An expert whose size has moved further than this many prior sigmas no longer stands for its hypothesis.
+_MAX_SIZE_SIGMAS = 4.5
+# Over a wider attitude than this the light curve is too nonlinear for one Gaussian, so the prior is split into a sum
+# of them. Their number is limited, since each is a whole filter.
+_MAX_COMPONENT_SIGMA_RAD = 0.2
+_MAX_COMPONENTS = 512
+
 _MATERIALS: TypeAdapter[Material] = TypeAdapter(Material)
 
 
 class BodyMethod(BankMethod):
-    """`size_tolerances` are rival shares by which each side may differ from its hypothesis.
+    """The settings of a bank over a body's hypotheses, beyond those of any bank.
 
-    With `splits`, a first attitude too vague for one Gaussian is shared out among many experts. With `refits`,
-    the leading experts are now and then fitted to the whole curve. With `refines`, sizes are sought afresh
-    when no expert fits.
+    Attributes:
+        attitude_update: How the quaternion is kept to unit length: by a `multiplicative` error state, or by Chee and
+            Forbes's `norm-constrained` gain.
+        size_tolerances: Rival values for the relative sigma by which each side may differ from its hypothesis.
+        iterations: As for any bank, but by default the update is not iterated.
+        caution: As for any bank, but by default higher, since a light curve is far from linear in the attitude.
+        splits: Whether a first attitude too vague for one Gaussian is divided among many experts.
+        refits: Whether the leading experts are now and then fitted to the whole curve.
+        refines: Whether sizes are sought afresh when no expert fits.
+        uncertainty: The model's errors.
     """
 
     attitude_update: Literal["multiplicative", "norm-constrained"] = "multiplicative"
     size_tolerances: tuple[float, ...] = Field((0.0, 0.04), min_length=1)
     iterations: int = Field(1, ge=1, le=20)
-    caution: float = Field(10.0, ge=0)
+    caution: float = Field(10.0, ge=0, validation_alias=AliasChoices("underweighting", "caution"))
     splits: bool = True
     refits: bool = True
     refines: bool = True
-    doubt: BodyUncertainty = BodyUncertainty()
+    uncertainty: BodyUncertainty = Field(
+        default=BodyUncertainty(), validation_alias=AliasChoices("uncertainty", "doubt")
+    )
 
 
 @dataclass(frozen=True)
-class Start:
-    """A body's 13 numbers, and the deviations of its attitude (rad), rate, position and velocity, three of each.
+class APrioriBodyState:
+    """What is known of a body before the first observation.
 
-    `size_sigmas_m`, if given, takes the place of the method's tolerances.
+    Attributes:
+        tai_s: The epoch of the state.
+        state: The quaternion, body rate (rad/s), and GCRS position (km) and velocity (km/s), shape (13,).
+        sigmas: The standard deviations of attitude (rad), rate, position and velocity, three of each, shape (12,).
+        size_sigmas_m: If given, those of the sizes, in place of the method's tolerances.
     """
 
     tai_s: float
@@ -65,12 +87,18 @@ class Start:
 
 
 def declared_layers(model: TargetModel) -> list[Layer]:
-    declared = {trait: tuple(dict.fromkeys(getattr(model.bank, trait, ()))) for trait in (SIZE, MATERIAL, LAW)}
+    """Return a layer for each list of sizes, materials or laws in the model's bank, without repeats."""
+    declared = {trait: tuple(dict.fromkeys(getattr(model.bank, trait, ()))) for trait in _DECLARED_TRAITS}
     return [Layer(trait, trait, values) for trait, values in declared.items() if values]
 
 
 def model_under(model: TargetModel, hypothesis: Hypothesis) -> TargetModel:
-    return _varied(model.model_copy(update={"bank": None}), *(hypothesis.get(trait) for trait in (SIZE, MATERIAL, LAW)))
+    """Return the model with the size, material and law that a hypothesis gives it, and with no bank."""
+    return _varied(model.model_copy(update={"bank": None}), *_declared_values(hypothesis))
+
+
+def _declared_values(hypothesis: Hypothesis) -> tuple[Any, ...]:
+    return tuple(hypothesis.get(trait) for trait in _DECLARED_TRAITS)
 
 
 @lru_cache(maxsize=4096)
@@ -84,124 +112,183 @@ def _varied(model: TargetModel, size_m: Any, material: Any, law: str | None) -> 
     return model.model_copy(update={"shape": shape})
 
 
-class BodyExperts:
-    """The evidence is the magnitude's, with the angles' added to its likelihood."""
+def _split_attitude_prior(sigmas_rad: Array) -> tuple[Array, Array]:
+    """Split a Gaussian in attitude into equally weighted, narrower ones that together have its covariance.
 
-    def __init__(self, model: TargetModel, start: Start, motion: Motion, method: BodyMethod) -> None:
-        has_sizes = model.shape and (start.size_sigmas_m is not None or any(method.size_tolerances))
-        stretches = model.shape.stretches if model.shape and has_sizes else None
-        self.motion = replace(motion, doubt=method.doubt, stretches=stretches)
+    Returns:
+        The components' means as rotation vectors, shape (components, 3), and their common sigmas, shape (3,). A prior
+        that is narrow enough is its own single component.
+    """
+    # How many components fit across each axis. Beyond a radian, a wider prior covers few new attitudes.
+    per_axis = np.maximum(np.minimum(sigmas_rad, 1) / _MAX_COMPONENT_SIGMA_RAD, 1)
+    if not per_axis.prod() > 2:
+        return np.zeros((1, 3)), sigmas_rad
+    # Sobol's points are evenly spread when their number is a power of two.
+    count = min(2 ** int(np.ceil(np.log2(4 * per_axis.prod()))), _MAX_COMPONENTS)
+    component_sigmas_rad = np.minimum(sigmas_rad, _MAX_COMPONENT_SIGMA_RAD)
+    between_rad = np.sqrt(sigmas_rad**2 - component_sigmas_rad**2)
+    return between_rad * norm.ppf(qmc.Sobol(3, seed=0).random(count)), component_sigmas_rad
+
+
+class BodyExperts:
+    """The experts of a bank over a body's hypotheses. Their state is laid out as `layout` says.
+
+    Args:
+        model: The body, which each hypothesis varies.
+        start: The a priori state.
+        motion: Whether the orbit is known, and whether a pointing mode is held.
+        method: The filters' settings.
+
+    Attributes:
+        tai_s: The time of the filters' states.
+        filters: One filter for each hypothesis, once `begin` has been called.
+        a_priori_filters: The same filters as they were at the start.
+        models: Each expert's own model.
+        bodies: Those models, packed for the compiled kernels.
+    """
+
+    def __init__(self, model: TargetModel, start: APrioriBodyState, motion: Motion, method: BodyMethod) -> None:
+        has_size_states = start.size_sigmas_m is not None or any(method.size_tolerances)
+        stretches = model.shape.stretches if model.shape and has_size_states else None
+        self.motion = replace(motion, uncertainty=method.uncertainty, stretches=stretches)
         self.model = model
         self.start = start
         self.method = method
         self.tai_s = start.tai_s
-        self._turns_rad = np.zeros((1, 3))
-        self._turn_sigmas_rad = start.sigmas[:3]
-        if method.splits and (excess := np.maximum(np.minimum(start.sigmas[:3], 1) / _WIDEST_START_RAD, 1)).prod() > 2:
-            count = min(2 ** int(np.ceil(np.log2(4 * excess.prod()))), _MOST_STARTS)
-            self._turn_sigmas_rad = np.minimum(start.sigmas[:3], _WIDEST_START_RAD)
-            spread = np.sqrt(start.sigmas[:3] ** 2 - self._turn_sigmas_rad**2)
-            self._turns_rad = spread * norm.ppf(qmc.Sobol(3, seed=0).random(count))
+
+        self._component_offsets_rad = np.zeros((1, 3))
+        self._component_sigmas_rad = start.sigmas[ATTITUDE_ERROR]
+        if method.splits:
+            self._component_offsets_rad, self._component_sigmas_rad = _split_attitude_prior(self._component_sigmas_rad)
 
     @property
     def hidden_layers(self) -> list[Layer]:
-        """Traits that a flat bank should sum over."""
+        """The traits that a flat bank should sum over: the size tolerance, and the component of the first attitude."""
         tolerances = self.method.size_tolerances if self.start.size_sigmas_m is None else (0.0,)
-        return [Layer(TOLERANCE, TOLERANCE, tolerances), Layer(START, START, tuple(range(len(self._turns_rad))))]
+        components = tuple(range(len(self._component_offsets_rad)))
+        return [Layer(TOLERANCE, TOLERANCE, tolerances), Layer(START, START, components)]
 
     def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
-        self._assign(hypotheses)
+        """Start one filter for each hypothesis at the a priori state."""
+        self._assign_models(hypotheses)
         sizes = self.motion.sizes
-        errors = self.motion.error_sigmas
-        means = np.zeros((len(hypotheses), sizes.stop + len(errors)))
-        means[:, : sizes.start] = self.start.state
-        starts = [cast(int, hypothesis.get(START, -1)) for hypothesis in hypotheses]
-        turns_rad = np.vstack([self._turns_rad, np.zeros(3)])[starts]
-        means[:, ATTITUDE] = (
-            Rotation.from_quat(self.start.state[ATTITUDE]) * Rotation.from_rotvec(turns_rad)
-        ).as_quat()
-        sigmas = np.tile(np.r_[self.start.sigmas, np.zeros(sizes.stop - sizes.start), errors], (len(means), 1))
-        sigmas[np.array(starts) >= 0, :3] = self._turn_sigmas_rad
+        error_sigmas = self.motion.error_sigmas
+
+        # A hypothesis that names no component takes the whole prior, whose offset is the row of zeros at the end.
+        components = [cast(int, hypothesis.get(START, -1)) for hypothesis in hypotheses]
+        offsets = Rotation.from_rotvec(np.vstack([self._component_offsets_rad, np.zeros(3)])[components])
+        means = np.zeros((len(hypotheses), sizes.stop + len(error_sigmas)))
+        means[:, :STATE_SIZE] = self.start.state
+        means[:, ATTITUDE] = (Rotation.from_quat(self.start.state[ATTITUDE]) * offsets).as_quat()
+
+        sigmas = np.tile(np.r_[self.start.sigmas, np.zeros(sizes.stop - sizes.start), error_sigmas], (len(means), 1))
+        sigmas[np.array(components) >= 0, ATTITUDE_ERROR] = self._component_sigmas_rad
         if self.motion.stretches is not None:
-            tolerances = np.array([[h.get(TOLERANCE, max(self.method.size_tolerances))] for h in hypotheses], float)
-            known = self.start.size_sigmas_m
-            sigmas[:, sizes.start - 1 : sizes.stop - 1] = tolerances if known is None else known / self.nominal_sizes_m
+            sigmas[:, self.motion.size_errors] = self._relative_size_sigmas(hypotheses)
         if self.method.attitude_update == "norm-constrained":
-            sigmas = np.hstack([np.repeat(sigmas[:, :1] / 2, 4, axis=1), sigmas[:, 3:]])
+            # Each of the quaternion's four numbers is uncertain by half the angle.
+            quaternion_sigmas = np.repeat(sigmas[:, :1] / 2, 4, axis=1)
+            sigmas = np.hstack([quaternion_sigmas, sigmas[:, RATE_ERROR.start :]])
+
         covariances = sigmas[:, :, None] ** 2 * np.eye(sigmas.shape[1])
-        self.first_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
-        self.filters, self.tai_s = self.first_filters[list(range(len(means)))], self.start.tai_s
+        self.a_priori_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
+        self.filters = self.a_priori_filters[list(range(len(means)))]  # a copy
+        self.tai_s = self.start.tai_s
 
     def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
-        self._assign(hypotheses)
-        self.filters, self.first_filters = self.filters[list(donors)], self.first_filters[list(donors)]
+        """Take on new hypotheses, each with its donor's filter. A covariance reset is of the attitude and rate only."""
+        self._assign_models(hypotheses)
+        self.filters = self.filters[list(donors)]
+        self.a_priori_filters = self.a_priori_filters[list(donors)]
         if resets_covariance:
-            # The orbit rests on the angles, which no hypothesis bends.
-            turning = self.filters.covariances.shape[1] - self.filters.means.shape[1] + ORBIT.start
-            self.filters.covariances[:, :turning] = self.first_filters.covariances[:, :turning]
-            self.filters.covariances[:, :, :turning] = self.first_filters.covariances[:, :, :turning]
+            # The orbit rests on the angles, which no hypothesis biases.
+            rotation = slice(ORBIT.start - self._covariance_shift)
+            self.filters.covariances[:, rotation] = self.a_priori_filters.covariances[:, rotation]
+            self.filters.covariances[:, :, rotation] = self.a_priori_filters.covariances[:, :, rotation]
 
     def borrow_motion(self, borrower: int, lender: int) -> None:
-        """The borrower takes the lender's attitude and orbit, and goes back to its first guess of all else."""
+        """Give one expert another's attitude, rate and orbit, and return the rest of its state to the a priori."""
         filters = self.filters
-        first = self.first_filters
-        filters.means[borrower], filters.covariances[borrower] = first.means[borrower], first.covariances[borrower]
+        filters.means[borrower] = self.a_priori_filters.means[borrower]
+        filters.covariances[borrower] = self.a_priori_filters.covariances[borrower]
         filters.means[borrower, :STATE_SIZE] = filters.means[lender, :STATE_SIZE]
-        filters.covariances[borrower, :12, :12] = filters.covariances[lender, :12, :12]
+        filters.covariances[borrower, :ERROR_SIZE, :ERROR_SIZE] = filters.covariances[lender, :ERROR_SIZE, :ERROR_SIZE]
         filters.failed[borrower] = False
 
     def step(self, observation: Observation) -> tuple[Evidence, float]:
+        """Make the time update, and then the measurement updates by the angles and by the magnitude.
+
+        Returns:
+            The magnitude's evidence, with the angles' log-likelihoods added to its own, and the seconds elapsed.
+        """
         point = observation.measurement
         motion = self.motion
         elapsed_s = observation.tai_s - self.tai_s
         if elapsed_s:
-            noise = motion.noise(self.filters.covariances.shape[1], elapsed_s)
+            noise = motion.process_noise(self.filters.covariances.shape[1], elapsed_s)
             self.filters.predict(lambda states: motion.move(states, self.bodies, self.tai_s, observation.tai_s), noise)
             self.tai_s = observation.tai_s
-        nothing = np.zeros(len(self.filters))
-        evidence = Evidence(nothing, nothing, nothing[:, None], ~self.filters.failed)
+
+        zeros = np.zeros(len(self.filters))
+        evidence = Evidence(zeros, zeros, zeros[:, None], ~self.filters.failed)
+
         if point.ra_deg is not None and motion.orbit is None:
             noise = (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC) ** 2 * np.eye(2)
-            outliers = _WILD_ANGLES if self.method.robust else None
+            outliers = _ANGLE_OUTLIERS if self.method.robust else None
             by_angles = self.filters.correct(lambda states: motion.angle_misses(states, observation), noise, outliers)
             evidence = replace(evidence, log_likelihoods=by_angles.log_likelihoods)
+
         if point.magnitude is not None and not point.is_limit:
-            noise = np.array(
-                [[(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE) ** 2 + motion.doubt.scatter_magnitude**2]]
-            )
-            outliers = _GLINTS if self.method.robust else None
-            seen = self.filters.correct(
+            sigma_magnitude = point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE
+            noise = np.array([[sigma_magnitude**2 + motion.uncertainty.scatter_magnitude**2]])
+            outliers = _MAGNITUDE_OUTLIERS if self.method.robust else None
+            by_magnitude = self.filters.correct(
                 lambda states: motion.magnitude_misses(states, self.bodies, observation), noise, outliers
             )
-            evidence = replace(seen, log_likelihoods=seen.log_likelihoods + evidence.log_likelihoods)
+            evidence = replace(by_magnitude, log_likelihoods=by_magnitude.log_likelihoods + evidence.log_likelihoods)
         return evidence, elapsed_s
 
     @property
-    def keeps_to_size(self) -> Array:
-        """Whether each expert's sides are still within reach of its hypothesis."""
-        rows = np.arange(self.motion.sizes.start, self.motion.sizes.stop)
-        extra = self.filters.means.shape[1] - self.filters.covariances.shape[1]
-        variances = self.first_filters.covariances[:, rows - extra, rows - extra]
-        return np.asarray((self.filters.means[:, rows] ** 2 <= _STRAYED_SIGMAS**2 * variances + 1e-12).all(axis=1))
+    def is_near_nominal_size(self) -> Array:
+        """Whether each expert's sides are still consistent with its hypothesis."""
+        log_sizes = self.filters.means[:, self.motion.sizes]
+        prior_variances = self._log_size_variances(self.a_priori_filters)
+        return np.asarray((log_sizes**2 <= _MAX_SIZE_SIGMAS**2 * prior_variances + 1e-12).all(axis=1))
 
     @property
     def nominal_sizes_m(self) -> Array:
+        """The sizes that each expert's hypothesis states, shape (experts, sizes)."""
         return np.array([model.shape.size_m if model.shape else () for model in self.models])
 
     @property
     def sizes_m(self) -> tuple[Array, Array]:
-        """Each expert's sizes, and their deviations."""
+        """Each expert's estimated sizes, and their standard deviations, each of shape (experts, sizes)."""
         if self.motion.stretches is None:
             return self.nominal_sizes_m, np.zeros(self.nominal_sizes_m.shape)
         sizes_m = self.nominal_sizes_m * np.exp(self.filters.means[:, self.motion.sizes])
-        variances = np.diagonal(self.filters.covariances, axis1=1, axis2=2)
-        first = variances.shape[1] - self.filters.means.shape[1] + self.motion.sizes.start
-        return sizes_m, sizes_m * np.sqrt(variances[:, first : first + sizes_m.shape[1]])
+        return sizes_m, sizes_m * np.sqrt(self._log_size_variances(self.filters))
 
-    def _assign(self, hypotheses: Sequence[Hypothesis]) -> None:
-        distinct = {tuple(h.get(trait) for trait in (SIZE, MATERIAL, LAW)): h for h in hypotheses}
+    @property
+    def _covariance_shift(self) -> int:
+        """How much earlier a state comes in the covariance: one place, or none in a norm-constrained filter."""
+        return int(self.filters.means.shape[1] - self.filters.covariances.shape[1])
+
+    def _log_size_variances(self, filters: Filters) -> Array:
+        sizes = self.motion.sizes
+        variances = np.diagonal(filters.covariances, axis1=1, axis2=2)
+        return variances[:, sizes.start - self._covariance_shift : sizes.stop - self._covariance_shift]
+
+    def _relative_size_sigmas(self, hypotheses: Sequence[Hypothesis]) -> Array:
+        if self.start.size_sigmas_m is not None:
+            return np.asarray(self.start.size_sigmas_m / self.nominal_sizes_m)
+        widest = max(self.method.size_tolerances)
+        return np.array([[hypothesis.get(TOLERANCE, widest)] for hypothesis in hypotheses], float)
+
+    def _assign_models(self, hypotheses: Sequence[Hypothesis]) -> None:
+        """Set `models` and `bodies`. Many hypotheses share a model, so each distinct one is built once."""
+        keys = [_declared_values(hypothesis) for hypothesis in hypotheses]
+        distinct = dict(zip(keys, hypotheses, strict=True))
         models = {key: model_under(self.model, hypothesis) for key, hypothesis in distinct.items()}
         places = {key: place for place, key in enumerate(models)}
-        keys = [tuple(h.get(trait) for trait in (SIZE, MATERIAL, LAW)) for h in hypotheses]
         self.models = [models[key] for key in keys]
         self.bodies = Bodies.of(list(models.values()))[[places[key] for key in keys]]

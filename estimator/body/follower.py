@@ -1,4 +1,4 @@
-"""Keeps a shape's banks standing on the best attitude known, which changes as the verdict on its pointing does."""
+"""Keeps a shape's banks started from the best attitude known, which changes as the verdict on its pointing does."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -11,13 +11,19 @@ from skymodel.elements.propagation import Propagator
 from skymodel.errors import InputError, PropagationError
 from skymodel.targets.model import Mode, TargetModel
 
-_REMEMBERED_POINTS = 20000
-_LEAST_POINTS = 10
+_MAX_REMEMBERED_POINTS = 20000  # as many as an `Assessor` remembers
+_MIN_POINTS = 10  # as many as a verdict on the pointing mode takes
 
 
 @dataclass(frozen=True)
 class Pointing:
-    """A mode that the object has held since some time."""
+    """A mode that the object has held since some time.
+
+    Attributes:
+        mode: The pointing mode.
+        roll_rad: The roll about its pointed axis, which is zero if the mode fixes it.
+        since_tai_s: When the object settled in it, or minus infinity if no change was seen.
+    """
 
     mode: Mode
     roll_rad: float
@@ -25,40 +31,60 @@ class Pointing:
 
 
 class ShapeFollower:
-    """`note` says why there is no `tracker`, if there is none."""
+    """Remembers an object's observations, so that its banks can start again when the pointing is better known.
+
+    Args:
+        model: The body, which must have a shape.
+        orbit: The object's orbit.
+        others: The orbits of any objects that the model's modes point at, by NORAD number.
+
+    Attributes:
+        tracker: The banks, once they have been started.
+        note: Why there is no `tracker`, if a review could not start one.
+    """
 
     def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator]) -> None:
         self._model = model
         self._orbit = orbit
         self._others = others
-        self._looks: deque[Observation] = deque(maxlen=_REMEMBERED_POINTS)
+        self._observations: deque[Observation] = deque(maxlen=_MAX_REMEMBERED_POINTS)
         self._pointing: Pointing | None = None
         self.tracker: ShapeTracker | None = None
         self.note: str | None = None
 
     def update(self, observation: Observation) -> None:
-        self._looks.append(observation)
+        """Take in the next observation."""
+        self._observations.append(observation)
         if self.tracker:
             self.tracker.update(observation)
 
     def review(self, pointing: Pointing | None, thorough: bool) -> None:
-        """A first attitude in the model overrules `pointing`. Only a `thorough` review starts the banks again."""
+        """Start the banks if that is needed, and let them search for sizes.
+
+        Args:
+            pointing: The likeliest mode. A first attitude in the model overrules it.
+            thorough: Only a thorough review starts the banks again for another pointing.
+        """
         pointing = None if self._model.attitude else pointing
         if self.tracker is None or (thorough and pointing != self._pointing):
             try:
-                self.tracker = self._started(pointing)
+                self.tracker = self._replayed_tracker(pointing)
                 self.note = None
                 self._pointing = pointing
             except (InputError, PropagationError) as error:
-                self.tracker, self.note = None, str(error)
+                self.tracker = None
+                self.note = str(error)
         if self.tracker:
             self.tracker.review(thorough)
 
-    def _started(self, pointing: Pointing | None) -> ShapeTracker:
+    def _replayed_tracker(self, pointing: Pointing | None) -> ShapeTracker:
+        """Make new banks, and give them every remembered observation since the pointing began."""
         observations = [
-            observation for observation in self._looks if pointing is None or observation.tai_s >= pointing.since_tai_s
+            observation
+            for observation in self._observations
+            if pointing is None or observation.tai_s >= pointing.since_tai_s
         ]
-        if len(observations) < _LEAST_POINTS:
+        if len(observations) < _MIN_POINTS:
             raise InputError("it takes ten sunlit magnitudes with their site")
         if pointing:
             initial_conditions = InitialConditions.held(
@@ -68,6 +94,7 @@ class ShapeFollower:
             initial_conditions = InitialConditions.free(self._model, self._orbit, observations[0])
         else:
             raise InputError("the attitude is unknown: it must hold one of the model's modes, or have an [attitude]")
+
         tracker = ShapeTracker(self._model, initial_conditions)
         for observation in observations:
             tracker.update(observation)
