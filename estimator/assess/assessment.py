@@ -15,10 +15,27 @@ from skymodel.time.utc import format_utc
 
 @dataclass(frozen=True)
 class Assessment:
-    """`mode` is a name from the model, or `steady`, `rotating`, `unexplained` or `undetermined`.
+    """What is concluded about one object. A part that the inputs do not allow is None or empty.
 
-    `law_probabilities` are of the attitude laws, which need elements and a site but no model. `signature` says what
-    they were learned from, and has the `verdict` as a sentence.
+    Attributes:
+        norad_id: The object's catalogue number, from its elements or its measurements.
+        tai_s: The time of the latest measurement.
+        measurements: The number of measurements that were given.
+        mode: The verdict: the name of one of the model's pointing modes, or `steady`, `rotating`, `unexplained` or
+            `undetermined`.
+        probabilities: The probability of each of the model's pointing modes and of `unexplained`, by name.
+        period: The apparent period of the light curve, if it repeats.
+        changes: The changes of pointing mode, oldest first.
+        orbit: The orbit and any manoeuvres, estimated from the angles.
+        shape: The size and the attitude, if the model has a shape.
+        shape_note: Why there is no `shape`, although the model has one.
+        banks: The weights of the hypotheses in each layer of the model's banks, as JSON.
+        attitude: The particle filter's attitude solutions, as JSON.
+        mode_measures: Coder's measures of each pointing mode by its name, as JSON.
+        phase_curve: The brightness at 1,000 km against the phase angle.
+        departures: The ways in which the object has behaved unlike its own past.
+        law_probabilities: The probability of each attitude law, by name. They need elements and a site, but no model.
+        signature: What those were learned from, with the `verdict` as a sentence, as JSON.
     """
 
     norad_id: int | None
@@ -45,27 +62,33 @@ class Assessment:
         return verdict_of(self.law_probabilities, CONFIDENT)
 
     def to_json(self) -> dict[str, Any]:
+        """Return the assessment as the commands and the API give it, with the likeliest mode first."""
         ranked = sorted(self.probabilities.items(), key=lambda item: -item[1])
+        modes = [
+            {"name": name, "probability": probability, **self.mode_measures.get(name, {})}
+            for name, probability in ranked
+        ]
+        period = self.period
         return {
             "norad_id": self.norad_id,
             "time": None if self.tai_s is None else format_utc(self.tai_s),
             "measurements": self.measurements,
             "mode": self.mode,
-            "modes": [{"name": name, "probability": p, **self.mode_measures.get(name, {})} for name, p in ranked],
+            "modes": modes,
             "attitude_law": self.attitude_law,
             "attitude_laws": ranked_laws(self.law_probabilities),
             "signature": self.signature,
-            "period_s": self.period and self.period.period_s,
-            "sigma_period_s": self.period and self.period.sigma_s,
-            "amplitude_magnitude": self.period and self.period.amplitude_magnitude,
+            "period_s": period.period_s if period else None,
+            "sigma_period_s": period.sigma_s if period else None,
+            "amplitude_magnitude": period.amplitude_magnitude if period else None,
             "changes": [change.to_json() for change in self.changes],
-            "rival_periods": [asdict(rival) for rival in self.period.rivals] if self.period else [],
-            "standard_magnitude": self.phase_curve and self.phase_curve.standard_magnitude,
-            "phase_curve": self.phase_curve and asdict(self.phase_curve),
+            "rival_periods": [asdict(rival) for rival in period.rivals] if period else [],
+            "standard_magnitude": self.phase_curve.standard_magnitude if self.phase_curve else None,
+            "phase_curve": asdict(self.phase_curve) if self.phase_curve else None,
             "departures": [departure.to_json() for departure in self.departures],
             "attitude": self.attitude,
-            "orbit": self.orbit and self.orbit.to_json(),
-            "shape": self.shape and self.shape.to_json(),
+            "orbit": self.orbit.to_json() if self.orbit else None,
+            "shape": self.shape.to_json() if self.shape else None,
             "shape_note": self.shape_note,
             "banks": self.banks,
         }

@@ -1,4 +1,7 @@
-"""Everything that is inferred about one object, from a stream of its measurements."""
+"""Everything that is inferred about one object, from a stream of its measurements.
+
+The filters take each measurement as it comes. The searches, which need the whole record, wait for a review.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -21,7 +24,7 @@ from estimator.curve.leading_site import LeadingSite
 from estimator.curve.pass_orbits import PassOrbits
 from estimator.curve.photometry import Photometry, photometry_of
 from estimator.curve.record import CurveRecord
-from estimator.mode.mixture import ModeMixture, Moment
+from estimator.mode.mixture import ModeMixture, ModeSnapshot
 from estimator.observations.observation import observations_of
 from estimator.orbit.tracker import OrbitTracker
 from estimator.signature.accuracy import prior_accuracy
@@ -37,23 +40,38 @@ from skymodel.targets.model import Mode, TargetModel
 
 __all__ = ["Assessment", "Assessor"]
 
-_REMEMBERED_POINTS = 20000
-_BATCH = 64
+# The measurements that are kept for a replay. It bounds both the memory and the time that a late point can cost.
+_MAX_REMEMBERED_POINTS = 20000
+_BATCH = 64  # points whose geometry is found at once
+# Above this probability that the model is accurate, the signature's particles are not worth the time to find them.
 _SURELY_ACCURATE = 0.995
+# The shape's banks start again whenever the roll differs, so it is rounded to about a degree.
+_ROLL_STEPS_PER_RAD = 50
+
+# Consecutive measurements, and the orbit that places them.
 _Run = tuple[Propagator | None, list[Measurement]]
 
 
 class Assessor:
-    """Runs the period search on any light curve; given elements, the orbit filter and the signature too; and given a
-    model, its modes and banks.
+    """Runs every estimator that its inputs allow on the measurements of one object.
+
+    Any light curve gets the period search. With elements, the orbit filter and the signature run too. With a model
+    as well, so do the particle filter, the pointing modes' filters and the banks. Call `add`, and then `assess`, as
+    often as there are new measurements.
 
     Args:
         elements: The object's element set.
-        model: A target model.
+        model: Its shape and materials, with any pointing modes and banks to try.
         others: The element sets of any objects that the model's modes point at.
-        effort: For the particle filter.
+        effort: How much computing and memory the particle filter may take.
         element_history: More of the object's element sets. Each pass is placed by the one nearest to it.
         signature: What was learned before, of this object or of its design.
+
+    Attributes:
+        latest_tai_s: The time of the latest measurement, or None before the first.
+
+    Raises:
+        InputError: The model has pointing modes, but there are no elements.
     """
 
     def __init__(
@@ -72,9 +90,9 @@ class Assessor:
         self._model = model
         self._propagator = Propagator(elements) if elements else None
         self._others = {other.norad_id: Propagator(other) for other in others}
-        self._history: deque[Measurement] = deque(maxlen=_REMEMBERED_POINTS)
+        self._remembered: deque[Measurement] = deque(maxlen=_MAX_REMEMBERED_POINTS)
         self._effort = effort or Effort()
-        self._is_high = bool(elements and not elements.is_low_orbit)
+        self._is_high_orbit = bool(elements and not elements.is_low_orbit)
         self._count = 0
         self.latest_tai_s: float | None = None
         self._pass_orbits: PassOrbits | None = None
@@ -82,101 +100,143 @@ class Assessor:
         if elements:
             self._pass_orbits = PassOrbits([elements, *element_history])
             self._signature = SignatureFollower(elements.norad_id, self._pass_orbits, model, self._others, signature)
-        self._begin()
+        self._start_estimators()
 
-    def _begin(self) -> None:
+    def _start_estimators(self) -> None:
+        """Make every estimator afresh."""
         model = self._model
         orbit = self._propagator
-        self._orbit = OrbitTracker(orbit, model.bank if model else None) if orbit else None
+        self._orbit_tracker = OrbitTracker(orbit, model.bank if model else None) if orbit else None
         self._foreign = ForeignTracks()
-        self._begin_brightness()
+        self._start_brightness_estimators()
 
-    def _begin_brightness(self) -> None:
+    def _start_brightness_estimators(self) -> None:
+        """Make afresh the estimators that use magnitudes."""
         model = self._model
         orbit = self._propagator
-        self._mixture = ModeMixture(model, self._others, has_rival=True) if model and model.modes else None
-        self._free = FreeAttitude(model, orbit, self._others, self._effort) if model and orbit else None
+        self._mixture = ModeMixture(model, self._others, with_free_attitude=True) if model and model.modes else None
+        self._free_attitude = FreeAttitude(model, orbit, self._others, self._effort) if model and orbit else None
         self._shape = ShapeFollower(model, orbit, self._others) if model and model.shape and orbit else None
-        self._curve, self._colours, self._lead = CurveRecord(), Colours(), LeadingSite()
+        self._curve = CurveRecord()
+        self._colours = Colours()
+        self._leading_site = LeadingSite()
         if self._signature:
             self._signature.restart()
 
     def add(self, measurements: Iterable[Measurement]) -> None:
-        """In any order. One that comes late makes the estimators go through the last 20,000 again."""
+        """Give measurements to the filters.
+
+        Args:
+            measurements: Magnitudes, angles or both, in any order. One that is earlier than the latest already added
+                makes the estimators go through the last 20,000 again.
+        """
         ordered = sorted(measurements, key=lambda measurement: measurement.tai_s)
         self._count += len(ordered)
         if ordered and self.latest_tai_s is not None and ordered[0].tai_s < self.latest_tai_s:
-            ordered = sorted([*self._history, *ordered], key=lambda measurement: measurement.tai_s)
-            self._history.clear()
-            self._begin()
-        runs = self._runs(ordered)
-        foreign = [point for orbit, run in runs if orbit for point in self._foreign.add(run, orbit)]
+            ordered = sorted([*self._remembered, *ordered], key=lambda measurement: measurement.tai_s)
+            self._remembered.clear()
+            self._start_estimators()
+
+        # Points may turn out to be another object's. If their magnitudes were already used, those are run again.
+        runs = self._runs_by_orbit(ordered)
+        foreign: list[Measurement] = []
+        for orbit, run in runs:
+            if orbit:
+                foreign += self._foreign.add(run, orbit)
         if self._signature and foreign:
             self._signature.discard([point.tai_s for point in foreign])
-            if self._history and min(point.tai_s for point in foreign) <= self._history[-1].tai_s:
-                self._begin_brightness()
-                runs = self._runs([*self._history, *ordered])
+            if self._remembered and min(point.tai_s for point in foreign) <= self._remembered[-1].tai_s:
+                self._start_brightness_estimators()
+                runs = self._runs_by_orbit([*self._remembered, *ordered])
+
         for orbit, run in runs:
             self._add_magnitudes([point for point in run if point not in self._foreign.found], orbit)
-        if self._orbit:
-            for observation in observations_of([point for point in ordered if point.site and point.ra_deg is not None]):
-                self._orbit.update(observation)
+        if self._orbit_tracker:
+            with_angles = [point for point in ordered if point.site and point.ra_deg is not None]
+            for observation in observations_of(with_angles):
+                self._orbit_tracker.update(observation)
+
         for measurement in ordered:
             if measurement.norad_id is not None:
                 self._norad_id = measurement.norad_id
-            self._history.append(measurement)
+            self._remembered.append(measurement)
             self.latest_tai_s = measurement.tai_s
 
     def add_passes(self, passes: Iterable[ObservedPass]) -> None:
-        """For the signature alone, at the next thorough review: the object's older passes, or its family's."""
+        """Give whole passes to the signature alone, which learns from them at the next thorough review.
+
+        Args:
+            passes: The object's older passes, or those of others of its design.
+        """
         if self._signature:
             self._signature.offer(passes)
 
     def assess(self, thorough: bool = True) -> Assessment:
+        """Review the measurements so far, and return the conclusions.
+
+        Args:
+            thorough: Whether to run every search now, as for `review`.
+        """
         self.review(thorough)
-        return self.standing()
+        return self.current_assessment()
 
     def review(self, thorough: bool) -> None:
-        """Unless `thorough`, the searches for periods, burns, sizes and signatures wait until the data have grown."""
+        """Run the searches that need the whole record: for periods, manoeuvres, sizes and the signature.
+
+        Args:
+            thorough: If false, each search waits until its data have grown enough, which suits a live stream.
+        """
         self._curve.review(thorough, self._colours.band)
         if self._signature:
             self._signature.review(thorough, self._mixture)
-        if self._orbit:
-            self._orbit.review(thorough)
+        if self._orbit_tracker:
+            self._orbit_tracker.review(thorough)
         if self._shape:
-            self._shape.review(self._pointing(), thorough)
+            self._shape.review(self._pointing_for_shape(), thorough)
+
+    def current_assessment(self) -> Assessment:
+        """Return what the filters say now, with what the searches found at the last review. It runs no search."""
+        verdicts = self._verdicts()
+        attitude, measures = self._attitude(verdicts)
+        if self._mixture:
+            for name, is_hidden in zip(measures, self._mixture.is_hidden.tolist(), strict=False):
+                measures[name]["hidden"] = is_hidden
+
+        body = self._shape.tracker if self._shape else None
+        shape = body.estimate if body else None
+        is_tumbling = self._mixture is None and shape is not None and shape.is_tumbling
+
+        banks = list(body.layers) if body else []
+        if self._orbit_tracker and self._orbit_tracker.declared:
+            banks += self._orbit_tracker.declared.layers
+
+        return Assessment(
+            norad_id=self._norad_id,
+            tai_s=self.latest_tai_s,
+            measurements=self._count,
+            mode="rotating" if is_tumbling else verdicts.mode,
+            probabilities=verdicts.mode_probabilities,
+            period=self._curve.rotation.period,
+            changes=verdicts.changes,
+            orbit=self._orbit_tracker.estimate if self._orbit_tracker else None,
+            shape=shape,
+            shape_note=self._shape.note if self._shape else None,
+            banks=banks,
+            attitude=attitude,
+            mode_measures=measures,
+            phase_curve=self._curve.phase_curve,
+            departures=verdicts.departures,
+            law_probabilities=verdicts.law_probabilities,
+            signature=verdicts.signature_summary(len(self._foreign.found)),
+        )
 
     def standing(self) -> Assessment:
-        """What the filters say now, with what the searches found at the last review."""
-        verdicts = self._verdicts()
-        body = self._shape.tracker if self._shape else None
-        attitude, measures = self._attitude(verdicts)
-        for name, is_hidden in zip(measures, self._mixture.hidden.tolist() if self._mixture else (), strict=False):
-            measures[name]["hidden"] = is_hidden
-        is_tumbling = self._mixture is None and body is not None and body.estimate.is_tumbling
-        return Assessment(
-            self._norad_id,
-            self.latest_tai_s,
-            self._count,
-            "rotating" if is_tumbling else verdicts.mode,
-            verdicts.mode_probabilities,
-            self._curve.rotation.period,
-            verdicts.changes,
-            self._orbit.estimate if self._orbit else None,
-            body.estimate if body else None,
-            self._shape.note if self._shape else None,
-            [layer for bank in (body, self._orbit.declared if self._orbit else None) if bank for layer in bank.layers],
-            attitude,
-            measures,
-            self._curve.phase_curve,
-            verdicts.departures,
-            verdicts.law_probabilities,
-            verdicts.signature_summary(len(self._foreign.found)),
-        )
+        """Another name for `current_assessment`."""
+        return self.current_assessment()
 
     @property
     def signature(self) -> Signature | None:
-        """As of the last thorough review; None without elements."""
+        """What had been learned of the object's surfaces at the last thorough review, or None without elements."""
         return self._signature.signature if self._signature else None
 
     @property
@@ -185,33 +245,48 @@ class Assessor:
         return self._signature.misplaced if self._signature else 0
 
     @property
-    def moments(self) -> Sequence[Moment]:
+    def mode_history(self) -> Sequence[ModeSnapshot]:
         """The modes' probabilities after each point, in the model's order and with `unexplained` last."""
-        return self._verdicts().course().moments
+        return self._verdicts().mode_history().snapshots
+
+    @property
+    def moments(self) -> Sequence[ModeSnapshot]:
+        """Another name for `mode_history`."""
+        return self.mode_history
 
     @property
     def clouds(self) -> Sequence[Cloud]:
-        """The particles on the model at the latest times, as many as the `effort` keeps."""
-        return self._free.clouds if self._free else ()
+        """Samples of the particle filter's posterior at the latest times, as many as the `effort` keeps."""
+        return self._free_attitude.clouds if self._free_attitude else ()
 
-    def grounds(self) -> Diagnostics:
+    def diagnostics(self) -> Diagnostics:
+        """Return a copy of the evidence: the modes' history, the latest particles and the orbit's residuals."""
         names = self._mixture.names if self._mixture else []
-        residuals = self._orbit.residuals if self._orbit else ()
+        residuals = self._orbit_tracker.residuals if self._orbit_tracker else ()
         verdicts = self._verdicts()
         cloud = self.clouds[-1] if self.clouds else None
-        if_rough, accuracy = self._if_rough(verdicts)
+        if_rough, accuracy = self._cloud_if_rough(verdicts)
         if cloud and if_rough:
             cloud = cloud.mixed_with(if_rough, accuracy)
-        course = verdicts.course()
+        history = verdicts.mode_history()
         display = self._signature.display if self._signature else None
-        return Diagnostics(names, course.by_model, cloud, list(residuals), course, display)
+        return Diagnostics(names, history.by_model, cloud, list(residuals), history, display)
+
+    def grounds(self) -> Diagnostics:
+        """Another name for `diagnostics`."""
+        return self.diagnostics()
 
     def attitudes(self) -> list[Attitudes]:
-        """At the times of the `clouds`; or over each pass, if it is the signature that has named the attitude."""
+        """Return the attitude history, as the segments of an attitude ephemeris.
+
+        It is at the times of the `clouds`, or over each pass if it is the signature that has named the attitude.
+        """
         verdicts = self._verdicts()
         by_signature = self._signature and (self._model is None or verdicts.accuracy <= 0.5)
-        if by_signature and self._signature and (segments := self._signature.held_attitudes(verdicts.sure_mode)):
-            return segments
+        if by_signature and self._signature:
+            segments = self._signature.held_attitudes(verdicts.confident_mode)
+            if segments:
+                return segments
         modes = None if by_signature else self._mixture
         return attitude_history(self.clouds, modes, self._propagator, self._others) if self._propagator else []
 
@@ -219,69 +294,81 @@ class Assessor:
         return Verdicts(self._curve, self._mixture, self._signature)
 
     def _attitude(self, verdicts: Verdicts) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
-        if self._free:
-            return self._free.describe(self._held(verdicts), *self._if_rough(verdicts))
-        return self._signature.attitude(self._effort) if self._signature else None, {}
+        """Return the attitude's summary, by the model or else the signature, and Coder's measures by mode."""
+        if self._free_attitude:
+            return self._free_attitude.describe(self._held_pointing(verdicts), *self._cloud_if_rough(verdicts))
+        summary = self._signature.attitude(self._effort) if self._signature else None
+        return summary, {}
 
-    def _if_rough(self, verdicts: Verdicts) -> tuple[Cloud | None, float]:
-        """The attitudes by the signature, and the probability that those by the model may be believed instead.
+    def _cloud_if_rough(self, verdicts: Verdicts) -> tuple[Cloud | None, float]:
+        """Return the attitudes by the signature, and the probability that those by the model may be believed instead.
 
         A free attitude can fit almost any curve with almost any model, so only a fit in a mode shows it accurate.
         """
         if not (self._model and self._signature):
             return None, 1.0
-        in_a_mode = verdicts.chance_in_a_mode
+        in_a_mode = verdicts.best_mode_probability
         accuracy = verdicts.accuracy * (in_a_mode + (1 - in_a_mode) * prior_accuracy(self._model))
         clouds = self._signature.clouds(self._effort.sample) if accuracy < _SURELY_ACCURATE else []
-        return clouds[-1] if clouds else None, accuracy
+        latest = clouds[-1] if clouds else None
+        return latest, accuracy
 
-    def _held(self, verdicts: Verdicts) -> tuple[Mode, float] | None:
-        if self._mixture is None or verdicts.sure_mode is None:
+    def _held_pointing(self, verdicts: Verdicts) -> tuple[Mode, float] | None:
+        """Return the mode that is the verdict and its roll in radians, from whichever source gave that verdict."""
+        if self._mixture is None or verdicts.confident_mode is None:
             return None
-        number, roll_rad = self._mixture.best_pointing
-        if self._mixture.names[number] == verdicts.sure_mode and verdicts.accuracy > 0.5:
+        number, roll_rad = self._mixture.likeliest_pointing
+        if self._mixture.names[number] == verdicts.confident_mode and verdicts.accuracy > 0.5:
             return self._mixture.modes[number], roll_rad
-        return self._signature.held(verdicts.sure_mode) if self._signature else None
+        return self._signature.held(verdicts.confident_mode) if self._signature else None
 
-    def _pointing(self) -> Pointing | None:
-        """The likeliest mode even if none fits, since the fault may be the model's size."""
+    def _pointing_for_shape(self) -> Pointing | None:
+        """Return the likeliest mode even if none fits, since the fault may be the model's size."""
         if not (self._model and self._mixture) or self._curve.rotation.state == "rotating":
             return None
-        mode, roll_rad = self._mixture.best_pointing
+        number, roll_rad = self._mixture.likeliest_pointing
+        mode = self._model.modes[number]
         changes = self._mixture.changes
-        is_switch = changes and changes[-1].to == self._model.modes[mode].name
-        # Rounded, since the banks start again whenever the roll differs.
-        return Pointing(
-            self._model.modes[mode], round(roll_rad * 50) / 50, changes[-1].settled_tai_s if is_switch else -np.inf
-        )
+        since_tai_s = changes[-1].settled_tai_s if changes and changes[-1].to == mode.name else -np.inf
+        return Pointing(mode, round(roll_rad * _ROLL_STEPS_PER_RAD) / _ROLL_STEPS_PER_RAD, since_tai_s)
 
-    def _runs(self, measurements: list[Measurement]) -> list[_Run]:
+    def _runs_by_orbit(self, measurements: list[Measurement]) -> list[_Run]:
         return list(self._pass_orbits.runs(measurements)) if self._pass_orbits else [(None, measurements)]
 
     def _add_magnitudes(self, measurements: list[Measurement], orbit: Propagator | None) -> None:
-        for _, run in groupby(measurements, key=lambda measurement: measurement.site is None):
-            batch = list(run)
-            for first in range(0, len(batch), _BATCH):
-                if photometry := photometry_of(batch[first : first + _BATCH], orbit, self._colours):
+        """Find the geometry of the magnitudes, in batches in which every point has a site or none has."""
+        for _, group in groupby(measurements, key=lambda measurement: measurement.site is None):
+            alike = list(group)
+            for first in range(0, len(alike), _BATCH):
+                photometry = photometry_of(alike[first : first + _BATCH], orbit, self._colours)
+                if photometry:
                     self._add_brightness(photometry, orbit)
 
-    def _add_brightness(self, new: Photometry, orbit: Propagator | None) -> None:
-        if new.view and self._signature:
-            self._signature.add(new, self._colours.band)
-        if new.view and self._free:
-            rival = self._free.update(new.view, new.magnitudes, new.sigmas, new.is_limit, orbit)
+    def _add_brightness(self, batch: Photometry, orbit: Propagator | None) -> None:
+        """Give one batch of magnitudes to each estimator. All but the light curve's record need the view."""
+        if batch.view and self._signature:
+            self._signature.add(batch, self._colours.band)
+
+        if batch.view and self._free_attitude:
+            by_particles = self._free_attitude.update(batch.view, batch.magnitudes, batch.sigmas, batch.is_limit, orbit)
             if self._mixture:
                 self._mixture.update(
-                    new.view, new.magnitudes, new.sigmas, new.is_limit, rival, [point.site for point in new.points]
+                    batch.view,
+                    batch.magnitudes,
+                    batch.sigmas,
+                    batch.is_limit,
+                    free_attitude_log_likelihoods=by_particles,
+                    sites=[point.site for point in batch.points],
                 )
-        if new.view and self._shape:
-            pairs = zip(new.points, new.magnitudes.tolist(), strict=True)
-            for observation in observations_of(
-                [replace(point, magnitude=value) for point, value in pairs if not point.is_limit]
-            ):
+
+        if batch.view and self._shape:
+            # The batch's magnitudes have been brought to one band, and its points' own have not.
+            pairs = zip(batch.points, batch.magnitudes.tolist(), strict=True)
+            detections = [replace(point, magnitude=magnitude) for point, magnitude in pairs if not point.is_limit]
+            for observation in observations_of(detections):
                 self._shape.update(observation)
-        magnitudes, phase_angles_deg = new.reduced(self._is_high)
-        is_kept = (
-            np.array([self._lead.admits(point.site, point.tai_s, point.camera) for point in new.points]) & ~new.is_limit
-        )
-        self._curve.extend(*(part[is_kept] for part in (new.tai_s, magnitudes, new.sigmas, phase_angles_deg)))
+
+        magnitudes, phase_angles_deg = batch.reduced(self._is_high_orbit)
+        is_leading = [self._leading_site.admits(point.site, point.tai_s, point.camera) for point in batch.points]
+        is_kept = np.array(is_leading) & ~batch.is_limit
+        self._curve.extend(batch.tai_s[is_kept], magnitudes[is_kept], batch.sigmas[is_kept], phase_angles_deg[is_kept])

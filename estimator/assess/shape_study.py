@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimator.assess.assessor import Assessor
-from estimator.body.initial_conditions import InitialConditions, real_method
+from estimator.body.initial_conditions import InitialConditions, operational_method
 from estimator.body.observability import Finding, observability
 from estimator.body.sizes import JointEstimate, SizeMethod, Solver, estimate_sizes
 from estimator.observations.observation import Observation, observations_of
@@ -22,26 +22,44 @@ from skymodel.time.utc import format_utc
 from skymodel.visibility.passes import find_passes
 from skymodel.visibility.view import view_from
 
-_MOST_POINTS = 2000
+# A longer curve is thinned, since the observability analysis factors a covariance with a row for each point.
+_MAX_POINTS = 2000
+# A pass that is still to come is sampled by this many points, with this error.
 _PLANNED_POINTS = 120
 _PLANNED_SIGMA_MAGNITUDE = 0.05
-_SEARCHED_S = 14 * DAY_S
+_PASS_SEARCH_S = 14 * DAY_S  # the error message says two weeks
 
 
 @dataclass(frozen=True)
 class Subject:
-    """`mode` names the pointing mode to assume. `size_share` is how far each side may be from the model's."""
+    """The object whose size is studied.
+
+    Attributes:
+        model: Its model, which must have a shape.
+        elements: Its element set.
+        others: The element sets of any objects that its modes point at.
+        mode: The name of the pointing mode to assume, if any.
+        relative_size_sigma: The prior sigma of each side, as a fraction of the model's.
+    """
 
     model: TargetModel
     elements: ElementSet
     others: list[ElementSet]
     mode: str | None
-    size_share: float
+    relative_size_sigma: float
 
 
 @dataclass(frozen=True)
 class Study:
-    """`estimates` has one for each look, and none for a pass that is still to come."""
+    """What one pass says, or would say, of an object's size.
+
+    Attributes:
+        observations: The points that were used, in time order.
+        attitude_from: The name of the pointing mode that was assumed, or `free`.
+        findings: How well each quantity is determined.
+        estimates: The joint estimate after each observation. There are none for a pass that is still to come.
+        bank: The `fit` and the `banks` of the model's own hypotheses, as JSON.
+    """
 
     observations: list[Observation]
     attitude_from: str
@@ -50,6 +68,7 @@ class Study:
     bank: dict[str, Any]
 
     def to_json(self) -> dict[str, Any]:
+        """Return the study as JSON, with the last estimate of the size."""
         return {
             "start": format_utc(self.observations[0].tai_s),
             "end": format_utc(self.observations[-1].tai_s),
@@ -63,60 +82,79 @@ class Study:
 
 
 def study_curve(subject: Subject, points: list[Measurement], solver: Solver, seed: int) -> Study:
+    """Estimate the size from a light curve, and say how well each quantity is determined.
+
+    Args:
+        subject: The object, and what to assume of it.
+        points: Its measurements, in any order.
+        solver: Which of Henderson's methods to use.
+        seed: The seed of the particle filter, if that is the solver.
+
+    Raises:
+        InputError: There are too few points, or nothing is known of the attitude.
+    """
     model = subject.model
     if subject.mode:
-        model = model.model_copy(update={"attitude": None, "modes": (_mode(subject),)})
+        model = model.model_copy(update={"attitude": None, "modes": (_assumed_mode(subject),)})
     assessor = Assessor(subject.elements, model, subject.others)
     assessor.add(points)
     assessment = assessor.assess()
     if assessment.shape is None:
         raise InputError(f"no size can be estimated: {assessment.shape_note}")
-    span = assessment.shape.first_tai_s, assessment.shape.attitude.tai_s
-    observations = observations_of(
-        sorted((p for p in points if span[0] <= p.tai_s <= span[1]), key=lambda point: point.tai_s)
-    )
-    observations = observations[:: len(observations) // _MOST_POINTS + 1]
-    initial_conditions = _with_sizes(subject, assessment.shape.initial_conditions)
-    method = real_method(model, assessment.shape.initial_conditions)
-    solving = SizeMethod.model_validate({**dict(method), "solver": solver, "splits": False})
-    rng = np.random.default_rng(seed)
-    estimates = list(
-        estimate_sizes(model, initial_conditions.start, initial_conditions.motion, solving, observations, rng)
-    )
-    findings = observability(model, initial_conditions.start, initial_conditions.motion, method, observations)
-    return Study(
-        observations,
-        initial_conditions.name,
-        findings,
-        estimates,
-        {"fit": assessment.shape.fit, "banks": assessment.banks},
-    )
+
+    # The assessor has found where the attitude starts from, and over what time it can be followed.
+    shape = assessment.shape
+    followed = [point for point in points if shape.first_tai_s <= point.tai_s <= shape.attitude.tai_s]
+    observations = observations_of(sorted(followed, key=lambda point: point.tai_s))
+    observations = observations[:: len(observations) // _MAX_POINTS + 1]
+    initial_conditions = _with_size_prior(subject, shape.initial_conditions)
+    start = initial_conditions.start
+    motion = initial_conditions.motion
+
+    method = operational_method(model, shape.initial_conditions)
+    size_method = SizeMethod.model_validate({**dict(method), "solver": solver, "splits": False})
+    estimates = list(estimate_sizes(model, start, motion, size_method, observations, np.random.default_rng(seed)))
+    findings = observability(model, start, motion, method, observations)
+    bank = {"fit": shape.fit, "banks": assessment.banks}
+    return Study(observations, initial_conditions.name, findings, estimates, bank)
 
 
 def study_next_pass(subject: Subject, site: Site, after_tai_s: float) -> Study:
-    passes = find_passes([subject.elements], site, Interval(after_tai_s, after_tai_s + _SEARCHED_S)).passes
+    """Say what the next sunlit pass over `site`, in a dark sky, could determine.
+
+    Raises:
+        InputError: There is no such pass within two weeks, or the model says nothing of the attitude.
+    """
+    passes = find_passes([subject.elements], site, Interval(after_tai_s, after_tai_s + _PASS_SEARCH_S)).passes
     if not passes:
         raise InputError(f"it has no sunlit pass in a dark sky within two weeks of {format_utc(after_tai_s, 0)}")
     orbit = Propagator(subject.elements)
     model = subject.model
-    tai_s = np.linspace(*min(passes, key=lambda visible: visible.start_tai_s).interval, _PLANNED_POINTS)
+    next_pass = min(passes, key=lambda visible: visible.start_tai_s)
+    tai_s = np.linspace(*next_pass.interval, _PLANNED_POINTS)
     tai_s = tai_s[view_from(site, orbit, tai_s).sunlit_fraction > 0].tolist()
     observations = observations_of(
         [Measurement(tai_s=t, site=site, sigma_magnitude=_PLANNED_SIGMA_MAGNITUDE) for t in tai_s]
     )
+
     if model.attitude and not subject.mode:
         initial_conditions = InitialConditions.free(model, orbit, observations[0])
     else:
         others = {other.norad_id: Propagator(other) for other in subject.others}
-        initial_conditions = InitialConditions.held(_mode(subject), 0.0, orbit, others, observations[0])
-    initial_conditions = _with_sizes(subject, initial_conditions)
+        initial_conditions = InitialConditions.held(_assumed_mode(subject), 0.0, orbit, others, observations[0])
+    initial_conditions = _with_size_prior(subject, initial_conditions)
     findings = observability(
-        model, initial_conditions.start, initial_conditions.motion, real_method(model, initial_conditions), observations
+        model,
+        initial_conditions.start,
+        initial_conditions.motion,
+        operational_method(model, initial_conditions),
+        observations,
     )
     return Study(observations, initial_conditions.name, findings, [], {"fit": None, "banks": []})
 
 
-def _mode(subject: Subject) -> Mode:
+def _assumed_mode(subject: Subject) -> Mode:
+    """Return the mode that the subject names, or else its model's first."""
     modes = {mode.name: mode for mode in subject.model.modes}
     if not modes:
         raise InputError("the model says nothing of the attitude; add a [[mode]] or an [attitude] table")
@@ -125,7 +163,7 @@ def _mode(subject: Subject) -> Mode:
     return modes[subject.mode or next(iter(modes))]
 
 
-def _with_sizes(subject: Subject, initial_conditions: InitialConditions) -> InitialConditions:
+def _with_size_prior(subject: Subject, initial_conditions: InitialConditions) -> InitialConditions:
     assert subject.model.shape
-    sigmas_m = subject.size_share * np.array(subject.model.shape.size_m)
+    sigmas_m = subject.relative_size_sigma * np.array(subject.model.shape.size_m)
     return replace(initial_conditions, start=replace(initial_conditions.start, size_sigmas_m=sigmas_m))
