@@ -1,11 +1,14 @@
 """The experiments on orbits and burns. They use the angles alone."""
 
+from itertools import chain
+
 import numpy as np
 from pydantic import Field
 
-from estimator.experiments.flight import Flight, Flown, fly
-from estimator.experiments.outcome import Kind, Measures, Trace, settled_minutes
-from estimator.filters.banks import Hierarchy
+from estimator.body.layout import ORBIT_ERROR
+from estimator.experiments.flight import Flight, SimulatedFlight, TrueBurn, fly
+from estimator.experiments.outcome import ExperimentKind, Measures, Trace, settled_minutes
+from estimator.filters.banks import Hierarchy, Layer
 from estimator.filters.method import BankMethod
 from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.assumptions import Assumptions
@@ -19,9 +22,21 @@ from skymodel.errors import InputError
 from skymodel.targets.bodies import ORBIT
 from skymodel.time.utc import parse_utc
 
+# The layout of the orbit filter's state: position and velocity in GCRS, and then two force parameters.
+_POSITION = slice(0, 3)
+_VELOCITY = slice(3, 6)
+_POSITION_VELOCITY = slice(0, 6)
+_PROPAGATED = slice(0, 8)
+_TRACE_STRIDE = 8  # the smoother's covariance is costly, so the plot has it at only some of the points
+
 
 class OrbitMethod(BankMethod):
-    """With `declared`, only the burns in the model's bank are tried; otherwise any burn at any time is."""
+    """The settings of the orbit's estimators.
+
+    Attributes:
+        declared: If true, only the burns in the model's bank are tried. Otherwise any burn at any time is.
+        roughness: The factor on the process noise that stands for the gravity terms left out.
+    """
 
     declared: bool = False
     roughness: float = Field(1.0, ge=0)
@@ -32,113 +47,135 @@ class OrbitMethod(BankMethod):
         return Assumptions(shared_error=0.0, timing_sigma_s=0.0, roughness=self.roughness)
 
 
-def _flown(flight: Flight, rng: np.random.Generator) -> tuple[Flown, APrioriState]:
+def _simulate(flight: Flight, rng: np.random.Generator) -> tuple[SimulatedFlight, APrioriState]:
+    """Simulate a flight, and take the orbit's part of its a priori state."""
     if not (flight.sigma_arcsec and flight.prior.position_km and flight.prior.velocity_km_s):
         raise InputError("setup: an orbit needs sigma_arcsec, prior.position_km and prior.velocity_km_s")
-    flown = fly(flight, rng)
-    return flown, APrioriState.of(flown.start.tai_s, flown.start.state[ORBIT], np.diag(flown.start.sigmas[6:] ** 2))
+    simulated = fly(flight, rng)
+    start = simulated.start
+    return simulated, APrioriState.of(start.tai_s, start.state[ORBIT], np.diag(start.sigmas[ORBIT_ERROR] ** 2))
 
 
 def _errors(state: Array, covariance: Array, true_state: Array) -> dict[str, tuple[Array, Array]]:
+    """Return the panels of errors for a trace, in radial, along-track and cross-track axes."""
     axes = radial_along_cross_axes(state)
-    error = state[:6] - true_state[ORBIT]
-    return {
-        name: (unit * axes @ error[part], unit * np.sqrt(np.diag(axes @ covariance[part, part] @ axes.T)))
-        for name, part, unit in (("position (km)", slice(0, 3), 1), ("velocity (m/s)", slice(3, 6), 1000))
-    }
+    error = state[_POSITION_VELOCITY] - true_state[ORBIT]
+    panels = {}
+    for title, part, factor in (("position (km)", _POSITION, 1), ("velocity (m/s)", _VELOCITY, 1000)):
+        sigmas = np.sqrt(np.diag(axes @ covariance[part, part] @ axes.T))
+        panels[title] = (factor * axes @ error[part], factor * sigmas)
+    return panels
 
 
 def _manoeuvre(flight: Flight, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    flown, guess = _flown(flight, rng)
+    """Measure whether a burn is found, and the errors of its time and size."""
+    simulated, a_priori = _simulate(flight, rng)
     if method.declared:
-        return _declared_bank(flight, method, flown, guess, trace)
+        return _declared_bank(flight, method, simulated, a_priori, trace)
+
     # The filter finds the object, so that the smoother starts near it.
-    orbit = OrbitFilter(guess, method.assumptions, method.rule)
-    for observation in flown.observations:
+    orbit = OrbitFilter(a_priori, method.assumptions, method.rule)
+    for observation in simulated.observations:
         orbit.update(observation)
-    path = Trajectory(np.array([orbit.tai_s]), orbit.filters.means[:, :8]).reaching(guess.tai_s, orbit.tai_s)
-    fit = fit_orbit(flown.observations, guess, path, method.assumptions)
-    for observation, true_state in zip(flown.observations[::8], flown.states[::8], strict=True) if trace else ():
-        assert trace
-        state = fit.arc.trajectory.states_at(observation.tai_s)
-        covariance = fit.covariance_at(observation.tai_s)
-        trace.add(observation.tai_s - guess.tai_s, errors=_errors(state, covariance, true_state))
-    measures: Measures = {"found": len(fit.burns) == 1, "any_found": bool(fit.burns), "found_within_3_sigma": False}
-    measures |= {"time_error_minutes": np.inf, "size_error_m_s": np.inf}
+    path = Trajectory(np.array([orbit.tai_s]), orbit.filters.means[:, _PROPAGATED]).reaching(
+        a_priori.tai_s, orbit.tai_s
+    )
+    fit = fit_orbit(simulated.observations, a_priori, path, method.assumptions)
+    if trace:
+        plotted = slice(None, None, _TRACE_STRIDE)
+        for observation, true_state in zip(simulated.observations[plotted], simulated.states[plotted], strict=True):
+            state = fit.arc.trajectory.states_at(observation.tai_s)
+            covariance = fit.covariance_at(observation.tai_s)
+            trace.add(observation.tai_s - a_priori.tai_s, errors=_errors(state, covariance, true_state))
+
+    measures: Measures = {
+        "found": len(fit.burns) == 1,
+        "any_found": bool(fit.burns),
+        "found_within_3_sigma": False,
+        "time_error_minutes": np.inf,
+        "size_error_m_s": np.inf,
+    }
     if flight.burn and len(fit.burns) == 1:
         burn = fit.burns[0]
         true_m_s = np.array(flight.burn.delta_v_m_s)
         assert burn.change_m_s is not None
         assert burn.sigma_change_m_s is not None
-        late_s = burn.tai_s - guess.tai_s - flight.burn.after_s
-        over_m_s = burn.size_m_s - np.linalg.norm(true_m_s)
-        errors = np.abs([late_s, over_m_s, *(burn.change_m_s - true_m_s)])
-        is_inside = bool((errors < 3 * np.array([burn.sigma_s, burn.sigma_size_m_s, *burn.sigma_change_m_s])).all())
-        measures |= {
-            "found_within_3_sigma": is_inside,
-            "time_error_minutes": errors[0] / 60,
-            "size_error_m_s": errors[1],
-        }
+        time_error_s = burn.tai_s - a_priori.tai_s - flight.burn.after_s
+        size_error_m_s = burn.size_m_s - np.linalg.norm(true_m_s)
+        errors = np.abs([time_error_s, size_error_m_s, *(burn.change_m_s - true_m_s)])
+        sigmas = np.array([burn.sigma_s, burn.sigma_size_m_s, *burn.sigma_change_m_s])
+        measures["found_within_3_sigma"] = bool((errors < 3 * sigmas).all())
+        measures["time_error_minutes"] = errors[0] / 60
+        measures["size_error_m_s"] = errors[1]
     return measures
 
 
+def _nearest_declared_burn(layers: list[Layer], burn: TrueBurn, start_tai_s: float) -> DeclaredBurn:
+    """Return the hypothesis that counts as right: the nearest to the true burn in time, and then in velocity."""
+
+    def distance(declared: DeclaredBurn) -> tuple[float, float]:
+        apart_s = abs(parse_utc(declared.time) - start_tai_s - burn.after_s)
+        return apart_s, float(np.linalg.norm(np.subtract(declared.delta_v_m_s, burn.delta_v_m_s)))
+
+    values = chain.from_iterable(layer.values for layer in layers)
+    return min((value for value in values if isinstance(value, DeclaredBurn)), key=distance)
+
+
 def _declared_bank(
-    flight: Flight, method: OrbitMethod, flown: Flown, guess: APrioriState, trace: Trace | None
+    flight: Flight, method: OrbitMethod, simulated: SimulatedFlight, a_priori: APrioriState, trace: Trace | None
 ) -> Measures:
+    """Measure how soon a bank over the declared burns settles on the right one (LaPointe 2016, section 4.7)."""
     if not (flight.told.bank and flight.told.bank.manoeuvre):
         raise InputError("setup.model: a declared method needs [[bank.manoeuvre]] tables; add them")
     layers = declared_layers(flight.told.bank)
-    experts = OrbitExperts(guess, method.assumptions, method.rule)
+    experts = OrbitExperts(a_priori, method.assumptions, method.rule)
     bank = method.bank(experts, layers)
-    is_sure = []
-    right = None
-    if burn := flight.burn:
-        right = min(
-            (value for layer in layers for value in layer.values if isinstance(value, DeclaredBurn)),
-            key=lambda value: (
-                abs(parse_utc(value.time) - guess.tai_s - burn.after_s),
-                np.linalg.norm(np.subtract(value.delta_v_m_s, burn.delta_v_m_s)),
-            ),
-        )
-    for observation, true_state in zip(flown.observations, flown.states, strict=True):
+    true_burn = _nearest_declared_burn(layers, flight.burn, a_priori.tai_s) if flight.burn else None
+
+    is_confident = []
+    for observation, true_state in zip(simulated.observations, simulated.states, strict=True):
         bank.update(observation)
         if isinstance(bank, Hierarchy):
             leader = bank.hypotheses.index(bank.chosen)
-            is_sure.append(bank.chosen.get(MANOEUVRE) == right)
+            is_confident.append(bank.chosen.get(MANOEUVRE) == true_burn)
         else:
             leader = bank.leader
-            is_sure.append(bank.hypotheses[leader][MANOEUVRE] == right and bank.weights[leader] > method.winning_weight)
+            is_right = bank.hypotheses[leader][MANOEUVRE] == true_burn
+            is_confident.append(is_right and bank.weights[leader] > method.winning_weight)
         if trace:
-            own = next(layer for layer in layers if right in layer.values)
-            weights = {str(number): w for number, w in enumerate(bank.layer_weights(own).tolist(), start=1)}
-            curves = {f"weights: {own.name}": weights}
-            curves |= {"weights: top gate": bank.top_weights} if isinstance(bank, Hierarchy) else {}
+            true_layer = next(layer for layer in layers if true_burn in layer.values)
+            numbered = enumerate(bank.layer_weights(true_layer).tolist(), start=1)
+            curves = {f"weights: {true_layer.name}": {str(number): weight for number, weight in numbered}}
+            if isinstance(bank, Hierarchy):
+                curves["weights: top gate"] = bank.top_weights
             filters = experts.orbit.filters
             trace.add(
-                observation.tai_s - guess.tai_s,
+                observation.tai_s - a_priori.tai_s,
                 curves,
                 _errors(filters.means[leader], filters.covariances[leader], true_state),
             )
-    return {"settled_minutes": settled_minutes(is_sure, flown.elapsed_s), "right_at_end": is_sure[-1]}
+    return {"settled_minutes": settled_minutes(is_confident, simulated.elapsed_s), "right_at_end": is_confident[-1]}
 
 
 def _consistency(flight: Flight, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    """NEES is the state's squared error in deviations, and NIS the innovation's. One point of a run is drawn for
-    each, so that the runs' values are independent and their mean is truly chi-square."""
-    flown, guess = _flown(flight, rng)
-    orbit = OrbitFilter(guess, method.assumptions, method.rule)
+    """Measure the normalised estimation error squared (NEES) and the normalised innovation squared (NIS).
+
+    One point of a run is drawn for each, so that the runs' values are independent and their mean is truly chi-square.
+    """
+    simulated, a_priori = _simulate(flight, rng)
+    orbit = OrbitFilter(a_priori, method.assumptions, method.rule)
     nees = []
     nis = []
-    for observation, true_state in zip(flown.observations, flown.states, strict=True):
+    for observation, true_state in zip(simulated.observations, simulated.states, strict=True):
         nis.append(orbit.update(observation).distances2[0])
         state = orbit.filters.means[0]
         covariance = orbit.covariance_gcrs
-        error = state[:6] - true_state[ORBIT]
-        nees.append(error @ np.linalg.solve(covariance[:6, :6], error))
+        error = state[_POSITION_VELOCITY] - true_state[ORBIT]
+        nees.append(error @ np.linalg.solve(covariance[_POSITION_VELOCITY, _POSITION_VELOCITY], error))
         if trace:
-            trace.add(observation.tai_s - guess.tai_s, errors=_errors(state, covariance, true_state))
+            trace.add(observation.tai_s - a_priori.tai_s, errors=_errors(state, covariance, true_state))
     return {"nees": rng.choice(nees), "nis": rng.choice(nis), "last_nees": nees[-1]}
 
 
-MANOEUVRE_KIND = Kind(Flight, OrbitMethod, _manoeuvre)
-CONSISTENCY = Kind(Flight, OrbitMethod, _consistency)
+MANOEUVRE_KIND = ExperimentKind(Flight, OrbitMethod, _manoeuvre)
+CONSISTENCY = ExperimentKind(Flight, OrbitMethod, _consistency)

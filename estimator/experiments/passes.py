@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AliasChoices, Field, model_validator
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.filter import Brightness, brightness_points
-from estimator.experiments.flight import Camera, Positive, Size
+from estimator.attitude.light_curve import Brightness, brightness_points
+from estimator.experiments.flight import Camera
+from estimator.experiments.outcome import NonNegative, Positive
 from skymodel.arrays import Array, unit
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.earth.site import Site
@@ -25,10 +26,14 @@ from skymodel.targets.reflectance import AshikhminShirley
 from skymodel.time.utc import parse_utc
 from skymodel.visibility.view import View, view_from
 
-_FAINTEST_MAGNITUDE = 18.0
+_FAINTEST_MAGNITUDE = 18.0  # a fainter point is left out of the curve
+_GLINT_MAGNITUDES = (0.5, 3)  # an outlier is brighter than the truth by a uniform draw from this range
+_MAX_SPECULAR = 0.9  # leaves the coat some light to pass to the matt layer
 
 
 class MeanElements(Schema):
+    """The mean elements of SGP4, as a two-line element set has them."""
+
     norad_id: int = Field(1, ge=1)
     epoch: UtcText
     mean_motion_rev_day: float = Field(gt=0, lt=17)
@@ -40,39 +45,62 @@ class MeanElements(Schema):
 
     @property
     def propagator(self) -> Propagator:
+        """The orbit that these elements give."""
         return Propagator(ElementSet(epoch_tai_s=parse_utc(self.epoch), **self.model_dump(exclude={"epoch"})))
 
 
 class Mismatch(Schema):
-    """How the truth differs from the model. With an `exponent`, every facet follows Ashikhmin and Shirley's law
-    in place of its own, with the same matt albedo and with `gloss` more than it mirrored."""
+    """How the truth differs from the model.
+
+    Attributes:
+        exponent: If given, every facet follows Ashikhmin and Shirley's law with this exponent in place of its own law,
+            with the same diffuse albedo.
+        gloss: What is then added to its specular reflectance, as a fraction of that albedo.
+        facet_error: The standard deviation of the logarithm of each facet's area.
+        offset_magnitude: How much fainter the whole body is.
+        outlier_probability: The probability that a point is a glint.
+    """
 
     exponent: Positive | None = None
     gloss: float = Field(0.05, ge=0, le=0.5)
-    facet_error: Size = 0.0
+    facet_error: NonNegative = 0.0
     offset_magnitude: float = 0.0
-    outlier_share: float = Field(0.0, ge=0, le=1)
+    outlier_probability: float = Field(
+        0.0, ge=0, le=1, validation_alias=AliasChoices("outlier_probability", "outlier_share")
+    )
 
     def facets(self, model: TargetModel, rng: np.random.Generator) -> list[Facet]:
-        built = []
+        """Draw the true facets that go with a model's."""
+        facets = []
         for facet in model.facets:
-            changes: dict[str, object] = {
-                "area_m2": facet.area_m2 * 10 ** (-0.4 * self.offset_magnitude) * rng.lognormal(0, self.facet_error)
-            }
+            area_m2 = facet.area_m2 * 10 ** (-0.4 * self.offset_magnitude) * rng.lognormal(0, self.facet_error)
+            changes: dict[str, object] = {"area_m2": area_m2}
             if self.exponent:
                 diffuse, mirrored = facet.material.diffuse_and_mirrored
-                coat = min(mirrored + self.gloss * diffuse, 0.9)
+                specular = min(mirrored + self.gloss * diffuse, _MAX_SPECULAR)
                 changes["material"] = AshikhminShirley(
-                    albedo=min(diffuse / (1 - coat), 1), specular=coat, exponent=self.exponent
+                    albedo=min(diffuse / (1 - specular), 1), specular=specular, exponent=self.exponent
                 )
-            built.append(facet.model_copy(update=changes))
-        return built
+            facets.append(facet.model_copy(update=changes))
+        return facets
 
 
 class PassSetup(Schema):
-    """`scintillation` is the relative deviation of the air's transmission, which adds to the `camera`'s noise.
+    """The setup of an experiment on one pass of an object that points.
 
-    The object turns away from its mode at `drift_deg_s`, about an axis across the one that it points.
+    Attributes:
+        start: The time of the first point.
+        duration_s: The length of the light curve.
+        cadence_s: The time between points.
+        site: The latitude and longitude in degrees, and the height in metres.
+        elements: The object's orbit.
+        others: The orbits of any objects that its modes point at.
+        model: What the estimators are told, with at least one pointing mode.
+        mismatch: How the truth differs from that.
+        sigma_magnitude: The noise of the magnitudes, unless there is a camera.
+        camera: What sets that noise by the brightness of each point.
+        scintillation: The relative standard deviation of the air's transmission, which adds to the camera's noise.
+        drift_deg_s: The rate at which the object turns away from its mode, about an axis across the one that it points.
     """
 
     start: UtcText
@@ -85,8 +113,8 @@ class PassSetup(Schema):
     mismatch: Mismatch = Mismatch.model_validate({})
     sigma_magnitude: Positive = 0.05
     camera: Camera | None = None
-    scintillation: Size = 0.0
-    drift_deg_s: Size = 0.0
+    scintillation: NonNegative = 0.0
+    drift_deg_s: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -99,6 +127,7 @@ class PassSetup(Schema):
 
     @property
     def view(self) -> View:
+        """The object as the site sees it at each time of the pass."""
         tai_s = parse_utc(self.start) + np.arange(0, self.duration_s, self.cadence_s)
         view = view_from(Site(*self.site), self.elements.propagator, tai_s)
         if not view.sunlit_fraction.any():
@@ -107,21 +136,29 @@ class PassSetup(Schema):
 
     @property
     def subjects(self) -> dict[int, Propagator]:
+        """The orbits of the other objects, by NORAD number."""
         return {other.norad_id: other.propagator for other in self.others}
 
     def attitudes(self, mode: Mode, view: View, rng: np.random.Generator) -> Array:
-        """Matrices from GCRS to the body. A roll that the mode leaves open is drawn."""
+        """Return the true matrices from GCRS to the body, shape (n, 3, 3). An open roll is drawn at random."""
         roll_rad = rng.uniform(0, 2 * np.pi, 1)
         held = body_from_gcrs(mode, view, self.subjects, 0 * roll_rad if mode.roll else roll_rad)[0]
         drift_deg_s = self.drift_deg_s * unit(np.cross(mode.point.axis, rng.normal(size=3)))
-        return np.asarray(
-            Rotation.from_rotvec(np.outer(view.tai_s - view.tai_s[0], drift_deg_s), True).as_matrix() @ held
-        )
+        drifts = Rotation.from_rotvec(np.outer(view.tai_s - view.tai_s[0], drift_deg_s), degrees=True)
+        return np.asarray(drifts.as_matrix() @ held)
 
 
 @dataclass(frozen=True)
-class Curve:
-    """Only the points at which the object was seen. `quaternions` are the true ones."""
+class SimulatedCurve:
+    """A light curve, with only the n points at which the object was seen.
+
+    Attributes:
+        view: The geometry at those points.
+        magnitudes: The noisy apparent magnitudes, shape (n,).
+        sigmas: Their standard deviations, shape (n,).
+        quaternions: The true attitudes from the body to GCRS, shape (n, 4).
+        points: The same curve as the particle filter takes it.
+    """
 
     view: View
     magnitudes: Array
@@ -131,22 +168,29 @@ class Curve:
 
     @property
     def elapsed_s(self) -> Array:
+        """The time of each point since the first."""
         return np.asarray(self.view.tai_s - self.view.tai_s[0])
 
 
-def observe(setup: PassSetup, view: View, attitudes: Array, rng: np.random.Generator) -> Curve:
-    true = magnitude_of(Lighting(setup.mismatch.facets(setup.model, rng), attitudes, view).fluxes().sum(axis=-1))
+def observe(setup: PassSetup, view: View, attitudes: Array, rng: np.random.Generator) -> SimulatedCurve:
+    """Simulate the light curve of an object, given its true `attitudes` from GCRS to the body, shape (n, 3, 3)."""
+    true_facets = setup.mismatch.facets(setup.model, rng)
+    true = magnitude_of(Lighting(true_facets, attitudes, view).fluxes().sum(axis=-1))
     is_seen = true < _FAINTEST_MAGNITUDE
     true = true[is_seen]
     view = view[is_seen]
+
+    # The terms of Coder's (2016) Eq 66 over the square of the signal: background, shot noise and scintillation.
     variances = np.tile([0, 0, (setup.sigma_magnitude / MAGNITUDES_PER_E_FOLD) ** 2], (len(true), 1))
-    if camera := setup.camera:
-        signal_e = camera.signal_e(true)
+    if setup.camera:
+        signal_e = setup.camera.signal_e(true)
         variances = np.stack(
-            [camera.floor_e2 / signal_e**2, 1 / signal_e, np.full(len(true), setup.scintillation**2)], 1
+            [setup.camera.floor_e2 / signal_e**2, 1 / signal_e, np.full(len(true), setup.scintillation**2)], 1
         )
     sigmas = MAGNITUDES_PER_E_FOLD * np.sqrt(variances.sum(axis=1))
-    glints = (rng.random(len(true)) < setup.mismatch.outlier_share) * rng.uniform(0.5, 3, len(true))
+
+    is_outlier = rng.random(len(true)) < setup.mismatch.outlier_probability
+    glints = is_outlier * rng.uniform(*_GLINT_MAGNITUDES, len(true))
     magnitudes = true + sigmas * rng.normal(size=len(true)) - glints
     quaternions = unit(Rotation.from_matrix(attitudes[is_seen]).inv().as_quat())
-    return Curve(view, magnitudes, sigmas, quaternions, brightness_points(view, magnitudes, variances))
+    return SimulatedCurve(view, magnitudes, sigmas, quaternions, brightness_points(view, magnitudes, variances))

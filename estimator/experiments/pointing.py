@@ -1,16 +1,17 @@
-"""The experiments on agile attitude and pointing modes."""
+"""The experiments on agile attitude and pointing modes (Coder 2016, sections 5.4 and 6.2, and chapter 7)."""
 
 from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import AliasChoices, Field
 from scipy.spatial.transform import Rotation
 
 from estimator.attitude.cloud import CLUSTER_RADIUS_DEG, Cloud, apart_deg
-from estimator.attitude.filter import AttitudeFilter, ParticleMethod
+from estimator.attitude.filter import AttitudeFilter
 from estimator.attitude.measures import match, stillness_p
-from estimator.experiments.outcome import Kind, Measures, Trace
-from estimator.experiments.passes import Curve, PassSetup, observe
+from estimator.attitude.settings import ParticleMethod
+from estimator.experiments.outcome import ExperimentKind, Measures, Trace
+from estimator.experiments.passes import PassSetup, SimulatedCurve, observe
 from estimator.mode.mixture import CONFIDENT, ModeMixture
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
@@ -18,50 +19,63 @@ from skymodel.targets.pointing import reference_direction
 from skymodel.targets.uncertainty import ModelUncertainty
 from skymodel.visibility.view import view_from
 
-_JUDGED_STEPS = 24
+_JUDGED_STEPS = 24  # a cloud is costly to judge, so only about this many are, ending with the last
+_FINAL_SAMPLE = 4096  # larger than usual, so that a light solution still shows among the clusters
+# Uniform attitudes, by which to measure how much of all attitudes the reported clusters cover.
 _PROBES = Rotation.random(2000, np.random.default_rng(0)).as_quat()
 
 
 class AgileMethod(ParticleMethod):
-    """Without `window_deg` the start is uniform. With `knows_rate`, it is told each step's true turn."""
+    """The particle filter's settings, and what it is told of the truth.
+
+    Attributes:
+        window_deg: The half width of the first attitudes about each axis. Without it they are uniform.
+        knows_rate: Whether the filter is told each step's true rotation.
+    """
 
     window_deg: float | None = Field(None, ge=0, le=90)
     knows_rate: bool = False
 
-    def started(self, setup: PassSetup, curve: Curve, rng: np.random.Generator) -> AttitudeFilter:
+    def started(self, setup: PassSetup, curve: SimulatedCurve, rng: np.random.Generator) -> AttitudeFilter:
+        """Return a filter that is ready for the curve's first point."""
         if self.window_deg is None:
             return AttitudeFilter(setup.model, self, int(rng.integers(2**31)))
         # The window holds the truth, but is not centred on it.
-        off = Rotation.from_rotvec(rng.uniform(-self.window_deg, self.window_deg, 3), degrees=True)
-        near = (Rotation.from_quat(curve.quaternions[0]) * off).as_quat()
-        return AttitudeFilter(setup.model, self, int(rng.integers(2**31)), near, self.window_deg)
+        offset = Rotation.from_rotvec(rng.uniform(-self.window_deg, self.window_deg, 3), degrees=True)
+        a_priori = (Rotation.from_quat(curve.quaternions[0]) * offset).as_quat()
+        return AttitudeFilter(setup.model, self, int(rng.integers(2**31)), a_priori, self.window_deg)
+
+
+def _is_judged(step: int, count: int) -> bool:
+    return (count - 1 - step) % max(count // _JUDGED_STEPS, 1) == 0
 
 
 def _agile(setup: PassSetup, method: AgileMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+    """Measure how often the truth is in the filter's 90 % region, and whether its last clusters hold the truth."""
     view = setup.view
     curve = observe(setup, view, setup.attitudes(setup.model.modes[0], view, rng), rng)
     particles = method.started(setup, curve, rng)
     true = Rotation.from_quat(curve.quaternions)
+    known_rotations_rad = np.vstack([np.zeros(3), (true[:-1].inv() * true[1:]).as_rotvec()]) * method.knows_rate
+
     is_inside = []
-    turns_rad = np.vstack([np.zeros(3), (true[:-1].inv() * true[1:]).as_rotvec()]) * method.knows_rate
-    for left, (point, quaternion, turn_rad) in enumerate(
-        zip(curve.points, curve.quaternions, turns_rad, strict=True), 1 - len(true)
-    ):
-        particles.update(point, turn_rad)
-        if left % max(len(true) // _JUDGED_STEPS, 1) == 0:
-            cloud = particles.cloud()
-            is_inside.append(cloud.credibility(quaternion) < 0.9)
-            if trace:
-                errors_deg = (Rotation.from_quat(quaternion).inv() * Rotation.from_quat(cloud.quaternions)).as_rotvec(
-                    True
-                )
-                curves = {"probability needed to hold the truth": {"region": cloud.credibility(quaternion)}}
-                trace.add(
-                    point.tai_s - view.tai_s[0],
-                    curves,
-                    {"attitude (deg)": (errors_deg.mean(axis=0), errors_deg.std(axis=0))},
-                )
-    cloud = particles.cloud(4096)
+    for step, point in enumerate(curve.points):
+        particles.update(point, known_rotations_rad[step])
+        if not _is_judged(step, len(curve.points)):
+            continue
+        cloud = particles.cloud()
+        credibility = cloud.credibility(curve.quaternions[step])
+        is_inside.append(credibility < 0.9)
+        if trace:
+            errors = Rotation.from_quat(curve.quaternions[step]).inv() * Rotation.from_quat(cloud.quaternions)
+            errors_deg = errors.as_rotvec(degrees=True)
+            trace.add(
+                point.tai_s - view.tai_s[0],
+                {"probability needed to hold the truth": {"region": credibility}},
+                {"attitude (deg)": (errors_deg.mean(axis=0), errors_deg.std(axis=0))},
+            )
+
+    cloud = particles.cloud(_FINAL_SAMPLE)
     centres = np.array([cluster.quaternion for cluster in cloud.clusters])
     return {
         "inside_90": float(np.mean(is_inside)),
@@ -73,67 +87,89 @@ def _agile(setup: PassSetup, method: AgileMethod, rng: np.random.Generator, trac
 
 
 class SubjectMethod(AgileMethod):
-    """How modes are ranked: by `probability`, as Ravenwatch does; or by one of Coder's measures of the particles.
+    """How the pointing modes are ranked.
 
-    `doubts` replace the model's. `with_particles`, the free attitude competes with the modes.
+    Attributes:
+        rank_by: Their `probability`, as Ravenwatch ranks them, or one of Coder's measures of the particles.
+        uncertainty: The errors that the modes' filters allow for, in place of those that the model states.
+        with_particles: Whether the free attitude competes with the modes.
     """
 
     rank_by: Literal["probability", "angle", "dissimilarity", "mahalanobis"] = "probability"
-    doubts: ModelUncertainty | None = None
+    uncertainty: ModelUncertainty | None = Field(default=None, validation_alias=AliasChoices("uncertainty", "doubts"))
     with_particles: bool = True
 
 
 def _subject(setup: PassSetup, method: SubjectMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
-    """The true mode is the model's first."""
+    """Measure how often the true mode, which is the model's first, is ranked first."""
     view = setup.view
     modes = setup.model.modes
     curve = observe(setup, view, setup.attitudes(modes[0], view, rng), rng)
-    rival = []
+
+    by_particles = []
     clouds = []
-    stride = max(len(curve.points) // _JUDGED_STEPS, 1)
     if method.with_particles or method.rank_by != "probability":
         particles = method.started(setup, curve, rng)
         for step, point in enumerate(curve.points):
-            rival.append(particles.update(point))
-            clouds += [particles.cloud()] if (len(curve.points) - 1 - step) % stride == 0 else []
+            by_particles.append(particles.update(point))
+            if _is_judged(step, len(curve.points)):
+                clouds.append(particles.cloud())
+
+    # A row of scores for each time, with a column for each mode.
     if method.rank_by == "probability":
-        model = setup.model.model_copy(update={"doubts": method.doubts or setup.model.doubts})
-        mixture = ModeMixture(model, setup.subjects, has_rival=bool(rival))
-        mixture.update(curve.view, curve.magnitudes, curve.sigmas, rival=np.array(rival) if rival else None)
+        mixture = _mixture_of(setup, method, curve, by_particles)
         tai_s = curve.view.tai_s
-        scores = np.array([moment.probabilities[:-1] for moment in mixture.moments])
+        scores = np.array([snapshot.probabilities[:-1] for snapshot in mixture.history])
         leaders = scores.argmax(axis=1)
+        is_held = scores[-1].sum() >= CONFIDENT and not mixture.changes
     else:
         tai_s = np.array([cloud.tai_s for cloud in clouds])
         scores = _coder_scores(setup, clouds, method.rank_by)
         leaders = np.where(np.isnan(scores).all(axis=1), -1, np.nan_to_num(scores, nan=np.inf).argmin(axis=1))
-    for time_tai_s, row in zip(tai_s, scores.tolist() if trace else [], strict=False):
-        assert trace
-        trace.add(
-            time_tai_s - view.tai_s[0], {method.rank_by: dict(zip((mode.name for mode in modes), row, strict=True))}
-        )
+        is_held = False
+
+    if trace:
+        names = [mode.name for mode in modes]
+        for time_tai_s, row in zip(tai_s, scores.tolist(), strict=False):
+            trace.add(time_tai_s - view.tai_s[0], {method.rank_by: dict(zip(names, row, strict=True))})
+
+    passes_stillness = [stillness_p(cloud) > 0.05 for cloud in clouds]
     return {
         "first_share": float(np.mean(leaders == 0)),
         "first_at_end": bool(leaders[-1] == 0),
         "last_score": float(scores[-1, 0]),
-        "held": bool(method.rank_by == "probability" and scores[-1].sum() >= CONFIDENT and not mixture.changes),
-        "still": bool(clouds) and bool(np.mean([stillness_p(cloud) > 0.05 for cloud in clouds]) >= 0.9),
+        "held": bool(is_held),
+        "still": bool(clouds) and bool(np.mean(passes_stillness) >= 0.9),
     }
 
 
+def _mixture_of(
+    setup: PassSetup, method: SubjectMethod, curve: SimulatedCurve, by_particles: list[float]
+) -> ModeMixture:
+    """Run the modes' filters over a curve, against the particle filter's log-likelihoods if there are any."""
+    model = setup.model.model_copy(update={"doubts": method.uncertainty or setup.model.doubts})
+    mixture = ModeMixture(model, setup.subjects, with_free_attitude=bool(by_particles))
+    log_likelihoods = np.array(by_particles) if by_particles else None
+    mixture.update(curve.view, curve.magnitudes, curve.sigmas, free_attitude_log_likelihoods=log_likelihoods)
+    return mixture
+
+
 def _coder_scores(setup: PassSetup, clouds: list[Cloud], measure: str) -> Array:
-    """For each cloud and mode; the least is the best."""
+    """Return one of Coder's measures, shape (clouds, modes). The smallest is the best, and NaN is no score."""
     tai_s = np.array([cloud.tai_s for cloud in clouds])
+    # The two times a second apart give the subject's motion, as a central difference.
     view = view_from(Site(*setup.site), setup.elements.propagator, tai_s + np.c_[[0, -0.5, 0.5]])
     columns = []
     for mode in setup.model.modes:
         toward, before, after = reference_direction(mode.point.at, view, setup.subjects)
         rows = zip(clouds, toward, after - before, strict=True)
         matches = [match(cloud, np.array(mode.point.axis), aim, motion, 0.0) for cloud, aim, motion in rows]
-        columns.append([own.mahalanobis if measure == "mahalanobis" else own.angle_deg for own in matches])
+        columns.append([found.mahalanobis if measure == "mahalanobis" else found.angle_deg for found in matches])
     scores = np.array(columns, float).T
-    return scores.cumsum(axis=0) / np.c_[1 : len(scores) + 1] if measure == "dissimilarity" else scores
+    if measure == "dissimilarity":
+        return np.asarray(scores.cumsum(axis=0) / np.c_[1 : len(scores) + 1])  # the angle's running mean, Eq 100
+    return scores
 
 
-AGILE = Kind(PassSetup, AgileMethod, _agile)
-SUBJECT = Kind(PassSetup, SubjectMethod, _subject)
+AGILE = ExperimentKind(PassSetup, AgileMethod, _agile)
+SUBJECT = ExperimentKind(PassSetup, SubjectMethod, _subject)
