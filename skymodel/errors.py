@@ -2,15 +2,20 @@
 
 
 class RavenwatchError(Exception):
-    """Base of every error that Ravenwatch raises on purpose."""
+    """The base of every error that Ravenwatch raises on purpose."""
 
 
 class InputError(RavenwatchError, ValueError):
-    """A file, option or request that cannot be used as given."""
+    """A file, option or request cannot be used as given."""
 
 
 class FieldError(InputError):
-    """Bad input for which one field of a request is to blame."""
+    """One field of a request cannot be used as given.
+
+    Args:
+        field: The name of the field at fault, which is kept as an attribute.
+        message: What is wrong with it, and what to do next.
+    """
 
     def __init__(self, field: str, message: str) -> None:
         super().__init__(message)

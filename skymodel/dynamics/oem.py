@@ -9,11 +9,20 @@ from skymodel.arrays import Array
 from skymodel.files.ccsds import Pairs, add_block, ccsds_epoch, header, kvn_lines, xml_message, xml_text
 
 _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
+_FORMATS = (".6f",) * 3 + (".9f",) * 3  # to a millimetre, and to a micrometre a second
 
 
 @dataclass(frozen=True)
 class Ephemeris:
-    """An unbroken stretch of one orbit in GCRS, in km and km/s. `covariance` is at its first time."""
+    """One segment of a message: a stretch of one orbit without a gap or a burn.
+
+    Attributes:
+        name: The object's name.
+        identifier: Its international designator, or another identifier.
+        tai_s: Increasing times, shape (n,).
+        states: GCRS positions (km) and velocities (km/s), shape (n, 6 or more). Further columns are not written.
+        covariance: Of the first state, in the same frame and units, shape (6, 6).
+    """
 
     name: str
     identifier: str
@@ -23,17 +32,22 @@ class Ephemeris:
 
 
 def write_oem_kvn(segments: Sequence[Ephemeris], created_tai_s: float) -> str:
+    """The text of a message of `segments` in keyword-value notation, with the creation date `created_tai_s`."""
     lines = ["CCSDS_OEM_VERS = 2.0", *kvn_lines(header(created_tai_s))]
     for segment in segments:
         lines += ["", "META_START", *kvn_lines(_metadata(segment)), "META_STOP"]
-        lines += [" ".join(value for _, value in row) for row in _rows(segment)]
+        for row in _rows(segment):
+            lines.append(" ".join(value for _, value in row))
         lines += ["COVARIANCE_START", *kvn_lines(_covariance_heading(segment))]
-        lines += [" ".join(f"{value:.9e}" for value in row[: n + 1]) for n, row in enumerate(segment.covariance)]
-        lines += ["COVARIANCE_STOP"]
+        for index, covariances in enumerate(segment.covariance):
+            lower_triangle = covariances[: index + 1]
+            lines.append(" ".join(f"{value:.9e}" for value in lower_triangle))
+        lines.append("COVARIANCE_STOP")
     return "\n".join(lines) + "\n"
 
 
 def write_oem_xml(segments: Sequence[Ephemeris], created_tai_s: float) -> str:
+    """The text of a message of `segments` in XML, with the creation date `created_tai_s`."""
     root, body = xml_message("oem", created_tai_s)
     for segment in segments:
         element = add_block(body, "segment", [])
@@ -41,10 +55,8 @@ def write_oem_xml(segments: Sequence[Ephemeris], created_tai_s: float) -> str:
         data = add_block(element, "data", [])
         for row in _rows(segment):
             add_block(data, "stateVector", row)
-        entries = zip(*np.tril_indices(6), strict=True)
-        terms = [
-            (f"C{_AXES[row]}_{_AXES[column]}", f"{segment.covariance[row, column]:.9e}") for row, column in entries
-        ]
+        lower_triangle = zip(*np.tril_indices(len(_AXES)), strict=True)
+        terms = [(f"C{_AXES[i]}_{_AXES[j]}", f"{segment.covariance[i, j]:.9e}") for i, j in lower_triangle]
         add_block(data, "covarianceMatrix", [*_covariance_heading(segment), *terms])
     return xml_text(root)
 
@@ -64,11 +76,12 @@ def _metadata(segment: Ephemeris) -> Pairs:
 
 
 def _rows(segment: Ephemeris) -> list[Pairs]:
-    forms = [".6f"] * 3 + [".9f"] * 3
-    return [
-        [("EPOCH", ccsds_epoch(tai_s)), *zip(_AXES, map(format, state[:6], forms), strict=True)]
-        for tai_s, state in zip(segment.tai_s, segment.states, strict=True)
-    ]
+    """The keywords and values of each state vector."""
+    rows: list[Pairs] = []
+    for tai_s, state in zip(segment.tai_s, segment.states, strict=True):
+        components = map(format, state[: len(_AXES)], _FORMATS)
+        rows.append([("EPOCH", ccsds_epoch(tai_s)), *zip(_AXES, components, strict=True)])
+    return rows
 
 
 def _covariance_heading(segment: Ephemeris) -> Pairs:

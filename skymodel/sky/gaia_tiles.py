@@ -1,4 +1,7 @@
-"""Gaia DR3 from ESA's archive, a tile at a time. Each tile is fetched once and kept for offline nights."""
+"""Gaia DR3 from ESA's archive, a tile at a time. Each tile is fetched once and kept for offline nights.
+
+The sky is cut into zones of declination, and each zone into tiles that are about square.
+"""
 
 import http.client
 import logging
@@ -22,19 +25,28 @@ from skymodel.sky.stars import Stars, StarTable, bundled_stars
 
 ARCHIVE_URL = "https://gea.esac.esa.int/tap-server/tap"
 _COLUMNS = "ra, dec, pmra, pmdec, ref_epoch, phot_g_mean_mag"
-_ZONE_DEG = 2.0
+_ZONE_DEG = 2.0  # the side of a tile; it trades the number of queries against the size of each
+# These two bound a tile's size. In a crowded field the limit on rows keeps the brightest stars.
 _FAINTEST_MAGNITUDE = 17
-_MOST_ROWS = 20000
-_WIDEST_CONE_DEG = 3.2  # wider fields hold plenty of the bundled stars
-_TIMEOUT_S = 60
-_RETRY_AFTER_S = 900.0
-_TILES_IN_MEMORY = 64
+_MAX_ROWS = 20000
+_MAX_CONE_RADIUS_DEG = 3.2  # wider fields hold plenty of the bundled stars
+_TIMEOUT_S = 60  # the longest that a silent archive may hold up a frame
+_RETRY_AFTER_S = 900.0  # after a failure, so that not every frame waits for that timeout
+_MAX_TILES_IN_MEMORY = 64  # bounds the memory of a long night; the others are read from disk again
 
+# The zone, counted from the south pole, and the place in it, counted eastward from right ascension zero.
 _Tile = tuple[int, int]
 
 
 class GaiaTiles:
-    """Where a tile cannot be had, the bundled catalogue stands in, so that a lost link never stops a night."""
+    """A `StarCatalog` that fetches Gaia DR3 as it is needed.
+
+    Where a tile cannot be had, the bundled catalogue stands in, so that a lost link never stops a night.
+
+    Args:
+        cache_dir: Where tiles are kept. The default is `ravenwatch/gaia-dr3` in the user's cache folder.
+        url: The TAP service. The default is `RAVENWATCH_GAIA_URL` from the environment, or else ESA's.
+    """
 
     name = "Gaia DR3"
     band = "G"
@@ -47,38 +59,46 @@ class GaiaTiles:
         self._failed_tai_s: float | None = None
 
     def around(self, centre: Direction, radius_deg: float, tai_s: float | None = None) -> Stars:
+        """The stars within `radius_deg` of `centre`, moved to `tai_s`. It may wait for the archive."""
         fallback = bundled_stars().around(centre, radius_deg)
-        if radius_deg > _WIDEST_CONE_DEG:
+        if radius_deg > _MAX_CONE_RADIUS_DEG:
             return fallback
+
         parts = []
         for tile in _tiles_touching(centre, radius_deg):
-            if table := self._table(tile, tai_s or 0.0):
+            table = self._table(tile, tai_s or 0.0)
+            if table:
                 parts.append(table.around(centre, radius_deg, tai_s))
             else:
-                inside = _holds(tile, *ra_dec_deg(fallback.vectors))
-                parts.append(Stars(fallback.vectors[inside], fallback.magnitudes[inside]))
+                is_inside = _is_in_tile(tile, *ra_dec_deg(fallback.vectors))
+                parts.append(Stars(fallback.vectors[is_inside], fallback.magnitudes[is_inside]))
+
         magnitudes = np.concatenate([part.magnitudes for part in parts])
         order = np.argsort(magnitudes, kind="stable")
         return Stars(np.concatenate([part.vectors for part in parts])[order], magnitudes[order])
 
     def _table(self, tile: _Tile, tai_s: float) -> StarTable | None:
+        """A tile from memory, else from disk, else from the archive; or None if it cannot be had."""
         if tile not in self._loaded:
-            path = self._cache_dir / f"{tile[0]:02d}-{tile[1]:03d}.npz"
-            columns = _cached(path) or self._fetched(tile, path, tai_s)
+            zone, index = tile
+            path = self._cache_dir / f"{zone:02d}-{index:03d}.npz"
+            columns = _read_cached(path) or self._fetch(tile, path, tai_s)
             if columns is None:
                 return None
             self._loaded[tile] = star_table(self.name, columns, str(path))
-            if len(self._loaded) > _TILES_IN_MEMORY:
+            if len(self._loaded) > _MAX_TILES_IN_MEMORY:
                 self._loaded.popitem(last=False)
         return self._loaded[tile]
 
-    def _fetched(self, tile: _Tile, path: Path, tai_s: float) -> dict[str, Array] | None:
+    def _fetch(self, tile: _Tile, path: Path, tai_s: float) -> dict[str, Array] | None:
+        """Query a tile's columns and save them at `path`. The frames' own times serve as the clock for retrying."""
         if self._failed_tai_s is not None and abs(tai_s - self._failed_tai_s) < _RETRY_AFTER_S:
             return None
         try:
             columns = self._query(tile)
             star_table(self.name, columns, self._url)  # an answer that cannot be used is never kept
             path.parent.mkdir(parents=True, exist_ok=True)
+            # Written aside and then renamed, so that another process never reads half a tile.
             partial = path.with_name(f"{os.getpid()}-{path.name}")
             np.savez(partial, **columns)  # type: ignore[arg-type]
             partial.replace(path)
@@ -97,21 +117,23 @@ class GaiaTiles:
         radius_deg = max(middle.separation_deg(Direction(west_deg, dec_deg)) for dec_deg in (south_deg, north_deg))
         circle = f"CIRCLE('ICRS', {middle.ra_deg:.6f}, {middle.dec_deg:.6f}, {radius_deg + 0.01:.6f})"
         query = (
-            f"SELECT TOP {_MOST_ROWS} {_COLUMNS} FROM gaiadr3.gaia_source "
+            f"SELECT TOP {_MAX_ROWS} {_COLUMNS} FROM gaiadr3.gaia_source "
             f"WHERE 1 = CONTAINS(POINT('ICRS', ra, dec), {circle}) AND phot_g_mean_mag < {_FAINTEST_MAGNITUDE} "
             "ORDER BY phot_g_mean_mag"
         )
+
         form = urllib.parse.urlencode({"REQUEST": "doQuery", "LANG": "ADQL", "FORMAT": "csv", "QUERY": query})
         with urllib.request.urlopen(f"{self._url}/sync", form.encode(), _TIMEOUT_S) as response:
             answer = response.read(MAX_TEXT_BYTES + 1)
-            if response.length:
+            if response.length:  # the bytes that were announced and have not been read
                 raise InputError("the archive's answer was cut short")
         columns = text_columns(decode_text(answer, self._url), self._url)
-        inside = _holds(tile, columns["ra"], columns["dec"])
-        return {key: values[inside] for key, values in columns.items()}
+        is_inside = _is_in_tile(tile, columns["ra"], columns["dec"])
+        return {key: values[is_inside] for key, values in columns.items()}
 
 
-def _cached(path: Path) -> dict[str, Array] | None:
+def _read_cached(path: Path) -> dict[str, Array] | None:
+    """A saved tile's columns, or None if the file is missing or damaged."""
     try:
         with path.open("rb") as file:
             return dict(np.load(file))
@@ -120,25 +142,34 @@ def _cached(path: Path) -> dict[str, Array] | None:
 
 
 def _tiles_in_zone(zone: int) -> int:
-    return max(3, round(360 / _ZONE_DEG * math.cos(math.radians((zone + 0.5) * _ZONE_DEG - 90))))
+    middle_dec_deg = (zone + 0.5) * _ZONE_DEG - 90
+    return max(3, round(360 / _ZONE_DEG * math.cos(math.radians(middle_dec_deg))))
 
 
 def _bounds_deg(tile: _Tile) -> tuple[float, float, float, float]:
+    """A tile's west, east, south and north edges."""
     zone, index = tile
     width_deg = 360 / _tiles_in_zone(zone)
     return index * width_deg, (index + 1) * width_deg, zone * _ZONE_DEG - 90, (zone + 1) * _ZONE_DEG - 90
 
 
-def _holds(tile: _Tile, ra_deg: Array, dec_deg: Array) -> Array:
+def _is_in_tile(tile: _Tile, ra_deg: Array, dec_deg: Array) -> Array:
     west_deg, east_deg, south_deg, north_deg = _bounds_deg(tile)
     return np.asarray((west_deg <= ra_deg) & (ra_deg < east_deg) & (south_deg <= dec_deg) & (dec_deg < north_deg))
 
 
+def _zone_at(dec_deg: float) -> int:
+    return int(np.clip(dec_deg + 90, 0, 179.9) / _ZONE_DEG)
+
+
 def _tiles_touching(centre: Direction, radius_deg: float) -> Iterator[_Tile]:
-    sine = math.sin(math.radians(radius_deg)) / max(math.cos(math.radians(centre.dec_deg)), 1e-12)
-    reach_deg = math.degrees(math.asin(sine)) if sine < 1 else 180.0
-    first, last = (int(np.clip(centre.dec_deg + side * radius_deg + 90, 0, 179.9) / _ZONE_DEG) for side in (-1, 1))
-    for zone in range(first, last + 1):
+    """The tiles that meet a cone's bounding box. A cone that holds a pole spans every right ascension."""
+    sin_half_width = math.sin(math.radians(radius_deg)) / max(math.cos(math.radians(centre.dec_deg)), 1e-12)
+    half_width_deg = math.degrees(math.asin(sin_half_width)) if sin_half_width < 1 else 180.0
+    for zone in range(_zone_at(centre.dec_deg - radius_deg), _zone_at(centre.dec_deg + radius_deg) + 1):
         count = _tiles_in_zone(zone)
-        west, east = (math.floor((centre.ra_deg + side * reach_deg) / 360 * count) for side in (-1, 1))
-        yield from ((zone, index) for index in sorted({index % count for index in range(west, east + 1)}))
+        west = math.floor((centre.ra_deg - half_width_deg) / 360 * count)
+        east = math.floor((centre.ra_deg + half_width_deg) / 360 * count)
+        wrapped_indices = {index % count for index in range(west, east + 1)}
+        for index in sorted(wrapped_indices):
+            yield zone, index

@@ -3,7 +3,8 @@
 The green channel stands for the V band.
 """
 
-_KEYS = {
+# The laws that were fitted, each with the keys of a material table that its numbers fill.
+_FITTED_KEYS = {
     "lambertian": ("albedo",),
     "ward": ("albedo", "specular", "roughness"),
     "ward-duer": ("albedo", "specular", "roughness"),
@@ -13,7 +14,8 @@ _KEYS = {
     "he": ("albedo", "specular", "length_um", "height_um", "refractive_index"),
     "ashikhmin-shirley": ("albedo", "specular", "fresnel", "exponent"),
 }
-LAW_NAMES = tuple(_KEYS)
+LAW_NAMES = tuple(_FITTED_KEYS)
+
 # In the order of the laws above. The Lambertian albedo is that of the Cook-Torrance fit's base.
 _FITS: dict[str, tuple[tuple[float, ...], ...]] = {
     "brushed-aluminium": (
@@ -50,10 +52,19 @@ _FITS: dict[str, tuple[tuple[float, ...], ...]] = {
 
 
 def measured_material(name: str, law: str = "cook-torrance") -> dict[str, object]:
-    """The keys of a material table. American spellings of the names are understood."""
-    known = name.lower().replace("aluminum", "aluminium").replace("oxidized", "oxidised")
-    if known not in _FITS:
+    """The material table of a model file for one fit to a measured material.
+
+    Args:
+        name: The material, in any case. American spellings are understood.
+        law: The reflectance law whose fit is wanted, one of `LAW_NAMES`.
+
+    Raises:
+        ValueError: If there is no such fit.
+    """
+    canonical_name = name.lower().replace("aluminum", "aluminium").replace("oxidized", "oxidised")
+    if canonical_name not in _FITS:
         raise ValueError(f"no material is named {name!r}; write {', '.join(_FITS)}, or a table with a law")
-    if law not in _KEYS:
-        raise ValueError(f"no law is named {law!r}; write {', '.join(_KEYS)}")
-    return {"name": known, "law": law, **dict(zip(_KEYS[law], _FITS[known][LAW_NAMES.index(law)], strict=True))}
+    if law not in _FITTED_KEYS:
+        raise ValueError(f"no law is named {law!r}; write {', '.join(_FITTED_KEYS)}")
+    values = _FITS[canonical_name][LAW_NAMES.index(law)]
+    return {"name": canonical_name, "law": law, **dict(zip(_FITTED_KEYS[law], values, strict=True))}

@@ -1,7 +1,8 @@
-"""The compiled first look at a catalogue: where SGP4 must be asked, because an object may be above the horizon.
+"""The first stage of the pass search: a compiled screen for the nodes at which an object may be above the horizon.
 
-SGP4 is asked at every twelfth node, and a plain Kepler orbit is stepped between. How far that orbit lands from
-SGP4's next answer bounds its error on the way, so an orbit that it follows badly is simply looked at everywhere.
+SGP4 is called at only a few of the nodes, and a two-body orbit is stepped between them. How far that orbit lands from
+SGP4's next state bounds its error on the way, so an orbit that it follows badly is simply kept at every node. The work
+is done in TEME.
 """
 
 import math
@@ -10,68 +11,98 @@ import numpy as np
 
 from skymodel.arrays import Array, kernel
 from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM
-from skymodel.triples import Triple, inner, plus, times, triple
+from skymodel.triples import Triple, inner, plus, scaled, triple
 
-_SLACK_KM = 100.0  # a chord of one step cuts up to 28 km inside the orbit
-_GRAZING_KM = EARTH_RADIUS_KM + 150
-_PARTS = 4
+# The first column of each vector in a state, and in a row of `sites`.
+_POSITION = 0
+_VELOCITY = 3
+_ZENITH = 3
+
+_MIN_TOLERANCE_KM = 100.0  # a chord of one step cuts up to 28 km inside the orbit
+_DECAY_RADIUS_KM = EARTH_RADIUS_KM + 150  # an object that comes lower may decay between two calls of SGP4
+_SUBSTEPS = 4  # a step near the horizon is tested at this many points; more would reject more steps, at more cost
 
 
 @kernel
-def _gravity_km_s2(position_km: Triple) -> Triple:
+def _two_body_km_s2(position_km: Triple) -> Triple:
     radius2_km2 = inner(position_km, position_km)
-    return times(-EARTH_GM_KM3_S2 / (radius2_km2 * math.sqrt(radius2_km2)), position_km)
+    return scaled(-EARTH_GM_KM3_S2 / (radius2_km2 * math.sqrt(radius2_km2)), position_km)
 
 
 @kernel
-def _margin_km(offset_km: Triple, zenith: Triple, lowest_sine: float) -> float:
-    return (inner(offset_km, zenith) - lowest_sine * math.sqrt(inner(offset_km, offset_km))) / (1 + abs(lowest_sine))
+def _margin_km(offset_km: Triple, zenith: Triple, sin_min_elevation: float) -> float:
+    """The visibility margin of `pass_scan`, which is positive above the lowest elevation."""
+    range_km = math.sqrt(inner(offset_km, offset_km))
+    return (inner(offset_km, zenith) - sin_min_elevation * range_km) / (1 + abs(sin_min_elevation))
 
 
 @kernel
-def _may_be_up(start_km: Triple, end_km: Triple, sites: Array, node: int, lowest_sine: float, slack_km: float) -> bool:
-    """The margin changes no faster than the object moves against the horizon."""
-    start_km = plus(start_km, -1.0, triple(sites[node], 0))
-    end_km = plus(end_km, -1.0, triple(sites[node + 1], 0))
-    zenith = triple(sites[node], 3)
-    move_km = plus(end_km, -1.0, start_km)
-    tilt = plus(triple(sites[node + 1], 3), -1.0, zenith)
-    travel_km = math.sqrt(inner(move_km, move_km)) + math.sqrt(inner(tilt, tilt) * inner(start_km, start_km))
-    if _margin_km(start_km, zenith, lowest_sine) + travel_km + slack_km < 0:
+def _may_be_up(
+    start_km: Triple, end_km: Triple, sites: Array, node: int, sin_min_elevation: float, tolerance_km: float
+) -> bool:
+    """Whether an object may be above the lowest elevation between `node` and the next.
+
+    The margin changes no faster than the object moves against the horizon, which itself tilts as the Earth turns.
+    """
+    start_offset_km = plus(start_km, -1.0, triple(sites[node], _POSITION))
+    end_offset_km = plus(end_km, -1.0, triple(sites[node + 1], _POSITION))
+    chord_km = plus(end_offset_km, -1.0, start_offset_km)
+    zenith = triple(sites[node], _ZENITH)
+    tilt = plus(triple(sites[node + 1], _ZENITH), -1.0, zenith)
+    horizon_travel_km = math.sqrt(inner(tilt, tilt) * inner(start_offset_km, start_offset_km))
+    max_change_km = math.sqrt(inner(chord_km, chord_km)) + horizon_travel_km
+    if _margin_km(start_offset_km, zenith, sin_min_elevation) + max_change_km + tolerance_km < 0:
         return False
-    for part in range(_PARTS):
-        share = (part + 0.5) / _PARTS
-        margin_km = _margin_km(plus(start_km, share, move_km), plus(zenith, share, tilt), lowest_sine)
-        if margin_km + travel_km / (2 * _PARTS) + slack_km > 0:
+
+    for substep in range(_SUBSTEPS):
+        fraction = (substep + 0.5) / _SUBSTEPS
+        offset_km = plus(start_offset_km, fraction, chord_km)
+        margin_km = _margin_km(offset_km, plus(zenith, fraction, tilt), sin_min_elevation)
+        if margin_km + max_change_km / (2 * _SUBSTEPS) + tolerance_km > 0:
             return True
     return False
 
 
 @kernel
-def screen_orbits(states: Array, nodes: Array, step_s: float, sites: Array, lowest_sine: float) -> tuple[Array, Array]:
-    """Which nodes matter for each object, and which objects come so low that they may decay between two looks.
+def screen_orbits(
+    states: Array, sampled_nodes: Array, step_s: float, sites: Array, sin_min_elevation: float
+) -> tuple[Array, Array]:
+    """Find the nodes that the scan needs for each object.
 
-    `states` (objects, len(nodes), 6) are at the node numbers `nodes`. `sites` has the site's position and zenith
-    at every node. All are in TEME.
+    Args:
+        states: SGP4's positions (km) and velocities (km/s), shape (objects, samples, 6).
+        sampled_nodes: The node of each sample in increasing order, from the first node to the last. Shape (samples,).
+        step_s: The time between nodes.
+        sites: The site's position (km) and zenith at every node, shape (nodes, 6).
+        sin_min_elevation: The sine of the lowest elevation.
+
+    Returns:
+        Whether each node is needed, shape (objects, nodes), and whether each object comes so low that it may decay
+        between two samples, shape (objects,).
     """
     is_needed = np.zeros((len(states), len(sites)), np.bool_)
-    is_grazing = np.zeros(len(states), np.bool_)
+    may_decay = np.zeros(len(states), np.bool_)
     path_km = np.empty((len(sites), 3))
     for row in range(len(states)):
-        for leg in range(len(nodes) - 1):
-            position_km = triple(states[row, leg], 0)
-            velocity_km_s = plus(triple(states[row, leg], 3), step_s / 2, _gravity_km_s2(position_km))
-            path_km[nodes[leg]] = position_km
-            for node in range(nodes[leg] + 1, nodes[leg + 1] + 1):
+        for sample in range(len(sampled_nodes) - 1):
+            first_node = sampled_nodes[sample]
+            last_node = sampled_nodes[sample + 1]
+
+            # Leapfrog integration, with the velocity half a step ahead of the position.
+            position_km = triple(states[row, sample], _POSITION)
+            velocity_km_s = plus(triple(states[row, sample], _VELOCITY), step_s / 2, _two_body_km_s2(position_km))
+            path_km[first_node] = position_km
+            for node in range(first_node + 1, last_node + 1):
                 position_km = plus(position_km, step_s, velocity_km_s)
-                velocity_km_s = plus(velocity_km_s, step_s, _gravity_km_s2(position_km))
+                velocity_km_s = plus(velocity_km_s, step_s, _two_body_km_s2(position_km))
                 path_km[node] = position_km
-                is_grazing[row] |= inner(position_km, position_km) < _GRAZING_KM**2
-            miss_km = plus(position_km, -1.0, triple(states[row, leg + 1], 0))
-            slack_km = _SLACK_KM + 2 * math.sqrt(inner(miss_km, miss_km))
-            for node in range(nodes[leg], nodes[leg + 1]):
-                if _may_be_up(
-                    triple(path_km[node], 0), triple(path_km[node + 1], 0), sites, node, lowest_sine, slack_km
-                ):
+                may_decay[row] |= inner(position_km, position_km) < _DECAY_RADIUS_KM**2
+
+            error_km = plus(position_km, -1.0, triple(states[row, sample + 1], _POSITION))
+            tolerance_km = _MIN_TOLERANCE_KM + 2 * math.sqrt(inner(error_km, error_km))
+            for node in range(first_node, last_node):
+                start_km = triple(path_km[node], 0)
+                end_km = triple(path_km[node + 1], 0)
+                if _may_be_up(start_km, end_km, sites, node, sin_min_elevation, tolerance_km):
                     is_needed[row, node] = is_needed[row, node + 1] = True
-    return is_needed, is_grazing
+    return is_needed, may_decay
