@@ -145,10 +145,11 @@ def linearise(
         curvatures[size] = 0.0
         for row in range(size):
             for axis in range(width):
-                plus = values[index, 1 + row, axis]
-                minus = values[index, 1 + size + row, axis]
-                linear_terms[index, row, axis] = (plus - minus) * (0.5 / spread)
-                curvatures[row, axis] = (plus + minus - 2 * values[index, 0, axis]) * (0.5 * curvature_weight / spread)
+                forward = values[index, 1 + row, axis]
+                backward = values[index, 1 + size + row, axis]
+                linear_terms[index, row, axis] = (forward - backward) * (0.5 / spread)
+                second_difference = forward + backward - 2 * values[index, 0, axis]
+                curvatures[row, axis] = second_difference * (0.5 * curvature_weight / spread)
                 curvatures[size, axis] += curvatures[row, axis] * (1 / spread)
         for axis in range(width):
             means[index, axis] = values[index, 0, axis] + curvatures[size, axis]

@@ -34,7 +34,7 @@ class Assumptions:
     """The process noise and the measurement noise of an orbit estimate.
 
     Attributes:
-        shared_error: The error that the points of a track have in common, as a fraction of each one's sigma.
+        shared_error: The error that a track's points have in common, as a fraction of each one's sigma.
         timing_sigma_s: The random error of each measurement's time.
         roughness: A factor on the spectral density of the unmodelled acceleration.
     """
