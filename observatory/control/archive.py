@@ -1,4 +1,8 @@
-"""Frames onto disk, as FITS that other programs read too."""
+"""The frame archive: FITS files with the usual keywords, so that other programs can read them too.
+
+A light frame is written to `frames/DATE/` in the data folder and then registered in the store, which queues it for
+reduction.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,23 +24,48 @@ from skymodel.earth.site import Site
 from skymodel.time.utc import format_utc
 
 _SOFTWARE = f"Ravenwatch {version('ravenwatch')}"
+# A longer string would leave no room for a comment on its 80-character card.
+_MAX_STRING_CHARACTERS = 48
+# Folders are named by UTC date, and a night may span two of them.
+_RECENT_FOLDERS = 2
+
+# A FITS keyword, its value and its comment. A card whose value is None is left out.
 _Card = tuple[str, object, str]
 
 
 @dataclass(frozen=True)
 class Archive:
+    """Writes the observatory's own frames. Its methods block, so they are called within a write to the store.
+
+    Attributes:
+        data_dir: The data folder.
+        site: The observatory's position, for the header.
+        telescope: The aperture and the focal length, for the header.
+        imaging: The sensor, its temperature and the filter, for the header.
+    """
+
     data_dir: Path
     site: Site
     telescope: TelescopeConfig
     imaging: Imaging
 
     def name(self, task: Task, exposure: Exposure) -> str:
-        stamp = format_utc(exposure.start_tai_s)
+        """The frame's path within the data folder, which is also its name in the store and in events."""
+        start_utc = format_utc(exposure.start_tai_s)
+        date, _, _ = start_utc.partition("T")
+        stamp = start_utc.replace("-", "").replace(":", "")
         label = "belt" if task.request.norad_id is None else task.request.norad_id
-        return f"frames/{stamp[:10]}/{label}_{stamp.replace('-', '').replace(':', '')}.fits"
+        return f"frames/{date}/{label}_{stamp}.fits"
 
     def save(self, session: Session, task: Task, exposure: Exposure, pose: Pose) -> None:
-        """The frame is registered in a transaction that commits only once the file is safely on disk."""
+        """Write a light frame, and register it.
+
+        Args:
+            session: The transaction, which commits only after the file is safely on disk.
+            task: What the frame was taken for.
+            exposure: The pixels and their time.
+            pose: The best estimate of the field's centre, and the mount's rate, at mid-exposure.
+        """
         name = self.name(task, exposure)
         self.write(
             self.data_dir / name,
@@ -54,32 +83,43 @@ class Archive:
         add_frames(session, [name], task.id)
 
     def write(self, path: Path, kind: str, exposure: Exposure, *cards: _Card) -> None:
+        """Write a FITS file atomically, without registering it.
+
+        Args:
+            path: Where it goes.
+            kind: "Light", "Bias", "Dark" or "Flat".
+            exposure: The pixels and their time.
+            *cards: Cards to put before those that every frame has.
+        """
         image = fits.PrimaryHDU(exposure.pixels)
-        known = [card for card in (*cards, *self._cards(exposure)) if card[1] is not None]
-        image.header.extend([("IMAGETYP", f"{kind} Frame", ""), *known])
+        all_cards = [("IMAGETYP", f"{kind} Frame", ""), *cards, *self._common_cards(exposure)]
+        image.header.extend([(keyword, value, comment) for keyword, value, comment in all_cards if value is not None])
         with replacing(path) as file:
             image.writeto(file)
 
-    def adopt_strays(self, session: Session) -> None:
+    def register_orphans(self, session: Session) -> None:
         """Register the frames that reached the disk just before a kill, or before the database ran out of room."""
-        for folder in sorted(self.data_dir.glob("frames/????-??-??"))[-2:]:
+        for folder in sorted(self.data_dir.glob("frames/????-??-??"))[-_RECENT_FOLDERS:]:
             for partial in folder.glob(UNFINISHED_FILES):
                 partial.unlink()
-            known = paths_under(session, f"frames/{folder.name}/")
+            registered = paths_under(session, f"frames/{folder.name}/")
             for path in sorted(folder.glob("*.fits")):
-                if (name := f"frames/{folder.name}/{path.name}") not in known:
-                    with suppress(OSError, KeyError, ValueError):  # then it is not one of the observatory's
-                        task_id = int(fits.getheader(path)["TASK"])
-                        add_frames(session, [name] if task_by_id(session, task_id) else [], task_id)
+                name = f"frames/{folder.name}/{path.name}"
+                if name in registered:
+                    continue
+                # A file with no readable task number is not one of the observatory's.
+                with suppress(OSError, KeyError, ValueError):
+                    task_id = int(fits.getheader(path)["TASK"])
+                    add_frames(session, [name] if task_by_id(session, task_id) else [], task_id)
 
-    def _cards(self, exposure: Exposure) -> list[_Card]:
+    def _common_cards(self, exposure: Exposure) -> list[_Card]:
         sensor = self.imaging.sensor
         filter_name = self.imaging.filter_name
         middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
         return [
             ("TIMESYS", "UTC", ""),
-            ("DATE-OBS", format_utc(exposure.start_tai_s, 6)[:-1], "start of the exposure"),
-            ("DATE-AVG", format_utc(middle_tai_s, 6)[:-1], "middle of the exposure"),
+            ("DATE-OBS", _fits_time(exposure.start_tai_s), "start of the exposure"),
+            ("DATE-AVG", _fits_time(middle_tai_s), "middle of the exposure"),
             ("EXPTIME", exposure.duration_s, "[s]"),
             ("OBSGEO-B", self.site.latitude_deg, "[deg] WGS84 latitude"),
             ("OBSGEO-L", self.site.longitude_deg, "[deg] WGS84 longitude, east positive"),
@@ -98,6 +138,11 @@ class Archive:
         ]
 
 
+def _fits_time(tai_s: float) -> str:
+    """UTC to the microsecond, without the zone letter, which FITS does not allow."""
+    return format_utc(tai_s, 6).removesuffix("Z")
+
+
 def _printable(text: str) -> str:
-    """A FITS string is printable ASCII, on one card."""
-    return "".join(character if " " <= character <= "~" else "?" for character in text)[:48]
+    """The text as a FITS string, which must be printable ASCII and fit on one card."""
+    return "".join(character if " " <= character <= "~" else "?" for character in text)[:_MAX_STRING_CHARACTERS]

@@ -1,4 +1,8 @@
-"""The devices as the observatory uses them: kept connected, polled, and with a time limit on every call."""
+"""The devices as the observatory uses them: kept connected, polled, and with a time limit on every call.
+
+Each device has a `DevicePoller`, which holds its last reading. The safety supervisor and `/status` work from those
+readings alone, so a device that hangs cannot hold them up.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -15,18 +19,45 @@ from observatory.runtime.race import all_of
 
 _Device = TypeVar("_Device", bound=Device)
 _Reading = TypeVar("_Reading")
-_CONNECT_S = 40.0
-_ACCESSORY_TRAVEL_S = 120.0
+
+# Time limits. They are generous, since their purpose is to notice a device that hangs, and not one that is slow.
+_CONNECT_TIMEOUT_S = 40.0
+_ACCESSORY_TRAVEL_TIMEOUT_S = 120.0
+# A slew is allowed the time of a whole turn, plus this.
 _SLEW_MARGIN_S = 30.0
-_RETRY_S = 2.0
-_GPS_POLL_S = 30.0
-_NTP_POLL_S = 256.0
+# A real driver notices a dead link by itself, and says more about it, so it is given this long to do so first.
+_DRIVER_GRACE_S = 1.0
+
+# The fast period is for what must stop the mount within seconds: the weather, and the mount's own limits.
 FAST_POLL_S = 1.0
 SLOW_POLL_S = 5.0
+# A clock drifts slowly, and a time server may turn away a client that asks often.
+_GPS_POLL_S = 30.0
+_NTP_POLL_S = 256.0
+# A failed device is tried again this soon, so that a brief loss of its link ends well within `safety.silence_s`.
+_RECONNECT_S = 2.0
+# The clock is set from the GPS only for an offset of more than this many times the fix's uncertainty.
+_CLOCK_STEP_SIGMAS = 2
 
 
-class Watch(Generic[_Device, _Reading]):
-    """One device, and the last that was heard from it."""
+class DevicePoller(Generic[_Device, _Reading]):
+    """One device, kept connected, and its last reading.
+
+    Args:
+        clock: The observatory's clock.
+        name: The device's name in `/status` and in alarms, such as "filter_wheel".
+        device: Its driver.
+        poll: Takes one reading from the driver.
+        period_s: The pause between readings. It may be changed at any time.
+        prepare: Runs after each connection, because a device that was restarted has forgotten its settings.
+
+    Attributes:
+        reading: The last good reading, which is kept through a fault. It is None until there has been one.
+        reading_tai_s: When that reading arrived.
+        fault: Why the last attempt failed, or None if it succeeded.
+        connections: How many times it has connected. A change means that the device may have been restarted.
+        on_reading: Called after each good reading.
+    """
 
     def __init__(
         self,
@@ -37,7 +68,6 @@ class Watch(Generic[_Device, _Reading]):
         period_s: float,
         prepare: Callable[[_Device], Awaitable[None]] | None = None,
     ) -> None:
-        """`prepare` runs after each connection, as a device that was restarted has forgotten its settings."""
         self._clock = clock
         self._poll = poll
         self._prepare = prepare
@@ -45,144 +75,193 @@ class Watch(Generic[_Device, _Reading]):
         self.device = device
         self.period_s = period_s
         self.reading: _Reading | None = None
-        self.heard_tai_s: float | None = None
+        self.reading_tai_s: float | None = None
         self.fault: str | None = None
         self.connections = 0
         self.on_reading: Callable[[], None] = lambda: None
         self._is_connected = False
         self._connecting = asyncio.Lock()
 
+    @property
+    def label(self) -> str:
+        """The name as it reads in a sentence."""
+        return self.name.replace("_", " ")
+
     async def read(self) -> _Reading:
-        """Ask now, connecting first if need be."""
+        """Take a reading now, connecting first if need be.
+
+        Raises:
+            DeviceError: The device failed. The next call connects again.
+        """
         try:
             async with self._connecting:
                 if not self._is_connected:
                     await self.device.connect()
                     if self._prepare:
                         await self._prepare(self.device)
-                    self._is_connected, self.connections = True, self.connections + 1
+                    self._is_connected = True
+                    self.connections += 1
             reading = await self._poll(self.device)
         except DeviceError as error:
-            self._is_connected, self.fault = False, str(error)
+            self._is_connected = False
+            self.fault = str(error)
             raise
-        self.reading, self.heard_tai_s, self.fault = reading, self._clock.now_tai_s(), None
+        self.reading = reading
+        self.reading_tai_s = self._clock.now_tai_s()
+        self.fault = None
         self.on_reading()
         return reading
 
     async def run(self) -> None:
+        """Poll until cancelled. After a fault it tries again sooner, unless the device is one that is seldom asked."""
         while True:
             with suppress(DeviceError):
                 await self.read()
-            await self._clock.sleep(_RETRY_S if self.fault and self.period_s <= SLOW_POLL_S else self.period_s)
+            retries_soon = self.fault and self.period_s <= SLOW_POLL_S
+            await self._clock.sleep(_RECONNECT_S if retries_soon else self.period_s)
 
 
 class Equipment:
+    """A poller for each of the observatory's devices, under the device's name. One that is not fitted is None.
+
+    Args:
+        config: Gives the time limits and the camera's settings.
+        clock: The observatory's clock.
+        devices: The drivers, without time limits.
+
+    Attributes:
+        pollers: All the pollers.
+        essential: Those without which the roof may not be open: the weather devices, the mount, the camera and the
+            roof. A fault in any other only raises an alarm.
+        wants_cooling: Says whether the camera should be cooled now. It is asked at each poll of the camera.
+    """
+
     def __init__(self, config: Config, clock: Clock, devices: Devices) -> None:
         self._config = config
         self._clock = clock
         self._devices = devices
-        self.watches: list[Watch[Any, Any]] = []
+        self.pollers: list[DevicePoller[Any, Any]] = []
         self.wants_cooling: Callable[[], bool] = lambda: False
         self._is_cooling: bool | None = None
+
         # A virtual night pays for every poll, and has no network delay to make up for.
-        weather_s = FAST_POLL_S / 2 if config.has_real_devices else FAST_POLL_S
-        self.weather = self._if_any("weather", devices.weather, lambda own: own.read(), weather_s)
-        self.safety_monitor = self._if_any("safety_monitor", devices.safety_monitor, lambda own: own.read(), weather_s)
-        self.mount = self._watch("mount", devices.mount, lambda own: own.status())
-        self.camera = self._watch("camera", devices.camera, self._poll_camera, prepare=self._configure_camera)
-        self.roof = self._if_any("roof", devices.roof, lambda own: own.state())
-        self.essential = list(self.watches)
-        self.focuser = self._if_any("focuser", devices.focuser, lambda own: own.status())
-        self.filter_wheel = self._if_any("filter_wheel", devices.filter_wheel, lambda own: own.current())
-        self.gps = self._if_any("gps", devices.gps, self._poll_gps, _GPS_POLL_S)
-        self.time_server = self._if_any("time_server", devices.time_server, lambda own: own.fix(), _NTP_POLL_S)
+        weather_period_s = FAST_POLL_S / 2 if config.has_real_devices else FAST_POLL_S
+        self.weather = self._add_optional("weather", devices.weather, lambda station: station.read(), weather_period_s)
+        self.safety_monitor = self._add_optional(
+            "safety_monitor", devices.safety_monitor, lambda monitor: monitor.read(), weather_period_s
+        )
+        self.mount = self._add("mount", devices.mount, lambda mount: mount.status())
+        self.camera = self._add("camera", devices.camera, self._poll_camera, prepare=self._configure_camera)
+        self.roof = self._add_optional("roof", devices.roof, lambda roof: roof.state())
+        self.essential = list(self.pollers)
+
+        self.focuser = self._add_optional("focuser", devices.focuser, lambda focuser: focuser.status())
+        self.filter_wheel = self._add_optional("filter_wheel", devices.filter_wheel, lambda wheel: wheel.current())
+        self.gps = self._add_optional("gps", devices.gps, self._poll_gps, _GPS_POLL_S)
+        self.time_server = self._add_optional(
+            "time_server", devices.time_server, lambda server: server.fix(), _NTP_POLL_S
+        )
 
     @property
     def roof_can_hit_telescope(self) -> bool:
-        """Unless the owner says, every roof can but a dome that turns, or a simulated one over a real mount."""
-        roof = self._config.roof
-        mount = self._config.mount
-        if self.roof is None or roof.can_hit_telescope is not None:
-            return bool(self.roof and roof.can_hit_telescope)
-        return not self.roof.device.can_rotate and (roof.is_real or not mount.is_real)
+        """Whether the roof may move only over a parked mount.
+
+        Unless the configuration says, this holds for every roof but a rotating dome, or a simulated roof over a real
+        mount.
+        """
+        if self.roof is None:
+            return False
+        roof_config = self._config.roof
+        if roof_config.can_hit_telescope is not None:
+            return roof_config.can_hit_telescope
+        return not self.roof.device.can_rotate and (roof_config.is_real or not self._config.mount.is_real)
 
     async def run(self) -> None:
-        await all_of(*(watch.run() for watch in self.watches))
+        """Poll every device until cancelled."""
+        await all_of(*(poller.run() for poller in self.pollers))
 
     async def select_filter(self) -> None:
-        if self.filter_wheel and (name := self._config.filter_wheel.filter):
+        """Turn the wheel to the configured filter, if there is one."""
+        name = self._config.filter_wheel.filter
+        if self.filter_wheel and name:
+            # The first reading reconnects if need be, and the second records the filter for the frames' headers.
             await self.filter_wheel.read()
             await self.filter_wheel.device.select(name)
             await self.filter_wheel.read()
 
     async def release(self) -> None:
+        """Switch the cooler off and disconnect from every device, ignoring any that fail."""
         if self._is_cooling:
             with suppress(DeviceError):
                 await self.camera.device.cool(None)
-        for watch in self.watches:
+        for poller in self.pollers:
             with suppress(DeviceError):
-                await watch.device.release()
+                await poller.device.release()
 
-    def _if_any(
+    def _add_optional(
         self,
         name: str,
         device: _Device | None,
         poll: Callable[[_Device], Awaitable[_Reading]],
         period_s: float = SLOW_POLL_S,
-    ) -> Watch[_Device, _Reading] | None:
-        return None if device is None else self._watch(name, device, poll, period_s)
+    ) -> DevicePoller[_Device, _Reading] | None:
+        return None if device is None else self._add(name, device, poll, period_s)
 
-    def _watch(
+    def _add(
         self,
         name: str,
         device: _Device,
         poll: Callable[[_Device], Awaitable[_Reading]],
         period_s: float = SLOW_POLL_S,
         prepare: Callable[[_Device], Awaitable[None]] | None = None,
-    ) -> Watch[_Device, _Reading]:
+    ) -> DevicePoller[_Device, _Reading]:
+        """Put a time limit on each of the driver's methods, and add a poller for it."""
         config = self._config
-        label = name.replace("_", " ")
+        # The time server has no table of its own, and borrows the GPS's time limit.
         table = config.device_tables.get(name, config.gps)
-        # A real driver notices a dead link by itself, and says more about it, so it is given the first word.
-        answer_s = table.timeout_s + (1.0 if table.is_real else 0.0)
+        answer_timeout_s = table.timeout_s + (_DRIVER_GRACE_S if table.is_real else 0.0)
 
-        def allowance_s(method: str, arguments: tuple[Any, ...]) -> float:
+        def timeout_s(method: str, arguments: tuple[Any, ...]) -> float:
             match method:
                 case "slew" | "park" | "unpark":
                     return self._devices.mount.limits.slew_s(360.0) + _SLEW_MARGIN_S
                 case "open" | "close" | "face":
                     return config.roof.travel_timeout_s
                 case "expose":
-                    return float(arguments[0]) + config.camera.download_timeout_s
+                    exposure_s = float(arguments[0])
+                    return exposure_s + config.camera.download_timeout_s
                 case "move" | "select":
-                    return _ACCESSORY_TRAVEL_S
+                    return _ACCESSORY_TRAVEL_TIMEOUT_S
                 case "connect" | "configure" | "send_site_and_time" if table.is_real:
-                    return _CONNECT_S
-            return answer_s
+                    return _CONNECT_TIMEOUT_S
+            return answer_timeout_s
 
-        self.watches.append(
-            Watch(self._clock, name, timed(device, label, self._clock, allowance_s), poll, period_s, prepare)
-        )
-        return self.watches[-1]
+        timed_device = timed(device, name.replace("_", " "), self._clock, timeout_s)
+        poller = DevicePoller(self._clock, name, timed_device, poll, period_s, prepare)
+        self.pollers.append(poller)
+        return poller
 
     async def _configure_camera(self, camera: Camera) -> None:
         if self._config.camera.temperature_c is not None and not camera.sensor.can_cool:
             raise DeviceError("the camera has no cooler that can be set; leave camera.temperature_c out")
+        # The cooler's state is unknown after a connection, so the next poll sets it.
         self._is_cooling = None
         await camera.configure(self._config.camera.readout)
 
     async def _poll_camera(self, camera: Camera) -> float | None:
-        to_c = self._config.camera.temperature_c
-        is_wanted = self.wants_cooling()
-        if to_c is not None and is_wanted != self._is_cooling:
-            await camera.cool(to_c if is_wanted else None)
-            self._is_cooling = is_wanted
+        """Switch the cooler on or off as wanted, and read the sensor's temperature in degrees Celsius."""
+        set_point_c = self._config.camera.temperature_c
+        wants_cooling = self.wants_cooling()
+        if set_point_c is not None and wants_cooling != self._is_cooling:
+            await camera.cool(set_point_c if wants_cooling else None)
+            self._is_cooling = wants_cooling
         return await camera.temperature_c()
 
     async def _poll_gps(self, gps: TimeSource) -> Fix:
+        """Read the GPS and, if `gps.sets_clock` allows, correct the observatory's clock by it."""
         fix = await gps.fix()
-        is_off = abs(fix.clock_offset_s) > 2 * fix.uncertainty_s
-        if is_off and self._config.gps.sets_clock and isinstance(self._clock, SystemClock):
+        is_clock_wrong = abs(fix.clock_offset_s) > _CLOCK_STEP_SIGMAS * fix.uncertainty_s
+        if is_clock_wrong and self._config.gps.sets_clock and isinstance(self._clock, SystemClock):
             self._clock.correction_s += fix.clock_offset_s
             return Fix(0.0, fix.uncertainty_s, fix.site)
         return fix

@@ -1,4 +1,4 @@
-"""The camera on the telescope."""
+"""The camera on the telescope: its plate scale and field of view, and exposures with corrected times."""
 
 from dataclasses import replace
 
@@ -9,10 +9,24 @@ from observatory.config.file import Config
 from observatory.control.equipment import Equipment
 from skymodel.radiometry import plate_scale_arcsec_px
 
-_COLD_WITHIN_C = 1.5
+# Dark current changes quickly with temperature, so darks are taken only this near the set point.
+_SET_POINT_TOLERANCE_C = 1.5
+# The background is estimated from a sparse grid of pixels, to be quick enough for the event loop. The stride is odd, so
+# that it meets every colour of a Bayer mosaic.
+_BACKGROUND_STRIDE_PX = 23
 
 
 class Imaging:
+    """The camera, together with the optics in front of it.
+
+    Args:
+        config: Gives the focal length and the `[camera]` table.
+        equipment: Gives the camera and the filter wheel.
+
+    Attributes:
+        latency_s: The delay from the command to the opening of the shutter.
+    """
+
     def __init__(self, config: Config, equipment: Equipment) -> None:
         self._config = config
         self._equipment = equipment
@@ -20,39 +34,48 @@ class Imaging:
 
     @property
     def sensor(self) -> Sensor:
+        """The sensor, after binning and cropping. It has no size until the camera has connected."""
         return self._equipment.camera.device.sensor
 
     @property
     def scale_arcsec_px(self) -> float:
+        """The nominal plate scale, from the configured focal length."""
         return plate_scale_arcsec_px(self.sensor.pixel_um, self._config.telescope.focal_length_mm)
 
     @property
     def field_arcsec(self) -> float:
-        """The shorter side."""
+        """The shorter side of the field of view."""
         return min(self.sensor.width_px, self.sensor.height_px) * self.scale_arcsec_px
 
     @property
     def filter_name(self) -> str | None:
+        """The filter that the wheel last reported, if there is a wheel."""
         wheel = self._equipment.filter_wheel
         return wheel.reading if wheel else None
 
     @property
     def temperature_c(self) -> float | None:
+        """The sensor's last reported temperature."""
         return self._equipment.camera.reading
 
     @property
-    def is_cold(self) -> bool:
-        """Or not meant to be."""
-        wanted_c = self._config.camera.temperature_c
-        now_c = self.temperature_c
-        return wanted_c is None or (now_c is not None and abs(now_c - wanted_c) < _COLD_WITHIN_C)
+    def is_at_set_point(self) -> bool:
+        """Whether the sensor has reached its configured temperature. It is true if none is configured."""
+        set_point_c = self._config.camera.temperature_c
+        if set_point_c is None:
+            return True
+        temperature_c = self.temperature_c
+        return temperature_c is not None and abs(temperature_c - set_point_c) < _SET_POINT_TOLERANCE_C
 
-    def share_of_full(self, exposure: Exposure) -> float:
-        """How near the background is to saturation."""
-        return float(np.median(exposure.pixels[::23, ::23])) / self.sensor.saturation_adu
+    def background_fraction(self, exposure: Exposure) -> float:
+        """The frame's median level, bias included, as a fraction of saturation."""
+        sampled_adu = exposure.pixels[::_BACKGROUND_STRIDE_PX, ::_BACKGROUND_STRIDE_PX]
+        return float(np.median(sampled_adu)) / self.sensor.saturation_adu
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
+        """Take a frame, with the shutter closed if `is_dark`, and add `latency_s` to its start time."""
         if self._equipment.camera.fault:
-            await self._equipment.camera.read()  # it must have its settings again first
+            # Reading reconnects, which gives the camera its settings again.
+            await self._equipment.camera.read()
         exposure = await self._equipment.camera.device.expose(duration_s, is_dark)
         return replace(exposure, start_tai_s=exposure.start_tai_s + self.latency_s)

@@ -1,6 +1,8 @@
-"""Whether the roof may be open. Anything unknown counts as unsafe.
+"""The safety supervisor, which decides whether the roof may be open. Anything unknown counts as unsafe.
 
-The verdict is reached from what the devices last said, and never waits for a device, the disk or the pipeline.
+It works from the devices' last readings, and never waits for a device, the disk or the pipeline. It moves nothing
+itself: it sets `Safety.is_unsafe`, on which the sequencer drops its work, parks and closes. `Safety._evaluate` holds
+the whole rule.
 """
 
 import asyncio
@@ -13,7 +15,7 @@ from drivers.clock.protocol import Clock
 from drivers.protocols import Weather, WeatherReading
 from observatory.config.file import Config
 from observatory.control.alarms import Alarms
-from observatory.control.equipment import SLOW_POLL_S, Equipment, Watch
+from observatory.control.equipment import SLOW_POLL_S, DevicePoller, Equipment
 from observatory.control.nights import Nights
 from observatory.control.telescope import Telescope
 from observatory.runtime.race import all_of
@@ -24,16 +26,43 @@ from observatory.store.store import Store
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc, parse_utc
 
-_JUDGE_S = 1.0
+# Short enough that the mount is stopped within 2 s of a cause becoming known.
+_EVALUATION_PERIOD_S = 1.0
+# Frames fill a disk slowly, and a write that fails is noticed at once anyway.
 _DISK_POLL_S = 10.0
-_RETRY_S = 5.0
+# The pause before a verdict that could not be stored is written again.
+_STORE_RETRY_S = 5.0
+# The roof stays closed this long after a fault has cleared, so that an intermittent one does not cycle it.
 _FAULT_HOLD_S = 60.0
+# The clock may be this far behind the last run's, so that a small step by a time daemon is no fault.
+_MAX_CLOCK_SETBACK_S = 60.0
+# Room is kept for the 16-bit frames that may be taken before the next check of the disk.
 _SPARE_FRAMES = 10
-_SUBJECT = "safety"
+_BYTES_PER_PIXEL = 2
+# The key of what outlasts a restart: the operator's stop, the weather hold and the clock's last reading.
+_STATE_KEY = "safety"
 _log = logging.getLogger(__name__)
 
 
 class Safety:
+    """The safety supervisor. It starts unsafe, and takes over a stop or a weather hold from the last run.
+
+    Args:
+        config: Gives the limits in `[safety]` and `[observing]`.
+        clock: The observatory's clock.
+        store: Where its state is kept and its verdicts are announced.
+        equipment: The devices whose readings it judges.
+        telescope: Says whether the mount has run past a limit.
+        alarms: Where it raises and clears the faults that it finds.
+
+    Attributes:
+        reasons: Why the roof may not be open. It is empty when all is well.
+        is_safe: Set while there are no reasons.
+        is_unsafe: Set while there are any. Both exist so that either change can be awaited.
+        stop_reason: The operator's text, which may be empty, while a stop is in force; otherwise None.
+        wants_twilight: Says whether the roof should open before dark, as it must for twilight flats.
+    """
+
     def __init__(
         self, config: Config, clock: Clock, store: Store, equipment: Equipment, telescope: Telescope, alarms: Alarms
     ) -> None:
@@ -43,36 +72,43 @@ class Safety:
         self._equipment = equipment
         self._telescope = telescope
         self._alarms = alarms
-        self._stations = [watch for watch in (equipment.weather, equipment.safety_monitor) if watch]
+        self._stations = [poller for poller in (equipment.weather, equipment.safety_monitor) if poller]
         self._nights = Nights(clock, config.location, config.observing.max_sun_elevation_deg)
         self.wants_twilight: Callable[[], bool] = lambda: False
+
         self.reasons: tuple[str, ...] = ("not checked yet",)
         self.is_safe = asyncio.Event()
         self.is_unsafe = asyncio.Event()
-        self._changed = asyncio.Event()
+        self._verdict_changed = asyncio.Event()
         self.is_unsafe.set()
-        self._started_tai_s = self._unsafe_since_tai_s = clock.now_tai_s()
-        self._free_bytes: int | None = None
-        self._last_breach = -math.inf, ""
-        self._has_bad_weather = self._is_held_up = False
-        self._weather_hold_tai_s = self._fault_hold_tai_s = -math.inf
 
-        before = store.database.read(lambda session: recall(session, _SUBJECT))
-        self.stop_reason = store.database.read(recalled_stop)
-        self._last_run_tai_s = parse_utc(before["time"]) if before.get("time") and config.has_real_devices else 0.0
-        if before.get("bad_weather"):
-            self._weather_hold_tai_s = self._started_tai_s + config.observing.reopen_after_s
-        elif before.get("hold_until"):
-            longest_tai_s = self._started_tai_s + config.observing.reopen_after_s
-            self._weather_hold_tai_s = min(parse_utc(before["hold_until"]), longest_tai_s)
-        equipment.mount.on_reading = self._look_at_once
+        self._started_tai_s = clock.now_tai_s()
+        self._exposed_since_tai_s = self._started_tai_s
+        self._free_bytes: int | None = None
+        self._last_violation = ""
+        self._last_violation_tai_s = -math.inf
+        self._has_bad_weather = False
+        self._is_blocked_indefinitely = False
+        self._weather_hold_until_tai_s = -math.inf
+        self._fault_hold_until_tai_s = -math.inf
+
+        stored = store.database.read(lambda session: recall(session, _STATE_KEY))
+        self.stop_reason = store.database.read(stored_stop_reason)
+        self._last_run_tai_s = parse_utc(stored["time"]) if stored.get("time") and config.has_real_devices else 0.0
+        full_hold_until_tai_s = self._started_tai_s + config.observing.reopen_after_s
+        if stored.get("bad_weather"):
+            self._weather_hold_until_tai_s = full_hold_until_tai_s
+        elif stored.get("hold_until"):
+            self._weather_hold_until_tai_s = min(parse_utc(stored["hold_until"]), full_hold_until_tai_s)
+
+        equipment.mount.on_reading = self._evaluate_if_urgent
         for station in self._stations:
-            station.on_reading = self._look_at_once
+            station.on_reading = self._evaluate_if_urgent
 
     def ready_tai_s(self) -> float:
-        """The earliest time at which it could be safe, daylight apart."""
-        stopped_tai_s = self._clock.now_tai_s() + _FAULT_HOLD_S if self._is_held_up else -math.inf
-        return max(self._weather_hold_tai_s, self._fault_hold_tai_s, stopped_tai_s)
+        """The earliest time at which it could be safe, daylight apart. The planner books nothing before then."""
+        blocked_until_tai_s = self._clock.now_tai_s() + _FAULT_HOLD_S if self._is_blocked_indefinitely else -math.inf
+        return max(self._weather_hold_until_tai_s, self._fault_hold_until_tai_s, blocked_until_tai_s)
 
     @property
     def night(self) -> Interval | None:
@@ -80,17 +116,20 @@ class Safety:
         return self._nights.current()
 
     async def set_stop(self, reason: str | None) -> None:
-        """The operator's stop, or with None its release. It acts before it is stored, and outlasts a restart."""
+        """Put the operator's stop on, or with None release it. It acts before it is stored, and outlasts a restart."""
         self.stop_reason = reason
         if reason is None:
-            self._last_run_tai_s = 0.0  # the operator vouches for the clock, as it may be the last run's that was wrong
-        self._judge()
-        await self._store.write(self._remember)
+            # By resuming, the operator vouches for the clock: it may be the last run's that was wrong.
+            self._last_run_tai_s = 0.0
+        self._evaluate()
+        await self._store.write(self._save_state)
 
     async def run(self) -> None:
-        await all_of(self._poll_disk(), self._judge_forever(), self._announce_changes())
+        """Supervise until cancelled. The disk and the store have tasks of their own, so they cannot delay a verdict."""
+        await all_of(self._poll_disk(), self._evaluate_periodically(), self._announce_changes())
 
     def to_json(self) -> dict[str, object]:
+        """The verdict, as `/status` and the `safety` event give it."""
         return {"safe": not self.reasons, "reasons": list(self.reasons), "stopped": self.stop_reason is not None}
 
     async def _poll_disk(self) -> None:
@@ -101,130 +140,185 @@ class Safety:
                 self._free_bytes = 0
             await self._clock.sleep(_DISK_POLL_S)
 
-    async def _judge_forever(self) -> None:
-        await self._clock.sleep(0)  # a device that answers at once has then done so
+    async def _evaluate_periodically(self) -> None:
+        # Yielding once lets a device that answers at once do so before the first verdict.
+        await self._clock.sleep(0)
         while True:
-            self._judge()
-            await self._clock.sleep(_JUDGE_S)
+            self._evaluate()
+            await self._clock.sleep(_EVALUATION_PERIOD_S)
 
-    def _look_at_once(self) -> None:
-        if not self.reasons and (
-            self._telescope.is_on_sky or any(s.reading and s.reading.hazard for s in self._stations)
-        ):
-            self._judge()
+    def _evaluate_if_urgent(self) -> None:
+        """Act on a new reading without waiting for the next period, if it could turn safe into unsafe."""
+        if self.reasons:
+            return
+        has_hazard = any(station.reading and station.reading.hazard for station in self._stations)
+        if self._telescope.is_on_sky or has_hazard:
+            self._evaluate()
 
-    def _judge(self) -> None:
+    def _evaluate(self) -> None:
+        """Gather every reason not to be open, bring the alarms up to date, and publish the verdict."""
         now_tai_s = self._clock.now_tai_s()
-        reopen_after_s = self._config.observing.reopen_after_s
-        silent = {watch.name: self._silence(watch, now_tai_s) for watch in self._equipment.watches}
-        weather = [hazard for station in self._stations if (hazard := self._hazard(station, silent, now_tai_s))]
-        own = {"limit": self._breach(now_tai_s), "disk": self._disk_fault(), "clock": self._clock_fault(now_tai_s)}
-        for name, message in (silent | own).items():
+        essential = self._equipment.essential
+
+        # Both tables map an alarm's name to its message, or to None where all is well.
+        device_faults = {poller.name: self._silence(poller, now_tai_s) for poller in self._equipment.pollers}
+        hazards = []
+        for station in self._stations:
+            if station.reading is not None:
+                device_faults[station.name] = device_faults[station.name] or self._staleness(station, now_tai_s)
+                # A station that has gone silent or stale counts as bad weather.
+                hazards.append(station.reading.hazard or device_faults[station.name])
+        system_faults = {
+            "limit": self._limit_fault(now_tai_s),
+            "disk": self._disk_fault(),
+            "clock": self._clock_fault(now_tai_s),
+        }
+        for name, message in (device_faults | system_faults).items():
             self._alarms.set(name, message)
-        machines = [w for w in self._equipment.essential if w not in self._stations and w.heard_tai_s is not None]
-        faults = [fault for fault in (*(silent[watch.name] for watch in machines), *own.values()) if fault]
-        unheard = [_no_report(watch) for watch in self._equipment.essential if watch.heard_tai_s is None]
 
-        self._has_bad_weather = bool(weather)
-        if weather:
-            self._weather_hold_tai_s = now_tai_s + reopen_after_s
-        elif now_tai_s < self._weather_hold_tai_s:
-            weather = ["waiting for the weather to stay clear"]
-        if faults:
-            self._fault_hold_tai_s = now_tai_s + min(reopen_after_s, _FAULT_HOLD_S)
-        elif now_tai_s < self._fault_hold_tai_s:
-            faults = ["waiting to be sure that the fault is over"]
+        # A device that has never reported keeps the roof closed but starts no hold, so start-up is not delayed.
+        awaited = [_no_report_yet(poller) for poller in essential if poller.reading_tai_s is None]
+        hardware_faults = [
+            device_faults[poller.name]
+            for poller in essential
+            if poller not in self._stations and poller.reading_tai_s is not None
+        ]
+        weather = self._apply_weather_hold([hazard for hazard in hazards if hazard], now_tai_s)
+        faults = [fault for fault in (*hardware_faults, *system_faults.values()) if fault]
+        faults = self._apply_fault_hold(faults, now_tai_s)
+
         stop = [] if self.stop_reason is None else [f"stopped by the operator: {self.stop_reason}".removesuffix(": ")]
-        self._is_held_up = bool(stop) or any(silent[watch.name] for watch in self._equipment.essential)
-        is_dark = self._nights.is_dark() or self.wants_twilight()
-        self._conclude((*([] if is_dark else ["daylight"]), *stop, *weather, *unheard, *faults), now_tai_s)
+        self._is_blocked_indefinitely = bool(stop) or any(device_faults[poller.name] for poller in essential)
+        is_dark_enough = self._nights.is_dark() or self.wants_twilight()
+        daylight = [] if is_dark_enough else ["daylight"]
 
-    def _conclude(self, reasons: tuple[str, ...], now_tai_s: float) -> None:
-        if reasons != self.reasons:
-            self.reasons = reasons
-            (self.is_unsafe if reasons else self.is_safe).set()
-            (self.is_safe if reasons else self.is_unsafe).clear()
-            self._changed.set()
+        self._publish((*daylight, *stop, *weather, *awaited, *faults))
+        self._check_roof_has_closed(now_tai_s)
+
+    def _apply_weather_hold(self, hazards: list[str], now_tai_s: float) -> list[str]:
+        """The weather's reasons: its hazards, or for `reopen_after_s` after the last of them, the wait itself."""
+        self._has_bad_weather = bool(hazards)
+        if hazards:
+            self._weather_hold_until_tai_s = now_tai_s + self._config.observing.reopen_after_s
+        elif now_tai_s < self._weather_hold_until_tai_s:
+            return ["waiting for the weather to stay clear"]
+        return hazards
+
+    def _apply_fault_hold(self, faults: list[str], now_tai_s: float) -> list[str]:
+        """The faults themselves, or for a short time after the last of them, the wait itself."""
+        if faults:
+            self._fault_hold_until_tai_s = now_tai_s + min(self._config.observing.reopen_after_s, _FAULT_HOLD_S)
+        elif now_tai_s < self._fault_hold_until_tai_s:
+            return ["waiting to be sure that the fault is over"]
+        return faults
+
+    def _publish(self, reasons: tuple[str, ...]) -> None:
+        if reasons == self.reasons:
+            return
+        self.reasons = reasons
+        if reasons:
+            self.is_unsafe.set()
+            self.is_safe.clear()
+        else:
+            self.is_safe.set()
+            self.is_unsafe.clear()
+        self._verdict_changed.set()
+
+    def _check_roof_has_closed(self, now_tai_s: float) -> None:
+        """Raise an alarm if it has been unsafe for `close_within_s` and the roof is still not closed."""
         roof = self._equipment.roof
-        if not reasons or roof is None or roof.reading == "closed":
-            self._unsafe_since_tai_s = now_tai_s
-        is_late = now_tai_s - self._unsafe_since_tai_s > self._config.safety.close_within_s
-        self._alarms.set("exposed", f"the roof is not closed, and it is unsafe: {reasons[0]}" if is_late else None)
+        if not self.reasons or roof is None or roof.reading == "closed":
+            self._exposed_since_tai_s = now_tai_s
+        is_overdue = now_tai_s - self._exposed_since_tai_s > self._config.safety.close_within_s
+        message = f"the roof is not closed, and it is unsafe: {self.reasons[0]}" if is_overdue else None
+        self._alarms.set("exposed", message)
 
-    def _silence(self, watch: Watch[Any, Any], now_tai_s: float) -> str | None:
-        allowed_s = self._config.safety.silence_s + (2 * watch.period_s if watch.period_s > SLOW_POLL_S else 0.0)
-        if now_tai_s - (watch.heard_tai_s or self._started_tai_s) <= max(allowed_s, watch.period_s + _JUDGE_S):
+    def _silence(self, poller: DevicePoller[Any, Any], now_tai_s: float) -> str | None:
+        """A message if the device has not answered for too long. One that is seldom polled gets two periods more."""
+        extra_s = 2 * poller.period_s if poller.period_s > SLOW_POLL_S else 0.0
+        allowed_s = max(self._config.safety.silence_s + extra_s, poller.period_s + _EVALUATION_PERIOD_S)
+        silent_s = now_tai_s - (poller.reading_tai_s or self._started_tai_s)
+        if silent_s <= allowed_s:
             return None
-        return f"the {watch.name.replace('_', ' ')} is silent: {watch.fault or 'it does not answer'}"
+        return f"the {poller.label} is silent: {poller.fault or 'it does not answer'}"
 
-    def _hazard(
-        self, station: Watch[Weather, WeatherReading], silent: dict[str, str | None], now_tai_s: float
-    ) -> str | None:
-        if station.reading is None:
-            return None
-        if not silent[station.name] and now_tai_s - station.reading.tai_s > self._config.weather.stale_after_s:
-            silent[station.name] = f"the {station.name.replace('_', ' ')} report is stale"
-        return station.reading.hazard or silent[station.name]
+    def _staleness(self, station: DevicePoller[Weather, WeatherReading], now_tai_s: float) -> str | None:
+        """A message if the station's last report was measured too long ago, however recently it was sent."""
+        if station.reading is not None and now_tai_s - station.reading.tai_s > self._config.weather.stale_after_s:
+            return f"the {station.label} report is stale"
+        return None
 
-    def _breach(self, now_tai_s: float) -> str | None:
-        """Stopping the mount ends it at once, so it is kept up for long enough to be seen."""
-        if breach := self._telescope.breach():
-            self._last_breach = now_tai_s, breach
-        return self._last_breach[1] if now_tai_s - self._last_breach[0] < _FAULT_HOLD_S else None
+    def _limit_fault(self, now_tai_s: float) -> str | None:
+        """The mount's limit violation. Stopping the mount ends one at once, so it is latched long enough to be seen."""
+        violation = self._telescope.limit_violation()
+        if violation:
+            self._last_violation = violation
+            self._last_violation_tai_s = now_tai_s
+        return self._last_violation if now_tai_s - self._last_violation_tai_s < _FAULT_HOLD_S else None
 
     def _disk_fault(self) -> str | None:
+        """A message if the disk is nearly full, or the store's last write failed."""
         sensor = self._equipment.camera.device.sensor
-        needed_bytes = self._config.safety.min_free_gb * 1e9 + _SPARE_FRAMES * 2 * sensor.width_px * sensor.height_px
+        spare_bytes = _SPARE_FRAMES * _BYTES_PER_PIXEL * sensor.width_px * sensor.height_px
+        needed_bytes = self._config.safety.min_free_gb * 1e9 + spare_bytes
         if self._free_bytes is not None and self._free_bytes < needed_bytes:
             return f"the disk has less than {needed_bytes / 1e9:.2f} GB free; move old frames off it"
         return self._store.fault
 
     def _clock_fault(self, now_tai_s: float) -> str | None:
-        """A source that has gone quiet raises an alarm, but closes nothing: a clock drifts slowly."""
-        if now_tai_s < self._last_run_tai_s - _FAULT_HOLD_S:
+        """A message if the clock is known to be wrong, so that the Sun may not be where it is computed to be.
+
+        A time source that has gone silent raises an alarm but closes nothing, as a clock drifts slowly.
+        """
+        if now_tai_s < self._last_run_tai_s - _MAX_CLOCK_SETBACK_S:
             reached = format_utc(self._last_run_tai_s, 0)
             return f"the clock is behind the last run's, at {reached}; set it, or if it is right, POST /api/v1/resume"
+        max_offset_s = self._config.safety.max_clock_offset_s
         for source in (self._equipment.gps, self._equipment.time_server):
             fix = source.reading if source else None
-            if fix and abs(fix.clock_offset_s) - fix.uncertainty_s > self._config.safety.max_clock_offset_s:
-                return f"the clock is more than {self._config.safety.max_clock_offset_s:g} s off; run a time daemon"
+            if fix and abs(fix.clock_offset_s) - fix.uncertainty_s > max_offset_s:
+                return f"the clock is more than {max_offset_s:g} s off; run a time daemon"
         return None
 
-    def _remember(self, session: Session) -> None:
-        is_holding = self._weather_hold_tai_s > session.now_tai_s
+    def _save_state(self, session: Session) -> None:
+        is_holding = self._weather_hold_until_tai_s > session.now_tai_s
         reached_tai_s = max(session.now_tai_s, self._last_run_tai_s)
         document = {
             "stop": self.stop_reason,
             "bad_weather": self._has_bad_weather,
-            "hold_until": format_utc(self._weather_hold_tai_s) if is_holding else None,
+            "hold_until": format_utc(self._weather_hold_until_tai_s) if is_holding else None,
             "time": format_utc(reached_tai_s) if self._config.has_real_devices else None,
         }
-        remember(session, _SUBJECT, document)
+        remember(session, _STATE_KEY, document)
 
     async def _announce_changes(self) -> None:
+        """Log each new verdict, and commit it as an event together with the supervisor's state."""
+
         def record(session: Session) -> None:
-            self._remember(session)
+            self._save_state(session)
             session.announce("safety", verdict)
 
         logged = None
         while True:
-            await self._changed.wait()
-            self._changed.clear()
-            if (verdict := self.to_json()) != logged:
+            await self._verdict_changed.wait()
+            self._verdict_changed.clear()
+            verdict = self.to_json()
+            if verdict != logged:
                 _log.info("Safety: %s", ", ".join(self.reasons) or "safe to open")
                 logged = verdict
             try:
                 await self._store.write(record)
             except DiskError:
                 # Trying again is also how a disk is found to have recovered.
-                self._changed.set()
-                await self._clock.sleep(_RETRY_S)
+                self._verdict_changed.set()
+                await self._clock.sleep(_STORE_RETRY_S)
 
 
-def recalled_stop(session: Session) -> str | None:
-    """The reason for an operator's stop that is in force."""
-    return recall(session, _SUBJECT).get("stop")
+def stored_stop_reason(session: Session) -> str | None:
+    """The text of the operator's stop, if the store says that one is in force."""
+    return recall(session, _STATE_KEY).get("stop")
 
 
-def _no_report(watch: Watch[Any, Any]) -> str:
-    return f"no {watch.name.replace('_', ' ')} report yet{f': {watch.fault}' if watch.fault else ''}"
+def _no_report_yet(poller: DevicePoller[Any, Any]) -> str:
+    cause = f": {poller.fault}" if poller.fault else ""
+    return f"no {poller.label} report yet{cause}"

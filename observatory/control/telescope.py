@@ -1,4 +1,9 @@
-"""The mount, moved only where it may go, and believed about parking only as far as its position agrees."""
+"""The mount within its limits: the horizon, the meridian, the Sun and the park position.
+
+A slew is checked before it is made, and routed round the Sun by day. While the mount follows something, the safety
+supervisor asks `Telescope.limit_violation` whether it has run past a limit. A mount that says that it is parked is
+trusted only as far as its position agrees.
+"""
 
 import logging
 
@@ -9,123 +14,195 @@ from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Mount, MountLimits, MountStatus
 from observatory.config.file import Config
-from observatory.control.equipment import FAST_POLL_S, SLOW_POLL_S, Watch
+from observatory.control.equipment import FAST_POLL_S, SLOW_POLL_S, DevicePoller
 from observatory.control.sun_route import route_past_sun
 from skymodel.arrays import Array, angle_between_rad, unit
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.sky.directions import Direction
 
-_SUN_HIDDEN_SINE = np.sin(np.radians(-3.5))  # below the horizon even from a mountain, and with refraction
+# At this elevation the Sun is below the horizon even from a mountain, and with refraction.
+_SUN_HIDDEN_SINE = np.sin(np.radians(-3.5))
+# A mount this near its park position counts as there. It allows for pointing error and for a position given in whole
+# degrees, and a roof must clear the telescope by as much.
 PARK_TOLERANCE_DEG = 3.0
+_log = logging.getLogger(__name__)
 
 
 class Telescope:
+    """The mount, moved only where it may go.
+
+    Args:
+        config: Gives the site and the Sun's keep-out angle.
+        clock: The observatory's clock.
+        poller: The mount's poller. This class sets its period: fast from the first slew, and slow once parked.
+        last_park_deg: Where the mount parked in an earlier run, if that is known.
+
+    Attributes:
+        mount: The driver itself, for rate commands. Slews must go through `slew`.
+        last_park_deg: The azimuth and elevation at which the mount was last seen to park. It serves as the park
+            position when neither the configuration nor the driver gives one.
+        side: The pier side after the last slew.
+        is_on_sky: Whether it has finished a slew and not been stopped since, so that its limits must be watched.
+        slew_target: The destination of the slew in progress, toward which a dome can already turn.
+    """
+
     def __init__(
-        self, config: Config, clock: Clock, watch: Watch[Mount, MountStatus], last_park_deg: tuple[float, float] | None
+        self,
+        config: Config,
+        clock: Clock,
+        poller: DevicePoller[Mount, MountStatus],
+        last_park_deg: tuple[float, float] | None,
     ) -> None:
         self._clock = clock
         self.site = config.location
         self._keep_out_deg = config.safety.sun_keep_out_deg
-        self.watch = watch
-        self.mount = watch.device
+        self.poller = poller
+        self.mount = poller.device
         self.last_park_deg = last_park_deg
         self.side = 1
         self.is_on_sky = False
-        self.bound_for: Direction | None = None
-        self._overrun_s = 0.0
-        self._judged: tuple[MountStatus, str | None] | None = None
-        self._left_at: Array | None = None  # where it was, on the sky, when it was last told to park
+        self.slew_target: Direction | None = None
+        self._slew_overrun_s = 0.0
+        # The limits are checked once for each report, however often the supervisor asks.
+        self._checked_status: MountStatus | None = None
+        self._violation: str | None = None
+        # Where it was last stopped on the sky, until it has parked. A mount that is still there has not.
+        self._stopped_at_local: Array | None = None
 
     @property
     def limits(self) -> MountLimits:
+        """The mount's limits, some of which its driver learns only on connecting."""
         return self.mount.limits
 
     @property
     def axes(self) -> Axes:
+        """The geometry of the mount's axes at this site."""
         return Axes(self.site.latitude_deg, self.limits.geometry)
 
     def local(self, direction: Direction, tai_s: float | None = None) -> Array:
+        """An ICRS direction as a local (east, north, up) vector, shape (3,), at `tai_s` or by default now."""
         return np.asarray(local_from_gcrs(self.site, tai_s or self._clock.now_tai_s()) @ direction.vector)
 
     def direction(self, local: Array) -> Direction:
+        """The ICRS direction that lies along a local (east, north, up) vector now."""
         return Direction.of(local @ local_from_gcrs(self.site, self._clock.now_tai_s()))
 
-    def stance(self) -> tuple[Array, int] | None:
-        """Its local vector and its side, as last heard; None if it is parked, on its way, or not heard from."""
-        if (status := self.watch.reading) is None or status.state in ("parked", "slewing"):
+    def position_and_side(self) -> tuple[Array, int] | None:
+        """Its local vector and pier side as last reported, or None if it is parked, slewing or has not reported."""
+        status = self.poller.reading
+        if status is None or status.state in ("parked", "slewing"):
             return None
         return self.local(status.direction, status.tai_s), self._side_at(status)
 
     def slew_s(self, to: Direction) -> float:
-        """From where it last was, allowing for how much longer than expected the last slew took."""
-        if (status := self.watch.reading) is None:
+        """The predicted duration of a slew from the last reported position to `to`.
+
+        It includes the time by which the last slew overran its own prediction.
+        """
+        status = self.poller.reading
+        if status is None:
             return self.limits.slew_s(180.0)
-        here = self.local(status.direction, status.tai_s)
-        there = self.local(to)
+
+        start = self.local(status.direction, status.tai_s)
+        end = self.local(to)
         axes = self.axes
-        turns_deg = axes.angles_deg(there, axes.side(there)) - axes.angles_deg(here, self._side_at(status))
-        on_axes_deg = np.abs(turns_deg if axes.geometry == "german" else wrapped_deg(turns_deg)).max()
-        angle_deg = float(on_axes_deg) if axes.geometry else status.direction.separation_deg(to)
-        return self.limits.slew_s(angle_deg) + self._overrun_s
+        turns_deg = axes.angles_deg(end, axes.side(end)) - axes.angles_deg(start, self._side_at(status))
+        # A German mount cannot take the short way round, which would raise its counterweight.
+        longer_turn_deg = np.abs(turns_deg if axes.geometry == "german" else wrapped_deg(turns_deg)).max()
+        angle_deg = float(longer_turn_deg) if axes.geometry else status.direction.separation_deg(to)
+        return self.limits.slew_s(angle_deg) + self._slew_overrun_s
 
     async def slew(self, to: Direction) -> None:
-        elevation_deg = float(azimuth_elevation_deg(self.local(to))[1])
+        """Unpark if need be, and slew round the Sun to `to`. Return once the mount is tracking the stars there.
+
+        Raises:
+            DeviceError: `to` is below the horizon limit, no route avoids the Sun, or the mount failed.
+        """
+        _, elevation_deg = map(float, azimuth_elevation_deg(self.local(to)))
         if elevation_deg < self.limits.min_elevation_deg:
             raise DeviceError(f"the mount is not sent to {elevation_deg:.1f} degrees, below its horizon limit")
+
         self.is_on_sky = False
-        self.bound_for = to
-        self.watch.period_s = FAST_POLL_S
+        self.slew_target = to
+        self.poller.period_s = FAST_POLL_S
         try:
-            if (await self.watch.read()).state == "parked":
+            status = await self.poller.read()
+            if status.state == "parked":
                 await self.mount.unpark()
             await self._go_round_sun(self.local(to))
-            due_tai_s = self._clock.now_tai_s() + self.slew_s(to) - self._overrun_s
+            nominal_end_tai_s = self._clock.now_tai_s() + self.slew_s(to) - self._slew_overrun_s
             await self.mount.slew(to)
-            self._overrun_s = max(self._clock.now_tai_s() - due_tai_s, 0.0)
+            self._slew_overrun_s = max(self._clock.now_tai_s() - nominal_end_tai_s, 0.0)
         finally:
-            self.bound_for = None
-        self.side = (await self.watch.read()).side or self.axes.side(self.local(to))
+            self.slew_target = None
+
+        status = await self.poller.read()
+        self.side = status.side or self.axes.side(self.local(to))
         self.is_on_sky = True
 
     async def stop(self) -> None:
+        """Abort any motion, tracking included.
+
+        Raises:
+            DeviceError: The mount cannot be reached or read. A mere refusal to stop is only logged.
+        """
         try:
             await self.mount.stop()
         except DeviceUnreachable:
             raise
-        except DeviceError as error:  # some refuse when there is nothing to abort, and it must still be parked
-            logging.getLogger(__name__).warning("Stopping the mount: %s", error)
-        status = await self.watch.read()
+        except DeviceError as error:
+            # Some mounts refuse when there is nothing to abort, and they must still be parked.
+            _log.warning("Stopping the mount: %s", error)
+
+        status = await self.poller.read()
         if self.is_on_sky:
-            self.is_on_sky, self._left_at = False, self.local(status.direction, status.tai_s)
+            self._stopped_at_local = self.local(status.direction, status.tai_s)
+            self.is_on_sky = False
 
     async def park(self, is_covered: bool) -> None:
-        """From a standstill. Under a closed roof the Sun does not matter."""
-        status = await self.watch.read()
+        """Park a mount that is at a standstill, and check that it arrived.
+
+        Args:
+            is_covered: Whether the roof is closed, so that the Sun does not matter.
+
+        Raises:
+            DeviceError: No route is known to avoid the Sun, or the mount did not reach its park position.
+        """
+        status = await self.poller.read()
         before = self.local(status.direction, status.tai_s)
         if status.state == "parked":
+            # It says so in the wrong place, and would not move otherwise.
             await self.mount.unpark()
-        if not is_covered and self._sun() is not None:
-            if (park_deg := self.limits.park_deg or self.last_park_deg) is None:
+
+        if not is_covered and self._sun_local() is not None:
+            park_deg = self.limits.park_deg or self.last_park_deg
+            if park_deg is None:
                 raise DeviceError("the Sun is up and the way to the park position is unknown; set mount.park_deg")
             await self._go_round_sun(local_vectors(*park_deg))
         await self.mount.park()
-        status = await self.watch.read()
+
+        status = await self.poller.read()
         after = self.local(status.direction, status.tai_s)
+        # A park position is learned only from a mount that was seen to move there.
         if status.state == "parked" and not self.limits.park_deg and not _is_near(before, after):
             azimuth_deg, elevation_deg = azimuth_elevation_deg(after)
             self.last_park_deg = float(azimuth_deg), float(elevation_deg)
         self.require_parked(status)
-        self._left_at = None
-        self.watch.period_s = SLOW_POLL_S
+        self._stopped_at_local = None
+        self.poller.period_s = SLOW_POLL_S
 
     def is_at_park(self, status: MountStatus) -> bool | None:
-        """By its position alone; None if there is nothing to hold that against."""
-        here = self.local(status.direction, status.tai_s)
-        if park_deg := self.limits.park_deg or self.last_park_deg:
-            return _is_near(here, local_vectors(*park_deg))
-        return False if self._left_at is not None and _is_near(here, self._left_at) else None
+        """Whether `status` puts the mount at its park position, whatever state it claims; None if that is unknown."""
+        position = self.local(status.direction, status.tai_s)
+        park_deg = self.limits.park_deg or self.last_park_deg
+        if park_deg:
+            return _is_near(position, local_vectors(*park_deg))
+        if self._stopped_at_local is not None and _is_near(position, self._stopped_at_local):
+            return False
+        return None
 
     def require_parked(self, status: MountStatus) -> None:
+        """Raise `DeviceError` unless `status` says parked, at a position that does not contradict it."""
         if status.state != "parked":
             raise DeviceError(f"the mount is {status.state}, not parked")
         if self.is_at_park(status) is False:
@@ -135,46 +212,57 @@ class Telescope:
                 f"{elevation_deg:.0f}; look at it, and if that is its park position, put it in mount.park_deg"
             )
 
-    def breach(self) -> str | None:
-        """The limit that it has passed while following something."""
-        if not self.is_on_sky or (status := self.watch.reading) is None:
+    def limit_violation(self) -> str | None:
+        """The limit that the mount has run past while on the sky, as a message, judged from its last report."""
+        status = self.poller.reading
+        if not self.is_on_sky or status is None:
             return None
-        if self._judged is None or self._judged[0] is not status:
-            self._judged = status, self._limit_passed(status)
-        return self._judged[1]
+        if self._checked_status is not status:
+            self._violation = self._check_limits(status)
+            self._checked_status = status
+        return self._violation
 
-    def _limit_passed(self, status: MountStatus) -> str | None:
-        here = self.local(status.direction, status.tai_s)
+    def _check_limits(self, status: MountStatus) -> str | None:
+        position = self.local(status.direction, status.tai_s)
         limits = self.limits
-        if azimuth_elevation_deg(here)[1] < limits.min_elevation_deg:
+        _, elevation_deg = azimuth_elevation_deg(position)
+        if elevation_deg < limits.min_elevation_deg:
             return "the mount is below its horizon limit"
-        if limits.geometry == "german" and self.axes.past_meridian_deg(here, self.side) > limits.past_meridian_deg:
+        if limits.geometry == "german" and self.axes.past_meridian_deg(position, self.side) > limits.past_meridian_deg:
             return "the mount is past its meridian limit"
-        if (sun := self._sun()) is not None and np.degrees(angle_between_rad(here, sun)) < self._keep_out_deg:
+        sun = self._sun_local()
+        if sun is not None and np.degrees(angle_between_rad(position, sun)) < self._keep_out_deg:
             return "the telescope is too near the Sun"
         return None
 
     def _side_at(self, status: MountStatus) -> int:
-        return status.side or (self.side if self.is_on_sky else self.axes.side(self.local(status.direction)))
+        """The pier side: as reported, or else that of the last slew, or else the one that the mount would choose."""
+        if status.side:
+            return status.side
+        if self.is_on_sky:
+            return self.side
+        return self.axes.side(self.local(status.direction))
 
-    def _sun(self) -> Array | None:
-        """None while the Earth hides it."""
+    def _sun_local(self) -> Array | None:
+        """The Sun as a local vector, or None while the Earth hides it."""
         tai_s = self._clock.now_tai_s()
         sun = unit(local_from_gcrs(self.site, tai_s) @ sun_gcrs_km(tai_s))
-        return sun if sun[2] > _SUN_HIDDEN_SINE else None
+        _, _, elevation_sine = sun
+        return sun if elevation_sine > _SUN_HIDDEN_SINE else None
 
     async def _go_round_sun(self, end: Array) -> None:
-        """To a place from which the slew to `end` is safe."""
-        if (sun := self._sun()) is None:
+        """Slew through any waypoints that are needed before the slew to the local vector `end` is safe."""
+        sun = self._sun_local()
+        if sun is None:
             return
-        status = await self.watch.read()
+        status = await self.poller.read()
         start = self.local(status.direction, status.tai_s)
         side = self._side_at(status)
-        calls = await self._clock.offload(
+        waypoints = await self._clock.offload(
             lambda: route_past_sun(self.axes, start, side, end, sun, self._keep_out_deg, self.limits.min_elevation_deg)
         )
-        for call in calls:
-            await self.mount.slew(self.direction(call))
+        for waypoint in waypoints:
+            await self.mount.slew(self.direction(waypoint))
 
 
 def _is_near(first: Array, second: Array) -> bool:

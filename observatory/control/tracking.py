@@ -1,4 +1,12 @@
-"""One observation: slew ahead of the object, then follow it or let it pass, frame after frame."""
+"""One observation: slew ahead of the object, and take frames of it until its slot ends.
+
+There are two ways. In rate tracking (`_Track.follow`) the mount moves with the object, and the stars trail. In sidereal
+stares (`_Track.wait_ahead`) it tracks the stars at a series of places along the path, and the object crosses each field
+as a streak.
+
+Frames are reduced elsewhere, and their results come back as `frame` events, perhaps several frames late. Between
+exposures they are fed to the guiding filters and the exposure control. Nothing here waits for them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,23 +32,62 @@ from observatory.store.store import Store
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
 
+# The mount joins the track this long before the first frame, to come up to speed.
 _RUN_UP_S = 2.0
-_LINE_UP_S = 1.0
-# An even cadence cannot tell a spin from its aliases, so each pause is lengthened by a different amount.
-_DITHER_SHARE = 0.2
+# The correction before a frame begins no earlier than this, so that it uses the newest results.
+_CORRECTION_LEAD_S = 1.0
+# An exposure starts this many of the mount's latencies after a correction has ended, or after the larger change of rate
+# from following the object to tracking the stars.
+_SETTLE_LATENCIES = 2
+_SIDEREAL_SETTLE_LATENCIES = 3
+# A slew's predicted duration is padded, since arriving late costs more than arriving early.
+_SLEW_TIME_FACTOR = 1.1
+_SLEW_TIME_MARGIN_S = 0.3
+# The meeting point moves with the slew's duration, so it is found by fixed-point iteration. That converges quickly,
+# as the mount slews faster than the object moves.
+_INTERCEPT_ITERATIONS = 3
+
+# An even cadence cannot tell a spin from its aliases, so each interval is lengthened by up to this fraction. The
+# fractional parts of n^2 times the golden ratio spread evenly and never repeat, with no need of random numbers.
+_CADENCE_JITTER = 0.2
 _GOLDEN_RATIO = 0.6180339887
-_MISSES_BEFORE_ACTING = 3
-_FRAMES_PER_LOOK = 2
-# of the field's shorter side
-_STRIDE_SHARE = 0.75
-_CROSSING_SHARE = 0.6
-_MANY_SPECKS = 3
-_STANDS_OUT = 1.5
-_LONGEST_STAY_S = 240.0  # in which the stars carry the mount a degree toward its limits
+
+# One solved frame without the object may be a dip in its light curve; this many call for a search or a longer exposure.
+_NON_DETECTIONS_BEFORE_ACTING = 3
+# A search stays on each field for as many frames as it takes to lock on.
+_FRAMES_PER_SEARCH_FIELD = 2
+# Fractions of the field's shorter side. Search fields overlap, and a streak is kept well inside the frame.
+_SEARCH_STEP_FRACTION = 0.75
+_CROSSING_FRACTION = 0.6
+# In this time the stars carry a staring mount a degree toward its limits.
+_MAX_STARE_S = 240.0
+
+# Among this many unidentified detections, one may pass for the object. The object then counts only if its
+# signal-to-noise ratio exceeds their median by this factor.
+_MIN_CLUTTER_DETECTIONS = 3
+_MIN_SNR_OVER_CLUTTER = 1.5
+
+# The step of the finite difference that gives the velocity of the line of sight.
+_RATE_STEP_S = 1e-2
+# Guards divisions by the speed of an object that stands still among the stars.
+_MIN_SPEED_ARCSEC_S = 1e-3
 
 
 @dataclass(frozen=True)
 class Tracking:
+    """All that it takes to point the telescope and record frames. Tasks and chores share it.
+
+    Attributes:
+        clock: The observatory's clock.
+        store: Where frames are registered.
+        bus: Brings back the result of each frame's reduction.
+        telescope: The mount.
+        imaging: The camera.
+        pointing: The pointing model.
+        archive: Writes the FITS files.
+        observing: The `[observing]` table.
+    """
+
     clock: Clock
     store: Store
     bus: Bus
@@ -51,86 +98,128 @@ class Tracking:
     observing: ObservingConfig
 
     async def observe(self, slot: Slot) -> None:
-        with self.bus.subscribe("frame") as news:
-            track = _Track(self, slot, news)
-            await (
-                track.wait_ahead() if slot.waits_ahead or self.telescope.limits.tracking == "wait" else track.follow()
-            )
+        """Observe the slot's object until the slot ends. The mount is left moving, and the caller must stop it.
+
+        Raises:
+            DeviceError: A device failed, or the mount did not reach the object in time.
+        """
+        with self.bus.subscribe("frame") as frame_events:
+            track = _Track(self, slot, frame_events)
+            if slot.waits_ahead or self.telescope.limits.tracking == "wait":
+                await track.wait_ahead()
+            else:
+                await track.follow()
 
 
 @dataclass(frozen=True)
-class _Taken:
+class _PendingFrame:
+    """A frame that has been taken, and whose reduction has not come back yet.
+
+    Attributes:
+        number: Its place in the track, from 0.
+        pose: The mount's own account of the middle of the exposure.
+        exposure_factor: The exposure control's multiple of the nominal exposure at the time.
+    """
+
     number: int
     pose: Pose
-    share: float
+    exposure_factor: float
 
 
 class _Track:
-    def __init__(self, rig: Tracking, slot: Slot, news: Subscription) -> None:
+    """The state of one observation in progress."""
+
+    def __init__(self, rig: Tracking, slot: Slot, frame_events: Subscription) -> None:
         self._rig = rig
         self._slot = slot
-        self._news = news
+        self._frame_events = frame_events
         self._clock = rig.clock
         self._telescope = rig.telescope
         self._request = slot.task.request
+
         axes = rig.telescope.axes
         pacing = slot.pacing
-        model = rig.pointing.model.fit(axes)
-        self._guidance = Guidance(rig.telescope.site, slot.elements, axes, model, slot.span.start_tai_s, slot.orbit)
+        fit = rig.pointing.model.fit(axes)
+        self._guidance = Guidance(rig.telescope.site, slot.elements, axes, fit, slot.span.start_tai_s, slot.orbit)
         self._exposure = ExposureControl(rig.observing, pacing.share, pacing.longest_s, pacing.saturating_snr)
         self._cadence_s = pacing.pause_s
-        self._awaited: dict[str, _Taken] = {}
-        self._frames = self._misses = self._frames_at_look = self._frames_at_find = 0
+
+        self._pending: dict[str, _PendingFrame] = {}
+        self._frames = 0
+        self._non_detections = 0
         self._search: Iterator[bool] | None = None
+        # The count of frames when the search last moved on, and when the object was last acquired.
+        self._frames_at_search_step = 0
+        self._frames_at_acquisition = 0
 
     async def follow(self) -> None:
+        """Track at the object's rate. Each cycle coasts, corrects the aim, lets the mount settle, and exposes."""
         steering, due_tai_s = await self._intercept(self._slot.span.start_tai_s)
-        settle_s = 2 * self._telescope.limits.latency_s
+        settle_s = _SETTLE_LATENCIES * self._telescope.limits.latency_s
         for number in count():
-            start_tai_s = max(due_tai_s, self._clock.now_tai_s() + steering.catch_up_s + settle_s)
+            start_tai_s = max(due_tai_s, self._clock.now_tai_s() + steering.min_correction_s + settle_s)
             if number and start_tai_s + self._exposure_s(start_tai_s) > self._slot.span.end_tai_s:
                 break
-            if (pause_s := start_tai_s - settle_s - _LINE_UP_S - self._clock.now_tai_s()) > 0:
-                await steering.pace_during(self._clock.sleep(pause_s))
-            self._learn()
-            while (on_aim_tai_s := await steering.converge(start_tai_s - settle_s)) is None:
+            coast_s = start_tai_s - settle_s - _CORRECTION_LEAD_S - self._clock.now_tai_s()
+            if coast_s > 0:
+                await steering.pace_during(self._clock.sleep(coast_s))
+
+            self._apply_results()
+            on_aim_tai_s = await steering.converge(start_tai_s - settle_s)
+            while on_aim_tai_s is None:
+                # The aim is too far off to reach at tracking rates, so the mount slews ahead of it again.
                 if self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
                     return
                 steering, start_tai_s = await self._intercept(self._clock.now_tai_s())
+                on_aim_tai_s = await steering.converge(start_tai_s - settle_s)
+
             start_tai_s = on_aim_tai_s + settle_s
-            await self._take(steering, start_tai_s, self._exposure_s(start_tai_s))
-            cadence_s = max(self._cadence_s, self._clock.now_tai_s() - start_tai_s + steering.catch_up_s + settle_s)
-            due_tai_s = start_tai_s + cadence_s * (1 + _DITHER_SHARE * (number**2 * _GOLDEN_RATIO % 1))
+            await self._take_frame(steering, start_tai_s, self._exposure_s(start_tai_s))
+
+            min_cadence_s = self._clock.now_tai_s() - start_tai_s + steering.min_correction_s + settle_s
+            cadence_s = max(self._cadence_s, min_cadence_s)
+            jitter = _CADENCE_JITTER * (number**2 * _GOLDEN_RATIO % 1)
+            due_tai_s = start_tai_s + cadence_s * (1 + jitter)
         if self._rig.observing.sidereal_frame:
-            await self._end_on_stars(steering)
+            await self._take_sidereal_frame(steering)
 
     async def wait_ahead(self) -> None:
-        """Stand among the stars where the object is about to pass, and take it as a streak for as long as it stays."""
-        due_tai_s, end_tai_s, period_s = *self._slot.span, self._cadence_s
+        """Stare where the object is about to pass, take it as a streak while it crosses, and leapfrog ahead again."""
+        due_tai_s, end_tai_s = self._slot.span
+        period_s = self._cadence_s
         while True:
-            self._learn()
+            self._apply_results()
             start_tai_s = self._reachable_tai_s(due_tai_s)
             exposure_s = self._exposure_s(start_tai_s, STREAK_TRAILS)
             if self._frames and start_tai_s + exposure_s > end_tai_s:
                 return
+
+            # The field is centred on where the object is in the middle of as many frames as fit into its crossing.
             period_s = max(period_s, exposure_s)
-            crossing_s = _CROSSING_SHARE * self._rig.imaging.field_arcsec / self._speed_arcsec_s(start_tai_s)
-            crossing_s = min(crossing_s, _LONGEST_STAY_S)
-            frames = max(int((min(crossing_s, end_tai_s - start_tai_s) - exposure_s) / period_s) + 1, 1)
+            crossing_s = _CROSSING_FRACTION * self._rig.imaging.field_arcsec / self._speed_arcsec_s(start_tai_s)
+            crossing_s = min(crossing_s, _MAX_STARE_S)
+            stare_s = min(crossing_s, end_tai_s - start_tai_s)
+            frames = max(int((stare_s - exposure_s) / period_s) + 1, 1)
             middle_tai_s = start_tai_s + ((frames - 1) * period_s + exposure_s) / 2
+            exit_tai_s = middle_tai_s + max(crossing_s, exposure_s) / 2
             await self._slew_to(middle_tai_s, is_following=False)
+
             steering = Steering(self._clock, self._telescope, self._guidance.aim)
             due_tai_s = start_tai_s
             for _ in range(frames):
                 due_tai_s = max(due_tai_s, self._clock.now_tai_s())
-                if due_tai_s + exposure_s / 2 > middle_tai_s + max(crossing_s, exposure_s) / 2:
+                if due_tai_s + exposure_s / 2 > exit_tai_s:
                     break
-                await self._take(steering, due_tai_s, exposure_s, is_following=False)
+                await self._take_frame(steering, due_tai_s, exposure_s, is_following=False)
                 period_s = max(self._cadence_s, self._clock.now_tai_s() - due_tai_s)
                 due_tai_s += period_s
 
     async def _intercept(self, earliest_tai_s: float) -> tuple[Steering, float]:
-        """Wait on the track, and set off as the object comes by. Also when the first frame can begin."""
+        """Slew to a point on the track, wait there, and set off as the object comes by.
+
+        Returns:
+            The rate controller, and the time at which a frame can begin, which is `earliest_tai_s` or later.
+        """
         meeting_tai_s = self._reachable_tai_s(earliest_tai_s - _RUN_UP_S)
         await self._slew_to(meeting_tai_s, is_following=True)
         await self._clock.sleep(meeting_tai_s - self._telescope.limits.latency_s - self._clock.now_tai_s())
@@ -139,29 +228,36 @@ class _Track:
         return steering, meeting_tai_s + _RUN_UP_S
 
     def _reachable_tai_s(self, earliest_tai_s: float) -> float:
+        """The first time from `earliest_tai_s` on at which a slew that starts now can meet the object."""
         now_tai_s = self._clock.now_tai_s()
         tai_s = max(earliest_tai_s, now_tai_s)
-        for _ in range(3):
-            there = Direction.of(self._guidance.target(np.array(tai_s)))
-            tai_s = max(earliest_tai_s, now_tai_s + 1.1 * self._telescope.slew_s(there) + 0.3)
+        for _ in range(_INTERCEPT_ITERATIONS):
+            slew_s = self._telescope.slew_s(self._target_at(tai_s))
+            tai_s = max(earliest_tai_s, now_tai_s + _SLEW_TIME_FACTOR * slew_s + _SLEW_TIME_MARGIN_S)
         return tai_s
 
     async def _slew_to(self, tai_s: float, is_following: bool) -> None:
+        """Slew to the aim for `tai_s`, with the pointing model of the pier side that the mount is expected to take."""
         if not self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
             raise DeviceError("the mount did not get there in time; check mount.slew_rate_deg_s")
         guidance = self._guidance
         telescope = self._telescope
-        guidance.side = telescope.axes.side(telescope.local(Direction.of(guidance.target(np.array(tai_s)))))
-        await telescope.slew(guidance.aim(np.array([tai_s]), is_following)[0])
+        guidance.side = telescope.axes.side(telescope.local(self._target_at(tai_s)))
+        (aim,) = guidance.aim(np.array([tai_s]), is_following)
+        await telescope.slew(aim)
         guidance.side = telescope.side
 
-    async def _end_on_stars(self, steering: Steering) -> None:
-        """Round stars give the best plate and zero point, and the object's streak is measured against them."""
+    async def _take_sidereal_frame(self, steering: Steering) -> None:
+        """End with a frame of round stars, which give the best plate and zero point for the object's streak."""
         exposure_s = self._exposure_s(self._clock.now_tai_s(), STREAK_TRAILS)
         await steering.follow_stars()
-        await self._take(steering, self._clock.now_tai_s() + 3 * self._telescope.limits.latency_s, exposure_s, False)
+        start_tai_s = self._clock.now_tai_s() + _SIDEREAL_SETTLE_LATENCIES * self._telescope.limits.latency_s
+        await self._take_frame(steering, start_tai_s, exposure_s, is_following=False)
 
-    async def _take(self, steering: Steering, start_tai_s: float, exposure_s: float, is_following: bool = True) -> None:
+    async def _take_frame(
+        self, steering: Steering, start_tai_s: float, exposure_s: float, is_following: bool = True
+    ) -> None:
+        """Open the shutter at `start_tai_s` and save the frame, keeping pace throughout if `is_following`."""
         rig = self._rig
 
         async def expose() -> Exposure:
@@ -169,92 +265,133 @@ class _Track:
             return await rig.imaging.expose(exposure_s)
 
         exposure = await (steering.pace_during(expose()) if is_following else expose())
-        middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
-        half_s = exposure.duration_s / 2
-        # A report from after the exposure knows how much of the last correction the mount really made.
-        stall = await _fault_of(steering)
-        middle = steering.believed(middle_tai_s)
-        end = steering.believed(middle_tai_s + half_s)
-        pose = Pose(middle_tai_s, middle, middle.rate_toward(end, half_s), self._telescope.side)
-        name = rig.archive.name(self._slot.task, exposure)
-        self._awaited[name], self._frames = _Taken(self._frames, pose, self._exposure.share), self._frames + 1
-        rig.pointing.expect(name, pose)
-        self._exposure.saw_sky(exposure.duration_s, rig.imaging.share_of_full(exposure))
-        shown = replace(pose, direction=self._corrected(pose))
-        saving = rig.store.write(lambda session: rig.archive.save(session, self._slot.task, exposure, shown))
-        await (steering.pace_during(saving) if is_following and not stall else saving)
-        if stall:
-            raise stall
 
-    def _corrected(self, pose: Pose) -> Direction:
-        """The best guess at the field's centre, which is where a plate solution begins its search."""
+        # A report from after the exposure shows how much of the last correction the mount really made. If the mount has
+        # failed, the error is held back until this frame is saved.
+        mount_fault = None
+        try:
+            await steering.read_position()
+        except DeviceError as error:
+            mount_fault = error
+        pose = self._pose_during(exposure, steering)
+
+        name = rig.archive.name(self._slot.task, exposure)
+        self._pending[name] = _PendingFrame(self._frames, pose, self._exposure.share)
+        self._frames += 1
+        rig.pointing.expect(name, pose)
+        self._exposure.saw_sky(exposure.duration_s, rig.imaging.background_fraction(exposure))
+
+        header_pose = replace(pose, direction=self._estimated_centre(pose))
+        saving = rig.store.write(lambda session: rig.archive.save(session, self._slot.task, exposure, header_pose))
+        await (steering.pace_during(saving) if is_following and not mount_fault else saving)
+        if mount_fault:
+            raise mount_fault
+
+    def _pose_during(self, exposure: Exposure, steering: Steering) -> Pose:
+        """The mount's direction at mid-exposure, and its mean rate over the second half."""
+        half_s = exposure.duration_s / 2
+        middle_tai_s = exposure.start_tai_s + half_s
+        middle = steering.mount_direction(middle_tai_s)
+        end = steering.mount_direction(middle_tai_s + half_s)
+        return Pose(middle_tai_s, middle, middle.rate_toward(end, half_s), self._telescope.side)
+
+    def _estimated_centre(self, pose: Pose) -> Direction:
+        """The mount's direction plus the estimated pointing error, which is where a plate solution starts to search."""
         tai_s = np.array([pose.tai_s])
-        (aim,) = self._guidance.aim(tai_s, pose.rate != SkyRate())
-        return Direction.of(pose.direction.vector + self._guidance.target(tai_s)[0] - aim.vector)
+        is_following = pose.rate != SkyRate()
+        (aim,) = self._guidance.aim(tai_s, is_following)
+        (target,) = self._guidance.target(tai_s)
+        return Direction.of(pose.direction.vector + target - aim.vector)
+
+    def _target_at(self, tai_s: float) -> Direction:
+        return Direction.of(self._guidance.target(np.array(tai_s)))
 
     def _speed_arcsec_s(self, tai_s: float) -> float:
-        now, then = map(Direction.of, self._guidance.target(np.array([tai_s, tai_s + 1])))
-        return max(now.rate_toward(then, 1.0).speed_arcsec_s, 1e-3)
+        """The object's speed relative to the stars."""
+        now, second_later = map(Direction.of, self._guidance.target(np.array([tai_s, tai_s + 1])))
+        return max(now.rate_toward(second_later, 1.0).speed_arcsec_s, _MIN_SPEED_ARCSEC_S)
 
-    def _exposure_s(self, tai_s: float, trails: float = 1.0) -> float:
+    def _exposure_s(self, tai_s: float, trail_factor: float = 1.0) -> float:
+        """The task's own exposure time, or else one for trails of `trail_factor` times the usual length."""
         speed_px_s = self._speed_arcsec_s(tai_s) / self._rig.imaging.scale_arcsec_px
-        return self._request.exposure_s or self._exposure.duration_s(speed_px_s / trails)
+        return self._request.exposure_s or self._exposure.duration_s(speed_px_s / trail_factor)
 
-    def _learn(self) -> None:
-        for event in self._news.take():
-            taken = self._awaited.pop(event.data["frame"], None)
+    def _apply_results(self) -> None:
+        """Use the frames that have been reduced since the last call, and start or advance a search if need be."""
+        for event in self._frame_events.take():
+            frame = self._pending.pop(event.data["frame"], None)
             centre = solved_centre(event.data)
-            if taken and centre:
-                self._learn_from(taken, centre, event.data)
-        if self._search is None and self._misses >= _MISSES_BEFORE_ACTING:
-            self._misses = 0
-            self._frames_at_look = -_FRAMES_PER_LOOK
-            stride_rad = _STRIDE_SHARE * self._rig.imaging.field_arcsec / ARCSEC_PER_RAD
-            is_lost = not self._guidance.is_locked
-            self._search = self._guidance.search(self._clock.now_tai_s(), stride_rad) if is_lost else iter(())
-        # It steps on without waiting for each look to be measured; whichever frame shows the object ends it.
-        if self._search and self._frames - self._frames_at_look >= _FRAMES_PER_LOOK:
-            self._frames_at_look = self._frames
-            if not next(self._search, False):
-                self._search = None
-                self._misses = 0
-                self._exposure.missed()
+            if frame and centre:
+                self._update_pointing(frame.pose, centre)
+                # A field of a survey has no object to guide on.
+                if self._request.norad_id is not None:
+                    self._update_object(frame, event.data, self._request.norad_id)
 
-    def _learn_from(self, taken: _Taken, centre: Direction, report: dict[str, Any]) -> None:
-        pose = taken.pose
-        ahead = Direction.of(pose.direction.moved(pose.rate, 1e-2))
+        if self._search is None and self._non_detections >= _NON_DETECTIONS_BEFORE_ACTING:
+            self._start_search()
+        # The search does not wait for each field to be reduced; whichever frame shows the object ends it.
+        if self._search and self._frames - self._frames_at_search_step >= _FRAMES_PER_SEARCH_FIELD:
+            self._step_search(self._search)
+
+    def _start_search(self) -> None:
+        self._non_detections = 0
+        # This makes the first step due at once.
+        self._frames_at_search_step = -_FRAMES_PER_SEARCH_FIELD
+        if self._guidance.is_locked:
+            # An object that was acquired has faded and not strayed. An empty search goes straight to a longer exposure.
+            self._search = iter(())
+        else:
+            step_rad = _SEARCH_STEP_FRACTION * self._rig.imaging.field_arcsec / ARCSEC_PER_RAD
+            self._search = self._guidance.search(self._clock.now_tai_s(), step_rad)
+
+    def _step_search(self, search: Iterator[bool]) -> None:
+        """Move to the next field or, if there is none left, end the search and lengthen the exposure."""
+        self._frames_at_search_step = self._frames
+        if not next(search, False):
+            self._search = None
+            self._non_detections = 0
+            self._exposure.missed()
+
+    def _update_pointing(self, pose: Pose, centre: Direction) -> None:
+        """Give a frame's plate solution to the pointing filter."""
         sample = self._rig.pointing.sample(pose, centre)
-        self._guidance.saw_field(
-            pose.tai_s, sample, (self._telescope.local(ahead, pose.tai_s) - sample.believed) / 1e-2
-        )
-        if self._request.norad_id is None:  # a field of a survey, where nothing is sought
+        moved = Direction.of(pose.direction.moved(pose.rate, _RATE_STEP_S))
+        motion_rad_s = (self._telescope.local(moved, pose.tai_s) - sample.believed) / _RATE_STEP_S
+        self._guidance.update_pointing(pose.tai_s, sample, motion_rad_s)
+
+    def _update_object(self, frame: _PendingFrame, report: dict[str, Any], norad_id: int) -> None:
+        """Give the object's detection in a `frame` event to the orbit filter and the exposure control."""
+        detection = _detection_of(report["detections"], norad_id)
+        if detection is None:
+            # A frame that was taken before the acquisition, and reduced after it, was pointing elsewhere.
+            if "cloud" not in report["flags"] and frame.number >= self._frames_at_acquisition:
+                self._non_detections += 1
             return
-        found = _sighting(report["detections"], self._request.norad_id)
-        if found is None:
-            # A frame that was taken before the find, and measured after it, was looking elsewhere.
-            self._misses += "cloud" not in report["flags"] and taken.number >= self._frames_at_find
-            return
+
         if not self._guidance.is_locked:
-            self._frames_at_find = self._frames
-        self._misses = 0
+            self._frames_at_acquisition = self._frames
+        self._non_detections = 0
         self._search = None
-        self._guidance.saw_object(pose.tai_s, Direction(found["ra_deg"], found["dec_deg"]), found["sigma_arcsec"])
-        trail_px = self._speed_arcsec_s(pose.tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
-        self._exposure.saw(taken.share, found["snr"], "saturated" in found["flags"], trail_px / report["fwhm_px"])
+        tai_s = frame.pose.tai_s
+        measured = Direction(detection["ra_deg"], detection["dec_deg"])
+        self._guidance.update_orbit(tai_s, measured, detection["sigma_arcsec"])
+
+        trail_px = self._speed_arcsec_s(tai_s) * report["exposure_s"] / self._rig.imaging.scale_arcsec_px
+        is_saturated = "saturated" in detection["flags"]
+        self._exposure.saw(frame.exposure_factor, detection["snr"], is_saturated, trail_px / report["fwhm_px"])
 
 
-def _sighting(detections: list[dict[str, Any]], norad_id: int) -> dict[str, Any] | None:
-    """In a frame full of specks, one of them will pass for the object; only what stands out is steered by."""
-    specks_snr = [own["snr"] for own in detections if own["norad_id"] is None]
-    least_snr = _STANDS_OUT * float(np.median(specks_snr)) if len(specks_snr) >= _MANY_SPECKS else 0.0
-    named = (own for own in detections if own["norad_id"] == norad_id and "leaves-frame" not in own["flags"])
-    return next((own for own in named if own["snr"] > least_snr), None)
-
-
-async def _fault_of(steering: Steering) -> DeviceError | None:
-    """Held back until the frame in hand is saved."""
-    try:
-        await steering.listen()
-    except DeviceError as error:
-        return error
+def _detection_of(detections: list[dict[str, Any]], norad_id: int) -> dict[str, Any] | None:
+    """The first detection of the object that is fit to guide on: whole within the frame, and above the clutter."""
+    clutter_snrs = [detection["snr"] for detection in detections if detection["norad_id"] is None]
+    min_snr = 0.0
+    if len(clutter_snrs) >= _MIN_CLUTTER_DETECTIONS:
+        min_snr = _MIN_SNR_OVER_CLUTTER * float(np.median(clutter_snrs))
+    for detection in detections:
+        if (
+            detection["norad_id"] == norad_id
+            and "leaves-frame" not in detection["flags"]
+            and detection["snr"] > min_snr
+        ):
+            return detection
     return None

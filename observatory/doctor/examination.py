@@ -1,4 +1,4 @@
-"""All the checks, in order."""
+"""The whole examination: the data folder, the network, the devices, the computer and, if asked, a motion test."""
 
 import asyncio
 import tempfile
@@ -11,7 +11,7 @@ from drivers.protocols import UNKNOWN_SENSOR, Sensor
 from observatory.config.file import Config
 from observatory.config.wiring import build_devices
 from observatory.control.equipment import Equipment
-from observatory.control.safety import recalled_stop
+from observatory.control.safety import stored_stop_reason
 from observatory.doctor.computer import (
     check_clock,
     check_disk,
@@ -23,11 +23,11 @@ from observatory.doctor.computer import (
 from observatory.doctor.devices import DeviceChecks
 from observatory.doctor.finding import Finding
 from observatory.doctor.network import check_network
-from observatory.doctor.trial import Trial
+from observatory.doctor.trial import MotionTrial
 from observatory.processing.pipeline_settings import pipeline_settings
 from observatory.simulation.rig import simulated_observatory
 from observatory.startup.launch import clock_for, run_until_signalled
-from observatory.startup.locating import located
+from observatory.startup.locating import with_gps_site
 from observatory.store.backends import DiskError, FolderInUse
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
@@ -38,6 +38,13 @@ from skymodel.errors import InputError
 
 
 def examine(config: Config, may_move: bool) -> list[Finding]:
+    """Run every check that applies to the configured role.
+
+    Args:
+        config: The observatory to examine.
+        may_move: Whether to go on to open, slew, track, park and close. That is done only if no check has found a
+            fault, and the observatory is not running.
+    """
     findings = []
     database = None
     is_serving = False
@@ -54,67 +61,83 @@ def examine(config: Config, may_move: bool) -> list[Finding]:
             findings.append(Finding("data", "warning", detail, "stop it for a whole examination"))
         except (InputError, DiskError) as error:
             findings.append(_fault("data", error))
-        findings += [asyncio.run(check_network(config))] if config.network.broker else []
+
+        if config.network.broker:
+            findings.append(asyncio.run(check_network(config)))
+        # These roles have no telescope.
         if config.network.role in ("api", "estimator"):
-            return [*findings, *([Finding("data", "ok", f"{database.name} opens")] if database else [])]
-        if database and database.read(recalled_stop) is not None:
+            if database:
+                findings.append(Finding("data", "ok", f"{database.name} opens"))
+            return findings
+
+        if database and database.read(stored_stop_reason) is not None:
             findings.append(Finding("safety", "fault", "the operator's stop is on", "POST to /api/v1/resume"))
         clock = clock_for(config, database)
-        of_devices, sensor = clock.run(_try_devices(config, clock, may_expose=not is_serving))
-        findings += [*of_devices, check_clock(clock.now_tai_s()), check_disk(config, sensor)]
+        device_findings, sensor = clock.run(_check_devices(config, clock, may_expose=not is_serving))
+        findings += device_findings
+        findings.append(check_clock(clock.now_tai_s()))
+        findings.append(check_disk(config, sensor))
         findings += _check_catalogues(config, database, sensor, clock.now_tai_s())
-        findings += [*check_watched_folder(config.pipeline.watch), *check_webhook(config, clock.now_tai_s())]
-        if may_move and (is_serving or any(finding.result == "fault" for finding in findings)):
-            findings.append(Finding("move", "warning", "nothing was moved", "put right what is said above"))
-        elif may_move:
-            findings += _try_moving(config, clock)
+        findings += check_watched_folder(config.pipeline.watch)
+        findings += check_webhook(config, clock.now_tai_s())
+
+        if may_move:
+            if is_serving or any(finding.result == "fault" for finding in findings):
+                findings.append(Finding("move", "warning", "nothing was moved", "put right what is said above"))
+            else:
+                findings += _try_moving(config, clock)
     return findings
 
 
-async def _try_devices(config: Config, clock: Clock, may_expose: bool) -> tuple[list[Finding], Sensor]:
+async def _check_devices(config: Config, clock: Clock, may_expose: bool) -> tuple[list[Finding], Sensor]:
+    """The findings of all the devices, and the camera's sensor, which is `UNKNOWN_SENSOR` if it did not connect."""
     equipment = Equipment(config, clock, build_devices(config, clock))
     checks = DeviceChecks(config, clock, equipment, may_expose)
     try:
-        # The roof's check needs the mount connected.
-        findings = await checks.of(equipment.mount)
-        for more in await asyncio.gather(*(checks.of(own) for own in equipment.watches if own.name != "mount")):
-            findings += more
+        # The mount goes first, because the roof's check needs it connected.
+        findings = await checks.check_device(equipment.mount)
+        other_checks = [checks.check_device(poller) for poller in equipment.pollers if poller.name != "mount"]
+        for device_findings in await asyncio.gather(*other_checks):
+            findings += device_findings
     finally:
         await equipment.release()
-    return findings + checks.of_the_whole(), equipment.camera.device.sensor
+    return findings + checks.check_combination(), equipment.camera.device.sensor
 
 
 def _check_catalogues(config: Config, database: Database | None, sensor: Sensor, now_tai_s: float) -> list[Finding]:
     findings = []
     try:
         stored = database.read(newest_catalog).element_sets if database else []
-        listed = read_catalog(
-            *config.service.catalogs, *kept_files(config.updates, config.service.data_dir)
-        ).element_sets
+        downloaded_files = kept_files(config.updates, config.service.data_dir)
+        listed = read_catalog(*config.service.catalogs, *downloaded_files).element_sets
         findings.append(check_elements(Catalog([*stored, *listed]), now_tai_s))
     except InputError as error:
         findings.append(_fault("elements", error))
     try:
         settings = pipeline_settings(config.pipeline, config.location)
-        findings += [] if sensor is UNKNOWN_SENSOR else [check_stars(config, settings, sensor)]
+        if sensor is not UNKNOWN_SENSOR:
+            findings.append(check_stars(config, settings, sensor))
     except InputError as error:
         findings.append(_fault("pipeline", error))
     return findings
 
 
 def _try_moving(config: Config, clock: Clock) -> list[Finding]:
-    """On a data folder of its own, so that no task is begun and nothing is left behind."""
+    """Run the motion test on a temporary data folder, so that no task is begun and nothing is left behind."""
     with tempfile.TemporaryDirectory(prefix="ravenwatch-") as folder, closing(Database(Path(folder))) as scratch:
-        config = clock.run(located(config, clock))
+        config = clock.run(with_gps_site(config, clock))
         observatory, _ = simulated_observatory(config, scratch, clock)
-        trial = Trial(observatory)
+        trial = MotionTrial(observatory)
         try:
-            run_until_signalled(observatory, None, trial.watch)
+            run_until_signalled(observatory, None, trial.wait_for_outcome)
         except DeviceError as error:
             return [*trial.findings, Finding("move", "fault", str(error), "go and make the telescope safe")]
     return [*trial.findings, Finding("move", "ok", "it is parked and closed")]
 
 
 def _fault(check: str, error: Exception) -> Finding:
-    cause, _, remedy = str(error).rpartition("; ")
-    return Finding(check, "fault", cause or remedy, remedy if cause else "correct the configuration")
+    """An error as a finding. Its message gives the remedy, if it has one, after the last semicolon."""
+    cause, _, ending = str(error).rpartition("; ")
+    if cause:
+        return Finding(check, "fault", cause, ending)
+    return Finding(check, "fault", ending, "correct the configuration")

@@ -1,4 +1,4 @@
-"""One line of the report."""
+"""The result of one check, which is one line of the report."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,7 +6,14 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Finding:
-    """A fault would keep the roof shut or the night empty; a warning is worth a look."""
+    """The result of one check. Its fields are those of an entry in `checks` of `doctor --json`.
+
+    Attributes:
+        check: What was checked, such as "mount" or "disk". One check may give several findings.
+        result: A fault would keep the roof shut or the night empty, and a warning deserves attention.
+        detail: What was found.
+        fix: The remedy, which every warning and fault has.
+    """
 
     check: str
     result: Literal["ok", "warning", "fault"]

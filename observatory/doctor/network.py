@@ -1,4 +1,4 @@
-"""The broker, and whoever should answer through it."""
+"""The check of a network's broker, and of the API that should answer through it."""
 
 import asyncio
 
@@ -9,10 +9,12 @@ from observatory.network.messages import Report, site_topic
 from observatory.network.mqtt import MqttBroker
 from skymodel.errors import InputError
 
-_PATIENCE_S = 5.0
+# A running API answers a report at once, so this need only cover a slow link.
+_RECEIPT_TIMEOUT_S = 5.0
 
 
 async def check_network(config: Config) -> Finding:
+    """Log in to the broker. For a site, also send an empty report and wait for the API's receipt."""
     network = config.network
     try:
         async with MqttBroker(network).connect(f"doctor-{network.name or network.role}") as connection:
@@ -20,7 +22,7 @@ async def check_network(config: Config) -> Finding:
                 return Finding("network", "ok", f"the broker at {network.broker} lets this user in")
             await connection.subscribe([site_topic(str(network.name), "receipt")])
             await connection.publish(site_topic(str(network.name), "report"), Report().payload)
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_RECEIPT_TIMEOUT_S):
                 await connection.receive()
             return Finding("network", "ok", f"the network's API answers through {network.broker}")
     except TimeoutError:

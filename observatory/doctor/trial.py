@@ -1,4 +1,7 @@
-"""`doctor --move`: open, point, solve, follow a rate, park and close, under the same supervisor as a night."""
+"""The motion test of `doctor --move`: open, point, solve, follow a rate, park and close.
+
+It is run as the only chore of an ordinary observatory, so the same supervisor and interlock guard it as guard a night.
+"""
 
 from typing import Any
 
@@ -6,21 +9,43 @@ import numpy as np
 
 from drivers.axes import local_vectors
 from observatory.control.chores.pointing_run import solve_field
-from observatory.control.chores.roster import Chore
+from observatory.control.chores.scheduler import Chore
 from observatory.doctor.finding import Finding
 from observatory.runtime.race import race
 from observatory.service.observatory import Observatory
 from skymodel.sky.directions import SkyRate
 
+# The field's azimuth and elevation: high, and moving away from the meridian.
 _FIELD_DEG = (270.0, 60.0)
-_RATE = SkyRate(-100.0, 100.0)
-_RATE_S = 3.0
-_RATE_TOLERANCE = 0.2
+# A pointing error of more than this fraction of the field makes objects hard to acquire.
+_MAX_ERROR_FRACTION = 0.25
+# A plate scale that is off by more than this fraction shows that the focal length is wrong.
 _SCALE_TOLERANCE = 0.02
-_HEAR_FROM_ALL_S = 5.0
+
+# The test rate has two components of opposite sign, so that a reversed axis or an exchange of the two shows.
+_TEST_RATE = SkyRate(-100.0, 100.0)
+# For a slow mount, it is scaled down to this fraction of the tracking limit.
+_MAX_RATE_FRACTION = 0.3
+# The rate is measured over this time, after half as long for the mount to come up to speed.
+_RATE_BASELINE_S = 3.0
+# The tolerance is wide, as positions are reported coarsely and the aim is to catch a gross error.
+_RATE_TOLERANCE = 0.2
+
+# The devices get this long to report before the supervisor's verdict is taken seriously.
+_START_UP_S = 5.0
+_SAFETY_CHECK_S = 1.0
 
 
-class Trial(Chore):
+class MotionTrial(Chore):
+    """The motion test.
+
+    Args:
+        observatory: An observatory that is not running yet. The test replaces all its chores.
+
+    Attributes:
+        findings: What has been found so far.
+    """
+
     name = "trial"
 
     def __init__(self, observatory: Observatory) -> None:
@@ -28,76 +53,93 @@ class Trial(Chore):
         self._rig = observatory.tracking
         self.findings: list[Finding] = []
         self._is_due = True
-        observatory.roster.chores[:] = [self]
+        observatory.chore_scheduler.chores[:] = [self]
 
     def is_due(self) -> bool:
+        """It is due once."""
         return self._is_due
 
     async def run(self) -> dict[str, Any]:
+        """Test the pointing and then, if the mount can follow a rate, the tracking."""
         self._is_due = False
-        await self._point()
+        await self._test_pointing()
         if self._rig.telescope.limits.tracking != "wait":
-            await self._follow()
+            await self._test_tracking()
         return {}
 
-    async def watch(self) -> None:
-        """Return once it is over, or it is plain that it cannot be done."""
-        observatory = self._observatory
+    async def wait_for_outcome(self) -> None:
+        """Return once the test is over, or it is plain that it cannot be done."""
+        await race(self._wait_for_report(), self._wait_until_prevented())
 
-        async def ended() -> None:
-            with observatory.bus.subscribe("calibration") as news:
-                await news.wait()
-                if not (report := news.take()[0].data)["done"]:
-                    self.findings.append(Finding("move", "fault", report["reason"], "put that right, and try again"))
+    async def _wait_for_report(self) -> None:
+        with self._observatory.bus.subscribe("calibration") as events:
+            await events.wait()
+            report = events.take()[0].data
+            if not report["done"]:
+                self.findings.append(Finding("move", "fault", report["reason"], "put that right, and try again"))
 
-        async def hindered() -> None:
-            await observatory.clock.sleep(_HEAR_FROM_ALL_S)
-            while not observatory.alarms.standing and all("report yet" in own for own in observatory.safety.reasons):
-                await observatory.clock.sleep(1.0)
-            if alarms := [alarm["message"] for alarm in observatory.alarms.standing.values()]:
-                self.findings.append(Finding("move", "fault", "; ".join(alarms), "put that right, and try again"))
-            else:
-                detail = f"it is not safe to open: {', '.join(observatory.safety.reasons)}"
-                self.findings.append(Finding("move", "warning", detail, "try again on a clear night"))
+    async def _wait_until_prevented(self) -> None:
+        """Return on an alarm, or on any reason to stay closed but that a device has yet to report."""
+        clock = self._observatory.clock
+        alarms = self._observatory.alarms
+        safety = self._observatory.safety
+        await clock.sleep(_START_UP_S)
+        while not alarms.standing and all("report yet" in reason for reason in safety.reasons):
+            await clock.sleep(_SAFETY_CHECK_S)
 
-        await race(ended(), hindered())
+        messages = [alarm["message"] for alarm in alarms.standing.values()]
+        if messages:
+            self.findings.append(Finding("move", "fault", "; ".join(messages), "put that right, and try again"))
+        else:
+            detail = f"it is not safe to open: {', '.join(safety.reasons)}"
+            self.findings.append(Finding("move", "warning", detail, "try again on a clear night"))
 
-    async def _point(self) -> None:
+    async def _test_pointing(self) -> None:
+        """Solve one field, and report the pointing error and a plate scale that differs from the nominal one."""
+        imaging = self._rig.imaging
         pose, reduction = await solve_field(self._rig, self._observatory.settings, local_vectors(*_FIELD_DEG))
         if reduction is None or reduction.plate is None:
-            cause = (reduction.solved.note if reduction else None) or "it could not be measured"
+            note = reduction.solved.note if reduction else None
+            cause = note or "it could not be measured"
             fix = "take off the lens cap, focus, and check telescope.focal_length_mm"
             self.findings.append(Finding("pointing", "fault", f"the frame was not solved: {cause}", fix))
             return
-        off_arcmin = 60 * pose.direction.separation_deg(reduction.plate.centre)
+
         plate = reduction.plate
-        detail = (
-            f"the field is {off_arcmin:.1f}' from where the mount believes; stars are {reduction.shape.fwhm_px:.1f} px"
-        )
-        if 60 * off_arcmin < self._rig.imaging.field_arcsec / 4:
+        error_arcmin = 60 * pose.direction.separation_deg(plate.centre)
+        fwhm_px = reduction.shape.fwhm_px
+        detail = f"the field is {error_arcmin:.1f}' from where the mount believes; stars are {fwhm_px:.1f} px"
+        if 60 * error_arcmin < _MAX_ERROR_FRACTION * imaging.field_arcsec:
             self.findings.append(Finding("pointing", "ok", detail))
         else:
             fix = "check mount.coordinates and the mount's alignment, or set calibration.pointing_fields = 12"
             self.findings.append(Finding("pointing", "warning", detail, fix))
-        if abs((ratio := self._rig.imaging.scale_arcsec_px / plate.scale_arcsec_px) - 1) > _SCALE_TOLERANCE:
-            fix = f"set telescope.focal_length_mm = {ratio * self._observatory.config.telescope.focal_length_mm:.0f}"
-            self.findings.append(
-                Finding("pointing", "warning", f'the scale is {plate.scale_arcsec_px:.3f}" a pixel', fix)
-            )
 
-    async def _follow(self) -> None:
+        scale_ratio = imaging.scale_arcsec_px / plate.scale_arcsec_px
+        if abs(scale_ratio - 1) > _SCALE_TOLERANCE:
+            focal_length_mm = scale_ratio * self._observatory.config.telescope.focal_length_mm
+            detail = f'the scale is {plate.scale_arcsec_px:.3f}" a pixel'
+            fix = f"set telescope.focal_length_mm = {focal_length_mm:.0f}"
+            self.findings.append(Finding("pointing", "warning", detail, fix))
+
+    async def _test_tracking(self) -> None:
+        """Command a rate, and compare it with the motion between two of the mount's own reports."""
         telescope = self._rig.telescope
         clock = self._rig.clock
-        share = min(1.0, 0.3 * 3600 * telescope.limits.max_tracking_rate_deg_s / _RATE.speed_arcsec_s)
-        wanted = share * np.array([_RATE.east_arcsec_s, _RATE.north_arcsec_s])
-        await telescope.mount.follow(SkyRate(*wanted.tolist()), None, 2 * _RATE_S)
-        await clock.sleep(_RATE_S / 2)
-        first = await telescope.watch.read()
-        await clock.sleep(_RATE_S)
-        last = await telescope.watch.read()
-        made = first.direction.project_arcsec(last.direction.vector) / (last.tai_s - first.tai_s)
-        detail = 'told {:.0f}"/s east and {:.0f}"/s north, the mount made {:.0f} and {:.0f}'.format(*wanted, *made)
-        if np.abs(made / wanted - 1).max() < _RATE_TOLERANCE:
+        max_speed_arcsec_s = _MAX_RATE_FRACTION * 3600 * telescope.limits.max_tracking_rate_deg_s
+        scale = min(1.0, max_speed_arcsec_s / _TEST_RATE.speed_arcsec_s)
+        commanded_arcsec_s = scale * np.array([_TEST_RATE.east_arcsec_s, _TEST_RATE.north_arcsec_s])
+
+        await telescope.mount.follow(SkyRate(*commanded_arcsec_s.tolist()), None, 2 * _RATE_BASELINE_S)
+        await clock.sleep(_RATE_BASELINE_S / 2)
+        first = await telescope.poller.read()
+        await clock.sleep(_RATE_BASELINE_S)
+        last = await telescope.poller.read()
+        measured_arcsec_s = first.direction.project_arcsec(last.direction.vector) / (last.tai_s - first.tai_s)
+
+        template = 'told {:.0f}"/s east and {:.0f}"/s north, the mount made {:.0f} and {:.0f}'
+        detail = template.format(*commanded_arcsec_s, *measured_arcsec_s)
+        if np.abs(measured_arcsec_s / commanded_arcsec_s - 1).max() < _RATE_TOLERANCE:
             self.findings.append(Finding("tracking", "ok", detail))
         else:
             fix = 'lower mount.max_tracking_rate_deg_s, or set mount.tracking to "axis-rates" or "wait"'

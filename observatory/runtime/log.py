@@ -8,18 +8,22 @@ from contextvars import ContextVar
 from drivers.clock.protocol import Clock
 from skymodel.time.utc import format_utc
 
-speaker: ContextVar[str] = ContextVar("speaker", default="")  # which site, where several share the process
+# Put before each message, to say which site it comes from where several share the process.
+speaker: ContextVar[str] = ContextVar("site_label", default="")
 
 
 @contextmanager
 def logging_by(clock: Clock) -> Iterator[None]:
-    class Stamped(logging.Formatter):
+    """Within the block, write the observatory's log to standard error, with the times that `clock` gives."""
+
+    class ClockFormatter(logging.Formatter):
         def format(self, record: logging.LogRecord) -> str:
-            return "  ".join(filter(None, (format_utc(clock.now_tai_s(), 0), speaker.get(), super().format(record))))
+            parts = (format_utc(clock.now_tai_s(), 0), speaker.get(), super().format(record))
+            return "  ".join(part for part in parts if part)
 
     logger = logging.getLogger("observatory")
     handler = logging.StreamHandler()
-    handler.setFormatter(Stamped())
+    handler.setFormatter(ClockFormatter())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False

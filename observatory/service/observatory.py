@@ -1,4 +1,7 @@
-"""The observatory: its services, wired together and run until told to stop."""
+"""The process that has a telescope: its services, wired together and run until it is told to stop.
+
+`Observatory.__init__` shows what depends on what, and `Observatory.run` the order in which everything ends.
+"""
 
 import asyncio
 import logging
@@ -16,14 +19,14 @@ from observatory.control.archive import Archive
 from observatory.control.chores.calibration_frames import CalibrationFolder, Darks, Flats
 from observatory.control.chores.focus import Autofocus
 from observatory.control.chores.pointing_run import PointingRun
-from observatory.control.chores.roster import Roster
+from observatory.control.chores.scheduler import ChoreScheduler
 from observatory.control.equipment import Equipment
 from observatory.control.imaging import Imaging
+from observatory.control.interlock import SHUTDOWN_ATTEMPTS, RoofInterlock
 from observatory.control.nights import Nights
 from observatory.control.pointing import Pointing
 from observatory.control.safety import Safety
-from observatory.control.sequencer import PARK_SUBJECT, Sequencer
-from observatory.control.shelter import LAST_TRIES, Shelter
+from observatory.control.sequencer import PARK_STATE_KEY, Sequencer
 from observatory.control.telescope import Telescope
 from observatory.control.tracking import Tracking
 from observatory.network.broker import Broker
@@ -37,7 +40,7 @@ from observatory.processing.watcher import FolderWatcher
 from observatory.records.task import Task
 from observatory.runtime.bus import Bus
 from observatory.runtime.race import race
-from observatory.service.roles import Service, tending
+from observatory.service.roles import Service, optional_services
 from observatory.service.status import device_status
 from observatory.store.backends import DiskError
 from observatory.store.database import Database
@@ -51,63 +54,96 @@ from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 from skymodel.visibility.darkness import sun_elevation_deg
 
+# The pause before a service that met a disk fault starts again, so that a full disk is not tried without rest.
 _RESTART_S = 10.0
+# The camera is cooled while the Sun is below this, so that it is cold in time for the darks and flats at dusk.
 _COOLING_SUN_DEG = 5.0
+_log = logging.getLogger(__name__)
 
 
 class Observatory:
+    """The `Served` process of one telescope.
+
+    Args:
+        config: Its configuration.
+        database: Its own store.
+        clock: The clock that its event loop keeps.
+        devices: The drivers, real or simulated.
+        broker: If one is given, it is a site of a network, and the network makes the estimates.
+
+    Attributes:
+        equipment: The devices' pollers.
+        safety: The safety supervisor.
+        planner: Turns the tasks into a schedule.
+        sequencer: Carries the schedule out.
+        tracking: The telescope, the camera, the pointing model and the archive.
+        chore_scheduler: The calibrations that are made between tasks.
+        settings: How its own frames are reduced, apart from its own calibration frames.
+        estimation: Turns the measurements into estimates.
+    """
+
     def __init__(
         self, config: Config, database: Database, clock: Clock, devices: Devices, broker: Broker | None = None
     ) -> None:
-        """With a `broker` it is a site of a network, which makes its estimates for it."""
         self.config = config
         self.clock = clock
         self.devices = devices
         self.site = config.location
-        self.bus = bus = Bus()
-        self.store = store = Store(database, clock, bus)
+        bus = Bus()
+        store = Store(database, clock, bus)
+        self.bus = bus
+        self.store = store
         self.alarms = Alarms(clock, store, str(config.safety.webhook or ""))
-        self.equipment = equipment = Equipment(config, clock, devices)
+
+        equipment = Equipment(config, clock, devices)
+        self.equipment = equipment
         equipment.wants_cooling = Nights(clock, self.site, _COOLING_SUN_DEG).is_dark
-        park_deg = database.read(lambda session: recall(session, PARK_SUBJECT)).get("park_deg")
-        telescope = Telescope(config, clock, equipment.mount, park_deg and tuple(park_deg))
+        park_deg = database.read(lambda session: recall(session, PARK_STATE_KEY)).get("park_deg")
+        telescope = Telescope(config, clock, equipment.mount, tuple(park_deg) if park_deg else None)
         self.safety = Safety(config, clock, store, equipment, telescope, self.alarms)
+
+        # These are functions, since a driver learns its limits and its sensor only when it connects.
         readings = Readings(
             lambda: Limits(self.site, config.observing, telescope.limits),
             lambda: equipment.camera.device.sensor,
             self.safety.ready_tai_s,
-            lambda: telescope.stance() if self.sequencer.state in ("idle", "observing") else None,
+            lambda: telescope.position_and_side() if self.sequencer.state in ("idle", "observing") else None,
         )
         self.planner = Planner(config, clock, store, bus, readings)
+
         imaging = Imaging(config, equipment)
         pointing = Pointing(store, bus, telescope)
         archive = Archive(database.data_dir, self.site, config.telescope, imaging)
         self.tracking = Tracking(clock, store, bus, telescope, imaging, pointing, archive, config.observing)
-        watched = pipeline_settings(config.pipeline, self.site)
+        watched_folder_settings = pipeline_settings(config.pipeline, self.site)
         # The observatory's own headers are right as they stand, and a blind solve would hold up the queue.
-        self.settings = replace(watched, scale_arcsec_px=None, timing=Timing(), blind=False)
-        self.roster = self._roster()
-        shelter = Shelter(config, clock, equipment, telescope, self.alarms)
+        self.settings = replace(watched_folder_settings, scale_arcsec_px=None, timing=Timing(), blind=False)
+        self.chore_scheduler = self._build_chore_scheduler()
+        interlock = RoofInterlock(config, clock, equipment, telescope, self.alarms)
         self.sequencer: Sequencer = Sequencer(
-            self.tracking, equipment, shelter, self.planner, self.safety, self.alarms, self.roster
+            self.tracking, equipment, interlock, self.planner, self.safety, self.alarms, self.chore_scheduler
         )
-        self._reducer = Reducer(clock, store, bus, self._calibrated_settings, watched)
+
+        self._reducer = Reducer(clock, store, bus, self._calibrated_settings, watched_folder_settings)
         self.estimation = Estimation(clock, store, bus)
         self._watcher = FolderWatcher(clock, store, config.pipeline.watch) if config.pipeline.watch else None
         self._uplink = Uplink(self, broker) if broker else None
         self.stopping = asyncio.Event()
 
     async def run(self, *companions: Coroutine[Any, Any, Any]) -> None:
-        """Until `stopping` is set, a companion ends or a service fails. Whichever it is, it parks and closes."""
-        services: list[Service] = [self.equipment.run, self.safety.run, self.alarms.run, self.planner.run]
-        services += [self.tracking.pointing.run, self._reducer.run, (self._uplink or self.estimation).run]
-        services += [self._watcher.run] if self._watcher else []
-        services += tending(self.config, self.clock, self.store, self.bus, self.alarms, self.planner.replan)
-        # They outlive the sequencer: closing needs the links kept up, and must not wait for a frame to be reduced.
-        running = [asyncio.create_task(self.store.through_faults(service, _RESTART_S)) for service in services]
+        """Run, with the `companions` alongside, until `stopping` is set, a companion ends or a service fails.
+
+        Whichever it is, the telescope is then parked and the roof closed.
+
+        Raises:
+            DeviceError: That could not be done.
+        """
+        # The services outlive the sequencer. Closing needs the links kept up, and must not wait for a reduction.
+        running = [asyncio.create_task(self.store.through_faults(service, _RESTART_S)) for service in self._services()]
         try:
             first_failure = asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
             await race(self.stopping.wait(), *companions, self.sequencer.run(), first_failure)
+            # This raises the exception of a service that has failed.
             for task in running:
                 if task.done():
                     task.result()
@@ -115,9 +151,9 @@ class Observatory:
             self.stopping.set()
             try:
                 if self.sequencer.state != "closed":
-                    logging.getLogger(__name__).info("Parking and closing")
+                    _log.info("Parking and closing")
                 with suppress(DiskError):
-                    await self.sequencer.shut(LAST_TRIES)
+                    await self.sequencer.shut(SHUTDOWN_ATTEMPTS)
             finally:
                 for task in running:
                     task.cancel()
@@ -127,24 +163,29 @@ class Observatory:
 
     @property
     def night(self) -> Interval | None:
+        """The night in progress or the next one; None through a polar summer."""
         return self.safety.night
 
     @property
     def limits(self) -> dict[str | None, Limits]:
+        """The telescope's observing limits, under None, since it has no name as a site here."""
         return {None: self.planner.limits}
 
     def grounds(self, norad_id: int) -> Diagnostics | None:
+        """The diagnostics behind an object's estimate, if they are in memory."""
         return self.estimation.grounds(norad_id)
 
     async def coming_visits(self) -> list[Task]:
+        """The visits of the repeating tasks that are in the schedule."""
         return [slot.visit for slot in self.planner.slots if slot.task.is_series]
 
     async def set_stop(self, reason: str | None) -> dict[str, Any]:
+        """Put the operator's stop on, or with None release it, and return the safety verdict."""
         await self.safety.set_stop(reason)
         return self.safety.to_json()
 
     async def status(self) -> dict[str, Any]:
-        """From what the devices last said, so that it answers whatever state they are in."""
+        """The status, made from the devices' last readings, so that it answers whatever state they are in."""
         now_tai_s = self.clock.now_tai_s()
         night = self.safety.night
         telescope = self.tracking.telescope
@@ -156,8 +197,8 @@ class Observatory:
             "site": self.config.site.model_dump(),
             "night": {
                 **self.sequencer.to_json(),
-                "dusk": night and format_utc(night.start_tai_s),
-                "dawn": night and format_utc(night.end_tai_s),
+                "dusk": format_utc(night.start_tai_s) if night else None,
+                "dawn": format_utc(night.end_tai_s) if night else None,
                 "sun_elevation_deg": float(sun_elevation_deg(self.site, now_tai_s)),
             },
             "safety": self.safety.to_json(),
@@ -165,32 +206,52 @@ class Observatory:
             "devices": device_status(self.config, self.equipment),
             "pointing": self.tracking.pointing.model.to_json(telescope.axes),
             "backlog": {"frames": pending, "objects": self.estimation.backlog},
-            "network": self._uplink and self._uplink.to_json(),
+            "network": self._uplink.to_json() if self._uplink else None,
         }
 
-    def _roster(self) -> Roster:
+    def _services(self) -> list[Service]:
+        """Everything that runs beside the sequencer, in the order in which it is started."""
+        services: list[Service] = [
+            self.equipment.run,
+            self.safety.run,
+            self.alarms.run,
+            self.planner.run,
+            self.tracking.pointing.run,
+            self._reducer.run,
+            self._uplink.run if self._uplink else self.estimation.run,
+        ]
+        if self._watcher:
+            services.append(self._watcher.run)
+        services += optional_services(self.config, self.clock, self.store, self.bus, self.alarms, self.planner.replan)
+        return services
+
+    def _build_chore_scheduler(self) -> ChoreScheduler:
+        """The chores that the configuration asks for. Focusing comes before pointing, which needs sharp stars."""
         config = self.config
         rig = self.tracking
-        roster = Roster(self.clock, self.store, self.alarms, [])
+        scheduler = ChoreScheduler(self.clock, self.store, self.alarms, [])
         nights = Nights(self.clock, self.site, config.observing.max_sun_elevation_deg)
         if config.calibration.darks:
-            roster.chores.append(Darks(config, rig))
+            scheduler.chores.append(Darks(config, rig))
         if config.calibration.flats:
-            roster.chores.append(flats := Flats(config, rig))
-            self.safety.wants_twilight = lambda: roster.is_due(flats)
+            flats = Flats(config, rig)
+            scheduler.chores.append(flats)
+            self.safety.wants_twilight = lambda: scheduler.is_due(flats)
         if self.equipment.focuser:
-            roster.chores.append(Autofocus(config.focuser, rig, self.equipment.focuser, nights))
+            scheduler.chores.append(Autofocus(config.focuser, rig, self.equipment.focuser, nights))
         if config.calibration.pointing_fields:
-            roster.chores.append(PointingRun(config.calibration.pointing_fields, rig, self.settings, nights))
-        return roster
+            scheduler.chores.append(PointingRun(config.calibration.pointing_fields, rig, self.settings, nights))
+        return scheduler
 
     def _calibrated_settings(self) -> Settings:
-        """With the observatory's own newest calibration frames, once it has darks; until then, the owner's."""
-        darks, flats = (
-            CalibrationFolder(self.config, self.store.database.data_dir, kind).newest() for kind in ("darks", "flats")
-        )
+        """`settings` with its own newest calibration frames or, until it has darks, with `pipeline.calibration`."""
+        data_dir = self.store.database.data_dir
+        darks = CalibrationFolder(self.config, data_dir, "darks").newest()
+        flats = CalibrationFolder(self.config, data_dir, "flats").newest()
+        if not darks:
+            return self.settings
         try:
-            return with_frames_from(self.settings, [darks, *([flats] if flats else [])]) if darks else self.settings
+            return with_frames_from(self.settings, [darks, flats] if flats else [darks])
         except InputError as error:
-            logging.getLogger(__name__).warning("The observatory's own calibration frames are not used: %s", error)
+            _log.warning("The observatory's own calibration frames are not used: %s", error)
             return self.settings

@@ -1,4 +1,7 @@
-"""The `estimator` role: its share of the objects in a network's store. It keeps nothing of its own."""
+"""A network's `estimator` role, which makes the estimates for its share of the objects in the shared store.
+
+It keeps no state of its own, so workers can be started and ended at any time.
+"""
 
 import asyncio
 from collections.abc import Coroutine
@@ -18,10 +21,21 @@ from observatory.store.database import Database
 from observatory.store.store import Store
 from skymodel.time.utc import format_utc
 
+# The pause before a service that could not use the database starts again. It is short, as a server soon comes back.
 _RESTART_S = 2.0
 
 
 class Worker:
+    """The `Process` of the `estimator` role.
+
+    Args:
+        config: Its configuration.
+        database: The API's PostgreSQL database.
+        clock: The clock that its event loop keeps.
+        broker: Carries word of new inputs and of new estimates.
+        name: Distinguishes it from the other workers.
+    """
+
     def __init__(self, config: Config, database: Database, clock: Clock, broker: Broker, name: str) -> None:
         self.config = config
         self.clock = clock
@@ -29,19 +43,20 @@ class Worker:
         bus = Bus()
         self.store = Store(database, clock, bus)
         self._link = Link(broker, f"estimator-{name}")
-        self._crew = WorkerMembership(database, bus, name)
+        self._membership = WorkerMembership(database, bus, name)
         self._relay = Relay(self.store, bus, makes="estimates", takes="inputs")
-        self.estimation = Estimation(clock, self.store, bus, self._crew)
+        self.estimation = Estimation(clock, self.store, bus, self._membership)
         self.stopping = asyncio.Event()
 
     async def run(self, *companions: Coroutine[Any, Any, Any]) -> None:
-        services: list[Service] = [self.estimation.run, self._crew.run, self._relay.run]
+        """Run, with the `companions` alongside, until `stopping` is set, a companion ends or a service fails."""
+        services: list[Service] = [self.estimation.run, self._membership.run, self._relay.run]
         services.append(partial(self._link.run, self._relay.converse))
-        await race(
-            self.stopping.wait(), *companions, all_of(*(self.store.through_faults(own, _RESTART_S) for own in services))
-        )
+        restarting = [self.store.through_faults(service, _RESTART_S) for service in services]
+        await race(self.stopping.wait(), *companions, all_of(*restarting))
 
     async def status(self) -> dict[str, Any]:
+        """Its backlog, and its place in the network."""
         return {
             "time": format_utc(self.clock.now_tai_s()),
             "backlog": {"objects": self.estimation.backlog},
@@ -49,6 +64,6 @@ class Worker:
                 "role": "estimator",
                 "name": self.name,
                 "fault": self._link.fault,
-                "estimators": self._crew.names,
+                "estimators": self._membership.names,
             },
         }

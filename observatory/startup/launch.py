@@ -1,4 +1,7 @@
-"""Starting and stopping the process: the clock, the data folder, the port and the signals."""
+"""The entry points of `serve` and `demo`.
+
+Each opens the store and the port, chooses a clock, builds its `Process`, and runs that until a signal stops it.
+"""
 
 import asyncio
 import logging
@@ -28,7 +31,7 @@ from observatory.simulation.network import DemoNetwork
 from observatory.simulation.population import populate
 from observatory.simulation.rig import simulated_observatory
 from observatory.startup.failed_start import make_safe_without_starting
-from observatory.startup.locating import located
+from observatory.startup.locating import with_gps_site
 from observatory.store.backends import DATABASE_NAME, FolderInUse
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
@@ -36,12 +39,27 @@ from observatory.store.session import Session
 from skymodel.elements.element_set import ElementSet
 from skymodel.errors import InputError, RavenwatchError
 
+# A worker's name is its host's, cut short enough to leave room for a random suffix.
+_MAX_HOST_NAME_CHARACTERS = 40
 _log = logging.getLogger(__name__)
 
 
 def run_observatory(
     config: Config, read_elements: Callable[[], Sequence[ElementSet]], port: int, on_listening: Callable[[str], None]
 ) -> None:
+    """Run a telescope, alone or as a site of a network, until a signal stops it.
+
+    Args:
+        config: Its configuration.
+        read_elements: Reads the element sets to start with. It is called here, so that a file that cannot be read is
+            a failed start like any other.
+        port: The port of the API and the dashboard; 0 takes any that is free.
+        on_listening: Called with the dashboard's URL, once the process is built.
+
+    Raises:
+        RavenwatchError: It could not start, in which case real devices have first been made safe if possible; or it
+            could not park and close at the end.
+    """
     with ExitStack() as stack:
         try:
             database = stack.enter_context(closing(Database(config.service.data_dir, config.service.database_url)))
@@ -49,25 +67,31 @@ def run_observatory(
             listener = stack.enter_context(listen(config.service, port))
             clock = clock_for(config, database)
             with logging_by(clock):
-                config = clock.run(located(config, clock))
+                config = clock.run(with_gps_site(config, clock))
             database.write(lambda session: add_element_sets(session, element_sets), clock.now_tai_s())
             broker = MqttBroker(config.network) if config.network.role == "site" else None
             observatory, sky = simulated_observatory(config, database, clock, broker)
         except RavenwatchError as error:
-            # This may be the start after a power cut, with the roof open.
+            # This may be the start after a power cut, with the roof open. But if the folder is in use, then another
+            # process is driving the devices.
             if config.has_real_devices and not isinstance(error, FolderInUse):
-                with logging_by(clock := SystemClock()):
+                clock = SystemClock()
+                with logging_by(clock):
                     clock.run(make_safe_without_starting(config, clock, error))
             raise
+
         on_listening(_address(config, listener))
-        run_until_signalled(
-            observatory, listener, *([] if config.camera.is_real else [lambda: populate(observatory, sky)])
-        )
+        if config.camera.is_real:
+            run_until_signalled(observatory, listener)
+        else:
+            # A simulated camera needs each object that is tasked to be put into its sky.
+            run_until_signalled(observatory, listener, lambda: populate(observatory, sky))
 
 
 def run_hub(
     config: Config, read_elements: Callable[[], Sequence[ElementSet]], port: int, on_listening: Callable[[str], None]
 ) -> None:
+    """Run a network's `api` role until a signal stops it. The arguments are those of `run_observatory`."""
     service = config.service
     broker = MqttBroker(config.network)
     with closing(Database(service.data_dir, service.database_url)) as database, listen(service, port) as listener:
@@ -80,10 +104,18 @@ def run_hub(
 
 
 def run_worker(config: Config, port: int | None, on_listening: Callable[[str | None], None]) -> None:
-    """It listens only if given a port, since several may share a computer and a configuration."""
+    """Run a network's `estimator` role until a signal stops it.
+
+    Args:
+        config: Its configuration.
+        port: The port for monitoring it. With None it does not listen, since several workers may share a computer and
+            a configuration.
+        on_listening: Called with its URL, or with None if it has no port.
+    """
     service = config.service
     broker = MqttBroker(config.network)
-    name = f"{config.network.name or re.sub(r'[^A-Za-z0-9.-]', '', socket.gethostname())[:40]}-{secrets.token_hex(3)}"
+    base_name = config.network.name or re.sub(r"[^A-Za-z0-9.-]", "", socket.gethostname())[:_MAX_HOST_NAME_CHARACTERS]
+    name = f"{base_name}-{secrets.token_hex(3)}"
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(service.data_dir, service.database_url, is_guest=True)))
         listener = None if port is None else stack.enter_context(listen(service, port))
@@ -101,6 +133,20 @@ def run_demo(
     on_listening: Callable[[str], None],
     on_score: Callable[[dict[str, Any]], None],
 ) -> None:
+    """Run a simulated night on a virtual clock.
+
+    Args:
+        night: The scenario, for one site or for a network.
+        data_dir: A new folder in which to keep the frames and the database. With None, a temporary one is used.
+        speed: The multiple of real time. With None, the waits are hurried more than the observations.
+        headless: Whether to serve nothing and return at the end. Otherwise the dashboard stays up until a signal.
+        port: The dashboard's port. With None it is the usual one or, if that is taken, any that is free.
+        on_listening: Called with the dashboard's URL.
+        on_score: Called at the end of the night with the conclusions and the truth.
+
+    Raises:
+        InputError: `data_dir` holds a database already, or `port` cannot be used.
+    """
     if data_dir and (data_dir / DATABASE_NAME).exists():
         raise InputError(f"--data {data_dir}: holds a database already, which is left as it is; give a new folder")
     with ExitStack() as stack:
@@ -113,9 +159,8 @@ def run_demo(
             on_score(score)
             if listener:
                 clock.speed = 1.0
-                _log.info(
-                    "The night is over. The dashboard stays up at %s until Ctrl-C.", _address(night.config, listener)
-                )
+                url = _address(night.config, listener)
+                _log.info("The night is over. The dashboard stays up at %s until Ctrl-C.", url)
                 await served.stopping.wait()
 
         if listener:
@@ -124,40 +169,51 @@ def run_demo(
 
 
 def run_until_signalled(
-    observatory: Process, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
+    process: Process, listener: socket.socket | None, *companions: Callable[[], Coroutine[Any, Any, None]]
 ) -> None:
-    clock = observatory.clock
+    """Run a process on its clock until SIGINT, SIGTERM or SIGHUP, or until it ends by itself, and close its store.
+
+    Args:
+        process: What to run.
+        listener: The socket on which to serve its API, if any.
+        *companions: Coroutine functions to run alongside. When any of them ends, so does the process.
+    """
+    clock = process.clock
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
 
         def stop() -> None:
-            observatory.stopping.set()
+            process.stopping.set()
             if isinstance(clock, VirtualClock):
-                clock.speed = math.inf  # nobody should wait for a simulated roof
+                # Nobody should have to wait for a simulated roof to close.
+                clock.speed = math.inf
 
         async with AsyncExitStack() as stack:
             stack.enter_context(_on_signals(lambda: loop.call_soon_threadsafe(stop)))
             if listener:
-                await stack.enter_async_context(serving(observatory, listener))
+                await stack.enter_async_context(serving(process, listener))
             try:
-                await observatory.run(*(companion() for companion in companions))
+                await process.run(*(companion() for companion in companions))
             finally:
                 stop()
 
-    with closing(observatory.store), logging_by(clock):
+    with closing(process.store), logging_by(clock):
         clock.run(main())
 
 
 def clock_for(config: Config, database: Database | None) -> Clock:
-    """A simulated clock resumes where it stopped, so that time never runs backward in the store."""
+    """The system's clock, or a virtual one if `[simulation]` sets a start or a speed.
+
+    A virtual clock resumes from the last event in `database`, so that time never runs backward in the store.
+    """
     simulation = config.simulation
     if simulation.start is None and simulation.speed == 1:
         return SystemClock()
-    last = database.read(Session.last_event) if database else None
-    return VirtualClock(
-        max(simulation.start or SystemClock().now_tai_s(), last.tai_s if last else 0.0), simulation.speed
-    )
+    last_event = database.read(Session.last_event) if database else None
+    last_event_tai_s = last_event.tai_s if last_event else 0.0
+    start_tai_s = simulation.start or SystemClock().now_tai_s()
+    return VirtualClock(max(start_tai_s, last_event_tai_s), simulation.speed)
 
 
 def _demo_listener(service: ServiceConfig, port: int | None) -> socket.socket:
@@ -170,17 +226,19 @@ def _demo_listener(service: ServiceConfig, port: int | None) -> socket.socket:
 
 
 def _address(config: Config, listener: socket.socket) -> str:
-    return config.service.url(listener.getsockname()[1])
+    _, port, *_ = listener.getsockname()
+    return config.service.url(port)
 
 
 @contextmanager
 def _on_signals(action: Callable[[], object]) -> Iterator[None]:
+    """Within the block, have the signals that would end the process call `action` instead."""
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
     # Under nohup a hang-up is ignored, and must stay so.
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
-    before = [signal.signal(number, lambda *_: action()) for number in numbers]
+    numbers = [number for number in numbers if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN]
+    previous_handlers = [signal.signal(number, lambda *_: action()) for number in numbers]
     try:
         yield
     finally:
-        for number, handler in zip(numbers, before, strict=True):
+        for number, handler in zip(numbers, previous_handlers, strict=True):
             signal.signal(number, handler)

@@ -1,4 +1,4 @@
-"""Keeps the running observatory's elements fresh. Nothing waits for it."""
+"""The service that keeps a running observatory's element sets fresh. Nothing else waits for it."""
 
 import asyncio
 import logging
@@ -13,39 +13,55 @@ from observatory.config.updates import UpdatesConfig
 from observatory.control.alarms import Alarms
 from observatory.store.intake import store_element_sets
 from observatory.store.store import Store
-from observatory.updates.fetching import Fetched, fetch_updates, kept_files
+from observatory.updates.fetching import FetchOutcome, fetch_updates, kept_files
 from skymodel.elements.catalog import read_catalog
 from skymodel.errors import InputError
 
-_LOOK_S = 120.0
+# A check costs no request unless one is due, so it can be frequent.
+_CHECK_S = 120.0
 _log = logging.getLogger(__name__)
 
 
 class Updater:
+    """Fetches element sets when they are due, and loads them from the download cache into the store.
+
+    Args:
+        config: The `[updates]` table.
+        clock: Paces the checks.
+        store: Where the element sets go.
+        alarms: Where a failure is raised, as "updates/" and the service's name.
+    """
+
     def __init__(self, config: UpdatesConfig, clock: Clock, store: Store, alarms: Alarms) -> None:
         self._config = config
         self._clock = clock
         self._store = store
         self._alarms = alarms
         self._data_dir = store.database.data_dir
-        self._loaded_ns: dict[Path, int] = {}
+        self._loaded_mtimes_ns: dict[Path, int] = {}
 
     async def run(self) -> None:
+        """Run until cancelled. What is cached is loaded before each round too, since a download may be slow."""
         while True:
             await self._load()
             outcomes = await self._fetch()
             for service in {outcome.service for outcome in outcomes}:
-                faults = [o.detail for o in outcomes if o.service == service and o.result in ("failed", "refused")]
+                faults = [
+                    outcome.detail
+                    for outcome in outcomes
+                    if outcome.service == service and outcome.result in ("failed", "refused")
+                ]
                 self._alarms.set(f"updates/{service}", f"no elements from {service}: {faults[0]}" if faults else None)
             await self._load()
-            await self._clock.sleep(_LOOK_S)
+            await self._clock.sleep(_CHECK_S)
 
-    async def _fetch(self) -> list[Fetched]:
-        """The services' limits are in real time, however fast a simulated night runs.
+    async def _fetch(self) -> list[FetchOutcome]:
+        """Make one round of updates on a daemon thread, which neither the clock nor the process's exit waits for.
 
-        The thread is one that neither the clock nor the process's exit waits for.
+        It goes by the system's clock, as the services' limits are in real time however fast a simulated night runs.
         """
-        done: Future[list[Fetched]] = Future()
+        done: Future[list[FetchOutcome]] = Future()
+        # A running future cannot be cancelled, so the thread can always set its result.
         done.set_running_or_notify_cancel()
 
         def work() -> None:
@@ -59,14 +75,15 @@ class Updater:
         return await asyncio.wrap_future(done)
 
     async def _load(self) -> None:
-        """Also what `ravenwatch fetch` has brought meanwhile."""
+        """Store the cached files that have changed, including any that `ravenwatch fetch` has downloaded."""
         for path in kept_files(self._config, self._data_dir):
-            if (written_ns := path.stat().st_mtime_ns) == self._loaded_ns.get(path):
+            mtime_ns = path.stat().st_mtime_ns
+            if mtime_ns == self._loaded_mtimes_ns.get(path):
                 continue
             try:
-                sets = (await self._clock.offload(partial(read_catalog, path))).element_sets
+                element_sets = (await self._clock.offload(partial(read_catalog, path))).element_sets
             except InputError as error:
                 _log.warning("%s", error)
-                sets = []
-            await store_element_sets(self._store, sets)
-            self._loaded_ns[path] = written_ns
+                element_sets = []
+            await store_element_sets(self._store, element_sets)
+            self._loaded_mtimes_ns[path] = mtime_ns
