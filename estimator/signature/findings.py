@@ -23,7 +23,7 @@ _CHANGE_PROBABILITY_IF_PERIODIC = 0.98  # cloud does not make a curve repeat
 _UNLIKE_FAMILY_PRIOR = 0.05  # the probability that an object is not of its family's design, before its first pass
 _MIN_UNLIKE_FAMILY_PROBABILITY = 1e-3  # less is not worth a second fit
 _MAX_LISTED_DEPARTURES = 12
-# A departure is worded as "fainter" or "brighter" if its mean residual is this share of its rms: half of the variance.
+# A departure is worded as "fainter" or "brighter" if its mean residual is this share of its rms, or half in squares.
 _MOSTLY_OFFSET_SHARE = 0.7
 
 
