@@ -13,6 +13,17 @@ from skymodel.sky.stars import bundled_stars
 def simulated_observatory(
     config: Config, database: Database, clock: Clock, broker: Broker | None = None
 ) -> tuple[Observatory, SimulatedSky]:
-    """The sky is returned apart: the observatory must not see it except through the camera."""
+    """Build an observatory, and a sky that has stars but no satellites yet.
+
+    Args:
+        config: Names the devices, of which any may be real or simulated.
+        database: The observatory's store.
+        clock: Real or virtual.
+        broker: Joins it to a network, if it is one of a network's sites.
+
+    Returns:
+        The observatory and the sky. They are apart, since the observatory must see the sky only through its camera.
+    """
     sky = SimulatedSky(config.location, bundled_stars())
-    return Observatory(config, database, clock, build_devices(config, clock, sky), broker), sky
+    devices = build_devices(config, clock, sky)
+    return Observatory(config, database, clock, devices, broker), sky

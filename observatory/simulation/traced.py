@@ -1,6 +1,8 @@
-"""Simulated satellites with ray-traced shapes that the observatory is not told of, and their earlier light curves."""
+"""Simulated satellites with ray-traced shapes that the observatory is not told of, and their earlier light curves.
 
-from collections.abc import Sequence
+They have shadows and glints that no faceted model has, so they are a fair test of learned signatures.
+"""
+
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -21,81 +23,127 @@ from skymodel.raytracing.scene import Spacecraft
 from skymodel.time.interval import Interval
 from skymodel.visibility.view import View, view_from
 
-_TRACED_TIMES = 3  # in one exposure
-_FAINTEST_MAGNITUDE = 30.0
-_EARLIER_DAYS = 45
-_STAGE_EARLIER_DAYS = 12
-_EARLIER_PASSES = 16
-_STAGE_EARLIER_PASSES = 2
-_LONGEST_EARLIER_S = 480.0
-_STAGE_TURNS = 6
+# Tracing is slow, so times that lie within one exposure are traced at only a few, and the rest interpolated.
+_TRACED_TIMES_PER_EXPOSURE = 3
+_MAX_EXPOSURE_S = 60
+_FAINTEST_MAGNITUDE = 30.0  # stands for darkness, whose infinite magnitude cannot be interpolated or subtracted
+
+# The earlier light curves. A held attitude takes many passes to learn, each coarsely sampled.
+_HELD_ARCHIVE_DAYS = 45
+_HELD_ARCHIVE_PASSES = 16
+_HELD_MAX_DURATION_S = 480.0
+_HELD_CADENCE_S = 8.0
+# A spin shows in a pass or two, if each has several well-sampled turns.
+_SPIN_ARCHIVE_DAYS = 12
+_SPIN_ARCHIVE_PASSES = 2
+_SPIN_TURNS = 6
 _POINTS_PER_TURN = 16
-_SAFE_ATTITUDES = 6
+
+# A safe mode is chosen from Sun-pointing and this many inertial attitudes, by comparing curves of a few points.
+_INERTIAL_CANDIDATES = 6
+_COMPARED_TIMES = 12
+# A change of brightness counts only within these limits, and fading for less, since a faint object may be missed.
+_CONTRAST_LIMITS_MAGNITUDE = (-3, 1.5)
 
 
 @dataclass(frozen=True)
 class TracedSatellite(SimulatedSatellite):
-    """It has no facets. `usual` is the attitude that it held on earlier nights."""
+    """A simulated satellite whose light comes from ray tracing. It has no facets.
+
+    Attributes:
+        spacecraft: Its shape and materials.
+        usual_attitude: The attitude that it had on earlier nights, which may differ from tonight's.
+        spin_period_s: The time that one turn takes, if it tumbles.
+    """
 
     spacecraft: Spacecraft = field(kw_only=True)
-    usual: Attitude = field(kw_only=True)
-    turn_s: float | None = field(default=None, kw_only=True)
+    usual_attitude: Attitude = field(kw_only=True)
+    spin_period_s: float | None = field(default=None, kw_only=True)
 
     def magnitudes(self, view: View) -> Array:
-        if len(view.tai_s) <= _TRACED_TIMES or np.ptp(view.tai_s) > 60:
+        """Return the apparent magnitudes at the view's times, shape (n,)."""
+        if len(view.tai_s) <= _TRACED_TIMES_PER_EXPOSURE or np.ptp(view.tai_s) > _MAX_EXPOSURE_S:
             return traced_magnitudes(self.spacecraft, self.attitude.body_from_gcrs(view), view)
-        few = view[np.linspace(0, len(view.tai_s) - 1, _TRACED_TIMES).astype(int)]
-        return np.interp(view.tai_s, few.tai_s, np.minimum(self.magnitudes(few), _FAINTEST_MAGNITUDE))
+        sampled = view[np.linspace(0, len(view.tai_s) - 1, _TRACED_TIMES_PER_EXPOSURE).astype(int)]
+        return np.interp(view.tai_s, sampled.tai_s, np.minimum(self.magnitudes(sampled), _FAINTEST_MAGNITUDE))
 
     def earlier_curves(
         self, elements: ElementSet, site: Site, before_tai_s: float, rng: np.random.Generator
     ) -> list[Measurement]:
-        """Magnitudes from the nights before. A spin shows in a pass or two, and a held attitude takes many."""
-        days, count = (_STAGE_EARLIER_DAYS, _STAGE_EARLIER_PASSES) if self.turn_s else (_EARLIER_DAYS, _EARLIER_PASSES)
-        longest_s = _STAGE_TURNS * self.turn_s if self.turn_s else _LONGEST_EARLIER_S
-        photometer = Photometer(cadence_s=self.turn_s / _POINTS_PER_TURN if self.turn_s else 8.0)
+        """Simulate light curves from the nights before, in its usual attitude.
+
+        Args:
+            elements: Its orbit. If that cannot be propagated so far back, there are fewer curves or none.
+            site: Where they were taken.
+            before_tai_s: The start of tonight. The last curve ends at least half a day earlier.
+            rng: Chooses the passes, and draws the errors.
+        """
+        if self.spin_period_s:
+            days = _SPIN_ARCHIVE_DAYS
+            pass_count = _SPIN_ARCHIVE_PASSES
+            max_duration_s = _SPIN_TURNS * self.spin_period_s
+            photometer = Photometer(cadence_s=self.spin_period_s / _POINTS_PER_TURN)
+        else:
+            days = _HELD_ARCHIVE_DAYS
+            pass_count = _HELD_ARCHIVE_PASSES
+            max_duration_s = _HELD_MAX_DURATION_S
+            photometer = Photometer(cadence_s=_HELD_CADENCE_S)
+
         span = Interval(before_tai_s - days * DAY_S, before_tai_s - DAY_S / 2)
         points: list[Measurement] = []
         with suppress(PropagationError):
-            for window in some_of(observable_windows(elements, site, span), count, rng):
-                half_s = min(window.duration_s, longest_s) / 2
-                middle_tai_s = sum(window) / 2
-                watched = Interval(middle_tai_s - half_s, middle_tai_s + half_s)
-                points += photometer.observe(self.spacecraft, self.usual, elements, site, watched, rng)
+            for window in some_of(observable_windows(elements, site, span), pass_count, rng):
+                half_duration_s = min(window.duration_s, max_duration_s) / 2
+                middle_tai_s = (window.start_tai_s + window.end_tai_s) / 2
+                observed = Interval(middle_tai_s - half_duration_s, middle_tai_s + half_duration_s)
+                points += photometer.observe(self.spacecraft, self.usual_attitude, elements, site, observed, rng)
         return points
 
 
 def traced_spacecraft(elements: ElementSet, law: Law, rng: np.random.Generator) -> TracedSatellite:
-    """One of the made-up designs, under one law."""
-    spacecraft = Spacecraft(DESIGNS[str(rng.choice(list(DESIGNS)))](rng), rng)
-    attitude = _under(law, rng)
-    return TracedSatellite(true_orbit(elements, rng), (), attitude, spacecraft=spacecraft, usual=attitude)
+    """Simulate one of the made-up designs, chosen at random, which always follows one attitude law."""
+    design = DESIGNS[str(rng.choice(list(DESIGNS)))]
+    spacecraft = Spacecraft(design(rng), rng)
+    attitude = _random_attitude(law, rng)
+    return TracedSatellite(true_orbit(elements, rng), (), attitude, spacecraft=spacecraft, usual_attitude=attitude)
 
 
 def departing_spacecraft(
-    elements: ElementSet, site: Site, watched: Interval, rng: np.random.Generator
+    elements: ElementSet, site: Site, observed: Interval, rng: np.random.Generator
 ) -> TracedSatellite:
-    """It has pointed at the Earth, and tonight is in a safe mode: of a few such, the one that shows most."""
+    """Simulate a spacecraft that has pointed at the Earth, and tonight is in a safe mode.
+
+    Of a few safe modes, it takes the one that changes its light curve most, as seen from `site` over `observed`.
+    """
     usual = traced_spacecraft(elements, "nadir", rng)
-    view = view_from(site, elements, np.linspace(*watched, 12))
-    candidates: Sequence[Attitude] = [_under("sun", rng), *(_under("inertial", rng) for _ in range(_SAFE_ATTITUDES))]
-    curves = [
-        traced_magnitudes(usual.spacecraft, own.body_from_gcrs(view), view) for own in (usual.attitude, *candidates)
-    ]
-    expected, *others = np.minimum(curves, _FAINTEST_MAGNITUDE)
-    contrasts = [np.abs(np.clip(curve - expected, -3, 1.5)).mean() for curve in others]
-    tonight = candidates[int(np.argmax(contrasts))]
-    return TracedSatellite(usual.orbit, (), tonight, spacecraft=usual.spacecraft, usual=usual.attitude)
+    view = view_from(site, elements, np.linspace(*observed, _COMPARED_TIMES))
+    candidates = [_random_attitude("sun", rng)]
+    candidates += [_random_attitude("inertial", rng) for _ in range(_INERTIAL_CANDIDATES)]
+
+    def curve(attitude: Attitude) -> Array:
+        magnitudes = traced_magnitudes(usual.spacecraft, attitude.body_from_gcrs(view), view)
+        return np.asarray(np.minimum(magnitudes, _FAINTEST_MAGNITUDE))
+
+    expected = curve(usual.attitude)
+    changes = [np.clip(curve(candidate) - expected, *_CONTRAST_LIMITS_MAGNITUDE) for candidate in candidates]
+    contrasts = [np.abs(change).mean() for change in changes]
+    safe_mode = candidates[int(np.argmax(contrasts))]
+    return TracedSatellite(usual.orbit, (), safe_mode, spacecraft=usual.spacecraft, usual_attitude=usual.attitude)
 
 
-def traced_stage(elements: ElementSet, rng: np.random.Generator, seen_along: Array) -> TracedSatellite:
-    """A spent stage that turns end over end, about an axis across the line `seen_along`."""
-    faceted = tumbling_satellite(elements, rng, seen_along)
-    spacecraft = Spacecraft(upper_stage(float(np.sqrt(area_scale(elements)))), rng)
+def traced_stage(elements: ElementSet, rng: np.random.Generator, line_of_sight: Array) -> TracedSatellite:
+    """Simulate a spent stage that turns end over end, about an axis across `line_of_sight`, a direction in GCRS."""
+    faceted = tumbling_satellite(elements, rng, line_of_sight)
+    length_scale = float(np.sqrt(area_scale(elements)))
+    spacecraft = Spacecraft(upper_stage(length_scale), rng)
     tumble = faceted.attitude
     assert isinstance(tumble, Tumble)
-    return TracedSatellite(faceted.orbit, (), tumble, spacecraft=spacecraft, usual=tumble, turn_s=tumble.period_s)
+    return TracedSatellite(
+        faceted.orbit, (), tumble, spacecraft=spacecraft, usual_attitude=tumble, spin_period_s=tumble.period_s
+    )
 
 
-def _under(law: Law, rng: np.random.Generator) -> TrueAttitude:
-    return TrueAttitude(law, tuple(Rotation.from_quat(rng.normal(size=4)).as_quat().tolist()))
+def _random_attitude(law: Law, rng: np.random.Generator) -> TrueAttitude:
+    """Return the attitude under a law, with a uniformly random orientation for the laws that need one."""
+    quaternion = Rotation.from_quat(rng.normal(size=4)).as_quat()
+    return TrueAttitude(law, tuple(quaternion.tolist()))
