@@ -1,5 +1,6 @@
 """Frames with their satellites marked."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -14,57 +15,66 @@ from pipeline.measure.batch import Measured
 from pipeline.measure.sighting import Sighting
 from pipeline.measure.stream import FrameReport
 
-_MOST_FRAMES = 12
-_MARK = "#ffb000"
+# With more than these, each frame would be too small to read.
+_MAX_FRAMES = 12
+_MAX_COLUMNS = 4
+_GRID_ASPECT = 1.4  # columns to a row, as suits a screen
+_PREVIEW_PX = 700  # about as many as a panel has
+_MARK_COLOUR = "#ffb000"
+_LABEL_LEFT_BEYOND = 0.6  # further across the frame than this, a label goes on the left so as to stay inside
 
 
 def plot_frames(result: Measured, path: Path) -> None:
-    """Up to a dozen frames, spread over those that have a satellite if any has."""
+    """Plot up to a dozen frames, spread evenly over those that have a satellite if any has."""
     with_sightings = {sighting.frame for sighting in result.sightings}
-    reports = [report for report in result.frames if report.frame in with_sightings] or result.frames
-    reports = [reports[round(index)] for index in np.linspace(0, len(reports) - 1, min(len(reports), _MOST_FRAMES))]
-    columns = int(np.clip(np.ceil(np.sqrt(1.4 * len(reports))), 1, min(4, max(len(reports), 1))))
-    rows = max(-(-len(reports) // columns), 1)
-    side_in = 9.0 if columns == 1 else 5.0
-    figure = Figure((side_in * columns, side_in * rows), layout="constrained")
-    for index, report in enumerate(reports, start=1):
-        _draw(
-            figure.add_subplot(rows, columns, index), report, [s for s in result.sightings if s.frame == report.frame]
-        )
+    candidates = [report for report in result.frames if report.frame in with_sightings] or result.frames
+    indices = np.linspace(0, len(candidates) - 1, min(len(candidates), _MAX_FRAMES))
+    reports = [candidates[round(index)] for index in indices]
+
+    column_count = max(min(math.ceil(math.sqrt(_GRID_ASPECT * len(reports))), _MAX_COLUMNS, len(reports)), 1)
+    row_count = max(math.ceil(len(reports) / column_count), 1)
+    side_in = 9.0 if column_count == 1 else 5.0
+    figure = Figure((side_in * column_count, side_in * row_count), layout="constrained")
+    for number, report in enumerate(reports, start=1):
+        sightings = [sighting for sighting in result.sightings if sighting.frame == report.frame]
+        _draw_frame(figure.add_subplot(row_count, column_count, number), report, sightings)
     save(figure, path)
 
 
-def _draw(axes: Axes, report: FrameReport, sightings: list[Sighting]) -> None:
+def _draw_frame(axes: Axes, report: FrameReport, sightings: list[Sighting]) -> None:
     pixels = read_frame(Path(report.frame), Timing()).pixels
-    height, width = pixels.shape
-    axes.imshow(
-        stretched(pixels, 700),
-        cmap="gray",
-        vmin=0,
-        vmax=255,
-        origin="lower",
-        extent=(-0.5, width - 0.5, -0.5, height - 0.5),
-    )
+    height_px, width_px = pixels.shape
+    # The preview is smaller than the frame. This extent keeps the frame's coordinates, with pixels centred on integers.
+    extent = (-0.5, width_px - 0.5, -0.5, height_px - 0.5)
+    axes.imshow(stretched(pixels, _PREVIEW_PX), cmap="gray", vmin=0, vmax=255, origin="lower", extent=extent)
     axes.autoscale(False)
-    solved = (
-        f"{report.stars_matched} stars matched" if report.stars_matched else report.solved_by or "no plate solution"
-    )
-    axes.set_title(plain(f"{Path(report.frame).name}: {solved}"), fontsize=9)
+
+    if report.stars_matched:
+        solution = f"{report.stars_matched} stars matched"
+    else:
+        solution = report.solved_by or "no plate solution"
+    axes.set_title(plain(f"{Path(report.frame).name}: {solution}"), fontsize=9)
     for sighting in sightings:
-        axes.plot(sighting.x, sighting.y, "o", markersize=16, fillstyle="none", color=_MARK)
-        if sighting.kind == "streak":
-            ends = np.array([-0.5, 0.5])
-            axes.plot(sighting.x + ends * sighting.trail_x, sighting.y + ends * sighting.trail_y, "x", color=_MARK)
-        label = str(sighting.norad_id or sighting.track) + (
-            "" if sighting.magnitude is None else f"\nmag {sighting.magnitude:.1f}"
-        )
-        side = -1 if sighting.x > 0.6 * width else 1
-        axes.annotate(
-            plain(label),
-            (sighting.x, sighting.y),
-            (12 * side, 10),
-            textcoords="offset points",
-            color=_MARK,
-            fontsize=8,
-            ha="left" if side > 0 else "right",
-        )
+        _mark_sighting(axes, sighting, width_px)
+
+
+def _mark_sighting(axes: Axes, sighting: Sighting, width_px: int) -> None:
+    """Circle the centroid, cross the ends of a streak, and label it with its object and magnitude."""
+    axes.plot(sighting.x, sighting.y, "o", markersize=16, fillstyle="none", color=_MARK_COLOUR)
+    if sighting.kind == "streak":
+        ends = np.array([-0.5, 0.5])
+        axes.plot(sighting.x + ends * sighting.trail_x, sighting.y + ends * sighting.trail_y, "x", color=_MARK_COLOUR)
+
+    label = str(sighting.norad_id or sighting.track)
+    if sighting.magnitude is not None:
+        label += f"\nmag {sighting.magnitude:.1f}"
+    goes_left = sighting.x > _LABEL_LEFT_BEYOND * width_px
+    axes.annotate(
+        plain(label),
+        (sighting.x, sighting.y),
+        (-12 if goes_left else 12, 10),
+        textcoords="offset points",
+        color=_MARK_COLOUR,
+        fontsize=8,
+        ha="right" if goes_left else "left",
+    )

@@ -1,4 +1,4 @@
-"""A rate history with its fit, and a bank's weights."""
+"""A history of body rates with the residuals of its fit, and a bank's probabilities."""
 
 from pathlib import Path
 
@@ -10,23 +10,29 @@ from observatory.plots.figure import plain, save
 
 
 def plot_inertia(study: InertiaStudy, path: Path) -> None:
+    """Plot the measured rates, their residuals from a rigid body's and, if a bank was run, its probabilities."""
     telemetry = study.telemetry
-    followed = study.followed
+    bank = study.followed
     elapsed_s = telemetry.times_s - telemetry.times_s[0]
     rates_deg_s = np.degrees(telemetry.rates_rad_s)
-    figure = Figure((11, 8 if followed else 6), layout="constrained")
-    rates, residuals, *others = figure.subplots(3 if followed else 2, sharex=True)
-    for axis, name in enumerate("xyz"):
-        rates.plot(elapsed_s, rates_deg_s[:, axis], ".", markersize=2, color=f"C{axis}", label=name)
+    figure = Figure((11, 8 if bank else 6), layout="constrained")
+    panels = figure.subplots(3 if bank else 2, sharex=True)
+
+    rate_axes, residual_axes = panels[:2]
+    for component, name in enumerate("xyz"):
+        colour = f"C{component}"
+        rate_axes.plot(elapsed_s, rates_deg_s[:, component], ".", markersize=2, color=colour, label=name)
         for rows, fit in study.stretches:
-            misses_deg_s = rates_deg_s[rows, axis] - np.degrees(fit.fitted_rad_s[:, axis])
-            residuals.plot(elapsed_s[rows], misses_deg_s, ".", markersize=2, color=f"C{axis}")
-    rates.set(ylabel="Rate (deg/s)")
-    rates.legend(markerscale=5, loc="upper right")
-    residuals.set(ylabel="Less a rigid body's (deg/s)")
-    if followed:
-        others[0].plot(elapsed_s, followed.weights, label=list(map(plain, followed.names)))
-        others[0].set(ylabel="Probability")
-        others[0].legend(loc="center right")
-    figure.axes[-1].set(xlabel=f"Seconds after {telemetry.time_text(telemetry.times_s[0])}")
+            residuals_deg_s = rates_deg_s[rows, component] - np.degrees(fit.fitted_rad_s[:, component])
+            residual_axes.plot(elapsed_s[rows], residuals_deg_s, ".", markersize=2, color=colour)
+    rate_axes.set(ylabel="Rate (deg/s)")
+    rate_axes.legend(markerscale=5, loc="upper right")
+    residual_axes.set(ylabel="Less a rigid body's (deg/s)")
+
+    bottom_axes = panels[-1]
+    if bank:
+        bottom_axes.plot(elapsed_s, bank.weights, label=[plain(name) for name in bank.names])
+        bottom_axes.set(ylabel="Probability")
+        bottom_axes.legend(loc="center right")
+    bottom_axes.set(xlabel=f"Seconds after {telemetry.time_text(telemetry.times_s[0])}")
     save(figure, path)

@@ -28,104 +28,148 @@ from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 
 Format = Literal["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-xml", "tle", "aem", "aem-xml"]
 _MEASUREMENT_FORMATS = ("csv", "tdm", "tdm-xml", "iod")
-_PAGE = 2000
-_MOST_IN_A_MESSAGE = 200_000
-_MOST_FITTED = 20_000
-_FITTED_S = 7 * DAY_S
+_ATTITUDE_FORMATS = ("aem", "aem-xml")
+# CSV is streamed a page at a time, so it has no limit. A message is built whole in memory, and a fit also takes time.
+_PAGE_SIZE = 2000
+_MAX_MESSAGE_MEASUREMENTS = 200_000
+_MAX_FITTED_MEASUREMENTS = 20_000
+_DEFAULT_FIT_SPAN_S = 7 * DAY_S  # as much as the live estimators keep
 _CSV_COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
 
 
 def export(
     session: Session, norad_id: int, form: Format, since_tai_s: float | None, until_tai_s: float | None
 ) -> Iterator[str]:
-    """In pieces. Orbits and attitudes are worked out afresh, from the last week unless `since_tai_s` is given."""
-    if (span := span_of(session, within(norad_id, since_tai_s, until_tai_s))) is None:
-        raise InputError(
-            f"object {norad_id} has no measurements{' in that time' if since_tai_s or until_tai_s else ''}"
-        )
-    if since_tai_s is None and form not in _MEASUREMENT_FORMATS:
-        since_tai_s = span.end_tai_s - _FITTED_S
+    """Export an object's measurements, or the orbit or attitude that is estimated afresh from them.
+
+    Args:
+        session: Must stay open until the result has been read, since CSV is fetched as it is needed.
+        norad_id: The object's catalogue number.
+        form: The format, which also says what is exported.
+        since_tai_s: The earliest time to include. With None, measurements have no limit, and an orbit or an attitude
+            is estimated from the last week of them.
+        until_tai_s: The latest time to include, or None for no limit.
+
+    Returns:
+        The file's text, in pieces.
+
+    Raises:
+        InputError: If there are no measurements or too many, or if they do not give what the format holds.
+    """
+    span = span_of(session, within(norad_id, since_tai_s, until_tai_s))
+    if span is None:
+        when = " in that time" if since_tai_s or until_tai_s else ""
+        raise InputError(f"object {norad_id} has no measurements{when}")
+    is_fitted = form not in _MEASUREMENT_FORMATS
+    if since_tai_s is None and is_fitted:
+        since_tai_s = span.end_tai_s - _DEFAULT_FIT_SPAN_S
     condition = within(norad_id, since_tai_s, until_tai_s)
-    most = _MOST_IN_A_MESSAGE if form in _MEASUREMENT_FORMATS else _MOST_FITTED
-    if form != "csv" and (count := count_within(session, condition)) > most:
-        raise InputError(f"that is {count:,} measurements, and {form} takes {most:,} at most; choose a shorter time")
-    pages = measurements_where(session, condition, _PAGE)
+
     if form == "csv":
-        return chain([",".join(_CSV_COLUMNS) + "\n"], map(_csv, pages))
-    points = list(chain.from_iterable(pages))
+        header = ",".join(_CSV_COLUMNS) + "\n"
+        return chain([header], map(_csv_rows, measurements_where(session, condition, _PAGE_SIZE)))
+
+    count = count_within(session, condition)
+    limit = _MAX_FITTED_MEASUREMENTS if is_fitted else _MAX_MESSAGE_MEASUREMENTS
+    if count > limit:
+        raise InputError(f"that is {count:,} measurements, and {form} takes {limit:,} at most; choose a shorter time")
+    points = list(chain.from_iterable(measurements_where(session, condition, _PAGE_SIZE)))
     if form in _MEASUREMENT_FORMATS:
-        return iter([_measurements(session, norad_id, form, points)])
-    return iter([(_attitude if form.startswith("aem") else _orbit)(session, norad_id, form, points)])
+        text = _measurements_text(session, norad_id, form, points)
+    elif form in _ATTITUDE_FORMATS:
+        text = _attitude_text(session, norad_id, form, points)
+    else:
+        text = _orbit_text(session, norad_id, form, points)
+    return iter([text])
 
 
 def file_name(norad_id: int, form: Format) -> str:
+    """Return the name for a download, such as `25544.tdm.xml`."""
     return f"{norad_id}.{form.replace('-', '.')}"
 
 
-def _csv(points: list[Measurement]) -> str:
+def _csv_rows(points: list[Measurement]) -> str:
     text = io.StringIO()
-    rows = ({**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera} for point in points)
-    csv.writer(text, lineterminator="\n").writerows(
-        [spreadsheet_text(cell) if isinstance(cell, str) and key != "site" else cell for key, cell in row.items()]
-        for row in rows
-    )
+    writer = csv.writer(text, lineterminator="\n")
+    for point in points:
+        row = {**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera}
+        writer.writerow([_csv_cell(column, value) for column, value in row.items()])
     return text.getvalue()
 
 
-def _measurements(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
-    if form != "iod":
-        usable = [
-            point
-            for point in points
-            if point.ra_deg is not None or (point.magnitude is not None and not point.is_limit)
-        ]
-        return (write_tdm_kvn if form == "tdm" else write_tdm_xml)(usable, session.now_tai_s)
-    return write_iod(_with_angles(points), catalog_of(session, [norad_id]))
+def _csv_cell(column: str, value: object) -> object:
+    """Keep a spreadsheet from reading text as a formula. A site is only numbers, and may begin with a minus sign."""
+    return spreadsheet_text(value) if isinstance(value, str) and column != "site" else value
+
+
+def _measurements_text(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
+    if form == "iod":
+        return write_iod(_with_angles(points), catalog_of(session, [norad_id]))
+    write_tdm = write_tdm_kvn if form == "tdm" else write_tdm_xml
+    return write_tdm([point for point in points if _has_tracking_data(point)], session.now_tai_s)
+
+
+def _has_tracking_data(point: Measurement) -> bool:
+    """A tracking data message holds angles and magnitudes, but has no place for an upper limit."""
+    has_magnitude = point.magnitude is not None and not point.is_limit
+    return point.ra_deg is not None or has_magnitude
 
 
 def _with_angles(points: list[Measurement]) -> list[Measurement]:
-    if not (usable := [point for point in points if point.ra_deg is not None and point.site]):
+    usable = [point for point in points if point.ra_deg is not None and point.site]
+    if not usable:
         raise InputError(
             f"object {points[0].norad_id} has only magnitudes, and this format needs angles; choose csv or tdm"
         )
     return usable
 
 
-def _orbit(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
-    (found,), _ = determine_orbits(_with_angles(points), catalog_of(session, [norad_id]))
-    if found.fit is None:
-        raise InputError(f"object {norad_id} has no orbit: {found.note}")
+def _orbit_text(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
+    """Fit an orbit, and write it as an ephemeris or as elements that hold for a day ahead."""
+    (determination,), _ = determine_orbits(_with_angles(points), catalog_of(session, [norad_id]))
+    if determination.fit is None:
+        raise InputError(f"object {norad_id} has no orbit: {determination.note}")
     if form.startswith("oem"):
-        return (write_oem_kvn if form == "oem" else write_oem_xml)(ephemeris_of(found, DAY_S), session.now_tai_s)
-    elements = [elements_of(found, DAY_S, norad_id)[0]]
-    return (
-        write_tle(elements)
-        if form == "tle"
-        else (write_omm_kvn if form == "omm" else write_omm_xml)(elements, session.now_tai_s)
-    )
+        write_oem = write_oem_kvn if form == "oem" else write_oem_xml
+        return write_oem(ephemeris_of(determination, DAY_S), session.now_tai_s)
+    element_sets = [elements_of(determination, DAY_S, norad_id)[0]]
+    if form == "tle":
+        return write_tle(element_sets)
+    write_omm = write_omm_kvn if form == "omm" else write_omm_xml
+    return write_omm(element_sets, session.now_tai_s)
 
 
-def _attitude(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
+def _attitude_text(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
+    """Estimate the attitude by the object's model or its signature, and write it as an attitude ephemeris."""
     model = model_of(session, norad_id)
-    stored = signature_of(session, norad_id)
-    unsure = f"object {norad_id} has no model, and its attitude law is not yet sure, so it has no attitude; upload one"
-    if model is None and stored is None:
-        raise InputError(unsure)
-    norad_ids = [norad_id, *(model.other_objects if model else ())]
-    catalog = catalog_of(session, norad_ids)
-    elements, *others = (catalog.nearest(own, points[-1].tai_s) for own in norad_ids)
+    stored_signature = signature_of(session, norad_id)
+    no_law_message = (
+        f"object {norad_id} has no model, and its attitude law is not yet sure, so it has no attitude; upload one"
+    )
+    if model is None and stored_signature is None:
+        raise InputError(no_law_message)
+
+    first_tai_s = points[0].tai_s
+    last_tai_s = points[-1].tai_s
+    other_ids = list(model.other_objects) if model else []
+    catalog = catalog_of(session, [norad_id, *other_ids])
+    elements = catalog.nearest(norad_id, last_tai_s)
     assessor = Assessor(
         elements,
         model,
-        others,
+        [catalog.nearest(other_id, last_tai_s) for other_id in other_ids],
         Effort(kept_clouds=len(points)),
         element_history=catalog.history(norad_id)[::-1],
-        signature=parse_signature(stored, "the stored signature") if stored else None,
+        signature=parse_signature(stored_signature, "the stored signature") if stored_signature else None,
     )
     assessor.add(points)
     assessor.review(thorough=True)
+
     # The signature may hold passes from other times than those asked for.
-    segments = [own for own in assessor.attitudes() if points[0].tai_s <= own.tai_s.mean() <= points[-1].tai_s]
+    segments = [segment for segment in assessor.attitudes() if first_tai_s <= segment.tai_s.mean() <= last_tai_s]
     if not segments:
-        raise InputError(f"object {norad_id} has no sunlit magnitudes, so it has no attitude" if model else unsure)
-    return (write_aem_kvn if form == "aem" else write_aem_xml)(*names_of(elements), segments, session.now_tai_s)
+        if model:
+            raise InputError(f"object {norad_id} has no sunlit magnitudes, so it has no attitude")
+        raise InputError(no_law_message)
+    write_aem = write_aem_kvn if form == "aem" else write_aem_xml
+    return write_aem(*names_of(elements), segments, session.now_tai_s)
