@@ -1,7 +1,9 @@
-"""`init`, `doctor`, `serve` and `demo`."""
+"""The commands that set up and run an observatory: `init`, `doctor`, `serve` and `demo`.
+
+Each imports what it needs only when it runs. That keeps `--help` quick, and lets `doctor` report a broken installation.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from ipaddress import ip_address
@@ -13,6 +15,7 @@ import typer
 from observatory.cli.elements import load_catalog
 from observatory.cli.options import CATALOG, DEFAULT_CONFIG, SITE, ConfigFile, Json, Port, parsed, within
 from observatory.cli.output import note, print_json, print_table
+from observatory.doctor.finding import Finding
 from skymodel.errors import InputError
 
 
@@ -35,22 +38,24 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Try the devices, clock, disk and catalogues, and say how to fix each fault. It exits 1 if there is one."""
-    from observatory.config.file import read_config
-    from observatory.doctor.examination import examine
+    from observatory.doctor.installation import check_imports
 
-    findings = examine(read_config(config), move)
-    is_fit = all(finding.result != "fault" for finding in findings)
-    if as_json:
-        print_json({"ok": is_fit, "checks": [asdict(finding) for finding in findings]})
+    findings = check_imports()
+    if _has_fault(findings):
+        # Importing the other checks would now fail, or run someone else's code.
+        note("The installation is at fault, so nothing else was checked.")
     else:
-        rows = [
-            {"result": result, "check": check, "detail": detail}
-            for own in findings
-            for result, check, detail in [(own.result, own.check, own.detail), ("", "", own.fix and f"-> {own.fix}")]
-            if detail
-        ]
-        print_table(rows, {"result": "", "check": "", "detail": ""}, "")
-    raise typer.Exit(0 if is_fit else 1)
+        from observatory.config.file import read_config
+        from observatory.doctor.examination import examine
+
+        findings += examine(read_config(config), move)
+
+    is_ok = not _has_fault(findings)
+    if as_json:
+        print_json({"ok": is_ok, "checks": [asdict(finding) for finding in findings]})
+    else:
+        _print_findings(findings)
+    raise typer.Exit(0 if is_ok else 1)
 
 
 def serve(
@@ -70,19 +75,14 @@ def serve(
     if host:
         service = settings.service.model_copy(update={"host": parsed("--host", _parse_host, host)})
         settings = settings.model_copy(update={"service": service})
-    announce: Callable[[Any], None] = (lambda url: print_json({"url": url})) if as_json else _show_address
+
     if settings.network.role == "estimator":
-        run_worker(
-            settings,
-            port,
-            announce
-            if as_json
-            else lambda url: note(f"Estimating{f'; health at {url}health' if url else ''}  (Ctrl-C stops)"),
-        )
+        run_worker(settings, port, _print_url_json if as_json else _show_worker_address)
         return
     port = settings.service.port if port is None else port
+    on_listening = _print_url_json if as_json else _show_address
     run = run_hub if settings.network.role == "api" else run_observatory
-    run(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, announce)
+    run(settings, lambda: load_catalog(settings.service.catalogs).element_sets, port, on_listening)
 
 
 def demo(
@@ -110,15 +110,37 @@ def demo(
     from observatory.startup.launch import run_demo
     from skymodel import Site, parse_utc
 
-    pace = parsed("--speed", _parse_speed, speed) if speed else math.inf if headless else None
-    night = (partial(prepare_network, sites) if sites > 1 else prepare_night)(
+    # With no speed, the night sets its own pace for whoever is watching.
+    clock_speed = None
+    if speed:
+        clock_speed = parsed("--speed", _parse_speed, speed)
+    elif headless:
+        clock_speed = math.inf
+
+    prepare = partial(prepare_network, sites) if sites > 1 else prepare_night
+    night = prepare(
         DEFAULT_SITE if site is None else parsed("--site", Site.parse, site),
         load_catalog(catalogs) if catalogs else None,
         None if start is None else parsed("--start", parse_utc, start),
         None if hours is None else within("--hours", hours, 0.01, 240),
         seed,
     )
-    run_demo(night, data, pace, headless, port, _show_address, print_json if as_json else _print_score)
+    run_demo(night, data, clock_speed, headless, port, _show_address, print_json if as_json else _print_score)
+
+
+def _has_fault(findings: list[Finding]) -> bool:
+    return any(finding.result == "fault" for finding in findings)
+
+
+def _print_findings(findings: list[Finding]) -> None:
+    """Print a table with a row for each finding, and its remedy on a row beneath."""
+    rows = []
+    for finding in findings:
+        if finding.detail:
+            rows.append({"result": finding.result, "check": finding.check, "detail": finding.detail})
+        if finding.fix:
+            rows.append({"result": "", "check": "", "detail": f"-> {finding.fix}"})
+    print_table(rows, {"result": "", "check": "", "detail": ""}, "")
 
 
 def _parse_host(text: str) -> object:
@@ -142,28 +164,43 @@ def _show_address(url: str) -> None:
     note(f"Dashboard: {url}  (Ctrl-C stops)")
 
 
+def _show_worker_address(url: str | None) -> None:
+    health = f"; health at {url}health" if url else ""
+    note(f"Estimating{health}  (Ctrl-C stops)")
+
+
+def _print_url_json(url: str | None) -> None:
+    print_json({"url": url})
+
+
 def _print_score(score: dict[str, Any]) -> None:
-    formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "true_mode": ""}
-    print_table(
-        score["objects"],
-        {**formats, "period_s": ".2f", "true_period_s": ".2f", "attitude_law": "", "true_attitude_law": ""},
-        "",
-    )
+    """Print what a simulated night concluded, beside the truth."""
+    object_formats = {
+        "norad_id": "d",
+        "name": "",
+        "measurements": "d",
+        "mode": "",
+        "true_mode": "",
+        "period_s": ".2f",
+        "true_period_s": ".2f",
+        "attitude_law": "",
+        "true_attitude_law": "",
+    }
+    print_table(score["objects"], object_formats, "")
     for entry in score["objects"]:
         for alert in entry["alerts"]:
-            print(f"{alert['time'][:19]}Z  {entry['norad_id']} {alert['text']}")
+            to_the_second = alert["time"][:19]
+            print(f"{to_the_second}Z  {entry['norad_id']} {alert['text']}")
+
     if "sites" in score:
         print()
         print_table(score["sites"], {"name": "", "site": "", "tasks_done": "d", "frames": "d", "measurements": "d"}, "")
         print("\nThe plate's attitude, from all the sites and from each alone:")
-        formats = {"sites": "", "measurements": "d", "converged": "", "sigma_deg": ".1f", "error_deg": ".1f"}
-        print_table(score["plate"], formats, "")
-    print(
-        "Tasks done: {tasks_done}, failed: {tasks_failed}. Frames: {frames}. Measurements: {measurements}.".format(
-            **score
-        ),
-        flush=True,
-    )
+        plate_formats = {"sites": "", "measurements": "d", "converged": "", "sigma_deg": ".1f", "error_deg": ".1f"}
+        print_table(score["plate"], plate_formats, "")
+
+    totals = "Tasks done: {tasks_done}, failed: {tasks_failed}. Frames: {frames}. Measurements: {measurements}."
+    print(totals.format(**score), flush=True)
 
 
 COMMANDS = (demo, init, doctor, serve)
