@@ -1,60 +1,103 @@
-"""The choice and order of visits, as numbers alone."""
+"""The scheduling problem as numbers alone: an orienteering problem with time windows and time budgets.
+
+Choose at most one option of each job, and an order for them, so as to maximise their total value. Each must start in
+its time window, after the slew from the one before, and no time budget may be overspent. `Problem.solved` is the
+solver; the tables that it works on are described in `sequence`.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drivers.protocols import MountLimits
-from observatory.planning import sequence as columns
-from observatory.planning.search import anneal, best_first
+from observatory.planning.search import MIN_IMPROVEMENT, advance_valuable_visits, anneal, index_by_time
 from observatory.planning.sequence import (
     DURATION,
     EARLIEST,
+    EARLY_START,
+    FREE_AXES,
+    GERMAN_AXES,
     IS_PINNED,
     JOB,
+    LATE_START,
     LATEST,
-    PURSE,
+    ON_THE_SKY,
+    OPTION,
+    OPTION_COLUMNS,
+    OVERHEAD,
+    SEPARATION,
+    SLEW_MARGIN,
+    TO_POSE,
     WORTH,
-    empty_line,
+    empty_sequence,
     insert_all,
 )
 from skymodel.arrays import Array
 
+# Allowed after each slew for the mount to take up the object's rate.
 _RUN_UP_S = 3.0
-_NEARLY_ALL = 0.9999
-_ROUNDS_PER_PAIR = 200
-_WORK = 4_000_000
-_HEAT = 0.4
-_ROUNDS_TO_COOL = 500
+# The round trips to the mount that are allowed for in each slew.
+_COMMANDS_PER_SLEW = 3
+# A pinned visit's time window, which is just wide enough to survive round-off.
+_PINNED_WINDOW_S = 1e-3
+# A pose with a negative spread, from which no slew is owed.
+_ANY_POSE = (0, 0, 0, -1)
+
+# The search is skipped once the value is this near its upper bound, in which every job has its best option.
+_NEAR_BOUND = 0.9999
+# The effort grows with the square of the number of jobs, up to a limit that keeps a large replan short. An iteration
+# is reckoned to cost a fixed part, and one more unit for each visit in the sequence.
+_ITERATIONS_PER_JOB_PAIR = 200
+_MAX_EFFORT = 4_000_000
+_FIXED_EFFORT_PER_ITERATION = 100
+# The first temperature, as a fraction of the median value of a visit, so that losing a whole visit is seldom accepted.
+_TEMPERATURE_FRACTION = 0.4
+# A search with fewer iterations than this for each visit starts colder, since it could not repair what heat undoes.
+_COOLING_ITERATIONS_PER_VISIT = 500
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The options taken, in order, and the bounds on each one's start."""
+    """A feasible solution: the options taken, in order, and the bounds on each one's start.
 
-    line: Array
-    left: Array
+    Attributes:
+        sequence, remaining, count: As the `sequence` module describes them. `count` includes the origin.
+        worth: The objective, which is the sum of the values of the options taken.
+    """
+
+    sequence: Array
+    remaining: Array
     count: int
     worth: float
 
     @property
     def taken(self) -> Array:
-        return self.line[1 : self.count, columns.OPTION].astype(int)
+        """The numbers of the options taken, in order of time, without the origin."""
+        return self.sequence[1 : self.count, OPTION].astype(int)
 
     def starts_s(self, preferred_s: Array) -> Array:
-        """As near to each visit's `preferred_s` as those around it allow."""
+        """Return a start for each visit, as near to its `preferred_s` as those around it allow.
+
+        Both are in seconds from the start of the horizon, in the order of `taken`.
+        """
         starts_s = [0.0]
-        for row, wanted_s in zip(self.line[1 : self.count].tolist(), preferred_s.tolist(), strict=True):
-            ready_s = max(starts_s[-1] + row[columns.STEP], row[columns.EARLY])
-            starts_s.append(max(min(wanted_s, row[columns.LATE]), ready_s))
+        for visit, wanted_s in zip(self.sequence[1 : self.count].tolist(), preferred_s.tolist(), strict=True):
+            ready_s = max(starts_s[-1] + visit[SEPARATION], visit[EARLY_START])
+            starts_s.append(max(min(wanted_s, visit[LATE_START]), ready_s))
         return np.array(starts_s[1:])
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`options` are as in `line`: by job, and each job's best first. Jobs count from 1, and purses follow them.
+    """One instance of the scheduling problem.
 
-    `priorities` and `is_urgent` are for each option.
+    Attributes:
+        options: The table of options, shape (n, `OPTION_COLUMNS`). The origin comes first; the rest are sorted by job,
+            with each job's best first. Jobs are numbered from 1, and the numbers of the time budgets follow theirs.
+        mount: The slew model, from `mount_numbers`.
+        purses_s: The size of each time budget.
+        priorities: The priority of each option's task, shape (n,).
+        is_urgent: Whether each option's visit must be made as soon as it can, shape (n,).
     """
 
     options: Array
@@ -65,86 +108,112 @@ class Problem:
 
     @property
     def jobs(self) -> int:
+        """The number of jobs."""
         return int(self.options[-1, JOB])
 
-    def filled(self, order: Array, start: Schedule | None = None) -> Schedule:
-        """With as many of these options as fit, tried in this order."""
-        if start:
-            line = start.line.copy()
-            left = start.left.copy()
-            count = start.count
-        else:
-            line = empty_line(self.jobs)
-            left = np.concatenate([[0], np.ones(self.jobs), self.purses_s])
-            count = 1
-        return self._schedule(line, left, insert_all(self.options, self.mount, line, count, left, order))
+    def solved(self, previous: Array | None = None) -> Schedule:
+        """Return the best schedule that the search finds, starting from the best of a few greedy ones.
 
-    def by_priority(self, start: Schedule | None = None) -> Schedule:
-        """What a person with a list would do: each task in turn, at the best time that is still free."""
-        return self.filled(np.lexsort((self.options[:, JOB], -self.priorities)), start)
-
-    def solved(self, former: Array | None = None) -> Schedule:
-        """`former` are the options of the last plan, which stands unless it can be bettered."""
+        Args:
+            previous: The numbers of the options that the last plan took. It stands unless it can be bettered.
+        """
         problem, urgent = self._with_urgent_pinned()
         options = problem.options
-        thrifty = np.argsort(
-            -options[:, WORTH] / (options[:, DURATION] + 2 * self.mount[columns.OVERHEAD]), stable=True
+        by_value_rate = np.argsort(-options[:, WORTH] / (options[:, DURATION] + 2 * self.mount[OVERHEAD]), stable=True)
+
+        greedy = [problem.by_priority(urgent), problem.filled(by_value_rate, urgent)]
+        if previous is not None and len(previous):
+            greedy.insert(0, problem.filled(by_value_rate, problem.filled(previous, urgent)))
+        # The first wins a tie, so that round-off does not reshuffle the last plan.
+        initial = max(greedy, key=lambda schedule: schedule.worth * (1 + MIN_IMPROVEMENT * (schedule is greedy[0])))
+        if initial.count == 1:
+            return initial
+
+        time_index = index_by_time(options)
+        job_offsets = np.searchsorted(options[:, JOB], np.arange(self.jobs + 2))
+        iterations, temperature = problem._annealing_settings(initial, job_offsets)
+        sequence = initial.sequence
+        remaining = initial.remaining
+        count = anneal(
+            options, self.mount, sequence, initial.count, remaining, job_offsets, time_index, iterations, temperature
         )
-        seeds = [problem.by_priority(urgent), problem.filled(thrifty, urgent)]
-        if former is not None and len(former):
-            seeds.insert(0, problem.filled(thrifty, problem.filled(former, urgent)))
-        seed = max(seeds, key=lambda schedule: schedule.worth * (1 + 1e-9 * (schedule is seeds[0])))
-        if seed.count == 1:
-            return seed
-        by_time = np.argsort(options[1:, EARLIEST], stable=True) + 1
-        ends_s = np.maximum.accumulate(options[by_time, LATEST] + options[by_time, DURATION])
-        index = np.array([options[by_time, EARLIEST], ends_s, by_time])
-        firsts = np.searchsorted(options[:, JOB], np.arange(self.jobs + 2))
-        # A count of rounds and not a time, so that a night repeats exactly.
-        rounds = min(_ROUNDS_PER_PAIR * self.jobs**2, _WORK // (100 + seed.count))
-        if seed.worth >= _NEARLY_ALL * options[firsts[1:-1], WORTH].sum():  # every job has about its best
-            rounds = 1
-        heat = (
-            _HEAT * float(np.median(options[seed.taken, WORTH])) * min(rounds / (_ROUNDS_TO_COOL * seed.count), 1) ** 2
-        )
-        line = seed.line
-        left = seed.left
-        count = anneal(options, self.mount, line, seed.count, left, firsts, index, rounds, heat)
-        count = insert_all(options, self.mount, line, count, left, thrifty)
-        best_first(options, self.mount, line, count)
-        return self._schedule(line, left, count)
+        # The search only samples the options, so some that still fit may never have been tried.
+        count = insert_all(options, self.mount, sequence, count, remaining, by_value_rate)
+        advance_valuable_visits(options, self.mount, sequence, count)
+        return self._schedule(sequence, remaining, count)
+
+    def filled(self, order: Array, start: Schedule | None = None) -> Schedule:
+        """Return the schedule that greedy insertion makes.
+
+        Args:
+            order: The numbers of the options to try, in turn.
+            start: A schedule to add to, which is not changed. By default it starts from an empty one.
+        """
+        if start:
+            sequence = start.sequence.copy()
+            remaining = start.remaining.copy()
+            count = start.count
+        else:
+            sequence = empty_sequence(self.jobs)
+            remaining = np.concatenate([[0], np.ones(self.jobs), self.purses_s])  # the origin, the jobs, the budgets
+            count = 1
+        count = insert_all(self.options, self.mount, sequence, count, remaining, order)
+        return self._schedule(sequence, remaining, count)
+
+    def by_priority(self, start: Schedule | None = None) -> Schedule:
+        """Return the priority-greedy schedule: each task in turn, at the best time that `start` still leaves free."""
+        return self.filled(np.lexsort((self.options[:, JOB], -self.priorities)), start)
+
+    def _annealing_settings(self, initial: Schedule, job_offsets: Array) -> tuple[int, float]:
+        """Return the number of iterations and the first temperature."""
+        # The limit is a count and not a time, so that a night repeats exactly.
+        affordable = _MAX_EFFORT // (_FIXED_EFFORT_PER_ITERATION + initial.count)
+        iterations = min(_ITERATIONS_PER_JOB_PAIR * self.jobs**2, affordable)
+        upper_bound = self.options[job_offsets[1:-1], WORTH].sum()
+        if initial.worth >= _NEAR_BOUND * upper_bound:
+            iterations = 1
+        median_value = float(np.median(self.options[initial.taken, WORTH]))
+        cooling_fraction = min(iterations / (_COOLING_ITERATIONS_PER_VISIT * initial.count), 1)
+        return iterations, _TEMPERATURE_FRACTION * median_value * cooling_fraction**2
 
     def _with_urgent_pinned(self) -> tuple["Problem", Schedule]:
-        """Urgent visits take the first time that they can, in full if they can, and the rest fit around them."""
+        """Return the problem with its urgent visits fixed in time, and the schedule that holds only those.
+
+        Urgent visits take the first time that they can, in full if they can, and the rest fit around them.
+        """
         rows = np.flatnonzero(self.is_urgent)
-        own = self.options[rows]
-        placed = self.filled(
-            rows[np.lexsort((-own[:, DURATION], own[:, EARLIEST], own[:, JOB], -self.priorities[rows]))]
-        )
+        urgent = self.options[rows]
+        order = np.lexsort((-urgent[:, DURATION], urgent[:, EARLIEST], urgent[:, JOB], -self.priorities[rows]))
+        placed = self.filled(rows[order])
         if placed.count == 1:
             return self, placed
         options = self.options.copy()
-        starts_s = placed.line[1 : placed.count, columns.EARLY]
-        options[placed.taken, EARLIEST], options[placed.taken, LATEST] = starts_s, starts_s + 1e-3
+        starts_s = placed.sequence[1 : placed.count, EARLY_START]
+        options[placed.taken, EARLIEST] = starts_s
+        options[placed.taken, LATEST] = starts_s + _PINNED_WINDOW_S
         options[placed.taken, IS_PINNED] = 1
         pinned = replace(self, options=options)
         return pinned, pinned.filled(placed.taken)
 
-    def _schedule(self, line: Array, left: Array, count: int) -> Schedule:
-        return Schedule(line, left, count, float(self.options[line[1:count, columns.OPTION].astype(int), WORTH].sum()))
+    def _schedule(self, sequence: Array, remaining: Array, count: int) -> Schedule:
+        taken = sequence[1:count, OPTION].astype(int)
+        return Schedule(sequence, remaining, count, float(self.options[taken, WORTH].sum()))
 
 
 def mount_numbers(mount: MountLimits, readout_s: float) -> Array:
-    kinds = {None: columns.ON_THE_SKY, "german": columns.GERMAN_AXES}
-    overhead_s = 1.1 * mount.settle_s + _RUN_UP_S + readout_s + 3 * mount.latency_s
-    return np.array(
-        [mount.slew_rate_deg_s, mount.acceleration_deg_s2, overhead_s, kinds.get(mount.geometry, columns.FREE_AXES)]
-    )
+    """Return the parameters of the slew model, as the kernels of `sequence` take them.
+
+    Args:
+        mount: The mount's rates, delays and geometry.
+        readout_s: The camera's read-out time, which the last frame of each visit adds to the overhead.
+    """
+    kind = {None: ON_THE_SKY, "german": GERMAN_AXES}.get(mount.geometry, FREE_AXES)
+    overhead_s = SLEW_MARGIN * mount.settle_s + _RUN_UP_S + readout_s + _COMMANDS_PER_SLEW * mount.latency_s
+    return np.array([mount.slew_rate_deg_s, mount.acceleration_deg_s2, overhead_s, kind])
 
 
 def with_origin(options: Array, pose: Array | None) -> Array:
-    """With no `pose`, the mount can be anywhere by time 0."""
-    origin = np.zeros((1, columns.OPTION_COLUMNS))
-    origin[0, columns.TO_POSE :] = (0, 0, 0, -1) if pose is None else pose
-    origin[0, PURSE] = 0
+    """Return the table of `options` headed by the origin: the mount's `pose` at time 0, or anywhere if that is None."""
+    origin = np.zeros((1, OPTION_COLUMNS))
+    origin[0, TO_POSE:] = _ANY_POSE if pose is None else pose
     return np.vstack([origin, options])

@@ -1,4 +1,8 @@
-"""How each chance would be observed, and how well: exposure, cadence, tracking mode, and what they give."""
+"""The sensor performance model: how each opportunity would be observed, and how well.
+
+It chooses the tracking mode, the exposure and the cadence, and predicts from them the signal-to-noise ratio (SNR), the
+probability of detection, and the astrometric and photometric errors. The radiometry is `skymodel.radiometry`'s.
+"""
 
 from dataclasses import dataclass
 
@@ -6,12 +10,12 @@ import numpy as np
 
 from observatory.planning.exposure import (
     DEFAULT_CADENCE_S,
-    FAINT_SNR,
-    FULLEST_SKY,
-    LONGEST_SHARE,
-    SHORTEST_S,
-    SHORTEST_TRAIL_FWHMS,
+    MAX_EXPOSURE_FACTOR,
+    MAX_SKY_FILL,
+    MIN_EXPOSURE_S,
+    MIN_TRAIL_FWHMS,
     STREAK_TRAILS,
+    TARGET_SNR,
 )
 from observatory.planning.instrument import Instrument
 from observatory.planning.windows import Limits
@@ -19,37 +23,65 @@ from skymodel.arrays import Array
 from skymodel.constants import FWHM_PER_SIGMA, MAGNITUDES_PER_E_FOLD
 from skymodel.radiometry import detection_probability, noise_pixels, scintillation_sigma
 
-# at which the pipeline finds half of them
-_POINT_SNR = 5.0
-_STREAK_SNR = 9.0
-_FULLEST_PEAK = 0.6
-_FRAMES_PER_TURN = 10.0
+# The SNRs at which the pipeline finds half of all point sources, and half of all streaks.
+_POINT_THRESHOLD_SNR = 5.0
+_STREAK_THRESHOLD_SNR = 9.0
+# The fraction of full well that the object's peak may fill, which leaves room for it to be brighter than predicted.
+_MAX_PEAK_FILL = 0.6
+# Enough samples of a known spin to show the shape of its light curve.
+_FRAMES_PER_ROTATION = 10.0
+# The angles of one visit share much of their error, so more frames than this add little to an orbit.
 _FRAMES_FOR_AN_ORBIT = 20.0
+# The errors that remain however bright the object is: the plate solution's, and a fraction of the flux.
 _PLATE_ERROR_PX = 0.05
 _PHOTOMETRY_ERROR = 0.015
 
 
 @dataclass(frozen=True)
-class Asks:
-    """For each chance; NaN where the task leaves it open, or the period is unknown."""
+class Requirements:
+    """What the task and the object require of each opportunity. Every array has shape (n,).
+
+    Attributes:
+        exposure_s, cadence_s: As the task sets them, or NaN where it leaves them open.
+        period_s: The object's spin period, or NaN if that is unknown.
+        wants_curve: Whether a light curve is wanted, and not only angles.
+        is_brightness_assumed: Whether the magnitude is only a default. Then it changes no exposure, since the first
+            frames will tell.
+        is_brightness_measured: Whether the magnitude comes from earlier measurements of the object.
+    """
 
     exposure_s: Array
     cadence_s: Array
     period_s: Array
     wants_curve: Array
-    is_guess: Array
-    is_measured: Array
+    is_brightness_assumed: Array
+    is_brightness_measured: Array
 
 
 @dataclass(frozen=True)
-class Recipes:
-    """`share` is of the exposure that trails the stars as configured, and `pause_s` the least time between starts."""
+class Performance:
+    """The settings chosen for each opportunity, and what one frame would give. Every array has shape (n,).
+
+    Attributes:
+        waits_ahead: Whether the mount waits ahead of the object and takes it as a streak, in place of following it.
+        exposure_s: The exposure time.
+        exposure_factor: The exposure as a multiple of the nominal one, which trails the stars as configured.
+        max_exposure_s: The longest exposure that the object's spin and the configuration allow.
+        min_interval_s: The least time wanted between the starts of frames.
+        cadence_s: The mean time between frames that will be achieved.
+        frames: The number of frames in the visit.
+        sky_magnitude_arcsec2: The brightness of the sky behind the object.
+        snr: A matched filter's, over the background's noise.
+        saturating_snr: The SNR of a point source whose peak just fills a pixel.
+        detection_probability: With the uncertainty of the predicted magnitude allowed for.
+        sigma_arcsec, sigma_magnitude: The standard deviations of one angle and of one magnitude.
+    """
 
     waits_ahead: Array
     exposure_s: Array
-    share: Array
-    longest_s: Array
-    pause_s: Array
+    exposure_factor: Array
+    max_exposure_s: Array
+    min_interval_s: Array
     cadence_s: Array
     frames: Array
     sky_magnitude_arcsec2: Array
@@ -60,73 +92,107 @@ class Recipes:
     sigma_magnitude: Array
 
 
-def recipes_for(
-    chances: Array, magnitudes: Array, doubts: Array, asks: Asks, instrument: Instrument, limits: Limits
-) -> Recipes:
-    """A brightness that is only a guess changes no exposure: the first frames will tell."""
+def predict_performance(
+    opportunities: Array,
+    magnitudes: Array,
+    sigmas_magnitude: Array,
+    requirements: Requirements,
+    instrument: Instrument,
+    limits: Limits,
+) -> Performance:
+    """Choose how to observe each opportunity, and predict the result.
+
+    Args:
+        opportunities: `OPPORTUNITY` records, shape (n,).
+        magnitudes, sigmas_magnitude: The predicted magnitude above the atmosphere and its uncertainty, shape (n,).
+        requirements: What is fixed by each one's task and object.
+        instrument: The telescope and camera.
+        limits: The site, the mount, and the configured star trail and longest exposure.
+    """
     photometer = instrument.photometer
     observing = limits.observing
-    height_deg = chances["elevation_deg"].copy()
-    sky = instrument.sky_magnitudes_arcsec2(chances)
-    signal_e_s = photometer.signal_e_s(magnitudes, height_deg)
-    background_e_px_s = photometer.background_e_px_s(sky)
-    fwhm_px = photometer.fwhm_px(height_deg)
-    speed_px_s = chances["speed_arcsec_s"] / photometer.scale_arcsec_px + 1e-6
-    pixels = noise_pixels(fwhm_px)
+    full_well_e = instrument.full_well_e
+    elevation_deg = opportunities["elevation_deg"].copy()
+    sky_magnitude_arcsec2 = instrument.sky_magnitudes_arcsec2(opportunities)
+    signal_e_s = photometer.signal_e_s(magnitudes, elevation_deg)
+    background_e_px_s = photometer.background_e_px_s(sky_magnitude_arcsec2)
+    fwhm_px = photometer.fwhm_px(elevation_deg)
+    speed_px_s = opportunities["speed_arcsec_s"] / photometer.scale_arcsec_px + 1e-6  # never zero
+    psf_pixels = noise_pixels(fwhm_px)  # the peak pixel holds 2 / psf_pixels of a point's light
+
+    # The tracking mode. What would saturate even the shortest exposure may still be measured, spread out as a streak.
     trailing_s = observing.star_trail_px / speed_px_s
-    briefest_s = np.minimum(SHORTEST_TRAIL_FWHMS * fwhm_px / speed_px_s, trailing_s)
-    filling_s = instrument.full_e / (2 * signal_e_s / pixels + background_e_px_s)
-    # What would saturate even the briefest exposure may still be measured spread out as a streak.
-    streak_fits = np.sqrt(2 / pixels) * signal_e_s / speed_px_s < instrument.full_e
-    is_dazzling = asks.is_measured & (filling_s < briefest_s) & streak_fits & np.isnan(asks.exposure_s)
-    waits = (chances["waits_ahead"] > 0) | is_dazzling
-    nominal_s = np.minimum(trailing_s * np.where(waits, STREAK_TRAILS, 1), observing.max_exposure_s)
+    shortest_s = np.minimum(MIN_TRAIL_FWHMS * fwhm_px / speed_px_s, trailing_s)
+    saturating_s = full_well_e / (2 * signal_e_s / psf_pixels + background_e_px_s)
+    streak_fits = np.sqrt(2 / psf_pixels) * signal_e_s / speed_px_s < full_well_e
+    is_exposure_open = np.isnan(requirements.exposure_s)
+    is_too_bright = requirements.is_brightness_measured & (saturating_s < shortest_s) & streak_fits & is_exposure_open
+    waits_ahead = (opportunities["waits_ahead"] > 0) | is_too_bright
 
-    gain2_s2 = photometer.snr(signal_e_s, 1 - photometer.read_noise_e**2, fwhm_px) ** 2
-    gain2_s2 /= (FAINT_SNR * instrument.noise_excess) ** 2
-    enough_s = (background_e_px_s + np.sqrt(background_e_px_s**2 + 4 * gain2_s2 * photometer.read_noise_e**2)) / (
-        2 * gain2_s2
-    )
-    longest_s = np.fmin(np.maximum(asks.period_s / _FRAMES_PER_TURN, briefest_s), observing.max_exposure_s)
-    chosen_s = np.minimum(
-        np.clip(enough_s, nominal_s, LONGEST_SHARE * nominal_s), np.maximum(_FULLEST_PEAK * filling_s, briefest_s)
-    )
-    share = np.where(asks.is_guess | waits, 1.0, np.minimum(chosen_s, longest_s) / nominal_s)
-    exposure_s = np.minimum(
-        np.minimum(share * nominal_s, longest_s), FULLEST_SKY * instrument.full_e / background_e_px_s
-    )
-    exposure_s = np.where(np.isnan(asks.exposure_s), np.maximum(exposure_s, SHORTEST_S), asks.exposure_s)
+    # The exposure: the nominal one, made longer to reach the target SNR, or shorter for saturation, spin or the sky.
+    nominal_s = np.minimum(trailing_s * np.where(waits_ahead, STREAK_TRAILS, 1), observing.max_exposure_s)
+    needed_s = _exposure_for_target_snr_s(signal_e_s, background_e_px_s, fwhm_px, instrument)
+    spin_limit_s = requirements.period_s / _FRAMES_PER_ROTATION  # NaN if unknown, which fmin passes over
+    max_exposure_s = np.fmin(np.maximum(spin_limit_s, shortest_s), observing.max_exposure_s)
+    unsaturated_s = np.maximum(_MAX_PEAK_FILL * saturating_s, shortest_s)
+    chosen_s = np.minimum(np.clip(needed_s, nominal_s, MAX_EXPOSURE_FACTOR * nominal_s), unsaturated_s)
+    keeps_nominal = requirements.is_brightness_assumed | waits_ahead
+    exposure_factor = np.where(keeps_nominal, 1.0, np.minimum(chosen_s, max_exposure_s) / nominal_s)
+    sky_limit_s = MAX_SKY_FILL * full_well_e / background_e_px_s
+    exposure_s = np.minimum(np.minimum(exposure_factor * nominal_s, max_exposure_s), sky_limit_s)
+    exposure_s = np.where(is_exposure_open, np.maximum(exposure_s, MIN_EXPOSURE_S), requirements.exposure_s)
 
-    # The angles of one visit share much of their error, so a great many add little.
-    for_orbit_s = np.maximum(chances["duration_s"] / _FRAMES_FOR_AN_ORBIT, DEFAULT_CADENCE_S)
-    pause_s = np.where(asks.wants_curve, np.fmin(asks.period_s / _FRAMES_PER_TURN, DEFAULT_CADENCE_S), for_orbit_s)
-    pause_s = np.where(np.isnan(asks.cadence_s), pause_s, asks.cadence_s)
-    cadence_s = np.maximum(pause_s, exposure_s + instrument.sensor.readout_s)
+    # The cadence.
+    for_orbit_s = np.maximum(opportunities["duration_s"] / _FRAMES_FOR_AN_ORBIT, DEFAULT_CADENCE_S)
+    min_interval_s = np.where(requirements.wants_curve, np.fmin(spin_limit_s, DEFAULT_CADENCE_S), for_orbit_s)
+    min_interval_s = np.where(np.isnan(requirements.cadence_s), min_interval_s, requirements.cadence_s)
+    cadence_s = np.maximum(min_interval_s, exposure_s + instrument.sensor.readout_s)
     # Waiting ahead, the mount must hop on each time that the object has crossed the field.
-    crossing_s = instrument.field_deg * 3600 / (chances["speed_arcsec_s"] + 1e-3)
+    crossing_s = instrument.field_deg * 3600 / (opportunities["speed_arcsec_s"] + 1e-3)
     hop_s = limits.mount.slew_s(instrument.field_deg)
-    cadence_s = np.where(waits, cadence_s * (1 + hop_s / np.maximum(crossing_s / 2, cadence_s)), cadence_s)
+    cadence_s = np.where(waits_ahead, cadence_s * (1 + hop_s / np.maximum(crossing_s / 2, cadence_s)), cadence_s)
 
+    # Detection.
     signal_e = signal_e_s * exposure_s
     background_e_px = background_e_px_s * exposure_s
-    trail_px = np.where(waits, speed_px_s * exposure_s, 0)
+    trail_px = np.where(waits_ahead, speed_px_s * exposure_s, 0)
     snr = photometer.snr(signal_e, background_e_px, fwhm_px, trail_px) / instrument.noise_excess
-    saturating_snr = photometer.snr(instrument.full_e * pixels / 2, background_e_px, fwhm_px) / instrument.noise_excess
-    twinkle = scintillation_sigma(photometer.aperture_m, height_deg, limits.site.height_m, exposure_s)
-    noise2 = 1 / snr**2 + 1 / signal_e
-    return Recipes(
-        waits,
-        exposure_s,
-        share,
-        longest_s,
-        pause_s,
-        cadence_s,
-        np.maximum(chances["duration_s"] // cadence_s, 1),
-        sky,
-        snr,
-        saturating_snr,
-        detection_probability(snr / np.where(waits, _STREAK_SNR / _POINT_SNR, 1), _POINT_SNR, doubts),
-        photometer.scale_arcsec_px
-        * np.sqrt((2 * (fwhm_px / FWHM_PER_SIGMA) ** 2 + trail_px) * noise2 + _PLATE_ERROR_PX**2),
-        MAGNITUDES_PER_E_FOLD * np.sqrt(noise2 + twinkle**2 + _PHOTOMETRY_ERROR**2),
+    saturating_snr = photometer.snr(full_well_e * psf_pixels / 2, background_e_px, fwhm_px) / instrument.noise_excess
+    point_equivalent_snr = snr / np.where(waits_ahead, _STREAK_THRESHOLD_SNR / _POINT_THRESHOLD_SNR, 1)
+
+    # The measurement errors. The SNR counts the background alone, so the object's own shot noise is added.
+    relative_flux_variance = 1 / snr**2 + 1 / signal_e
+    centroid_variance_px2 = (2 * (fwhm_px / FWHM_PER_SIGMA) ** 2 + trail_px) * relative_flux_variance
+    scintillation = scintillation_sigma(photometer.aperture_m, elevation_deg, limits.site.height_m, exposure_s)
+    relative_flux_sigma = np.sqrt(relative_flux_variance + scintillation**2 + _PHOTOMETRY_ERROR**2)
+    return Performance(
+        waits_ahead=waits_ahead,
+        exposure_s=exposure_s,
+        exposure_factor=exposure_factor,
+        max_exposure_s=max_exposure_s,
+        min_interval_s=min_interval_s,
+        cadence_s=cadence_s,
+        frames=np.maximum(opportunities["duration_s"] // cadence_s, 1),
+        sky_magnitude_arcsec2=sky_magnitude_arcsec2,
+        snr=snr,
+        saturating_snr=saturating_snr,
+        detection_probability=detection_probability(point_equivalent_snr, _POINT_THRESHOLD_SNR, sigmas_magnitude),
+        sigma_arcsec=photometer.scale_arcsec_px * np.sqrt(centroid_variance_px2 + _PLATE_ERROR_PX**2),
+        sigma_magnitude=MAGNITUDES_PER_E_FOLD * relative_flux_sigma,
     )
+
+
+def _exposure_for_target_snr_s(
+    signal_e_s: Array, background_e_px_s: Array, fwhm_px: Array, instrument: Instrument
+) -> Array:
+    """Return the exposure in which a point source reaches `TARGET_SNR`.
+
+    With background rate b and read noise r, SNR(t) = k t / sqrt(b t + r^2). So the exposure is the positive root of
+    a t^2 - b t - r^2 = 0, where a = (k / target)^2.
+    """
+    photometer = instrument.photometer
+    read_variance_e2 = photometer.read_noise_e**2
+    # A background of 1 - r^2 makes the noise of a pixel 1, so that the SNR of one second's signal is k.
+    a = photometer.snr(signal_e_s, 1 - read_variance_e2, fwhm_px) ** 2
+    a /= (TARGET_SNR * instrument.noise_excess) ** 2
+    return np.asarray((background_e_px_s + np.sqrt(background_e_px_s**2 + 4 * a * read_variance_e2)) / (2 * a))

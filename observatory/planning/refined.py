@@ -1,4 +1,4 @@
-"""Whether to point by the observatory's own orbit or by the element set."""
+"""Decides whether a visit is pointed by the orbit filter's estimate or by the element set."""
 
 from dataclasses import replace
 
@@ -17,25 +17,34 @@ from skymodel.time.interval import Interval
 
 
 def better_orbit(known: KnownOrbit, elements: ElementSet, span: Interval) -> Trajectory | None:
-    """The filter's orbit if it is the surer of the two, unless newer elements disagree: then the object has moved."""
+    """Return the filter's trajectory over `span` if it is the less uncertain of the two, or else None.
+
+    If `elements` are newer than the `known` orbit and disagree with it, the object has moved, and they are used.
+    """
     tai_s = np.full(2, span.start_tai_s)
-    own_km, listed_km = position_sigmas_km(first_covariances([(elements, known), (elements, None)], tai_s)[1])
-    if not own_km < listed_km:
+    _, covariances = first_covariances([(elements, known), (elements, None)], tai_s)
+    filter_sigma_km, elements_sigma_km = position_sigmas_km(covariances)
+    if not filter_sigma_km < elements_sigma_km:
         return None
-    path = Trajectory(np.array([known.tai_s]), known.state[None]).reaching(*span)
-    miss_km = _apart_km(path, elements, span.start_tai_s)
-    if not np.isfinite(miss_km) or (elements.epoch_tai_s > known.tai_s and miss_km > listed_km):
+    trajectory = Trajectory(np.array([known.tai_s]), known.state[None]).reaching(*span)
+    offset_km = _offset_km(trajectory, elements, span.start_tai_s)
+    if not np.isfinite(offset_km) or (elements.epoch_tai_s > known.tai_s and offset_km > elements_sigma_km):
         return None
-    return path
+    return trajectory
 
 
-def elements_to_recognise(path: Trajectory, elements: ElementSet, span: Interval) -> ElementSet | None:
-    """For an object so far from its element set that the pipeline might not know it by that."""
-    if _apart_km(path, elements, span.start_tai_s) < GATE_SIGMAS / 2 * element_sigmas_km(elements, span.start_tai_s)[1]:
+def elements_to_recognise(trajectory: Trajectory, elements: ElementSet, span: Interval) -> ElementSet | None:
+    """Return an element set fitted to `trajectory` for the visit in `span`, or None if `elements` will do.
+
+    One is needed once the object is half of the association gate from its element set, since the pipeline might then
+    not identify it by that.
+    """
+    _, across_sigma_km = element_sigmas_km(elements, span.start_tai_s)
+    if _offset_km(trajectory, elements, span.start_tai_s) < GATE_SIGMAS / 2 * across_sigma_km:
         return None
-    over_s = max(span.duration_s, DAY_S / elements.mean_motion_rev_day / 4)
-    return fit_elements(path, replace(elements, epoch_tai_s=span.start_tai_s), over_s)[0]
+    fit_span_s = max(span.duration_s, DAY_S / elements.mean_motion_rev_day / 4)  # at least a quarter of an orbit
+    return fit_elements(trajectory, replace(elements, epoch_tai_s=span.start_tai_s), fit_span_s)[0]
 
 
-def _apart_km(path: Trajectory, elements: ElementSet, tai_s: float) -> float:
-    return float(length(path.state_gcrs(tai_s)[0] - Propagator(elements).state_gcrs(tai_s)[0]))
+def _offset_km(trajectory: Trajectory, elements: ElementSet, tai_s: float) -> float:
+    return float(length(trajectory.state_gcrs(tai_s)[0] - Propagator(elements).state_gcrs(tai_s)[0]))

@@ -1,4 +1,4 @@
-"""Learned signatures as the planner uses them: how bright each chance will be, and what it would teach of the law."""
+"""Learned signatures as the planner uses them: to predict brightness, and what a visit would tell of attitude."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -21,24 +21,38 @@ from skymodel.time.interval import Interval
 from skymodel.visibility.view import view_from
 
 # Each takes a few tenths of a second to read and forecast from, and a plan must not wait long.
-_MOST_HELD = 32
-_MOST_READ_AT_ONCE = 4
-_LEAST_PASSES = 2
+_MAX_CACHED = 32
+_MAX_READS_PER_PLAN = 4
+# One pass cannot show how the brightness repeats from pass to pass.
+_MIN_PASSES = 2
+# Forecasts are slow, so they are made at this many times, and laws are compared for this many visits, at most.
 _FORECAST_TIMES = 60
 _COMPARED_VISITS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class HeldSignature:
-    """`signature` is None if the stored one of that `version` has too few passes to forecast from."""
+class CachedSignature:
+    """A parsed signature that is kept from one plan to the next.
+
+    Attributes:
+        version: The store's version of it.
+        signature: None if that version has too few passes to forecast from, or cannot be read.
+    """
 
     version: int
     signature: Signature | None
 
 
 @dataclass(frozen=True)
-class ChanceForecasts:
-    """For each of an object's chances. `offsets` are its magnitudes less those of a sphere one metre across."""
+class SignatureForecasts:
+    """What a signature predicts for each of an object's opportunities.
+
+    Attributes:
+        signature: The one that these were made from.
+        offsets: The magnitudes, less those of a sphere one metre across.
+        sigmas_magnitude: Their standard deviations.
+        law_nats: The expected information gain about which attitude law the object follows.
+    """
 
     signature: Signature
     offsets: Array
@@ -47,48 +61,64 @@ class ChanceForecasts:
 
 
 def stored_forecaster(session: Session, norad_id: int) -> Forecaster | None:
-    signature = _stored(session, norad_id)
+    """Return a forecaster from the stored signature of `norad_id`, or None if it has no usable one."""
+    signature = _read_signature(session, norad_id)
     return signature.forecaster() if signature else None
 
 
-def held_signatures(
-    session: Session, norad_ids: Sequence[int], before: Mapping[int, HeldSignature]
-) -> dict[int, HeldSignature]:
-    """Of the first few dozen of these objects that have one. A plan reads only a few anew, and the next plan more."""
+def cached_signatures(
+    session: Session, norad_ids: Sequence[int], previous: Mapping[int, CachedSignature]
+) -> dict[int, CachedSignature]:
+    """Return the signatures of the first few dozen of these objects that have one, by catalogue number.
+
+    Args:
+        session: Where new versions are read from. A plan reads only a few anew, and the next plan more.
+        norad_ids: The objects, with the most important first.
+        previous: What this returned for the last plan.
+    """
     versions = signature_versions(session, set(norad_ids)) if norad_ids else {}
-    held: dict[int, HeldSignature] = {}
+    cached: dict[int, CachedSignature] = {}
     reads = 0
-    for norad_id in [own for own in dict.fromkeys(norad_ids) if own in versions][:_MOST_HELD]:
-        is_current = norad_id in before and before[norad_id].version == versions[norad_id]
-        if not is_current and reads < _MOST_READ_AT_ONCE:
-            held[norad_id] = HeldSignature(versions[norad_id], _stored(session, norad_id))
+    with_signature = [norad_id for norad_id in dict.fromkeys(norad_ids) if norad_id in versions]
+    for norad_id in with_signature[:_MAX_CACHED]:
+        is_current = norad_id in previous and previous[norad_id].version == versions[norad_id]
+        if not is_current and reads < _MAX_READS_PER_PLAN:
+            cached[norad_id] = CachedSignature(versions[norad_id], _read_signature(session, norad_id))
             reads += 1
-        elif norad_id in before:
-            held[norad_id] = before[norad_id]
-    return held
+        elif norad_id in previous:
+            cached[norad_id] = previous[norad_id]
+    return cached
 
 
-def forecast_chances(signature: Signature, elements: ElementSet, site: Site, chances: Array) -> ChanceForecasts:
-    """Forecasts are made at a few of the chances, and the others take theirs from those nearest in time."""
+def forecast_by_signature(
+    signature: Signature, elements: ElementSet, site: Site, opportunities: Array
+) -> SignatureForecasts:
+    """Forecast at a few of an object's opportunities, and give the others the results of those nearest in time.
+
+    Args:
+        signature, elements: The object's.
+        site: Where it is seen from.
+        opportunities: Its `OPPORTUNITY` records, of which there is at least one.
+    """
     forecaster = signature.forecaster()
-    middles_tai_s = chances["middle_tai_s"]
+    middles_tai_s = opportunities["middle_tai_s"]
     times_tai_s = np.unique(middles_tai_s)
     times_tai_s = times_tai_s[np.unique(np.linspace(0, len(times_tai_s) - 1, _FORECAST_TIMES).astype(int))]
     view = view_from(site, elements, times_tai_s)
     brightness = forecaster.brightness(view, elements.norad_id)
     offsets = brightness.magnitudes - sphere_magnitude(1.0, view.range_km, view.phase_angle_deg)
 
-    # One chance stands for each pass, or for each hour of a high object's night.
-    hours = (chances["window_end_tai_s"] - middles_tai_s) // 3600
-    _, group_of = np.unique(chances["window_end_tai_s"] - 3600 * hours, return_inverse=True)
+    # One opportunity stands for each pass, or for each hour of a high object's night.
+    hours_to_end = (opportunities["window_end_tai_s"] - middles_tai_s) // 3600
+    _, group_of = np.unique(opportunities["window_end_tai_s"] - 3600 * hours_to_end, return_inverse=True)
     nats = np.zeros(group_of.max() + 1)
     for group in range(min(len(nats), _COMPARED_VISITS)):
-        own = np.sort(chances[group_of == group][["middle_tai_s", "duration_s"]], order="middle_tai_s")
-        middle_tai_s, duration_s = own[len(own) // 2].tolist()
+        in_group = np.sort(opportunities[group_of == group][["middle_tai_s", "duration_s"]], order="middle_tai_s")
+        middle_tai_s, duration_s = in_group[len(in_group) // 2].tolist()
         visit = Interval(middle_tai_s - duration_s / 2, middle_tai_s + duration_s / 2)
         nats[group] = law_information_nats(forecaster, elements, site, visit)
     nats[_COMPARED_VISITS:] = nats[:_COMPARED_VISITS].mean()
-    return ChanceForecasts(
+    return SignatureForecasts(
         signature,
         np.interp(middles_tai_s, times_tai_s, offsets),
         np.interp(middles_tai_s, times_tai_s, brightness.sigmas_magnitude),
@@ -96,8 +126,8 @@ def forecast_chances(signature: Signature, elements: ElementSet, site: Site, cha
     )
 
 
-def _stored(session: Session, norad_id: int) -> Signature | None:
+def _read_signature(session: Session, norad_id: int) -> Signature | None:
     with suppress(InputError):
         signature = parse_signature(signature_of(session, norad_id) or {}, "a stored signature")
-        return signature if len(signature.learned_passes) >= _LEAST_PASSES else None
+        return signature if len(signature.learned_passes) >= _MIN_PASSES else None
     return None

@@ -1,4 +1,4 @@
-"""One observation in a plan."""
+"""One scheduled visit, with how it will be observed and what is expected of it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -13,7 +13,19 @@ from skymodel.time.interval import Interval
 
 @dataclass(frozen=True)
 class Forecast:
-    """How it will be observed, and what is expected of one frame at its middle."""
+    """How a visit will be observed, and what is expected of one frame at its middle. The API shows these fields.
+
+    Attributes:
+        tracking: Whether the mount follows the object, waits ahead of it for a streak, or stares at a survey's field.
+        exposure_s, cadence_s: The exposure time, and the mean time between frames.
+        elevation_deg, phase_angle_deg: The object's elevation and solar phase angle.
+        magnitude, sigma_magnitude: Its predicted magnitude above the atmosphere, and the uncertainty of that.
+        magnitude_from: The source of that prediction.
+        sky_magnitude_arcsec2: The brightness of the sky behind it.
+        snr: A matched filter's signal-to-noise ratio, over the background's noise.
+        detection_probability: With the uncertainty of the magnitude allowed for.
+        information_nats: The expected information gain of the whole visit.
+    """
 
     tracking: Literal["follow", "wait", "stare"]
     exposure_s: float
@@ -29,12 +41,20 @@ class Forecast:
     information_nats: float
 
     def to_json(self) -> dict[str, Any]:
-        return {name: own if isinstance(own, str) else float(f"{own:.4g}") for name, own in vars(self).items()}
+        """Return the fields, with numbers to four significant figures."""
+        return {name: value if isinstance(value, str) else float(f"{value:.4g}") for name, value in vars(self).items()}
 
 
 @dataclass(frozen=True)
 class Pacing:
-    """Where the exposure control starts from, and the least time from one frame to the next."""
+    """Where a visit's `ExposureControl` starts from, and how often it takes frames.
+
+    Attributes:
+        share: The first exposure, as a multiple of the one that trails the stars as configured.
+        longest_s: The longest exposure allowed.
+        saturating_snr: The signal-to-noise ratio at which the object is expected to saturate.
+        pause_s: The least time from the start of one frame to the start of the next.
+    """
 
     share: float
     longest_s: float
@@ -44,7 +64,17 @@ class Pacing:
 
 @dataclass(frozen=True)
 class Slot:
-    """For a series, `elements` says which of its members. With an `orbit`, the mount is pointed by that."""
+    """One visit in a plan.
+
+    Attributes:
+        task: The task that it serves.
+        elements: The object's element set, which for a series says which member it is.
+        span: When it is observed, without the slew to it.
+        forecast: What is expected of it.
+        pacing: The settings that its exposures start from.
+        end_pose: The mount's pose as it ends, as `sequence` defines one, shape (4,).
+        orbit: The orbit filter's trajectory, if the mount is to be pointed by that.
+    """
 
     task: Task
     elements: ElementSet
@@ -56,10 +86,12 @@ class Slot:
 
     @property
     def waits_ahead(self) -> bool:
+        """Whether the object is taken as a streak, with the mount waiting ahead of it."""
         return self.forecast.tracking == "wait"
 
     @property
     def warning(self) -> str | None:
+        """A note for the user if the elements are stale."""
         if not self.elements.is_stale(self.span.start_tai_s):
             return None
         age_days = abs(self.elements.age_days(self.span.start_tai_s))
@@ -67,7 +99,7 @@ class Slot:
 
     @property
     def visit(self) -> Task:
-        """As the task that it will be. A series' visit has the series' id until it begins."""
+        """The task that it will become. A series' visit has the series' id until it begins."""
         task = replace(self.task, state="scheduled", reason=self.warning, span=self.span, next_chance_tai_s=None)
         if task.is_series:
             task = replace(task, request=task.request.visit_to(self.elements.norad_id), parent_id=task.id)
