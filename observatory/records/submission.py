@@ -19,31 +19,35 @@ from skymodel.files.toml import Schema
 from skymodel.targets.model import TargetModel, parse_model
 from skymodel.time.utc import format_utc
 
+# Bounds the time that one task can add to every plan.
 MOST_IN_A_GROUP = 5000
-_ORBITS: dict[str, Callable[[ElementSet], bool]] = {
-    "leo": lambda own: own.mean_motion_rev_day >= 11.25 and own.eccentricity < 0.25,
-    "meo": lambda own: 1.1 < own.mean_motion_rev_day < 11.25 and own.eccentricity < 0.25,
-    "geo": lambda own: 0.9 <= own.mean_motion_rev_day <= 1.1 and own.eccentricity < 0.25,
-    "heo": lambda own: own.eccentricity >= 0.25,
+# The groups that are named by orbit. A mean motion of 11.25 a day is a period of 128 minutes, or about 2,000 km up.
+_ORBIT_REGIMES: dict[str, Callable[[ElementSet], bool]] = {
+    "leo": lambda elements: elements.mean_motion_rev_day >= 11.25 and elements.eccentricity < 0.25,
+    "meo": lambda elements: 1.1 < elements.mean_motion_rev_day < 11.25 and elements.eccentricity < 0.25,
+    "geo": lambda elements: 0.9 <= elements.mean_motion_rev_day <= 1.1 and elements.eccentricity < 0.25,
+    "heo": lambda elements: elements.eccentricity >= 0.25,
 }
 
 
-def _group(value: object) -> object:
+def _parse_group(value: object) -> object:
     if isinstance(value, list) and 0 < len(value) <= MOST_IN_A_GROUP:
         return [parse_norad_id(str(number)) for number in value]
     if isinstance(value, str) and 0 < len(value.strip()) <= 100:
         return value.strip()
     raise ValueError(
-        f"give 1 to {MOST_IN_A_GROUP} catalogue numbers, a name such as INTELSAT*, or {', '.join(_ORBITS)}"
+        f"give 1 to {MOST_IN_A_GROUP} catalogue numbers, a name such as INTELSAT*, or {', '.join(_ORBIT_REGIMES)}"
     )
 
 
 _NoradId = Annotated[int, BeforeValidator(parse_norad_id, json_schema_input_type=int | str)]
-_Group = Annotated[list[int] | str, BeforeValidator(_group, json_schema_input_type=list[int | str] | str)]
+_Group = Annotated[list[int] | str, BeforeValidator(_parse_group, json_schema_input_type=list[int | str] | str)]
 _Longitude = Annotated[float, Field(ge=-180, le=360)]
 
 
 class Submission(Schema):
+    """A task to observe one object, a group of objects, or the geostationary belt."""
+
     norad_id: _NoradId | None = Field(None, description="May be left out if `elements` holds one object.")
     group: _Group | None = Field(
         None, description="Catalogue numbers; a name with * for anything; or leo, meo, geo, heo."
@@ -53,7 +57,7 @@ class Submission(Schema):
     )
     longitudes_deg: tuple[_Longitude, _Longitude] | None = Field(None, description="A survey's west and east ends.")
     priority: float = Field(DEFAULT_PRIORITY, ge=0, le=1e6, description="Multiplies what a visit will teach.")
-    urgent: bool = Field(False, description="It takes its first chance, and interrupts whatever is running.")
+    urgent: bool = Field(False, description="It takes its first opportunity, and interrupts whatever is running.")
     not_before: Time | None = None
     not_after: Time | None = None
     every_h: float | None = Field(None, ge=0.05, le=8784, description="It stands, and each object is revisited.")
@@ -70,16 +74,16 @@ class Submission(Schema):
     )
 
     def inline_elements(self) -> Catalog:
+        """Return the element sets that came with the task. Raises `FieldError` if any cannot be read."""
         given = self.elements
         if given is None:
             return Catalog()
-        text = (
-            given
-            if isinstance(given, str)
-            else "\n".join(given)
-            if isinstance(given, list)
-            else json.dumps(given, default=str)
-        )
+        if isinstance(given, str):
+            text = given
+        elif isinstance(given, list):
+            text = "\n".join(given)
+        else:
+            text = json.dumps(given, default=str)
         try:
             catalog = parse_catalog(decode_text(text.encode(errors="replace"), "elements"), "elements")
         except InputError as error:
@@ -89,13 +93,23 @@ class Submission(Schema):
         return catalog
 
     def inline_model(self) -> TargetModel | None:
+        """Return the target model that came with the task, if any. Raises `FieldError` if it is not valid."""
         try:
             return None if self.model is None else parse_model(self.model, "model")
         except InputError as error:
             raise FieldError("model", str(error)) from None
 
     def request(self, inline: Catalog, stored: Callable[[], Catalog], now_tai_s: float) -> Request:
-        """A group that is given by name or by orbit is whatever matches now."""
+        """Check the fields against each other, and return what they ask for.
+
+        Args:
+            inline: From `inline_elements`.
+            stored: Reads the stored catalogue. It is called only for a group that is given by name or by orbit.
+            now_tai_s: The time of submission. Such a group is whatever matches at this time.
+
+        Raises:
+            FieldError: If fields contradict each other, or a group matches no objects or too many.
+        """
         norad_id, group = self._objects(inline, stored, now_tai_s)
         if self.not_after is not None and self.not_after <= max(self.not_before or 0.0, now_tai_s):
             raise FieldError(
@@ -103,7 +117,7 @@ class Submission(Schema):
             )
         if self.visits and not self.every_h:
             raise FieldError("visits", "visits needs every_h, the hours between them")
-        same = self.model_dump(
+        unchanged = self.model_dump(
             exclude={"norad_id", "group", "not_before", "not_after", "duration_s", "model", "elements"}
         )
         return Request(
@@ -112,12 +126,13 @@ class Submission(Schema):
             not_after_tai_s=self.not_after,
             duration_s=self.duration_s or USUAL_DURATIONS_S[self.purpose],
             group=group,
-            **same,
+            **unchanged,
         )
 
     def _objects(
         self, inline: Catalog, stored: Callable[[], Catalog], now_tai_s: float
     ) -> tuple[int | None, tuple[int, ...]]:
+        """Return the request's `norad_id` and `group`, of which at most one is set."""
         if self.purpose == "survey":
             for name in ("norad_id", "group", "model", "elements"):
                 if getattr(self, name) is not None:
@@ -136,13 +151,22 @@ class Submission(Schema):
             raise FieldError("group", "give norad_id or group, not both")
         if isinstance(self.group, list):
             return None, tuple(dict.fromkeys(self.group))
-        pattern = self.group.upper().replace("[", "[[]")
-        matches = _ORBITS.get(self.group.lower(), lambda own: fnmatchcase((own.name or "").upper(), pattern))
-        found = sorted(
-            {own.norad_id for catalog in (stored(), inline) for own in catalog.all_nearest(now_tai_s) if matches(own)}
-        )
+        return None, self._matching(self.group, [stored(), inline], now_tai_s)
+
+    @staticmethod
+    def _matching(group: str, catalogs: list[Catalog], now_tai_s: float) -> tuple[int, ...]:
+        """Return the catalogue numbers of the objects in an orbit regime, or whose names match a pattern."""
+        pattern = group.upper().replace("[", "[[]")  # a bracket in a name is no character class
+
+        def has_name(elements: ElementSet) -> bool:
+            return fnmatchcase((elements.name or "").upper(), pattern)
+
+        matches = _ORBIT_REGIMES.get(group.lower(), has_name)
+        found: set[int] = set()
+        for catalog in catalogs:
+            found.update(elements.norad_id for elements in catalog.all_nearest(now_tai_s) if matches(elements))
         if not 0 < len(found) <= MOST_IN_A_GROUP:
             raise FieldError(
-                "group", f"{self.group!r} matches {len(found)} catalogued objects; a group holds 1 to {MOST_IN_A_GROUP}"
+                "group", f"{group!r} matches {len(found)} catalogued objects; a group holds 1 to {MOST_IN_A_GROUP}"
             )
-        return None, tuple(found)
+        return tuple(sorted(found))

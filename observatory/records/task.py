@@ -1,4 +1,4 @@
-"""A request to observe, and what has become of it."""
+"""A task: what was asked for (`Request`), and what has become of it (`Task`)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,10 +12,12 @@ TaskState = Literal["waiting", "scheduled", "running", "reducing", "done", "fail
 Purpose = Literal["characterize", "orbit", "light-curve", "survey"]
 UNSTARTED: tuple[TaskState, ...] = ("waiting", "scheduled")
 UNFINISHED: tuple[TaskState, ...] = (*UNSTARTED, "running", "reducing")
+# Reasons for waiting that say nothing of the object, and which the planner recognises.
 UNPLANNED = "not planned yet"
 INTERRUPTED = "interrupted; to be planned again"
 DEFAULT_PRIORITY = 1.0
 DEFAULT_DURATION_S = 180.0
+# Angles need only a short arc, whereas a light curve must be long enough to show a spin.
 USUAL_DURATIONS_S: dict[Purpose, float] = {
     "characterize": DEFAULT_DURATION_S,
     "orbit": 60.0,
@@ -26,10 +28,22 @@ USUAL_DURATIONS_S: dict[Purpose, float] = {
 
 @dataclass(frozen=True)
 class Request:
-    """For one object, for a `group`, or for a survey of the belt. `duration_s` is cut to fit a shorter pass.
+    """What a task asks for. Its fields are stored, sent to sites and shown by the API under these names.
 
-    With `every_h` it stands until `not_after_tai_s`, or until each object has had its `visits`. A follow-up has a
-    `cause`.
+    Attributes:
+        norad_id: Its one object, or None for a group or a survey.
+        priority: Multiplies the value of each visit.
+        not_before_tai_s, not_after_tai_s: When it may be observed.
+        exposure_s, cadence_s: The exposure and the least time between frames. With None, the planner chooses.
+        duration_s: The length of a visit, which is cut to fit a shorter pass.
+        purpose: What is to be learned, which decides what counts as information.
+        group: The catalogue numbers of its objects, if it is for a group.
+        longitudes_deg: A survey's west and east ends.
+        every_h, visits: With `every_h` it is a standing task. It revisits each object at this interval until
+            `not_after_tai_s`, or until each has had its `visits`.
+        urgent: Whether it takes its first opportunity, and interrupts what is running.
+        min_elevation_deg, max_phase_angle_deg, min_moon_distance_deg: Its own constraints on geometry.
+        cause: For a follow-up, why the observatory set it.
     """
 
     norad_id: int | None
@@ -52,10 +66,11 @@ class Request:
 
     @property
     def norad_ids(self) -> tuple[int, ...]:
+        """The catalogue numbers of its objects, of which a survey has none."""
         return self.group if self.norad_id is None else (self.norad_id,)
 
     def visit_to(self, member: int) -> "Request":
-        """One observation of one of its objects, or of one field of the belt."""
+        """Return the request for one visit to `member`, which is one of its objects or one field of the belt."""
         once = replace(self, group=(), every_h=None, visits=None)
         if self.purpose == "survey":
             return replace(once, longitudes_deg=(field_longitude_deg(member),) * 2)
@@ -64,7 +79,15 @@ class Request:
 
 @dataclass(frozen=True)
 class Progress:
-    """A series' visits so far to one of its members. One that is still under way counts among the `visits`."""
+    """A series' visits so far to one of its members.
+
+    Attributes:
+        visits: Those that did not fail. One that is still under way counts among them.
+        misses: Those that failed.
+        last_tai_s: When the latest began.
+        has_missed: Whether the latest failed.
+        is_open: Whether the latest is still under way.
+    """
 
     visits: int = 0
     misses: int = 0
@@ -75,10 +98,22 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """`span` is its place in the schedule; `reason` says why it waits or failed.
+    """A request, and what has become of it.
 
-    In a network, `sites` has each site that is to observe it, with what that has reported; and at a site, `booking`
-    is the order that it carries out.
+    Attributes:
+        id: Its number in the store.
+        request: What was asked for.
+        name: The name of its object or field.
+        state: How far it has got.
+        reason: Why it waits or failed, or a warning about its slot.
+        submitted_tai_s: When it was added.
+        span: Its place in the schedule.
+        frames, measurements: How many it has produced.
+        parent_id, member: For a visit of a series, the series' id and the member that is visited.
+        next_chance_tai_s: When one that waits could next be observed.
+        forecast: What the planner expects of it, as JSON.
+        booking: At a site of a network, the order that it carries out.
+        sites: At the centre of a network, each site that is to observe it, with what that site has reported.
     """
 
     id: int
@@ -99,10 +134,14 @@ class Task:
 
     @property
     def is_series(self) -> bool:
-        """Such a task never runs itself: each of its visits becomes a task as it begins, and `span` is the next's."""
+        """Whether it is a group, a survey or a standing task.
+
+        A series never runs itself: each of its visits becomes a task as it begins, and `span` is the next visit's.
+        """
         return self.parent_id is None and (self.request.norad_id is None or self.request.every_h is not None)
 
     def to_json(self) -> dict[str, Any]:
+        """Return the task as the API shows it, with times in UTC."""
         request = self.request
         times_tai_s = {
             "submitted": self.submitted_tai_s,
@@ -110,16 +149,16 @@ class Task:
             "not_after": request.not_after_tai_s,
             "start": self.span.start_tai_s if self.span else None,
             "end": self.span.end_tai_s if self.span else None,
-            "next_chance": self.next_chance_tai_s,
+            "next_opportunity": self.next_chance_tai_s,
+            "next_chance": self.next_chance_tai_s,  # an alias, which clients may rely on
         }
-        own = ("name", "state", "reason", "frames", "measurements", "parent_id", "forecast")
-        return {
-            "id": self.id,
-            **{name: value for name, value in vars(request).items() if not name.endswith("_tai_s")},
-            **{
-                name: list(value) if (value := getattr(request, name)) else None for name in ("group", "longitudes_deg")
-            },
-            **{name: getattr(self, name) for name in own},
-            "sites": sorted(self.sites),
-            **{name: None if tai_s is None else format_utc(tai_s) for name, tai_s in times_tai_s.items()},
-        }
+        document: dict[str, Any] = {"id": self.id}
+        document |= {name: value for name, value in vars(request).items() if not name.endswith("_tai_s")}
+        document["group"] = list(request.group) if request.group else None
+        document["longitudes_deg"] = list(request.longitudes_deg) if request.longitudes_deg else None
+        for name in ("name", "state", "reason", "frames", "measurements", "parent_id", "forecast"):
+            document[name] = getattr(self, name)
+        document["sites"] = sorted(self.sites)
+        for name, tai_s in times_tai_s.items():
+            document[name] = None if tai_s is None else format_utc(tai_s)
+        return document
