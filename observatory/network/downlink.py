@@ -22,14 +22,20 @@ _log = logging.getLogger(__name__)
 
 
 class Downlink:
+    """Passes the sites' statuses to the `registry` and their reports to the `store`, and sends them their orders.
+
+    The orders come from the `dispatcher`.
+    """
+
     def __init__(self, store: Store, registry: Registry, dispatcher: Dispatcher) -> None:
         self._store = store
         self._registry = registry
         self._dispatcher = dispatcher
-        self._sent: dict[str, str] = {}
+        self._sent_digests: dict[str, str] = {}
 
     async def converse(self, connection: Connection) -> None:
-        self._sent.clear()
+        """Serve every site over one `connection`, until it is lost."""
+        self._sent_digests.clear()
         await connection.subscribe([site_topic("+", kind) for kind in ("status", "report")])
         self._dispatcher.changed.set()
         await all_of(self._listen(connection), self._send_orders(connection))
@@ -42,29 +48,36 @@ class Downlink:
                 if not re.fullmatch(NAME_PATTERN, name):
                     raise InputError("that cannot be a site's name")
                 with suppress(DiskError):  # unanswered, it is sent again
-                    await (self._take_status if kind == "status" else self._take_report)(connection, name, message)
+                    if kind == "status":
+                        await self._take_status(name, message)
+                    else:
+                        await self._take_report(connection, name, message)
             except InputError as error:
                 _log.warning("A message on %r is ignored: %s", message.topic, error)
 
-    async def _take_status(self, _: Connection, name: str, message: Message) -> None:
+    async def _take_status(self, name: str, message: Message) -> None:
+        """Note a site's status, and have its orders sent again if it does not hold the latest."""
         status = Status.read(message.payload)
         orders = self._dispatcher.orders_for(name)
         if orders is None:
             self._dispatcher.is_outdated.set()
         elif orders.digest != status.orders:
-            self._sent.pop(name, None)
+            self._sent_digests.pop(name, None)
             self._dispatcher.changed.set()
-        await self._registry.hear(name, status)
+        await self._registry.update(name, status)
 
     async def _take_report(self, connection: Connection, name: str, message: Message) -> None:
+        """Store a site's report, and answer with a receipt whether or not it was accepted."""
         try:
-            taking = partial(take_report, site=name, report=(report := Report.read(message.payload)))
-            bookmark, is_news = await (self._store.write if report.bookmark else self._store.read)(taking)
+            report = Report.read(message.payload)
+            transact = self._store.write if report.bookmark else self._store.read
+            bookmark, needs_auction = await transact(partial(take_report, site=name, report=report))
             receipt = Receipt(bookmark=bookmark)
-            if is_news:
+            if needs_auction:
                 self._dispatcher.is_outdated.set()
         except (InputError, ArithmeticError, ValueError, StatementError) as error:
-            _log.warning("A report from %s is refused: %s", name, cause := str(error).partition("\n")[0])
+            cause = str(error).partition("\n")[0]
+            _log.warning("A report from %s is refused: %s", name, cause)
             receipt = Receipt(bookmark=await self._store.read(partial(bookmark_of, site=name)), error=cause)
         await connection.publish(site_topic(name, "receipt"), receipt.payload)
 
@@ -73,6 +86,7 @@ class Downlink:
             await self._dispatcher.changed.wait()
             self._dispatcher.changed.clear()
             for name in self._registry.profiles:
-                if (orders := self._dispatcher.orders_for(name)) and self._sent.get(name) != orders.digest:
-                    self._sent[name] = orders.digest
+                orders = self._dispatcher.orders_for(name)
+                if orders and self._sent_digests.get(name) != orders.digest:
+                    self._sent_digests[name] = orders.digest
                     await connection.publish(site_topic(name, "orders"), orders.payload)

@@ -1,4 +1,10 @@
-"""Version 1 of the topics and their messages, which are JSON. A field may be added; one that is unknown is ignored."""
+"""Version 1 of the topics and their messages, which are JSON.
+
+A site sends its `Status` every few seconds, and a `Report` whenever it has stored something new. The API answers each
+report with a `Receipt`, and sends `Orders` whenever the site's status shows that it lacks the latest.
+
+The roles may run different releases. So a field may be added but never renamed, and one that is unknown is ignored.
+"""
 
 import hashlib
 import json
@@ -20,43 +26,53 @@ from skymodel.time.interval import Interval
 from skymodel.time.utc import parse_utc
 
 ROOT = "ravenwatch/v1"
+# Bounds the memory and the time that one message can take to parse.
 MAX_MESSAGE_BYTES = 16 * 2**20
-_SLOWEST_CHANGEOVER_S = 4 * 3600.0
+# The slowest mount delays the start of every site's horizon, so an absurd one is rejected.
+_MAX_CHANGEOVER_S = 4 * 3600.0
 _NORAD_ID = Field(default=None, ge=0, lt=10**9)
 
 
 def site_topic(name: str, kind: str) -> str:
+    """Return the topic for one `kind` of message (status, report, receipt or orders) of the site with this `name`."""
     return f"{ROOT}/sites/{name}/{kind}"
 
 
 def object_topic(norad_id: int, kind: str) -> str:
-    """By number alone, so that no name can reach a topic."""
+    """Return the topic for one `kind` of result about `norad_id`. No name can reach a topic this way."""
     return f"{ROOT}/objects/{norad_id:d}/{kind}"
 
 
 def source_topic(source: str) -> str:
+    """Return the topic on which other software, calling itself `source`, sends measurements."""
     return f"{ROOT}/measurements/{source}"
 
 
 def news_topic(kind: str) -> str:
+    """Return the topic that wakes the processes which share a store, for one `kind` of change."""
     return f"{ROOT}/news/{kind}"
 
 
 def encoded(document: object) -> bytes:
+    """Return `document` as compact JSON."""
     return json.dumps(document, separators=(",", ":")).encode()
 
 
 def checked_size(payload: bytes) -> bytes:
+    """Return `payload`, or raise `InputError` if it is too large."""
     if len(payload) > MAX_MESSAGE_BYTES:
         raise InputError(f"the message is larger than {MAX_MESSAGE_BYTES:,} bytes; send it in parts")
     return payload
 
 
 class Wire(BaseModel):
+    """The base of every message and of its parts. It ignores unknown fields, and rejects NaN and infinity."""
+
     model_config = ConfigDict(extra="ignore", frozen=True, allow_inf_nan=False)
 
     @classmethod
     def read(cls, payload: bytes) -> Self:
+        """Parse a `payload`. Raises `InputError`, which names the first field at fault."""
         try:
             return cls.model_validate_json(checked_size(payload))
         except ValidationError as error:
@@ -65,11 +81,12 @@ class Wire(BaseModel):
 
     @property
     def payload(self) -> bytes:
+        """Its JSON, without the fields that have their defaults."""
         return self.model_dump_json(exclude_defaults=True).encode()
 
 
 class Point(Wire):
-    """A measurement as the API gives it."""
+    """A measurement as the API gives it: the fields of `Measurement`, with the time and the site as text."""
 
     time: str
     norad_id: int | None = _NORAD_ID
@@ -88,12 +105,23 @@ class Point(Wire):
     camera: str | None = None
 
     def measurement(self) -> Measurement:
-        same = {name: value for name, value in self if name not in ("time", "site")}
-        return Measurement(tai_s=parse_utc(self.time), site=Site.parse(self.site) if self.site else None, **same)
+        """Return it as a `Measurement`."""
+        unchanged = {name: value for name, value in self if name not in ("time", "site")}
+        return Measurement(tai_s=parse_utc(self.time), site=Site.parse(self.site) if self.site else None, **unchanged)
 
 
 class Outcome(Wire):
-    """A site's own task for a booking; or with `is_visit`, one visit that such a task has begun."""
+    """What has become of a booking at its site.
+
+    Attributes:
+        booking: The booking's id.
+        task_id: The id, in the site's store, of the task that the site made of it.
+        is_visit: Whether this is of one visit that such a task has begun, and not of the task itself.
+        member: The object or field of that visit.
+        span_tai_s: Its place in the site's schedule.
+        next_chance_tai_s: Its next opportunity, if it waits.
+        state, reason, forecast, frames, measurements: As in `Task`.
+    """
 
     booking: str = Field(max_length=24)
     task_id: int = Field(ge=0, lt=2**62)
@@ -107,9 +135,22 @@ class Outcome(Wire):
     frames: int = 0
     measurements: int = 0
 
+    @property
+    def next_opportunity_tai_s(self) -> float | None:
+        """Its next opportunity, which version 1 of the messages calls `next_chance_tai_s`."""
+        return self.next_chance_tai_s
+
 
 class Report(Wire):
-    """All that a site has stored between two bookmarks. With no `bookmark`, it only asks for a receipt."""
+    """All that a site has stored between two bookmarks. With no `bookmark`, it only asks for a receipt.
+
+    Attributes:
+        after, bookmark: Where in the site's store it begins and ends. Only the site can interpret them.
+        measurements: The new measurements.
+        outcomes: The booked tasks that have changed or are running.
+        elements, models: Those of the measured objects that the site has not lately sent. Models are by catalogue
+            number.
+    """
 
     after: str = ""
     bookmark: str = Field(default="", max_length=200)
@@ -120,18 +161,31 @@ class Report(Wire):
 
 
 class Receipt(Wire):
-    """How far the network's store holds a site's reports. The site goes on from there."""
+    """The API's answer to a report.
+
+    Attributes:
+        bookmark: How far the network's store holds the site's reports. The site goes on from there.
+        error: Why the report was rejected, if it was.
+    """
 
     bookmark: str = ""
     error: str | None = None
 
 
 class Observing(ObservingConfig):
+    """A site's `[observing]` table, in which the keys of a later release are ignored."""
+
     model_config = ConfigDict(extra="ignore")
 
 
 class Profile(Wire):
-    """What a site can do."""
+    """What a site can do, which is all that the API needs to plan for it.
+
+    Attributes:
+        site, observing, mount: Its place and its constraints, as in `Limits`.
+        instrument: Its telescope and camera, as last calibrated.
+        takes_follow_ups: Whether it gives follow-ups any share of its night.
+    """
 
     site: Site
     observing: Observing
@@ -142,30 +196,51 @@ class Profile(Wire):
     @model_validator(mode="after")
     def _can_be_planned_for(self) -> Self:
         mount = self.mount
-        own = self.instrument
-        sizes = (mount.slew_rate_deg_s, mount.acceleration_deg_s2, own.photometer.aperture_m, own.field_deg)
-        if not (min(sizes) > 0 and 0 < self.limits.changeover_s < _SLOWEST_CHANGEOVER_S):
+        instrument = self.instrument
+        sizes = (
+            mount.slew_rate_deg_s,
+            mount.acceleration_deg_s2,
+            instrument.photometer.aperture_m,
+            instrument.field_deg,
+        )
+        if not (min(sizes) > 0 and 0 < self.limits.changeover_s < _MAX_CHANGEOVER_S):
             raise ValueError("its mount's rates, its aperture and its field must be above zero")
         return self
 
     @property
     def limits(self) -> Limits:
+        """Its constraints, as the planner takes them."""
         return Limits(self.site, self.observing, self.mount)
 
 
 class Night(Wire):
+    """The state of a site's sequencer, and the object that it is observing if any."""
+
     state: str
     norad_id: int | None = _NORAD_ID
 
 
 class Alarm(Wire):
+    """An alarm that stands at a site: its name, its text, and the UTC time since when it has stood."""
+
     name: str
     message: str
     since: str
 
 
 class Status(Wire):
-    """`busy_tai_s` is what the site's own tasks take, and `orders` the digest of the last that it carried out."""
+    """A site's heartbeat.
+
+    Attributes:
+        profile: What it can do.
+        night: What it is doing.
+        reasons: Why it is not safe to observe. There are none while it is.
+        alarms: Those that stand.
+        frames_behind: How many frames wait to be measured.
+        ready_tai_s: The soonest that it may be safe, if that is still to come.
+        busy_tai_s: The times that the site's own tasks take.
+        orders: The digest of the last orders that it applied.
+    """
 
     profile: Profile
     night: Night
@@ -178,12 +253,21 @@ class Status(Wire):
 
 
 class Stop(Wire):
+    """An emergency stop. Its `id` lets a site act on each stop once, however often the orders repeat it."""
+
     id: str
     reason: str = ""
 
 
 class Orders(Wire):
-    """All that the network wants of a site now, so that no earlier message matters."""
+    """All that the network wants of a site now, so that no earlier message matters.
+
+    Attributes:
+        digest: A hash of the rest, which the site echoes in its status.
+        stop: The network's stop, while it stands.
+        bookings: What to observe, by the id of the booking. The site cancels any that it holds and are not here.
+        elements, models: Those of the booked objects and of any that they point at. Models are by catalogue number.
+    """
 
     digest: str = ""
     stop: Stop | None = None
@@ -192,5 +276,6 @@ class Orders(Wire):
     models: dict[int, dict[str, Any]] = {}
 
     def sealed(self, stop: Stop | None) -> "Orders":
+        """Return these orders with this `stop`, and with the digest of the whole."""
         unsealed = self.model_copy(update={"digest": "", "stop": stop})
         return unsealed.model_copy(update={"digest": hashlib.sha256(unsealed.payload).hexdigest()[:24]})

@@ -18,18 +18,24 @@ from skymodel.errors import InputError
 from skymodel.files.text import read_secret
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
+_QOS = 1  # at least once
+# A dead connection is noticed within a small multiple of this.
 _KEEPALIVE_S = 20
-_CONNECTING_S = 10.0
-_SENDING_S = 60.0
-_LEAVING_S = 2.0
+# Sending is allowed long enough for a large report on a slow link; leaving must not hold up a shutdown.
+_CONNECT_TIMEOUT_S = 10.0
+_SEND_TIMEOUT_S = 60.0
+_DISCONNECT_TIMEOUT_S = 2.0
+# These bound the memory that a flood can take, and the size of one subscription packet.
 _QUEUED_MESSAGES = 10_000
 _FILTERS_AT_A_TIME = 100
 # The library logs what it also raises.
-_silent = logging.getLogger("ravenwatch.mqtt")
-_silent.setLevel(logging.CRITICAL)
+_muted_log = logging.getLogger("ravenwatch.mqtt")
+_muted_log.setLevel(logging.CRITICAL)
 
 
 class MqttBroker:
+    """The `Broker` that `config` names. Raises `InputError` if its certificates are unusable."""
+
     def __init__(self, config: NetworkConfig) -> None:
         assert config.broker
         self.clock: Clock = SystemClock()
@@ -42,15 +48,16 @@ class MqttBroker:
 
     @asynccontextmanager
     async def connect(self, client_id: str, is_durable: bool = False) -> AsyncIterator[Connection]:
+        """Connect as `client_id`, with a persistent session if it `is_durable`. MQTT's errors become `LinkDown`."""
         client = aiomqtt.Client(
             self._host,
             self._port,
             username=self._username,
             password=self._password,
-            logger=_silent,
+            logger=_muted_log,
             identifier=f"ravenwatch-{client_id}",
             clean_session=not is_durable,
-            timeout=_CONNECTING_S,
+            timeout=_CONNECT_TIMEOUT_S,
             keepalive=_KEEPALIVE_S,
             max_queued_incoming_messages=_QUEUED_MESSAGES,
             tls_context=self._tls,
@@ -63,18 +70,18 @@ class MqttBroker:
                     try:
                         await asyncio.shield(entering)
                     except asyncio.CancelledError:
-                        await asyncio.gather(
-                            entering, return_exceptions=True
-                        )  # half way, it would leave its socket open
+                        # Cancelled half way, the client would leave its socket open.
+                        await asyncio.gather(entering, return_exceptions=True)
                         raise
                     finally:
-                        client.timeout = _LEAVING_S
+                        client.timeout = _DISCONNECT_TIMEOUT_S
                     yield _MqttConnection(client)
         except aiomqtt.MqttError as error:
             raise LinkDown(f"{self._host}:{self._port}: {_cause(error)}") from None
 
 
 def _cause(error: aiomqtt.MqttError) -> str:
+    """Put the library's error in words that say what to check."""
     text = str(error)
     if "authorized" in text or "user name or password" in text:
         return f"it refuses the user name or the password; check username, and password_file or {PASSWORD_VARIABLE}"
@@ -85,7 +92,7 @@ def _cause(error: aiomqtt.MqttError) -> str:
 
 class _TlsSocket(ssl.SSLSocket):
     def do_handshake(self, block: bool = False) -> None:
-        """The library would leave a socket open if its handshake failed."""
+        """Close the socket if its handshake fails, which the library would leave open."""
         try:
             super().do_handshake(block)
         except OSError:
@@ -97,7 +104,7 @@ def _tls_context(config: NetworkConfig) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=config.ca_file)
         if config.certificate:
-            context.load_cert_chain(config.certificate, config.key, lambda: "")
+            context.load_cert_chain(config.certificate, config.key, lambda: "")  # never prompt for a passphrase
     except OSError as error:
         raise InputError(f"network: no usable certificate ({error}); check ca_file, certificate and key") from None
     context.sslsocket_class = _TlsSocket
@@ -106,11 +113,12 @@ def _tls_context(config: NetworkConfig) -> ssl.SSLContext:
 
 @contextmanager
 def _cancellable() -> Iterator[None]:
-    """The library waits with `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation."""
+    """Raise a cancellation that the library has swallowed, as `asyncio.wait_for` can before Python 3.12."""
     try:
         yield
     finally:
-        if (task := asyncio.current_task()) and task.cancelling():
+        task = asyncio.current_task()
+        if task and task.cancelling():
             raise asyncio.CancelledError
 
 
@@ -120,21 +128,23 @@ class _MqttConnection:
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         with _cancellable():
-            await self._client.publish(topic, payload, 1, retain, timeout=_SENDING_S)
+            await self._client.publish(topic, payload, _QOS, retain, timeout=_SEND_TIMEOUT_S)
 
     async def subscribe(self, filters: Sequence[str]) -> None:
         for first in range(0, len(filters), _FILTERS_AT_A_TIME):
             part = filters[first : first + _FILTERS_AT_A_TIME]
             with _cancellable():
-                answers = await self._client.subscribe([(own, 1) for own in part], timeout=_SENDING_S)
-            for own, answer in zip(part, answers, strict=False):
+                answers = await self._client.subscribe(
+                    [(topic_filter, _QOS) for topic_filter in part], timeout=_SEND_TIMEOUT_S
+                )
+            for topic_filter, answer in zip(part, answers, strict=False):
                 if getattr(answer, "is_failure", False):
-                    raise LinkDown(f"the broker does not let this user read {own}; check its access rules")
+                    raise LinkDown(f"the broker does not let this user read {topic_filter}; check its access rules")
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
         if filters:
             with _cancellable():
-                await self._client.unsubscribe(list(filters), timeout=_SENDING_S)
+                await self._client.unsubscribe(list(filters), timeout=_SEND_TIMEOUT_S)
 
     async def receive(self) -> Message:
         message = await anext(self._client.messages)

@@ -1,4 +1,4 @@
-"""The open bookings, as each site's orders, the tasks that a site makes of those, and the visits that are to come."""
+"""Orders: the API makes them from its open bookings, and a site turns them into tasks of its own."""
 
 import logging
 from collections.abc import Collection
@@ -18,42 +18,55 @@ from skymodel.targets.model import parse_model
 
 
 def orders_by_site(session: Session, names: Collection[str]) -> dict[str, Orders]:
+    """Return the unsealed orders of each site in `names`, from the open bookings in the API's `session`."""
     by_site: dict[str, list[Booking]] = {name: [] for name in names}
-    for booking in (held := open_bookings(session)):
-        by_site.get(booking.site, []).append(booking)
-    models = models_of(session, members := {own.member for own in held if own.member is not None})
+    held = open_bookings(session)
+    for booking in held:
+        if booking.site in by_site:
+            by_site[booking.site].append(booking)
+    members = {booking.member for booking in held if booking.member is not None}
+    models = models_of(session, members)
+    # A model's modes may point at other objects, whose elements the site then needs too.
     catalog = catalog_of(session, members.union(*(model.other_objects for model in models.values())))
+
     orders = {}
-    for name, own in by_site.items():
-        modelled = {b.member: models[b.member] for b in own if b.member is not None and b.member in models}
-        objects = {b.member for b in own if b.member is not None}.union(*(m.other_objects for m in modelled.values()))
+    for name, bookings in by_site.items():
+        booked = [booking.member for booking in bookings if booking.member is not None]
+        site_models = {norad_id: models[norad_id] for norad_id in booked if norad_id in models}
+        needed = set(booked).union(*(model.other_objects for model in site_models.values()))
+        catalogued = [norad_id for norad_id in sorted(needed) if norad_id in catalog]
         orders[name] = Orders(
-            bookings={booking.id: booking.request for booking in own},
-            elements=tuple(catalog.nearest(n, session.now_tai_s) for n in sorted(objects) if n in catalog),
-            models={norad_id: model.to_document() for norad_id, model in modelled.items()},
+            bookings={booking.id: booking.request for booking in bookings},
+            elements=tuple(catalog.nearest(norad_id, session.now_tai_s) for norad_id in catalogued),
+            models={norad_id: model.to_document() for norad_id, model in site_models.items()},
         )
     return orders
 
 
 def coming_visits(session: Session) -> list[Task]:
-    """The next of each series' objects, as the task that it will be."""
+    """Return the next scheduled visit to each object of each series in the API's `session`, as the task it will be."""
     series = {task.id: task for task in tasks_in(session, UNSTARTED) if task.is_series}
     visits = dict[str, Task]()
-    held = [own for own in open_bookings(session) if own.task_id in series and own.state == "scheduled" and own.span]
-    names = names_of(session, (own.member for own in held if own.member is not None))
+    held = [
+        booking
+        for booking in open_bookings(session)
+        if booking.task_id in series and booking.state == "scheduled" and booking.span
+    ]
+    names = names_of(session, (booking.member for booking in held if booking.member is not None))
     for booking in held:
         task = series[booking.task_id]
-        key = booking.together or booking.id
+        key = booking.together or booking.id  # the bookings of a simultaneous view are one visit
         if booking.member is not None:
             task = replace(task, request=task.request.visit_to(booking.member), name=names.get(booking.member))
-        sites = {**(visits[key].sites if key in visits else {}), booking.site: {}}
-        same = {name: getattr(booking, name) for name in ("state", "reason", "span", "forecast")}
-        visits[key] = replace(task, **same, parent_id=task.id, sites=sites)
+        other_sites = visits[key].sites if key in visits else {}
+        sites = {**other_sites, booking.site: {}}
+        from_booking = {name: getattr(booking, name) for name in ("state", "reason", "span", "forecast")}
+        visits[key] = replace(task, **from_booking, parent_id=task.id, sites=sites)
     return list(visits.values())
 
 
-def carry_out(session: Session, orders: Orders) -> bool:
-    """At a site. Returns whether any task came or went."""
+def apply_orders(session: Session, orders: Orders) -> bool:
+    """Make the booked tasks in a site's `session` match its `orders`, and return whether any task came or went."""
     add_element_sets(session, orders.elements)
     for norad_id, document in orders.models.items():
         try:
@@ -61,12 +74,13 @@ def carry_out(session: Session, orders: Orders) -> bool:
         except InputError as error:
             logging.getLogger(__name__).warning("%s", error)
     held = {task.booking: task for task in tasks_in(session, UNFINISHED) if task.booking and task.parent_id is None}
-    new = [
-        add_task(session, request, booking=booking)
-        for booking, request in orders.bookings.items()
-        if booking not in held and not session.connection.scalar(select(tasks.c.id).where(tasks.c.booking == booking))
-    ]
-    withdrawn = [
-        cancel_with_visits(session, task.id) for booking, task in held.items() if booking not in orders.bookings
-    ]
-    return bool(new) or any(withdrawn)
+    has_changed = False
+    for booking, request in orders.bookings.items():
+        # A booking that has ended here stays in the orders until its report arrives, and must not be made twice.
+        if booking not in held and not session.connection.scalar(select(tasks.c.id).where(tasks.c.booking == booking)):
+            add_task(session, request, booking=booking)
+            has_changed = True
+    for booking, task in held.items():
+        if booking not in orders.bookings and cancel_with_visits(session, task.id):
+            has_changed = True
+    return has_changed

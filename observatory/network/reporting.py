@@ -17,45 +17,63 @@ from observatory.store.tasks import tasks_where
 from skymodel.measurements.record import Measurement
 from skymodel.time.utc import format_utc
 
+# A backlog goes in parts of this size, so that each is a small message and a short transaction at the API.
 POINTS_PER_REPORT = 500
-_EVENTS = 500
+_EVENTS_PER_REPORT = 500
 _JOINED = "joined"
 
 
-class _Place(NamedTuple):
+class _Position(NamedTuple):
+    """How far a site's store has been reported: the sequence number of a measurement, and the id of an event."""
+
     sequence: int
     event_id: int
 
 
 def note_joining(session: Session) -> None:
+    """Remember in a site's `session`, the first time only, which of its measurements predate the network."""
     if not recall(session, _JOINED):
         remember(session, _JOINED, {"sequence": last_sequence(session)})
 
 
-def _bookmark(session: Session, place: _Place) -> str:
-    """It names what is at the place too, so that a store which was restored or begun afresh does not trust it."""
-    point_id = session.connection.scalar(select(measurements.c.id).where(measurements.c.sequence == place.sequence))
-    events = session.events_after(place.event_id - 1, 1) if place.event_id else []
-    return f"{place.sequence} {place.event_id} {point_id} {events and format_utc(events[0].tai_s, 6)}"
+def _bookmark(session: Session, position: _Position) -> str:
+    """Return a position as text, with what is stored there, so that a restored or new store does not trust it."""
+    point_id = session.connection.scalar(select(measurements.c.id).where(measurements.c.sequence == position.sequence))
+    events = session.events_after(position.event_id - 1, 1) if position.event_id else []
+    return f"{position.sequence} {position.event_id} {point_id} {events and format_utc(events[0].tai_s, 6)}"
 
 
-def _place(session: Session, bookmark: str) -> _Place:
+def _position_of(session: Session, bookmark: str) -> _Position:
+    """Return the position that a bookmark names, or the beginning if it is not one of this store's."""
     numbers = bookmark.split()[:2]
+    # Under 18 digits, a number fits the database's integers.
     if len(numbers) == 2 and all(number.isdecimal() and len(number) < 18 for number in numbers):
-        place = _Place(*map(int, numbers))
-        if _bookmark(session, place) == bookmark:
-            return place
-    return _Place(0, 0)
+        position = _Position(*map(int, numbers))
+        if _bookmark(session, position) == bookmark:
+            return position
+    return _Position(0, 0)
 
 
 def next_report(session: Session, name: str, after: str, described: set[int]) -> Report | None:
-    """None if the network has everything. Objects in `described` go without their elements and models."""
-    place = _place(session, after)
-    numbered = measurements_after(session, place.sequence, POINTS_PER_REPORT)
+    """Return the next report to send, or None if the network has everything.
+
+    Args:
+        session: Of the site's store.
+        name: The site's name in the network.
+        after: The bookmark in the network's last receipt.
+        described: The objects whose elements and models the network has already, which go without them.
+    """
+    position = _position_of(session, after)
+    numbered = measurements_after(session, position.sequence, POINTS_PER_REPORT)
     # A task is not reported as done before its measurements are there.
-    events = session.events_after(place.event_id, _EVENTS, ["task"]) if len(numbered) < POINTS_PER_REPORT else []
+    events = (
+        session.events_after(position.event_id, _EVENTS_PER_REPORT, ["task"])
+        if len(numbered) < POINTS_PER_REPORT
+        else []
+    )
     if not numbered and not events:
         return None
+
     joined = recall(session, _JOINED).get("sequence", 0)
     points = [_as_of_site(point, name, sequence <= joined) for sequence, point in numbered]
     latest_tai_s = {
@@ -64,24 +82,33 @@ def next_report(session: Session, name: str, after: str, described: set[int]) ->
         if point.norad_id is not None and point.norad_id < FIRST_PROVISIONAL_ID and point.norad_id not in described
     }
     catalog = catalog_of(session, latest_tai_s)
-    is_news = tasks.c.id.in_({event.data["id"] for event in events}) | (tasks.c.state == "running")
-    reached = _Place(numbered[-1][0] if numbered else place.sequence, events[-1].id if events else place.event_id)
+    is_reported = tasks.c.id.in_({event.data["id"] for event in events}) | (tasks.c.state == "running")
+    reached = _Position(
+        sequence=numbered[-1][0] if numbered else position.sequence,
+        event_id=events[-1].id if events else position.event_id,
+    )
     return Report(
         after=after,
         bookmark=_bookmark(session, reached),
         measurements=tuple(Point(**point.to_json()) for point in points),
-        outcomes=tuple(map(_outcome, tasks_where(session, is_news & tasks.c.booking.is_not(None)))),
-        elements=tuple(catalog.nearest(own, tai_s) for own, tai_s in latest_tai_s.items() if own in catalog),
-        models={own: model.to_document() for own, model in models_of(session, set(latest_tai_s)).items()},
+        outcomes=tuple(map(_outcome, tasks_where(session, is_reported & tasks.c.booking.is_not(None)))),
+        elements=tuple(
+            catalog.nearest(norad_id, tai_s) for norad_id, tai_s in latest_tai_s.items() if norad_id in catalog
+        ),
+        models={norad_id: model.to_document() for norad_id, model in models_of(session, set(latest_tai_s)).items()},
     )
 
 
-def _as_of_site(point: Measurement, name: str, is_from_before: bool) -> Measurement:
-    """Frames, tracks and the provisional numbers of a site's days alone mean something only at that site."""
-    is_own_number = is_from_before and (point.norad_id or 0) >= FIRST_PROVISIONAL_ID
+def _as_of_site(point: Measurement, name: str, predates_joining: bool) -> Measurement:
+    """Return a measurement as the network should have it.
+
+    The names of frames and tracks, and provisional numbers from before the site joined, mean something only at that
+    site.
+    """
+    is_local_number = predates_joining and (point.norad_id or 0) >= FIRST_PROVISIONAL_ID
     return replace(
         point,
-        norad_id=None if is_own_number else point.norad_id,
+        norad_id=None if is_local_number else point.norad_id,
         frame=point.frame and f"{name}:{point.frame}",
         track=point.track and f"{name}:{point.track}",
     )
@@ -93,8 +120,11 @@ def _outcome(task: Task) -> Outcome:
         task_id=task.id,
         is_visit=task.parent_id is not None,
         span_tai_s=task.span,
-        **{
-            name: getattr(task, name)
-            for name in ("member", "state", "reason", "next_chance_tai_s", "forecast", "frames", "measurements")
-        },
+        member=task.member,
+        state=task.state,
+        reason=task.reason,
+        next_chance_tai_s=task.next_chance_tai_s,
+        forecast=task.forecast,
+        frames=task.frames,
+        measurements=task.measurements,
     )
