@@ -1,4 +1,4 @@
-"""What can go wrong with a device."""
+"""The errors that a device may raise. Catching `DeviceError` catches them all."""
 
 from skymodel.errors import RavenwatchError
 

@@ -5,6 +5,8 @@ from drivers.readout import filter_index
 
 
 class AlpacaFilterWheel(AlpacaDevice):
+    """A `FilterWheel` over Alpaca."""
+
     names: tuple[str, ...] = ()
 
     async def connect(self) -> None:
@@ -12,7 +14,8 @@ class AlpacaFilterWheel(AlpacaDevice):
         self.names = tuple(map(str, await self._link.get("names", list)))
 
     async def current(self) -> str | None:
-        return dict(enumerate(self.names)).get(await self._link.get("position", int))
+        names_by_slot = dict(enumerate(self.names))
+        return names_by_slot.get(await self._link.get("position", int))
 
     async def select(self, name: str) -> None:
         slot = filter_index(self.names, name)
@@ -22,4 +25,4 @@ class AlpacaFilterWheel(AlpacaDevice):
 
         if not await has_arrived():
             await self._link.put("position", Position=slot)
-            await self._link.until(has_arrived)
+            await self._link.wait_until(has_arrived)

@@ -4,8 +4,12 @@ from drivers.alpaca.link import AlpacaDevice
 from drivers.errors import DeviceError
 from drivers.protocols import FocuserStatus
 
+_ARRIVAL_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
+
 
 class AlpacaFocuser(AlpacaDevice):
+    """A `Focuser` over Alpaca. It must be an absolute one."""
+
     max_position = 0
 
     async def connect(self) -> None:
@@ -15,17 +19,22 @@ class AlpacaFocuser(AlpacaDevice):
         self.max_position = await self._link.get("maxstep", int)
 
     async def status(self) -> FocuserStatus:
-        return FocuserStatus(await self._link.get("position", int), await self._link.optional("temperature", float))
+        position = await self._link.get("position", int)
+        temperature_c = await self._link.get_optional("temperature", float)
+        return FocuserStatus(position, temperature_c)
 
     async def move(self, position: int) -> None:
         link = self._link
         if not 0 <= position <= self.max_position:
             raise DeviceError(f"{link.name} goes from 0 to {self.max_position}, not to {position}")
-        await link.while_true("ismoving")
-        stride, here = max(await link.get("maxincrement", int), 1), await link.get("position", int)
-        while here != position:
-            here += min(max(position - here, -stride), stride)
-            await link.put("move", Position=here)
-            await link.while_true("ismoving")
-        if abs(await link.get("position", int) - position) > 2:
+        await link.wait_while("ismoving")
+
+        # One command may move it by no more than its maximum increment, so a long move is made in stages.
+        max_increment = max(await link.get("maxincrement", int), 1)
+        waypoint = await link.get("position", int)
+        while waypoint != position:
+            waypoint += min(max(position - waypoint, -max_increment), max_increment)
+            await link.put("move", Position=waypoint)
+            await link.wait_while("ismoving")
+        if abs(await link.get("position", int) - position) > _ARRIVAL_TOLERANCE_STEPS:
             raise DeviceError(f"{link.name} stopped short of {position}")

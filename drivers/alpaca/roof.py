@@ -5,13 +5,17 @@ from drivers.axes import wrapped_deg
 from drivers.errors import DeviceError
 from drivers.protocols import RoofState
 
+# ASCOM's ShutterState.
 _STATES: dict[int, RoofState] = {0: "open", 1: "closed", 2: "opening", 3: "closing"}
 _FAILED = 4
-_FAULT_CLEARS_S = 2.0
-_FACING_DEG = 10.0
+
+_FAULT_CLEARS_S = 2.0  # an earlier fault may still be reported for a moment after a new command
+_AZIMUTH_TOLERANCE_DEG = 10.0  # a dome stops coarsely, so this only catches one that has stuck
 
 
 class AlpacaRoof(AlpacaDevice):
+    """A `Roof` over Alpaca. It must be able to open and close its shutter."""
+
     can_rotate = False
 
     async def connect(self) -> None:
@@ -30,18 +34,21 @@ class AlpacaRoof(AlpacaDevice):
         await self._move("closeshutter", "closing", "closed")
 
     async def face(self, azimuth_deg: float) -> None:
-        if await self._link.optional("slaved", bool):
+        if await self._link.get_optional("slaved", bool):
             return  # its own driver is following the mount, and would refuse
         await self._link.put("slewtoazimuth", Azimuth=round(azimuth_deg, 3) % 360)
-        await self._link.while_true("slewing")
-        if abs(wrapped_deg(await self._link.get("azimuth", float) - azimuth_deg)) > _FACING_DEG:
+        await self._link.wait_while("slewing")
+        reached_deg = await self._link.get("azimuth", float)
+        if abs(wrapped_deg(reached_deg - azimuth_deg)) > _AZIMUTH_TOLERANCE_DEG:
             raise DeviceError(f"{self._link.name} stopped short of azimuth {azimuth_deg:.0f}")
 
     async def _move(self, command: str, moving: RoofState, arrived: RoofState) -> None:
+        """Send `command` if need be, and wait while the roof goes through the state `moving` to `arrived`."""
+        state = await self.state()
         # On a roof that is worked by one button, a second command would stop it.
-        if (state := await self.state()) not in (moving, arrived):
+        if state not in (moving, arrived):
             if state in ("opening", "closing"):
-                await self._link.offer("abortslew")
+                await self._link.put_optional("abortslew")
             await self._link.put(command)
         sent_tai_s = self._clock.now_tai_s()
 
@@ -51,4 +58,4 @@ class AlpacaRoof(AlpacaDevice):
                 raise DeviceError(f"{self._link.name} reports a shutter error while {moving}")
             return _STATES.get(status) == arrived
 
-        await self._link.until(has_arrived)
+        await self._link.wait_until(has_arrived)

@@ -1,33 +1,57 @@
 """Alpaca's weather station, which gives only numbers, and its safety monitor, which gives only a verdict."""
 
-from drivers.alpaca.link import NOT_IMPLEMENTED, AlpacaDevice, AlpacaLink, AlpacaRefusal, together
+from typing import NamedTuple
+
+from drivers.alpaca.link import NOT_IMPLEMENTED, AlpacaDevice, AlpacaErrorResponse, AlpacaLink, gather_all
 from drivers.errors import DeviceError
 from drivers.protocols import WeatherLimits, WeatherReading
 
 
+class _Threshold(NamedTuple):
+    """The hazard that a sensor reports when its reading is above `limit`."""
+
+    hazard: str
+    limit: float
+
+
 class AlpacaWeather(AlpacaDevice):
+    """A `Weather` station over Alpaca, whose readings are judged here.
+
+    Args:
+        link: The link to a device of type "observingconditions".
+        limits: The readings above which it is unsafe.
+
+    Attributes:
+        sensors: The Alpaca names of the sensors that the station has, once connected, the most important first.
+    """
+
     def __init__(self, link: AlpacaLink, limits: WeatherLimits) -> None:
         super().__init__(link)
-        self._limits = {
-            "rainrate": ("rain", 0.0),
-            "windspeed": ("wind", limits.max_wind_m_s),
-            "windgust": ("wind", limits.max_wind_m_s),
-            "humidity": ("humidity", limits.max_humidity_percent),
-            "cloudcover": ("cloud", limits.max_cloud_percent),
+        self._thresholds = {
+            "rainrate": _Threshold("rain", 0.0),
+            "windspeed": _Threshold("wind", limits.max_wind_m_s),
+            "windgust": _Threshold("wind", limits.max_wind_m_s),
+            "humidity": _Threshold("humidity", limits.max_humidity_percent),
+            "cloudcover": _Threshold("cloud", limits.max_cloud_percent),
         }
         self.sensors: list[str] = []
 
     async def connect(self) -> None:
-        """A sensor that has answered once is expected from then on."""
+        """Find out which sensors there are. One that has answered once is expected from then on."""
         await super().connect()
-        self.sensors = [name for name in self._limits if name in self.sensors or await self._has(name)]
+        self.sensors = [name for name in self._thresholds if name in self.sensors or await self._has(name)]
         if not self.sensors:
             raise DeviceError(f"{self._link.name} measures none of rain, wind, humidity and cloud")
 
     async def read(self) -> WeatherReading:
-        *values, age_s = await together(*(self._link.get(name, float) for name in self.sensors), self._age_s())
+        *values, age_s = await gather_all(*(self._link.get(name, float) for name in self.sensors), self._age_s())
         measured = dict(zip(self.sensors, values, strict=True))
-        hazards = dict.fromkeys(self._limits[name][0] for name in measured if measured[name] > self._limits[name][1])
+        hazards = []
+        for name, value in measured.items():
+            hazard, limit = self._thresholds[name]
+            if value > limit and hazard not in hazards:
+                hazards.append(hazard)
+
         cloud_percent = measured.get("cloudcover")
         return WeatherReading(
             self._clock.now_tai_s() - age_s,
@@ -38,19 +62,21 @@ class AlpacaWeather(AlpacaDevice):
     async def _has(self, sensor: str) -> bool:
         try:
             await self._link.get(sensor, float)
-        except AlpacaRefusal as refusal:
-            return refusal.number != NOT_IMPLEMENTED
+        except AlpacaErrorResponse as error:
+            return error.number != NOT_IMPLEMENTED
         return True
 
     async def _age_s(self) -> float:
-        """Of the sensor that matters most. A negative age says that it has never had a value."""
-        age_s = await self._link.optional("timesincelastupdate", float, SensorName=self.sensors[0]) or 0.0
+        """Return the age of the most important sensor's reading. A negative one says that it has never had any."""
+        age_s = await self._link.get_optional("timesincelastupdate", float, SensorName=self.sensors[0]) or 0.0
         if age_s < 0:
             raise DeviceError(f"{self._link.name} has not measured anything yet")
         return age_s
 
 
 class AlpacaSafetyMonitor(AlpacaDevice):
+    """An Alpaca safety monitor, as a `Weather` device whose reading is always current."""
+
     async def read(self) -> WeatherReading:
         is_safe = await self._link.get("issafe", bool)
         return WeatherReading(self._clock.now_tai_s(), None if is_safe else "the safety monitor says unsafe")

@@ -1,13 +1,15 @@
-"""What the operating system says of its own clock."""
+"""What the operating system says of its clock, through Linux's `adjtimex`."""
 
 import ctypes
 import sys
 
-_TIME_ERROR = 5
-_TIMEX_BYTES = 512  # more than any Linux's struct timex; all zeros asks and changes nothing
+_TIME_ERROR = 5  # the state that adjtimex returns for a clock that is not synchronised
+_TIMEX_BYTES = 512  # more than any Linux's struct timex; a struct of zeros only reads, and changes nothing
 
 
 def is_synchronised() -> bool | None:
-    """Whether a time daemon is steering the clock; None where the system does not say."""
-    state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES)) if sys.platform == "linux" else -1
+    """Return whether a time daemon is steering the clock, or None where the system does not say."""
+    state = -1
+    if sys.platform == "linux":
+        state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
     return None if state < 0 else bool(state != _TIME_ERROR)

@@ -12,7 +12,11 @@ from skymodel.time.scales import tai_from_posix
 
 
 class SystemClock:
-    """`correction_s` is added to the computer's time, which itself is never changed."""
+    """A `Clock` that keeps real time.
+
+    Attributes:
+        correction_s: An offset that is added to the computer's time, which itself is never changed.
+    """
 
     def __init__(self) -> None:
         self.correction_s = 0.0

@@ -20,19 +20,26 @@ _TEMPERATURE = "CCD_TEMPERATURE"
 
 
 class IndiCamera(IndiDevice):
+    """A `Camera` over INDI, whose frames arrive as FITS files in a BLOB.
+
+    Args:
+        link: The link to a CCD driver.
+        stamps_frames: Whether a frame's time is its DATE-OBS, and not that of the command.
+    """
+
     def __init__(self, link: IndiLink, stamps_frames: bool = False) -> None:
-        """With `stamps_frames`, a frame's time is its DATE-OBS, and otherwise that of the command."""
         super().__init__(link)
         link.wants_images = True
         self._stamps_frames = stamps_frames
-        self.sensor = self._whole = UNKNOWN_SENSOR
+        self.sensor = UNKNOWN_SENSOR
+        self._full_sensor = UNKNOWN_SENSOR  # before binning and cropping
         self._is_exposing = False
 
     async def connect(self) -> None:
         link = self._link
         await link.connect()
         link.require(_EXPOSURE)
-        self._whole = Sensor(
+        self._full_sensor = Sensor(
             name=link.members("DRIVER_INFO").get("DRIVER_NAME", "") if link.has("DRIVER_INFO") else "",
             width_px=round(link.number("CCD_INFO", "CCD_MAX_X")),
             height_px=round(link.number("CCD_INFO", "CCD_MAX_Y")),
@@ -41,42 +48,48 @@ class IndiCamera(IndiDevice):
             saturation_adu=2 ** round(link.number("CCD_INFO", "CCD_BITSPERPIXEL")) - 1,
             can_cool=link.is_writable(_TEMPERATURE),
         )
-        if not (self._whole.width_px and self._whole.pixel_um):
+        if not (self._full_sensor.width_px and self._full_sensor.pixel_um):
             raise DeviceError(f"{link.name} does not know its sensor; fill in CCD_INFO in an INDI client and save it")
         if self.sensor is UNKNOWN_SENSOR:
-            self.sensor = self._whole
+            self.sensor = self._full_sensor
 
     async def configure(self, readout: Readout) -> None:
         link = self._link
-        whole = self._whole
+        full_sensor = self._full_sensor
         binning = readout.binning
-        most = round(link.bounds("CCD_BINNING", "HOR_BIN")[1]) if link.has("CCD_BINNING") else 1
-        window_px = binned_window_px(readout, whole.width_px, whole.height_px, most)
-        await self._clear()
-        await link.ensure("UPLOAD_MODE", "UPLOAD_CLIENT")
-        await link.ensure("CCD_TRANSFER_FORMAT", "FORMAT_FITS")
-        await link.ensure("CCD_FAST_TOGGLE", "INDI_DISABLED")
+        max_binning = round(link.bounds("CCD_BINNING", "HOR_BIN")[1]) if link.has("CCD_BINNING") else 1
+        window_px = binned_window_px(readout, full_sensor.width_px, full_sensor.height_px, max_binning)
+        await self._abort_abandoned_exposure()
+
+        # Frames must come to this client, as FITS, and one for each command.
+        await link.ensure_on("UPLOAD_MODE", "UPLOAD_CLIENT")
+        await link.ensure_on("CCD_TRANSFER_FORMAT", "FORMAT_FITS")
+        await link.ensure_on("CCD_FAST_TOGGLE", "INDI_DISABLED")
+
         if link.has("CCD_BINNING"):
             await link.send("CCD_BINNING", {"HOR_BIN": binning, "VER_BIN": binning})
         if link.is_writable("CCD_FRAME") or readout.subframe_px:
+            # INDI takes the subframe in unbinned pixels.
             sides = zip(("X", "Y", "WIDTH", "HEIGHT"), window_px, strict=True)
             await link.send("CCD_FRAME", {name: binned_px * binning for name, binned_px in sides})
         await self._set_level("Gain", readout.gain)
         await self._set_level("Offset", readout.offset)
+
+        _, _, width_px, height_px = window_px
         pattern = link.members("CCD_CFA").get("CFA_TYPE") if binning == 1 and link.has("CCD_CFA") else None
         self.sensor = replace(
-            whole,
-            width_px=window_px[2],
-            height_px=window_px[3],
-            pixel_um=whole.pixel_um * binning,
+            full_sensor,
+            width_px=width_px,
+            height_px=height_px,
+            pixel_um=full_sensor.pixel_um * binning,
             bayer_pattern=pattern or None,
         )
 
     async def cool(self, to_c: float | None) -> None:
         if to_c is None:
-            await self._link.ensure("CCD_COOLER", "COOLER_OFF")
+            await self._link.ensure_on("CCD_COOLER", "COOLER_OFF")
         else:
-            await self._link.ensure("CCD_COOLER", "COOLER_ON")
+            await self._link.ensure_on("CCD_COOLER", "COOLER_ON")
             await self._link.send(_TEMPERATURE, {"CCD_TEMPERATURE_VALUE": to_c})
 
     async def temperature_c(self) -> float | None:
@@ -87,19 +100,22 @@ class IndiCamera(IndiDevice):
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
         link = self._link
-        duration_s = max(duration_s, link.bounds(_EXPOSURE, "CCD_EXPOSURE_VALUE")[0])
-        await self._clear()
-        await link.ensure("CCD_FRAME_TYPE", "FRAME_DARK" if is_dark else "FRAME_LIGHT")
-        link.take_blob(_IMAGE)
+        min_exposure_s, _ = link.bounds(_EXPOSURE, "CCD_EXPOSURE_VALUE")
+        duration_s = max(duration_s, min_exposure_s)
+        await self._abort_abandoned_exposure()
+        await link.ensure_on("CCD_FRAME_TYPE", "FRAME_DARK" if is_dark else "FRAME_LIGHT")
+        link.take_blob(_IMAGE)  # discards the image of any earlier exposure
+
         start_tai_s = self._clock.now_tai_s()
         self._is_exposing = True
         try:
             await link.post(_EXPOSURE, {"CCD_EXPOSURE_VALUE": duration_s})
             while (blob := link.take_blob(_IMAGE)) is None:
-                link.require_sound(_EXPOSURE)
-                await link.news()
+                link.raise_if_alert(_EXPOSURE)
+                await link.wait_for_update()
         finally:
             self._is_exposing = False
+
         pixels, stamp = await self._clock.offload(lambda: decode_blob(*blob))
         if self._stamps_frames:
             try:
@@ -108,16 +124,16 @@ class IndiCamera(IndiDevice):
                 raise DeviceError(f"{link.name} does not stamp its frames; unset camera.stamps_frames") from None
         return Exposure(pixels, start_tai_s, duration_s)
 
-    async def _clear(self) -> None:
-        """An exposure that was abandoned, by this run or the last, may still be going."""
+    async def _abort_abandoned_exposure(self) -> None:
+        """End any exposure that this run or the last has left going."""
         link = self._link
         if link.state(_EXPOSURE) == "Busy":
-            await link.ping()  # the word that the last one ended comes after its image
+            await link.ping()  # the message that the last one has ended comes after its image
         if link.state(_EXPOSURE) == "Busy" and link.has("CCD_ABORT_EXPOSURE"):
             await link.switch("CCD_ABORT_EXPOSURE", "ABORT")
 
     async def _set_level(self, name: str, value: float | None) -> None:
-        """Some drivers give gain and offset a property each, and others list them among their controls."""
+        """Set the "Gain" or the "Offset". Some drivers give each a vector, and others list them as controls."""
         if value is None:
             return None
         for vector, member in ((f"CCD_{name.upper()}", name.upper()), ("CCD_CONTROLS", name)):
@@ -130,10 +146,19 @@ class IndiCamera(IndiDevice):
 
 
 def decode_blob(content: bytes, suffix: str) -> tuple[Array, str]:
-    """The pixels and DATE-OBS of `.fits`, `.fits.z` (zlib) or `.fits.fz`. A colour image's planes are averaged."""
+    """Decode the image that an INDI camera has sent.
+
+    Args:
+        content: A FITS file, which may be packed by zlib (`.fits.z`) or tile-compressed (`.fits.fz`).
+        suffix: The format that the camera says it has, for the error message.
+
+    Returns:
+        The pixels, indexed [row, column], with a colour image's planes averaged; and DATE-OBS, or "" if it has none.
+    """
     try:
         with fits_units(io.BytesIO(content)) as units:
-            image = first_image(units)[0].parsed()
+            hdu, _ = first_image(units)
+            image = hdu.parsed()
             pixels = image.data.mean(axis=0, dtype=np.float32) if image.data.ndim == 3 else np.array(image.data)
             return pixels, str(image.header.get("DATE-OBS", ""))
     except InputError as error:

@@ -8,6 +8,8 @@ _VALUE = "FILTER_SLOT_VALUE"
 
 
 class IndiFilterWheel(IndiDevice):
+    """A `FilterWheel` over INDI."""
+
     names: tuple[str, ...] = ()
 
     async def connect(self) -> None:
@@ -17,13 +19,15 @@ class IndiFilterWheel(IndiDevice):
 
     async def current(self) -> str | None:
         await self._link.ping()
-        return dict(enumerate(self.names, 1)).get(self._slot())
+        names_by_slot = dict(enumerate(self.names, start=1))
+        return names_by_slot.get(self._slot())
 
     async def select(self, name: str) -> None:
         slot = filter_index(self.names, name) + 1
         if self._slot() != slot:
             await self._link.post(_SLOT, {_VALUE: slot})
-            await self._link.until(lambda: self._slot() == slot, _SLOT)
+            await self._link.wait_until(lambda: self._slot() == slot, _SLOT)
 
     def _slot(self) -> int:
+        """Return the slot that is in the beam, or 0 while the wheel turns."""
         return 0 if self._link.state(_SLOT) == "Busy" else round(self._link.number(_SLOT, _VALUE))

@@ -4,36 +4,47 @@ from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice
 from drivers.protocols import FocuserStatus
 
-_POSITION = ("ABS_FOCUS_POSITION", "FOCUS_ABSOLUTE_POSITION")
-_TEMPERATURE = ("FOCUS_TEMPERATURE", "TEMPERATURE")
+_POSITION = "ABS_FOCUS_POSITION"
+_POSITION_MEMBER = "FOCUS_ABSOLUTE_POSITION"
+_TEMPERATURE = "FOCUS_TEMPERATURE"
+_TEMPERATURE_MEMBER = "TEMPERATURE"
+_ARRIVAL_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
 
 
 class IndiFocuser(IndiDevice):
+    """A `Focuser` over INDI. It must have an absolute position."""
+
     max_position = 0
     _is_moving = False
 
     async def connect(self) -> None:
         await self._link.connect()
-        self._link.require(_POSITION[0])
-        self.max_position = round(self._link.bounds(*_POSITION)[1])
+        self._link.require(_POSITION)
+        _, max_position = self._link.bounds(_POSITION, _POSITION_MEMBER)
+        self.max_position = round(max_position)
 
     async def status(self) -> FocuserStatus:
         link = self._link
         if not self._is_moving:  # some drivers answer nothing until they arrive
             await link.ping()
-        temperature_c = link.number(*_TEMPERATURE) if link.has(*_TEMPERATURE) else None
-        return FocuserStatus(round(link.number(*_POSITION)), temperature_c)
+        temperature_c = None
+        if link.has(_TEMPERATURE, _TEMPERATURE_MEMBER):
+            temperature_c = link.number(_TEMPERATURE, _TEMPERATURE_MEMBER)
+        return FocuserStatus(round(link.number(_POSITION, _POSITION_MEMBER)), temperature_c)
 
     async def move(self, position: int) -> None:
         link = self._link
         if not 0 <= position <= self.max_position:
             raise DeviceError(f"{link.name} goes from 0 to {self.max_position}, not to {position}")
+
+        def has_arrived() -> bool:
+            if link.state(_POSITION) == "Busy":
+                return False
+            return abs(link.number(_POSITION, _POSITION_MEMBER) - position) <= _ARRIVAL_TOLERANCE_STEPS
+
         self._is_moving = True
         try:
-            await link.post(_POSITION[0], {_POSITION[1]: position})
-            await link.until(
-                lambda: link.state(_POSITION[0]) != "Busy" and abs(link.number(*_POSITION) - position) <= 2,
-                _POSITION[0],
-            )
+            await link.post(_POSITION, {_POSITION_MEMBER: position})
+            await link.wait_until(has_arrived, _POSITION)
         finally:
             self._is_moving = False

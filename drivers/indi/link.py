@@ -1,4 +1,4 @@
-"""One device on an INDI server, over a connection of its own, so that no image delays a word about the roof."""
+"""One device on an INDI server, over a connection of its own, so that no image delays a roof's message."""
 
 import asyncio
 import logging
@@ -10,23 +10,26 @@ from indipyclient import IPyClient, getfloat
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
 
-_CONNECTION = "CONNECTION"
-_CONNECTING_S = 25.0
-_LISTING_S = 1.5
+_CONNECTION = "CONNECTION"  # the one vector that every device has
+_CONNECT_TIMEOUT_S = 25.0  # opening a serial port or a camera takes much longer than an ordinary answer
+_LISTING_WAIT_S = 1.5  # a server does not say when it has listed all its devices
 
-# It logs every attempt to connect; what matters is raised as an error here.
+# The library logs every attempt to connect; what matters is raised as an error here.
 logging.getLogger("indipyclient").setLevel(logging.CRITICAL)
 
 
 class _Client(IPyClient):  # type: ignore[misc]
+    """The library's client, limited to one device, with its timeouts and reports off and its events passed on."""
+
     def __init__(self, host: str, port: int, device: str, on_event: Callable[[Any], None]) -> None:
         super().__init__(indihost=host, indiport=port)
         self._device = device
         self._on_event = on_event
-        self.timeout_enable = self.enable_reports = False
+        self.timeout_enable = False
+        self.enable_reports = False
 
     async def send_getProperties(self, devicename: str | None = None, vectorname: str | None = None) -> None:  # noqa: N802
-        """Asking for one device spares this connection the traffic of the others."""
+        """Ask for one device only, which spares this connection the traffic of the others."""
         await super().send_getProperties(self._device if devicename is None else devicename, vectorname)
 
     async def rxevent(self, event: Any) -> None:
@@ -34,7 +37,23 @@ class _Client(IPyClient):  # type: ignore[misc]
 
 
 class IndiLink:
-    """The server pushes its properties; reading one costs nothing, but only `ping` shows that it is current."""
+    """The vectors of one INDI device, and the commands to it.
+
+    The server pushes the vectors, so reading one costs nothing, but only `ping` shows that it is current. Throughout,
+    `vector` and `member` are INDI names, such as "TELESCOPE_PARK" and "PARK". Any method raises `DeviceUnreachable`
+    while the link is down, and `DeviceError` if it needs a vector or a member that the device does not have.
+
+    Args:
+        clock: The clock that times the answers and stamps the updates.
+        host, port: Where the server listens.
+        device: The device's name on that server.
+        timeout_s: How long to wait for one answer.
+
+    Attributes:
+        name: How error messages refer to the device.
+        wants_images: Whether the server is to send BLOBs. It must be set before connecting.
+        updated_tai_s: When each vector's values last arrived.
+    """
 
     def __init__(self, clock: Clock, host: str, port: int, device: str, timeout_s: float) -> None:
         self.clock = clock
@@ -47,122 +66,146 @@ class IndiLink:
         self.updated_tai_s: dict[str, float] = {}
         self._client: _Client | None = None
         self._running: asyncio.Task[None] | None = None
-        self._news = asyncio.Event()
+        self._updated = asyncio.Event()
+        # Each vector's state is kept here, so that it can be marked Busy as soon as a command is sent.
         self._states: dict[str, str] = {}
         self._is_lost = True
-        self._pings = self._answers = 0
-        self._message = ""
+        self._pings_sent = 0
+        self._pings_answered = 0
+        self._message = ""  # the driver's latest warning or error
 
     async def connect(self) -> bool:
-        """Whether the driver had to be told to take up its hardware."""
+        """Connect to the server, and return whether the driver then had to be told to connect to its hardware."""
         if self._is_lost or not self.has(_CONNECTION):
             await self._open()
         await self.ping(needs_hardware=False)
-        if was_idle := not self.is_on(_CONNECTION, "CONNECT"):
-            await self._link_client.send_newVector(self._device, _CONNECTION, members={"CONNECT": "On"})
+
+        was_disconnected = not self.is_on(_CONNECTION, "CONNECT")
+        if was_disconnected:
+            await self._live_client.send_newVector(self._device, _CONNECTION, members={"CONNECT": "On"})
             self._states[_CONNECTION] = "Busy"
-            await self._within(_CONNECTING_S, lambda: self.state(_CONNECTION) != "Busy")
+            await self._wait_within(_CONNECT_TIMEOUT_S, lambda: self.state(_CONNECTION) != "Busy")
             if not self.is_on(_CONNECTION, "CONNECT"):
-                raise DeviceUnreachable(f"{self.name} cannot reach its hardware{self._said}; check its power and port")
+                note = self._message_note
+                raise DeviceUnreachable(f"{self.name} cannot reach its hardware{note}; check its power and port")
+
         # A driver handles messages in order, so all its properties are defined by the time it answers.
         await self.ping()
-        return was_idle
+        return was_disconnected
 
     async def release(self) -> None:
+        """Close the connection to the server. The driver stays connected to its hardware."""
         running = self._running
         self._running = None
         self._is_lost = True
-        self._wake()
+        self._notify_waiters()
         if self._client and running:
             self._client.shutdown()
             running.cancel()
             await asyncio.wait([running])
 
     async def ping(self, needs_hardware: bool = True) -> None:
-        """Return once the driver has dealt with everything that was sent before."""
-        self._pings += 1
-        number = self._pings
-        await self._link_client.send_getProperties(self._device, _CONNECTION)
-        await self._within(self._timeout_s, lambda: self._answers >= number)
+        """Return once the driver has dealt with everything that was sent before.
+
+        INDI has no ping, so this asks for the CONNECTION vector again and waits for it.
+
+        Args:
+            needs_hardware: Whether it is an error if the driver is not connected to its hardware.
+        """
+        self._pings_sent += 1
+        number = self._pings_sent
+        await self._live_client.send_getProperties(self._device, _CONNECTION)
+        await self._wait_within(self._timeout_s, lambda: self._pings_answered >= number)
         if needs_hardware:
             self._require_hardware()
 
     async def post(self, vector: str, members: Mapping[str, str | float]) -> None:
-        """Send a command, without waiting for the driver to take it up."""
+        """Send new values for some `members` of a `vector`, without waiting for the driver to accept them."""
         for member in members:
-            self._member(vector, member)
+            self._member(vector, member)  # raises if there is none
         self._states[vector] = "Busy"
         self._message = ""
         values = {name: value if isinstance(value, str) else repr(float(value)) for name, value in members.items()}
-        await self._link_client.send_newVector(self._device, vector, members=values)
+        await self._live_client.send_newVector(self._device, vector, members=values)
 
     async def send(self, vector: str, members: Mapping[str, str | float]) -> None:
-        """Return once the driver has accepted a command, which may then take time to carry out."""
+        """Set `members` of a `vector`, and return once the driver has accepted them. A motion may then go on."""
         await self.post(vector, members)
         await self.ping()
-        self.require_sound(vector)
+        self.raise_if_alert(vector)
 
     async def switch(self, vector: str, member: str) -> None:
+        """Turn on the switch `member` of a `vector`, and return once the driver has accepted that."""
         await self.send(vector, {member: "On"})
 
-    async def ensure(self, vector: str, member: str) -> None:
-        """Turn a switch on, if the device has it and it is off."""
+    async def ensure_on(self, vector: str, member: str) -> None:
+        """Turn on the switch `member` of a `vector`, if the device has it and it is off."""
         if self.has(vector, member) and not self.is_on(vector, member):
             await self.switch(vector, member)
 
-    async def until(self, is_done: Callable[[], bool], vector: str) -> None:
-        """For as long as it takes, unless `vector` goes into alert."""
+    async def wait_until(self, is_done: Callable[[], bool], vector: str) -> None:
+        """Wait until `is_done` returns true, for as long as it takes, or raise if `vector` goes into Alert."""
         while True:
-            self.require_sound(vector)
+            self.raise_if_alert(vector)
             if is_done():
                 return
-            await self.news()
+            await self.wait_for_update()
 
-    async def news(self) -> None:
-        """Return at the next word from the server, or once the link is lost."""
-        await self._news.wait()
+    async def wait_for_update(self) -> None:
+        """Return at the next message from the server, or once the link is lost."""
+        await self._updated.wait()
 
-    async def finished(self, vector: str) -> None:
-        await self.until(lambda: self.state(vector) != "Busy", vector)
+    async def wait_until_finished(self, vector: str) -> None:
+        """Wait until `vector` is no longer Busy, or raise if it goes into Alert."""
+        await self.wait_until(lambda: self.state(vector) != "Busy", vector)
 
-    def require_sound(self, vector: str) -> None:
+    def raise_if_alert(self, vector: str) -> None:
+        """Raise `DeviceError`, with the driver's message, if `vector` is in Alert."""
         if self.state(vector) == "Alert":
-            raise DeviceError(f"{self.name} reports a failure of {vector}{self._said}")
+            raise DeviceError(f"{self.name} reports a failure of {vector}{self._message_note}")
 
     def require(self, *vectors: str) -> None:
-        """One of these, which tell what kind of device it is."""
+        """Raise `DeviceError` unless the device has one of these `vectors`, which tell what kind of device it is."""
         if not any(map(self.has, vectors)):
             raise DeviceError(f"{self.name} has no {' or '.join(vectors)}; check that it is the right device")
 
     def has(self, vector: str, member: str | None = None) -> bool:
-        found = self._link_client.get(self._device, {}).get(vector)
+        """Return whether the device now has this `vector`, with this `member` if one is given."""
+        found = self._live_client.get(self._device, {}).get(vector)
         return found is not None and found.enable and (member is None or member in found)
 
     def is_writable(self, vector: str) -> bool:
+        """Return whether the device has this `vector` and lets clients set it."""
         return self.has(vector) and self._vector(vector).perm != "ro"
 
     def state(self, vector: str) -> str:
-        self._vector(vector)
+        """Return the state of a `vector`: "Idle", "Ok", "Busy" or "Alert"."""
+        self._vector(vector)  # raises if there is none
         return self._states[vector]
 
     def members(self, vector: str) -> dict[str, str]:
+        """Return the values of a `vector` as text, by member."""
         return dict(self._vector(vector))
 
     def label(self, vector: str, member: str) -> str:
+        """Return the name under which a `member` of a `vector` is shown to people."""
         return str(self._member(vector, member).label)
 
     def is_on(self, vector: str, member: str) -> bool:
+        """Return whether the switch `member` of a `vector` exists and is on."""
         return self.has(vector, member) and self._member(vector, member).membervalue == "On"
 
     def number(self, vector: str, member: str) -> float:
-        return self._float(self._member(vector, member).membervalue, member)
+        """Return the value of a numeric `member` of a `vector`, which may have been sent in sexagesimal."""
+        return self._parse_float(self._member(vector, member).membervalue, member)
 
     def bounds(self, vector: str, member: str) -> tuple[float, float]:
+        """Return the minimum and the maximum of a numeric `member` of a `vector`."""
         found = self._member(vector, member)
-        return self._float(found.min, member), self._float(found.max, member)
+        return self._parse_float(found.min, member), self._parse_float(found.max, member)
 
     def take_blob(self, vector: str) -> tuple[bytes, str] | None:
-        """The content and format of one that has come since the last was taken."""
+        """Return the content and file suffix of a BLOB that has come in `vector` since the last was taken, if any."""
         for member in self._vector(vector).members().values():
             if content := member.membervalue:
                 member._membervalue = None  # the library has no way to forget one
@@ -170,20 +213,20 @@ class IndiLink:
         return None
 
     @property
-    def _link_client(self) -> _Client:
+    def _live_client(self) -> _Client:
         if self._client is None or self._is_lost:
             raise DeviceUnreachable(f"{self.name} cannot be reached; check that indiserver runs there")
         return self._client
 
     @property
-    def _said(self) -> str:
+    def _message_note(self) -> str:
         return f" ({self._message})" if self._message else ""
 
     def _require_hardware(self) -> None:
         if not self.is_on(_CONNECTION, "CONNECT"):
-            raise DeviceUnreachable(f"{self.name} has lost its hardware{self._said}; check its power and cable")
+            raise DeviceUnreachable(f"{self.name} has lost its hardware{self._message_note}; check its power and cable")
 
-    def _float(self, text: str, member: str) -> float:
+    def _parse_float(self, text: str, member: str) -> float:
         try:
             return float(getfloat(text))
         except TypeError:
@@ -193,7 +236,7 @@ class IndiLink:
         if not self.has(vector):
             self._require_hardware()
             raise DeviceError(f"{self.name} has no {vector}")
-        return self._link_client[self._device][vector]
+        return self._live_client[self._device][vector]
 
     def _member(self, vector: str, member: str) -> Any:
         if member not in self._vector(vector):
@@ -201,64 +244,74 @@ class IndiLink:
         return self._vector(vector).member(member)
 
     async def _open(self) -> None:
+        """Make a new connection to the server, and wait until it has defined the device."""
         await self.release()
-        self._client = client = _Client(self._host, self._port, self._device, self._on_event)
+        client = _Client(self._host, self._port, self._device, self._on_event)
+        self._client = client
         client.enableBLOBdefault = "Also" if self.wants_images else "Never"
         self._is_lost = False
-        self._pings = 0
-        self._answers = 0
+        self._pings_sent = 0
+        self._pings_answered = 0
         self._running = asyncio.create_task(client.asyncrun())
         try:
-            await self._within(self._timeout_s, lambda: self.has(_CONNECTION))
+            await self._wait_within(self._timeout_s, lambda: self.has(_CONNECTION))
         except DeviceTimeout:
             if not client.connected:
                 raise
-            raise DeviceUnreachable(f"{self.name} is not there; the server offers {await self._on_offer()}") from None
+            devices = await self._list_devices()
+            raise DeviceUnreachable(f"{self.name} is not there; the server offers {devices}") from None
 
-    async def _on_offer(self) -> str:
-        """On another connection: the server tells one that has asked for a device of no others."""
+    async def _list_devices(self) -> str:
+        """List the server's devices over a new connection, since one that has asked for a device sees no others."""
         client = _Client(self._host, self._port, "", lambda _: None)
         running = asyncio.create_task(client.asyncrun())
         try:
-            await self.clock.sleep(_LISTING_S)
+            await self.clock.sleep(_LISTING_WAIT_S)
             return ", ".join(f'"{name}"' for name in sorted(client)) or "nothing"
         finally:
             running.cancel()
             await asyncio.wait([running])
 
-    async def _within(self, limit_s: float, is_done: Callable[[], bool]) -> None:
+    async def _wait_within(self, limit_s: float, is_done: Callable[[], bool]) -> None:
         try:
             async with self.clock.timeout(limit_s):
-                while self._link_client is not None and not is_done():
-                    await self._news.wait()
+                # Reading `_live_client` raises as soon as the link is lost.
+                while self._live_client is not None and not is_done():
+                    await self._updated.wait()
         except TimeoutError:
             self._is_lost = True  # the library takes a dead connection for a quiet one, so it is made anew
-            self._wake()
+            self._notify_waiters()
             raise DeviceTimeout(f"{self.name} does not answer within {limit_s:g} s") from None
 
     def _on_event(self, event: Any) -> None:
+        """Take note of an event from the library, and wake every task that is waiting for one."""
         kind = event.eventtype
         vector = getattr(event, "vectorname", None)
         message = getattr(event, "message", "")
         if getattr(event, "devicename", None) == self._device:
-            self._message = self._message if not message or message.startswith("[INFO]") else message
+            if message and not message.startswith("[INFO]"):
+                self._message = message
             if vector and kind.startswith(("Define", "Set")):
                 self._states[vector] = event.state or self._states.get(vector, "Idle")
                 # A definition is repeated whenever any client asks, so it says nothing of a value's age.
                 if kind.startswith("Set") or vector not in self.updated_tai_s:
                     self.updated_tai_s[vector] = self.clock.now_tai_s()
-                self._answers = min(self._answers + (vector == _CONNECTION), self._pings)
+                if vector == _CONNECTION:
+                    self._pings_answered = min(self._pings_answered + 1, self._pings_sent)
         elif kind == "ConnectionLost" or message.startswith("Connection failed"):
             self._is_lost = True
-        self._wake()
+        self._notify_waiters()
 
-    def _wake(self) -> None:
-        news = self._news
-        self._news = asyncio.Event()
-        news.set()
+    def _notify_waiters(self) -> None:
+        # Each event is used once, so that nobody has to clear it.
+        updated = self._updated
+        self._updated = asyncio.Event()
+        updated.set()
 
 
 class IndiDevice:
+    """The base of the INDI devices, each of which works through its own `link`."""
+
     def __init__(self, link: IndiLink) -> None:
         self._link = link
         self._clock = link.clock

@@ -10,7 +10,10 @@ _AZIMUTH = "ABS_DOME_POSITION"
 
 
 class IndiRoof(IndiDevice):
+    """A `Roof` over INDI."""
+
     can_rotate = False
+    # The vector that works the roof, and its two switches. `connect` changes them for a roll-off roof.
     _vector = _SHUTTER
     _to_open = "SHUTTER_OPEN"
     _to_close = "SHUTTER_CLOSE"
@@ -34,9 +37,10 @@ class IndiRoof(IndiDevice):
     async def open(self) -> None:
         link = self._link
         await link.ping()
+        # A dome is unparked first, since it takes no commands to move while it is parked.
         if self._vector == _SHUTTER and link.is_on(_PARK, "PARK"):
             await link.switch(_PARK, "UNPARK")
-            await link.finished(_PARK)
+            await link.wait_until_finished(_PARK)
         await self._move(self._to_open, "opening", "open")
 
     async def close(self) -> None:
@@ -45,7 +49,7 @@ class IndiRoof(IndiDevice):
     async def face(self, azimuth_deg: float) -> None:
         if not self._link.is_on("DOME_AUTOSYNC", "DOME_AUTOSYNC_ENABLE"):  # else its driver is following the mount
             await self._link.send(_AZIMUTH, {"DOME_ABSOLUTE_POSITION": azimuth_deg % 360})
-            await self._link.finished(_AZIMUTH)
+            await self._link.wait_until_finished(_AZIMUTH)
 
     def _state(self) -> RoofState:
         link = self._link
@@ -57,9 +61,11 @@ class IndiRoof(IndiDevice):
         return "ajar"
 
     async def _move(self, member: str, moving: RoofState, arrived: RoofState) -> None:
+        """Turn on the switch `member` if need be, and wait while the roof goes through `moving` to `arrived`."""
         link = self._link
-        if (state := await self.state()) not in (moving, arrived):
+        state = await self.state()
+        if state not in (moving, arrived):
             if state in ("opening", "closing") and self._vector == _PARK and link.has("DOME_ABORT_MOTION"):
                 await link.switch("DOME_ABORT_MOTION", "ABORT")  # a roof on the move takes no other command
             await link.switch(self._vector, member)
-        await link.until(lambda: self._state() == arrived, self._vector)
+        await link.wait_until(lambda: self._state() == arrived, self._vector)

@@ -9,6 +9,8 @@ _NUMBERS = "WEATHER_PARAMETERS"
 
 
 class IndiWeather(IndiDevice):
+    """A `Weather` device over INDI, for which every light in Alert is a hazard."""
+
     async def connect(self) -> None:
         await self._link.connect()
         self._link.require(*_LIGHTS)
@@ -20,15 +22,21 @@ class IndiWeather(IndiDevice):
         await link.ping()
         link.require(*_LIGHTS)
         vectors = list(filter(link.has, _LIGHTS))
+
         # Each light is read as well as the summary, which an override in the driver turns green.
-        lights = {link.label(vector, name): light for vector in vectors for name, light in link.members(vector).items()}
+        lights = {}
+        for vector in vectors:
+            for member, light in link.members(vector).items():
+                lights[link.label(vector, member)] = light
         hazards = [label.lower() for label, light in lights.items() if light == "Alert"]
         if not hazards and "Alert" in map(link.state, vectors):
             hazards = ["the station says unsafe"]
         if not hazards and set(lights.values()) <= {"Idle"}:
             raise DeviceError(f"{link.name} has not measured anything yet")
+
+        # A hazard counts at once, but a safe reading is only as recent as the numbers behind it.
         tai_s = self._clock.now_tai_s()
         if link.has(_NUMBERS) and not hazards:
-            link.require_sound(_NUMBERS)
+            link.raise_if_alert(_NUMBERS)
             tai_s = link.updated_tai_s[_NUMBERS]
         return WeatherReading(tai_s, " and ".join(hazards) or None)

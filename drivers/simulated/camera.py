@@ -1,5 +1,10 @@
-"""A simulated camera, on the simulated mount or a real one."""
+"""A simulated camera, on the simulated mount or a real one.
 
+An exposure is divided into equal sub-exposures. Each is rendered at the pointing of its own instant, and their sum
+shows the trails.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,22 +17,42 @@ from drivers.simulated.accessories import SimulatedFocuser
 from drivers.simulated.device import SimulatedDevice
 from drivers.simulated.imager import Imager
 from drivers.simulated.mount import SimulatedMount
-from drivers.simulated.sky import Shot, SimulatedSky
+from drivers.simulated.sky import ExposureConditions, SimulatedSky
 from drivers.simulated.weather import SimulatedWeather
 from skymodel.arrays import Array, angle_between_rad, unit
 from skymodel.constants import ARCSEC_PER_RAD
 
-_CLOCK_OFFSET_SIGMA_S = 3e-4
-_FEWEST_INSTANTS = 15
-_MOST_INSTANTS = 2001
+_CLOCK_OFFSET_SIGMA_S = 3e-4  # each camera has a constant timing bias of which the observatory is not told
 _MAX_BINNING = 4
 _AMBIENT_C = 10.0
-_SHORTEST_S = 1e-3
+_MIN_EXPOSURE_S = 1e-3
+
+# Sub-exposures lie closer together than the PSF is wide, so that a star trail is smooth. The minimum samples an
+# object that moves or flickers while the stars stand still, and the maximum bounds the cost of a frame.
+_SAMPLES_PER_TRAIL_PX = 1.5
+_MIN_SAMPLES = 15
+_MAX_SAMPLES = 2001
+
+# A real mount is asked for its position twice, with pauses that give its driver time to update it.
+_FIRST_REPORT_DELAY_S = 0.3
+_REPORT_SPACING_S = 0.6
+_MIN_REPORT_INTERVAL_S = 1e-3  # avoids dividing by zero if both reports carry the same time
 
 
 @dataclass
 class SimulatedCamera(SimulatedDevice):
-    """Its `gain` is in decibels above that of the imager's sensor."""
+    """A `Camera` that renders its frames. A readout's `gain` is in decibels above that of the imager's sensor.
+
+    Attributes:
+        clock: The clock in whose time it exposes and reads out.
+        imager: The optics and the unbinned sensor.
+        sky: The stars and satellites that it can see.
+        mount: What points it.
+        roof: The roof, if any, which must be open for light to arrive.
+        weather: The source of the transparency and the seeing.
+        rng: Draws the timing bias, and seeds each frame's noise.
+        focuser: The source of defocus. If None, the camera is always in focus.
+    """
 
     clock: Clock
     imager: Imager
@@ -45,15 +70,16 @@ class SimulatedCamera(SimulatedDevice):
         self._temperature_c = _AMBIENT_C
 
     async def configure(self, readout: Readout) -> None:
-        whole = self.imager.sensor
-        _, _, width_px, height_px = binned_window_px(readout, whole.width_px, whole.height_px, _MAX_BINNING)
+        unbinned = self.imager.sensor
+        _, _, width_px, height_px = binned_window_px(readout, unbinned.width_px, unbinned.height_px, _MAX_BINNING)
+        amplification = 10 ** ((readout.gain or 0) / 20)
         self._readout = readout
         self.sensor = replace(
             self.sensor,
             width_px=width_px,
             height_px=height_px,
-            pixel_um=whole.pixel_um * readout.binning,
-            gain_e_adu=whole.gain_e_adu / 10 ** ((readout.gain or 0) / 20),
+            pixel_um=unbinned.pixel_um * readout.binning,
+            gain_e_adu=unbinned.gain_e_adu / amplification,
         )
 
     async def cool(self, to_c: float | None) -> None:
@@ -66,55 +92,73 @@ class SimulatedCamera(SimulatedDevice):
         if not duration_s >= 0:
             raise DeviceError(f"the camera cannot expose for {duration_s} s")
         start_tai_s = self.clock.now_tai_s()
-        duration_s = max(duration_s, _SHORTEST_S)
+        duration_s = max(duration_s, _MIN_EXPOSURE_S)
         await self.clock.sleep(duration_s)
+
         is_lit = not is_dark and (self.roof is None or await self.roof.state() == "open")
-        shot = await self._shot(start_tai_s, duration_s) if is_lit else None
+        conditions = await self._conditions(start_tai_s, duration_s) if is_lit else None
+        # Rendering runs on another thread, so it gets a generator that nothing else draws from.
         rng = self.rng.spawn(1)[0]
-        pixels = await self.clock.offload(lambda: self._develop(shot, rng), nominal_s=self.sensor.readout_s)
+        pixels = await self.clock.offload(lambda: self._render(conditions, rng), nominal_s=self.sensor.readout_s)
         return Exposure(pixels, start_tai_s + self._clock_offset_s, duration_s)
 
-    async def _shot(self, start_tai_s: float, duration_s: float) -> Shot:
-        boresights = self.mount.true_boresights if isinstance(self.mount, SimulatedMount) else await self._reported()
-        ends = boresights(start_tai_s + np.array([0, duration_s]))
-        trail_px = angle_between_rad(*ends) * ARCSEC_PER_RAD / self.imager.scale_arcsec_px
-        count = int(np.clip(1.5 * trail_px, _FEWEST_INSTANTS, _MOST_INSTANTS)) | 1
+    async def _conditions(self, start_tai_s: float, duration_s: float) -> ExposureConditions:
+        """Gather the pointing, the weather and the focus of an exposure that has just ended."""
+        boresights_at: Callable[[Array], Array]
+        if isinstance(self.mount, SimulatedMount):
+            boresights_at = self.mount.true_boresights
+        else:
+            boresights_at = await self._reported_motion()
+
+        first, last = boresights_at(start_tai_s + np.array([0, duration_s]))
+        trail_px = angle_between_rad(first, last) * ARCSEC_PER_RAD / self.imager.scale_arcsec_px
+        # The count is made odd, so that one sample falls at mid-exposure.
+        count = int(np.clip(_SAMPLES_PER_TRAIL_PX * trail_px, _MIN_SAMPLES, _MAX_SAMPLES)) | 1
         tai_s = start_tai_s + (np.arange(count) + 0.5) / count * duration_s
-        return Shot(
+        return ExposureConditions(
             tai_s,
-            boresights(tai_s),
+            boresights_at(tai_s),
             duration_s,
             self.weather.dimming_magnitude(start_tai_s),
             self.weather.seeing_factor(start_tai_s),
             self.focuser.blur_px if self.focuser else 0.0,
         )
 
-    async def _reported(self) -> "_Drift":
-        """A real mount's path, from two reports of its position just after the exposure."""
-        await self.clock.sleep(0.3)
+    async def _reported_motion(self) -> "_LinearMotion":
+        """Estimate a real mount's path from two reports of its position just after the exposure."""
+        await self.clock.sleep(_FIRST_REPORT_DELAY_S)
         first = await self.mount.status()
-        await self.clock.sleep(0.6)
+        await self.clock.sleep(_REPORT_SPACING_S)
         second = await self.mount.status()
-        per_s = (second.direction.vector - first.direction.vector) / max(second.tai_s - first.tai_s, 1e-3)
-        return _Drift(first.tai_s, first.direction.vector, per_s)
+        interval_s = max(second.tai_s - first.tai_s, _MIN_REPORT_INTERVAL_S)
+        rate_per_s = (second.direction.vector - first.direction.vector) / interval_s
+        return _LinearMotion(first.tai_s, first.direction.vector, rate_per_s)
 
-    def _develop(self, shot: Shot | None, rng: np.random.Generator) -> Array:
-        whole = self.imager.sensor
+    def _render(self, conditions: ExposureConditions | None, rng: np.random.Generator) -> Array:
+        """Return a cropped and binned frame in ADU. With no `conditions`, no light reached the sensor."""
+        unbinned = self.imager.sensor
+        if conditions is None:
+            electrons = np.zeros((unbinned.height_px, unbinned.width_px))
+        else:
+            electrons = self.sky.expected_electrons(self.imager, conditions, rng)
+
         binning = self._readout.binning
-        light = np.zeros((whole.height_px, whole.width_px)) if shot is None else self.sky.light(self.imager, shot, rng)
-        x, y, width, height = binned_window_px(self._readout, whole.width_px, whole.height_px, _MAX_BINNING)
-        light = light[y * binning : (y + height) * binning, x * binning : (x + width) * binning]
+        x, y, width, height = binned_window_px(self._readout, unbinned.width_px, unbinned.height_px, _MAX_BINNING)
+        electrons = electrons[y * binning : (y + height) * binning, x * binning : (x + width) * binning]
         if binning > 1:
-            light = light.reshape(height, binning, width, binning).sum(axis=(1, 3))
+            electrons = electrons.reshape(height, binning, width, binning).sum(axis=(1, 3))
+
         bias_adu = self.imager.bias_adu + (self._readout.offset or 0)
-        return replace(self.imager, sensor=self.sensor, bias_adu=bias_adu).read_out(light, rng)
+        return replace(self.imager, sensor=self.sensor, bias_adu=bias_adu).read_out(electrons, rng)
 
 
 @dataclass(frozen=True)
-class _Drift:
+class _LinearMotion:
+    """A boresight that is extrapolated from its ICRS unit `vector` at `tai_s`, and that vector's derivative."""
+
     tai_s: float
     vector: Array
-    per_s: Array
+    rate_per_s: Array
 
     def __call__(self, tai_s: Array) -> Array:
-        return unit(self.vector + np.multiply.outer(tai_s - self.tai_s, self.per_s))
+        return unit(self.vector + np.multiply.outer(tai_s - self.tai_s, self.rate_per_s))

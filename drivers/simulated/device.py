@@ -2,10 +2,10 @@
 
 
 class SimulatedDevice:
-    """It is always within reach."""
+    """The base of the simulated devices, which are always within reach."""
 
     async def connect(self) -> None:
-        pass
+        """Do nothing, since there is no link to open."""
 
     async def release(self) -> None:
-        pass
+        """Do nothing, since there is no link to close."""

@@ -27,11 +27,31 @@ def simulated_devices(
     limits: MountLimits = DEFAULT_LIMITS,
     has_focuser: bool = False,
 ) -> Devices:
-    """Without a focuser, the camera is in focus for good."""
+    """Build one simulated device of every kind. The weather station doubles as the safety monitor.
+
+    Args:
+        clock: The clock that they share.
+        sky: The true sky, which also gives the site.
+        imager: The true telescope and sensor.
+        seed: Seeds an independent random stream for each device.
+        pointing_error_arcmin: The typical pointing error of the mount.
+        rain: When it rains.
+        limits: The mount's speeds, limits and geometry.
+        has_focuser: Whether there is a focuser, which starts out of focus. Without one, the camera is always in focus.
+    """
     mount_rng, weather_rng, camera_rng, focuser_rng = np.random.default_rng(seed).spawn(4)
     mount = SimulatedMount(clock, sky.site, mount_rng, pointing_error_arcmin, limits)
     roof = SimulatedRoof(clock)
     weather = SimulatedWeather(clock, weather_rng, rain)
     focuser = SimulatedFocuser(clock, focuser_rng) if has_focuser else None
     camera = SimulatedCamera(clock, imager, sky, mount, roof, weather, camera_rng, focuser)
-    return Devices(mount, camera, roof, weather, weather, focuser, SimulatedFilterWheel(clock), SimulatedGps(sky.site))
+    return Devices(
+        mount=mount,
+        camera=camera,
+        roof=roof,
+        weather=weather,
+        safety_monitor=weather,
+        focuser=focuser,
+        filter_wheel=SimulatedFilterWheel(clock),
+        gps=SimulatedGps(sky.site),
+    )

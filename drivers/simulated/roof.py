@@ -7,18 +7,26 @@ from drivers.simulated.device import SimulatedDevice
 
 
 class SimulatedRoof(SimulatedDevice):
+    """A roll-off roof that starts closed, and can be reversed part way.
+
+    Args:
+        clock: The clock in whose time it moves.
+        travel_s: How long it takes from fully closed to fully open, or back.
+    """
+
     can_rotate = False
 
     def __init__(self, clock: Clock, travel_s: float = 5.0) -> None:
         self._clock = clock
         self._travel_s = travel_s
         self._moving: RoofState = "closing"
-        self._bound_for: RoofState = "closed"
+        self._destination: RoofState = "closed"
         self._arrival_tai_s = 0.0
 
     @property
     def position(self) -> RoofState:
-        return self._bound_for if self._clock.now_tai_s() >= self._arrival_tai_s else self._moving
+        """The state of the roof now, for callers that cannot await `state`."""
+        return self._destination if self._clock.now_tai_s() >= self._arrival_tai_s else self._moving
 
     async def state(self) -> RoofState:
         return self.position
@@ -34,10 +42,12 @@ class SimulatedRoof(SimulatedDevice):
 
     async def _move(self, moving: RoofState, arrived: RoofState) -> None:
         now_tai_s = self._clock.now_tai_s()
-        if self._bound_for != arrived:
-            way_back_s = self._travel_s - max(self._arrival_tai_s - now_tai_s, 0)
+        if self._destination != arrived:
+            # A roof that is reversed has only as far to go as it has come.
+            remaining_s = max(self._arrival_tai_s - now_tai_s, 0)
+            way_back_s = self._travel_s - remaining_s
             self._moving = moving
-            self._bound_for = arrived
+            self._destination = arrived
             self._arrival_tai_s = now_tai_s + way_back_s
         if self._arrival_tai_s > now_tai_s:
             await self._clock.sleep(self._arrival_tai_s - now_tai_s)

@@ -1,43 +1,31 @@
-"""The drivers that `observatory.toml` asks for. Nothing is contacted until `connect`."""
+"""Builds the devices that `observatory.toml` asks for. Nothing is contacted until a device's `connect` is called.
 
-from collections.abc import Callable
+Real devices come from the drivers in `observatory.config.drivers.registry`. Simulated ones share one sky and one
+random seed, so they are made together and then handed out.
+"""
+
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
-from drivers.alpaca.camera import AlpacaCamera
-from drivers.alpaca.filter_wheel import AlpacaFilterWheel
-from drivers.alpaca.focuser import AlpacaFocuser
-from drivers.alpaca.gps import AlpacaGps
-from drivers.alpaca.link import AlpacaLink
-from drivers.alpaca.mount import AlpacaMount
-from drivers.alpaca.roof import AlpacaRoof
-from drivers.alpaca.weather import AlpacaSafetyMonitor, AlpacaWeather
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
 from drivers.clock.time_server import TimeServer
-from drivers.indi.camera import IndiCamera
-from drivers.indi.filter_wheel import IndiFilterWheel
-from drivers.indi.focuser import IndiFocuser
-from drivers.indi.gps import IndiGps
-from drivers.indi.link import IndiLink
-from drivers.indi.mount import IndiMount
-from drivers.indi.roof import IndiRoof
-from drivers.indi.weather import IndiWeather
 from drivers.mount_frame import MountSettings
-from drivers.protocols import Devices, MountLimits
+from drivers.protocols import Device, Devices, MountLimits
 from drivers.simulated.camera import SimulatedCamera
 from drivers.simulated.devices import simulated_devices
 from drivers.simulated.imager import Imager
 from drivers.simulated.mount import DEFAULT_LIMITS
 from drivers.simulated.sky import SimulatedSky
-from observatory.config.devices import MountConfig, split_address
+from observatory.config.devices import DeviceConfig, MountConfig, split_address
+from observatory.config.drivers.registry import DeviceSettings, load_driver
 from observatory.config.file import Config
 from skymodel.sky.stars import bundled_stars
 from skymodel.time.interval import Interval
 
 _NTP_PORT = 123
-_NTP_TIMEOUT_S = 3.0
+_NTP_TIMEOUT_S = 3.0  # a lost datagram is never answered, so the wait is short and the next poll tries again
+# What is assumed of a real mount whose table is silent: a modest amateur one, so that plans err on the slow side.
 _AMATEUR_LIMITS = MountLimits(
     slew_rate_deg_s=3.0,
     acceleration_deg_s2=2.0,
@@ -49,55 +37,80 @@ _AMATEUR_LIMITS = MountLimits(
 
 
 def build_devices(config: Config, clock: Clock, sky: SimulatedSky | None = None) -> Devices:
-    """Real and simulated ones may be mixed. Only a simulated camera looks at `sky`."""
+    """Build every device of the observatory. Real and simulated ones may be mixed.
 
-    def device(name: str, indi: Callable[[IndiLink], Any], alpaca: Callable[[AlpacaLink], Any], kind: str) -> Any:
-        table = config.device_tables[name]
-        if not table.is_real:
-            return getattr(simulated, name) if table.driver == "simulated" else None
-        host, port = table.host_and_port
-        if table.driver == "indi":
-            return indi(IndiLink(clock, host, port, str(table.device), table.timeout_s))
-        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-        return alpaca(AlpacaLink(clock, address, kind, int(table.device or 0), table.timeout_s))
+    Args:
+        config: The configuration, whose device tables each name a driver.
+        clock: The clock that all the devices share.
+        sky: What a simulated camera sees. By default it is the bundled stars, with no satellites.
+    """
+    simulated = _simulated_devices(config, clock, sky)
 
-    limits = mount_limits(config.mount)
+    by_kind: dict[str, Any] = {}
+    for kind, table in config.device_tables.items():
+        if table.is_real:
+            by_kind[kind] = _real_device(table, config, clock)
+        elif table.driver == "simulated":
+            by_kind[kind] = getattr(simulated, kind)
+        else:
+            by_kind[kind] = None
+    devices = Devices(**by_kind, time_server=_time_server(config, clock))
+
+    # A simulated camera sees through the mount and the roof that are really in use.
+    if isinstance(devices.camera, SimulatedCamera):
+        devices.camera.mount = devices.mount
+        devices.camera.roof = devices.roof
+    return devices
+
+
+def mount_limits(table: MountConfig, reported: MountLimits | None = None) -> MountLimits:
+    """Return a mount's limits, in which whatever its table sets takes precedence.
+
+    Args:
+        table: The `[mount]` table.
+        reported: The limits that the mount has reported. Without them, the defaults for a real or a simulated mount
+            fill in what the table leaves out.
+    """
+    defaults = _AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS
+    values = {field.name: getattr(table, field.name) for field in fields(MountLimits)}
+    given = {name: value for name, value in values.items() if value is not None}
+    return replace(reported or defaults, **given)
+
+
+def _real_device(table: DeviceConfig, config: Config, clock: Clock) -> Device:
     mount = config.mount
-    stamps = config.camera.stamps_frames
-    settings = MountSettings(config.location, limits, mount.tracking, mount.coordinates, mount.does_refraction)
-    simulated = simulated_devices(
+    mount_settings = MountSettings(
+        config.location, mount_limits(mount), mount.tracking, mount.coordinates, mount.does_refraction
+    )
+    settings = DeviceSettings(
+        clock=clock,
+        address=table.address,
+        device=table.device,
+        timeout_s=table.timeout_s,
+        mount=mount_settings,
+        stamps_frames=config.camera.stamps_frames,
+        weather_limits=config.weather.limits,
+    )
+    build = load_driver(table.driver).builders[table.kind]
+    return build(settings)
+
+
+def _simulated_devices(config: Config, clock: Clock, sky: SimulatedSky | None) -> Devices:
+    return simulated_devices(
         clock,
         sky or SimulatedSky(config.location, bundled_stars()),
         Imager(aperture_m=config.telescope.aperture_m, focal_length_mm=config.telescope.focal_length_mm),
         config.simulation.seed,
         pointing_error_arcmin=config.simulation.pointing_error_arcmin,
         rain=[Interval(*shower) for shower in config.simulation.rain],
-        limits=limits,
+        limits=mount_limits(config.mount),
         has_focuser=config.focuser.driver == "simulated",
     )
-    devices = Devices(
-        device("mount", partial(IndiMount, settings=settings), partial(AlpacaMount, settings=settings), "telescope"),
-        device("camera", lambda link: IndiCamera(link, stamps), lambda link: AlpacaCamera(link, stamps), "camera"),
-        device("roof", IndiRoof, AlpacaRoof, "dome"),
-        device("weather", IndiWeather, partial(AlpacaWeather, limits=config.weather.limits), "observingconditions"),
-        device("safety_monitor", IndiWeather, AlpacaSafetyMonitor, "safetymonitor"),
-        device("focuser", IndiFocuser, AlpacaFocuser, "focuser"),
-        device("filter_wheel", IndiFilterWheel, AlpacaFilterWheel, "filterwheel"),
-        device("gps", IndiGps, AlpacaGps, "telescope"),
-        _time_server(config, clock),
-    )
-    if isinstance(devices.camera, SimulatedCamera):
-        devices.camera.mount, devices.camera.roof = devices.mount, devices.roof
-    return devices
-
-
-def mount_limits(table: MountConfig, reported: MountLimits | None = None) -> MountLimits:
-    """What the table says, over what the mount has `reported` or else the defaults."""
-    given = {field.name: value for field in fields(MountLimits) if (value := getattr(table, field.name)) is not None}
-    return replace(reported or (_AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS), **given)
 
 
 def _time_server(config: Config, clock: Clock) -> TimeServer | None:
+    """Build the NTP client, if one is configured. A virtual clock has no true time to be checked against."""
     if config.safety.time_server is None or not isinstance(clock, SystemClock):
         return None
-    return TimeServer(clock, *split_address(config.safety.time_server, _NTP_PORT), _NTP_TIMEOUT_S)
+    host, port = split_address(config.safety.time_server, _NTP_PORT)
+    return TimeServer(clock, host, port, _NTP_TIMEOUT_S)

@@ -1,4 +1,7 @@
-"""SGP4, with the checks that the library leaves out."""
+"""Propagation of element sets by the `sgp4` library, with the checks for decay that it leaves out.
+
+`Propagator` serves one object at many times. `sample_teme` and `Swarm` serve many objects at once.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,27 +18,38 @@ from skymodel.errors import PropagationError
 from skymodel.time.scales import POSIX_EPOCH_JD, julian_date, posix_from_tai
 from skymodel.time.utc import format_utc
 
-_SGP4_EPOCH_JD = 2433281.5
+_SGP4_EPOCH_JD = 2433281.5  # 1949 December 31, 0 h, from which the library counts an epoch's days
+_IMPROVED_MODE = "i"  # the library's usual mode of operation, as against "a" for AFSPC compatibility
 _MINUTES_PER_DAY = 1440.0
-_LIFE_CHECK_FRACTIONS = np.linspace(0, 1, 25)[1:]
+# Perturbations do not raise an orbit this far above its apogee, so such a position means that SGP4 has diverged.
+_MAX_RADIUS_PER_APOGEE = 1.25
+# Where a decay is looked for between the epoch and a requested time. More samples would catch a briefer failure, at
+# the cost of more SGP4 calls.
+_DECAY_CHECK_FRACTIONS = np.linspace(0, 1, 25)[1:]
 
 
 class Propagator:
-    """Positions of one object from one element set.
+    """The SGP4 orbit of one object, from one element set.
 
     Time since the epoch is a difference of UTC labels, as in other SGP4 software, so a leap second between
     the epoch and the time asked for is not counted.
+
+    Attributes:
+        elements: The element set that it was made from.
+        satrec: The library's record of it, with the WGS72 constants that element sets are fitted with.
     """
 
     def __init__(self, elements: ElementSet) -> None:
         self.elements = elements
         self._epoch_posix_s = float(posix_from_tai(elements.epoch_tai_s))
-        self._alive_posix_s = [self._epoch_posix_s, self._epoch_posix_s]
+        # The span around the epoch in which the object is known not to have decayed.
+        self._verified_posix_s = (self._epoch_posix_s, self._epoch_posix_s)
+
         rad_min_per_rev_day = 2 * math.pi / _MINUTES_PER_DAY
         self.satrec = Satrec()
         self.satrec.sgp4init(
             WGS72,
-            "i",
+            _IMPROVED_MODE,
             0,  # the library cannot hold long catalogue numbers, and has no use for them
             self._epoch_posix_s / DAY_S + (POSIX_EPOCH_JD - _SGP4_EPOCH_JD),
             elements.bstar_per_earth_radius,
@@ -48,42 +62,63 @@ class Propagator:
             elements.mean_motion_rev_day * rad_min_per_rev_day,
             math.radians(elements.ascending_node_deg),
         )
+
         mean_motion_rad_s = elements.mean_motion_rev_day * 2 * math.pi / DAY_S
         semi_major_axis_km = (EARTH_GM_KM3_S2 / mean_motion_rad_s**2) ** (1 / 3)
-        self._farthest_km = 1.25 * semi_major_axis_km * (1 + elements.eccentricity)
+        self._max_radius_km = _MAX_RADIUS_PER_APOGEE * semi_major_axis_km * (1 + elements.eccentricity)
 
     def state_teme(self, tai_s: ArrayLike) -> tuple[Array, Array]:
-        """Position (km) and velocity (km/s), shape (..., 3). Raises `PropagationError` once decayed."""
+        """Propagate to one time or many, in SGP4's frame of the true equator and mean equinox.
+
+        Args:
+            tai_s: Times of any shape (...).
+
+        Returns:
+            The position in km and the velocity in km/s, each of shape (..., 3).
+
+        Raises:
+            PropagationError: If the object decays, or SGP4 fails, between the epoch and any of the times.
+        """
         posix_s = posix_from_tai(tai_s)
-        position_km, velocity_km_s = self._checked(posix_s.ravel())
+        position_km, velocity_km_s = self._propagate(posix_s.ravel())
         if posix_s.size:
-            self._check_survives_until(float(posix_s.min()), float(posix_s.max()))
+            self._check_for_decay(float(posix_s.min()), float(posix_s.max()))
         return position_km.reshape(*posix_s.shape, 3), velocity_km_s.reshape(*posix_s.shape, 3)
 
     def state_gcrs(self, tai_s: ArrayLike) -> tuple[Array, Array]:
+        """Return the position (km) and velocity (km/s) at `tai_s`, as `state_teme` does but in GCRS."""
         position_km, velocity_km_s = self.state_teme(tai_s)
         rotation = gcrs_from_teme(tai_s)
         return rotate(rotation, position_km), rotate(rotation, velocity_km_s)
 
     def mean_axis_km(self, tai_s: float) -> float:
-        """The semi-major axis, with SGP4's slow changes and none of its periodic ones."""
-        self._checked(posix_from_tai([tai_s]))
+        """Return the mean semi-major axis at `tai_s`, with SGP4's secular changes and none of its periodic ones."""
+        # The library leaves the mean elements of its last call in the record, with `am` in Earth radii.
+        self._propagate(posix_from_tai([tai_s]))
         return float(self.satrec.am * self.satrec.radiusearthkm)
 
-    def _check_survives_until(self, earliest_posix_s: float, latest_posix_s: float) -> None:
-        """After a decay SGP4's orbit shrinks through zero and grows again, for a while with no error."""
-        first, last = self._alive_posix_s
-        for known_s, wanted_s in ((first, min(first, earliest_posix_s)), (last, max(last, latest_posix_s))):
-            if wanted_s != known_s:
-                self._checked(known_s + (wanted_s - known_s) * _LIFE_CHECK_FRACTIONS)
-        self._alive_posix_s = [min(first, earliest_posix_s), max(last, latest_posix_s)]
+    def _check_for_decay(self, earliest_posix_s: float, latest_posix_s: float) -> None:
+        """Sample the orbit from the span that is already verified out to the given times.
 
-    def _checked(self, posix_s: Array) -> tuple[Array, Array]:
-        codes, position_km, velocity_km_s = self.satrec.sgp4_array(*julian_date(posix_s))
-        failed = (codes != 0) | ~(length(position_km) < self._farthest_km)
+        After a decay SGP4's orbit shrinks through zero and grows again, for a while with no error. So a plausible
+        position at the requested time does not show that the object is still there.
+        """
+        verified_first_s, verified_last_s = self._verified_posix_s
+        first_s = min(verified_first_s, earliest_posix_s)
+        last_s = max(verified_last_s, latest_posix_s)
+        for verified_s, wanted_s in ((verified_first_s, first_s), (verified_last_s, last_s)):
+            if wanted_s != verified_s:
+                self._propagate(verified_s + (wanted_s - verified_s) * _DECAY_CHECK_FRACTIONS)
+        self._verified_posix_s = (first_s, last_s)
+
+    def _propagate(self, posix_s: Array) -> tuple[Array, Array]:
+        """Run SGP4 for times of shape (n,), and raise `PropagationError` if it fails at any of them."""
+        error_codes, position_km, velocity_km_s = self.satrec.sgp4_array(*julian_date(posix_s))
+        # The comparison is negated so that NaN fails too.
+        failed = (error_codes != 0) | ~(length(position_km) < self._max_radius_km)
         if failed.any():
             first = int(failed.argmax())
-            cause = SGP4_ERRORS.get(int(codes[first]), "the position is far outside the orbit")
+            cause = SGP4_ERRORS.get(int(error_codes[first]), "the position is far outside the orbit")
             raise PropagationError(
                 f"object {self.elements.norad_id} has decayed, or its elements of "
                 f"{format_utc(self.elements.epoch_tai_s)[:10]} no longer hold, "
@@ -94,39 +129,64 @@ class Propagator:
 
 
 def sample_teme(propagators: Sequence[Propagator], counts: Array, tai_s: Array) -> tuple[Array, Array]:
-    """States (rows, 6) for the objects in turn, each at its `counts` of the times; and where they are not believable.
+    """Propagate many objects, each to its own times, and flag failures in place of raising.
 
-    Survival from the epoch is not checked: ask for `life_checks_tai_s` too.
+    Decay between the epoch and those times is not checked. To check it, sample `life_checks_tai_s` too.
+
+    Args:
+        propagators: The objects.
+        counts: How many of the times belong to each object, shape (objects,).
+        tai_s: The first object's times, then the second's, and so on, shape (n,).
+
+    Returns:
+        The TEME position in km and velocity in km/s, shape (n, 6), and whether each state is invalid, shape (n,).
     """
     days, fractions = julian_date(posix_from_tai(tai_s))
-    codes = np.empty(len(tai_s), np.uint8)
-    states = np.empty((2, len(tai_s), 3))
-    first = 0
-    for propagator, last in zip(propagators, np.cumsum(counts).tolist(), strict=True):
-        if last > first:
-            found = propagator.satrec.sgp4_array(days[first:last], fractions[first:last])
-            codes[first:last], states[0, first:last], states[1, first:last] = found
-        first = last
-    farthest_km = np.repeat([propagator._farthest_km for propagator in propagators], counts)
-    return np.hstack([*states]), (codes != 0) | ~(np.einsum("ij,ij->i", states[0], states[0]) < farthest_km**2)
+    error_codes = np.empty(len(tai_s), np.uint8)
+    positions_km, velocities_km_s = np.empty((2, len(tai_s), 3))
+    start = 0
+    for propagator, end in zip(propagators, np.cumsum(counts).tolist(), strict=True):
+        if end > start:
+            rows = slice(start, end)
+            result = propagator.satrec.sgp4_array(days[rows], fractions[rows])
+            error_codes[rows], positions_km[rows], velocities_km_s[rows] = result
+        start = end
+
+    max_radius_km = np.repeat([propagator._max_radius_km for propagator in propagators], counts)
+    is_within_orbit = np.einsum("ij,ij->i", positions_km, positions_km) < max_radius_km**2
+    return np.hstack([positions_km, velocities_km_s]), (error_codes != 0) | ~is_within_orbit
 
 
 def life_checks_tai_s(propagators: Sequence[Propagator], first_tai_s: float, last_tai_s: float) -> Array:
-    """For each object, times from its epoch to the nearer end of a span, at which a decay would show."""
+    """Return the times at which to sample each object to see whether it decays between its epoch and a span.
+
+    Args:
+        propagators: The objects.
+        first_tai_s, last_tai_s: The ends of the span.
+
+    Returns:
+        Evenly spaced times from each epoch to the nearer end of the span, shape (objects, samples).
+    """
     epochs_tai_s = np.array([[propagator.elements.epoch_tai_s] for propagator in propagators])
-    return np.asarray(
-        epochs_tai_s + (epochs_tai_s.clip(first_tai_s, last_tai_s) - epochs_tai_s) * _LIFE_CHECK_FRACTIONS
-    )
+    to_span_s = epochs_tai_s.clip(first_tai_s, last_tai_s) - epochs_tai_s
+    return np.asarray(epochs_tai_s + to_span_s * _DECAY_CHECK_FRACTIONS)
 
 
 class Swarm:
-    """Many objects at one instant, for a first look at which of them could matter."""
+    """Propagates many `element_sets` to one instant in a single call, to screen which of them could matter.
+
+    Attributes:
+        propagators: One for each element set, in the same order.
+    """
 
     def __init__(self, element_sets: Sequence[ElementSet]) -> None:
         self.propagators = [Propagator(elements) for elements in element_sets]
         self._satrecs = SatrecArray([propagator.satrec for propagator in self.propagators])
 
     def state_teme(self, tai_s: float) -> tuple[Array, Array]:
-        """Shape (objects, 3), NaN where SGP4 fails. Decay is not checked: each `Propagator` does that."""
+        """Return the TEME positions (km) and velocities (km/s) at `tai_s`, each of shape (objects, 3).
+
+        They are NaN where SGP4 fails. Decay is not checked: each `Propagator` does that.
+        """
         _, position_km, velocity_km_s = self._satrecs.sgp4(*julian_date(posix_from_tai([tai_s])))
         return position_km[:, 0], velocity_km_s[:, 0]

@@ -13,29 +13,46 @@ from skymodel.elements.propagation import Propagator
 from skymodel.errors import InputError
 from skymodel.files.ccsds import Pairs, add_block, ccsds_epoch, header, kvn_lines, xml_message, xml_text
 
+_ELEMENT_SET_NUMBER = 999  # a placeholder, since sets are not numbered here
+_UNCLASSIFIED = "U"
+_TEXT_KEYWORDS = ("EPOCH", "CLASSIFICATION_TYPE")  # in JSON, the other elements and parameters are numbers
+
 
 def write_tle(element_sets: Sequence[ElementSet]) -> str:
+    """Return `element_sets` as TLEs with name lines. Raises `InputError` for a catalogue number beyond Alpha-5."""
     lines = []
     for elements in element_sets:
-        if (number := five_characters(elements.norad_id)) is None:
+        number = five_characters(elements.norad_id)
+        if number is None:
             raise InputError(f"object {elements.norad_id} does not fit a TLE's five columns; write an OMM instead")
         satrec = Propagator(elements).satrec
-        satrec.intldesg = (elements.international_designator or "")[2:].replace("-", "")[:8]
-        satrec.classification = "U"
-        satrec.elnum = 999
-        lines += [" ".join((elements.name or f"OBJECT {number}").split())]
+        designator = elements.international_designator or ""
+        satrec.intldesg = designator[2:].replace("-", "")[:8]  # 1998-067A becomes 98067A
+        satrec.classification = _UNCLASSIFIED
+        satrec.elnum = _ELEMENT_SET_NUMBER
+
+        name = elements.name or f"OBJECT {number}"
+        lines.append(" ".join(name.split()))
+        # The library's record has no catalogue number, so it is put into its columns afterwards.
         lines += [fix_checksum(line[:2] + number + line[7:]) for line in export_tle(satrec)]
     return "\n".join(lines) + "\n"
 
 
 def write_omm_kvn(element_sets: Sequence[ElementSet], created_tai_s: float) -> str:
+    """Return one OMM in KVN for each of the `element_sets`, with `created_tai_s` as its creation date."""
     opening = [("CCSDS_OMM_VERS", "2.0"), *header(created_tai_s)]
-    messages = (kvn_lines([*opening, *_metadata(e), *_mean_elements(e), *_tle_parameters(e)]) for e in element_sets)
-    return "\n".join("\n".join(lines) + "\n" for lines in messages)
+    messages = []
+    for elements in element_sets:
+        pairs = [*opening, *_metadata(elements), *_mean_elements(elements), *_tle_parameters(elements)]
+        messages.append("\n".join(kvn_lines(pairs)) + "\n")
+    return "\n".join(messages)
 
 
 def write_omm_xml(element_sets: Sequence[ElementSet], created_tai_s: float) -> str:
-    """Several messages are wrapped in one `ndm`, as CelesTrak does."""
+    """Return one OMM in XML for each of the `element_sets`, with `created_tai_s` as its creation date.
+
+    Several messages are wrapped in one `ndm`, as CelesTrak does.
+    """
     wrapper = ElementTree.Element("ndm")
     for elements in element_sets:
         root, body = xml_message("omm", created_tai_s)
@@ -49,9 +66,11 @@ def write_omm_xml(element_sets: Sequence[ElementSet], created_tai_s: float) -> s
 
 
 def write_omm_json(element_sets: Sequence[ElementSet], created_tai_s: float) -> str:
+    """Return the `element_sets` as a JSON list of OMMs, with `created_tai_s` as their creation date."""
+
     def fields(elements: ElementSet) -> dict[str, object]:
         pairs = [*_mean_elements(elements), *_tle_parameters(elements)]
-        values = {key: text if key in ("EPOCH", "CLASSIFICATION_TYPE") else json.loads(text) for key, text in pairs}
+        values = {key: text if key in _TEXT_KEYWORDS else json.loads(text) for key, text in pairs}
         return {**dict(header(created_tai_s)), **dict(_metadata(elements)), **values}
 
     return json.dumps([fields(elements) for elements in element_sets], indent=1) + "\n"
@@ -83,9 +102,9 @@ def _mean_elements(elements: ElementSet) -> Pairs:
 def _tle_parameters(elements: ElementSet) -> Pairs:
     return [
         ("EPHEMERIS_TYPE", "0"),
-        ("CLASSIFICATION_TYPE", "U"),
+        ("CLASSIFICATION_TYPE", _UNCLASSIFIED),
         ("NORAD_CAT_ID", str(elements.norad_id)),
-        ("ELEMENT_SET_NO", "999"),
+        ("ELEMENT_SET_NO", str(_ELEMENT_SET_NUMBER)),
         ("REV_AT_EPOCH", "0"),
         ("BSTAR", f"{elements.bstar_per_earth_radius:.7e}"),
         ("MEAN_MOTION_DOT", f"{elements.mean_motion_dot_rev_day2:.7e}"),

@@ -8,7 +8,7 @@ from skymodel.errors import InputError
 
 @contextmanager
 def naming(place: object) -> Iterator[None]:
-    """Puts `place` before the message of any `InputError`."""
+    """Put `place`, such as a file or a line, before the message of any `InputError` raised in the `with` block."""
     try:
         yield
     except InputError as error:

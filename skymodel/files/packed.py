@@ -1,4 +1,8 @@
-"""Compressed data, unpacked only as far as it is read, so that a small file cannot fill the memory."""
+"""Compressed data, decompressed only as far as it is read, so that a small file cannot fill the memory.
+
+The standard library's `gzip` does not read bare zlib streams, which INDI cameras send, and it rejects most padding
+after the end. This reader takes both.
+"""
 
 import io
 import zlib
@@ -6,14 +10,18 @@ from typing import IO, Any
 
 from skymodel.errors import InputError
 
-GZIP_MARK = b"\x1f\x8b"
-_CHUNK_BYTES = 2**16
-_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
+GZIP_MAGIC = b"\x1f\x8b"
+# The sizes of one step's input and output: large enough to be quick, and small beside the memory.
+_INPUT_CHUNK_BYTES = 2**16
+_OUTPUT_CHUNK_BYTES = 2**20
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # has zlib tell the two headers apart by itself
 
 
-class _Inflater(io.RawIOBase):
-    def __init__(self, packed: IO[bytes]) -> None:
-        self._packed = packed
+class _Decompressor(io.RawIOBase):
+    """A readable stream of what a gzip or zlib stream holds."""
+
+    def __init__(self, compressed: IO[bytes]) -> None:
+        self._compressed = compressed
         self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
 
     def readable(self) -> bool:
@@ -22,36 +30,41 @@ class _Inflater(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while True:
             if self._member.eof:
-                # Joined gzip files are one file. Anything else after the end is padding.
-                waiting = self._member.unused_data + self._packed.read(len(GZIP_MARK))
-                if not waiting.startswith(GZIP_MARK):
+                # Joined gzip files are one file of several members. Anything else after the end is padding.
+                pending = self._member.unused_data + self._compressed.read(len(GZIP_MAGIC))
+                if not pending.startswith(GZIP_MAGIC):
                     return 0
                 self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
             else:
-                waiting = self._member.unconsumed_tail or self._packed.read(_CHUNK_BYTES)
+                pending = self._member.unconsumed_tail or self._compressed.read(_INPUT_CHUNK_BYTES)
+
             try:
-                part = self._member.decompress(waiting, min(len(buffer), 16 * _CHUNK_BYTES))
+                part = self._member.decompress(pending, min(len(buffer), _OUTPUT_CHUNK_BYTES))
             except zlib.error as error:
                 raise InputError(f"the compressed data is damaged ({error}); fetch it again") from None
             if part:
                 buffer[: len(part)] = part
                 return len(part)
-            if not (waiting or self._member.eof):
+            if not (pending or self._member.eof):
                 raise InputError("the compressed data is cut short; fetch it again")
 
 
-def unpacked(packed: IO[bytes]) -> IO[bytes]:
-    """What gzip or zlib data holds. Reading it raises `InputError` where it is damaged."""
-    return io.BufferedReader(_Inflater(packed))
+def decompressed(compressed: IO[bytes]) -> IO[bytes]:
+    """Return a stream of what `compressed` gzip or zlib data holds. Reading it raises `InputError` at any damage."""
+    return io.BufferedReader(_Decompressor(compressed))
 
 
-def skip(stream: IO[bytes], most_bytes: int) -> int:
-    """Reads on without keeping anything, and says how far it came."""
+def skip(stream: IO[bytes], max_bytes: int) -> int:
+    """Read and discard up to `max_bytes` of a `stream`, and return how many there were."""
     count = 0
-    while count < most_bytes and (part := stream.read(min(16 * _CHUNK_BYTES, most_bytes - count))):
+    while count < max_bytes:
+        part = stream.read(min(_OUTPUT_CHUNK_BYTES, max_bytes - count))
+        if not part:
+            break
         count += len(part)
     return count
 
 
-def unpacks_beyond(content: bytes, most_bytes: int) -> bool:
-    return skip(unpacked(io.BytesIO(content)), most_bytes + 1) > most_bytes
+def decompresses_beyond(content: bytes, max_bytes: int) -> bool:
+    """Return whether compressed `content` holds more than `max_bytes`, without keeping any of it."""
+    return skip(decompressed(io.BytesIO(content)), max_bytes + 1) > max_bytes

@@ -11,11 +11,12 @@ from skymodel.errors import InputError
 from skymodel.files.naming import naming
 from skymodel.files.nesting import MAX_NESTING, TOO_DEEP, load_bounded
 
-MAX_TOML_CHARACTERS = 16 * 2**20
+MAX_TOML_CHARACTERS = 16 * 2**20  # tomllib is pure Python, so this bounds the time as well as the memory
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 # tomllib needs memory as the square of a dotted key's length.
 _LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING}}}", re.MULTILINE)
-_SLIPS = {
+# What a line that does not parse may look like, and the remedy. The first that matches is given.
+_COMMON_MISTAKES = {
     r"[=\[,] *[\u2018\u2019\u201c-\u201e]": "write straight quotes in place of the curly ones",
     r'"[^"]*\\': "write a path with / or in 'single quotes'",
     r"= *[-+]?\d+,\d": "write decimals with a point",
@@ -25,7 +26,7 @@ _SLIPS = {
 
 
 class Schema(BaseModel):
-    """A misspelt key is an error, never a silent default."""
+    """The base of every file's schema. It is immutable, and a misspelt key is an error, never a silent default."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -34,6 +35,7 @@ _Schema = TypeVar("_Schema", bound=Schema)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
+    """Parse a `text`, within the limits on size and nesting. `source` names it in any `InputError`."""
     with naming(source):
         return dict(load_bounded(_load, text, MAX_TOML_CHARACTERS))
 
@@ -48,12 +50,22 @@ def _load(text: str) -> dict[str, Any]:
 
 
 def _remedy(text: str, fault: str) -> str:
-    number = int(place[1]) if (place := re.search(r"at line (\d+)", fault)) else 0
+    """Suggest how to mend the line that tomllib's message names, or the last line if it names none."""
+    location = re.search(r"at line (\d+)", fault)
+    number = int(location[1]) if location else 0
     line = text.split("\n")[number - 1][:1000]
-    return next((remedy for slip, remedy in _SLIPS.items() if re.search(slip, line)), "mend it there")
+    for mistake, remedy in _COMMON_MISTAKES.items():
+        if re.search(mistake, line):
+            return remedy
+    return "mend it there"
 
 
 def validate(schema: type[_Schema], document: Mapping[str, Any], source: str) -> _Schema:
+    """Check a parsed `document` against a `schema`, and return it as an instance of that schema.
+
+    Raises:
+        InputError: For the first fault, naming the `source` and the key.
+    """
     try:
         return schema.model_validate(document)
     except ValidationError as error:
@@ -62,12 +74,13 @@ def validate(schema: type[_Schema], document: Mapping[str, Any], source: str) ->
 
 
 def key_path(location: Iterable[str | int]) -> str:
-    """`("facet", 1, "normal")` as `facet[1].normal`."""
+    """Write the `location` of a pydantic error, such as `("facet", 1, "normal")`, as `facet[1].normal`."""
     path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
     return path.lstrip(".") or "top level"
 
 
 def fault_message(fault: Mapping[str, Any]) -> str:
+    """Word a `fault`, which is one entry of a pydantic `ValidationError`, for the user."""
     if fault["type"] == "extra_forbidden":
         return "no such key; check its spelling"
     return str(fault["msg"]).removeprefix("Value error, ")

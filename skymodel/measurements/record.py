@@ -9,26 +9,40 @@ from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.time.utc import format_utc
 
+MAX_SIGMA_ARCSEC = 1e5
+# The allowed range of each field. They are wide, and meant to catch a wrong unit or a placeholder such as 99. An
+# uncertainty may not be zero, which would give a measurement infinite weight.
 _RANGES = {
     "ra_deg": (0.0, 360.0),
     "dec_deg": (-90.0, 90.0),
-    "sigma_arcsec": (1e-6, 1e5),
+    "sigma_arcsec": (1e-6, MAX_SIGMA_ARCSEC),
     "magnitude": (-30.0, 40.0),
     "sigma_magnitude": (1e-6, 30.0),
 }
 # What a file may give in place of elements. The store and the pipeline have elements, so they leave it out.
 GEOMETRY = {"range_km": (1.0, 1e7), "phase_angle_deg": (0.0, 180.0)}
-UPPER_LIMIT = "upper-limit"
+UPPER_LIMIT = "upper-limit"  # the flag of a non-detection
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Measurement:
-    """A position, a brightness or both, at mid-exposure.
+    """A position, a brightness or both, of one object at one instant. A value out of range raises `InputError`.
 
-    Angles are topocentric and read off the ICRS star field; `sigma_arcsec` is for each axis. The magnitude
-    is above the atmosphere, at the true range. `x` and `y` count pixels from 0. The range and phase angle are as a
-    file gave them, and serve only where there are no elements. `camera` tells apart the cameras of one site, whose zero
-    points may differ.
+    Attributes:
+        tai_s: The middle of the exposure.
+        norad_id: The object's catalogue number, or None if it is unidentified.
+        ra_deg, dec_deg: The topocentric direction, as read off the ICRS star field. There are both or neither.
+        sigma_arcsec: The one-sigma uncertainty of that direction along each axis.
+        magnitude: The apparent magnitude above the atmosphere, at the true range.
+        sigma_magnitude: Its one-sigma uncertainty.
+        band: The photometric band of the magnitude.
+        site: Where it was measured from.
+        frame: The name of the frame that it was measured in.
+        track: A label shared by the measurements of one pass, or of one unidentified object.
+        x, y: The position in the frame, in pixels from 0.
+        flags: Remarks on its quality, such as `UPPER_LIMIT`.
+        range_km, phase_angle_deg: The geometry as a file gave it, which serves only where there are no elements.
+        camera: Tells apart the cameras of one site, whose zero points may differ.
     """
 
     tai_s: float
@@ -64,18 +78,22 @@ class Measurement:
 
     @property
     def id(self) -> str:
-        """Derived from the content, so that a repeat counts once."""
+        """A hash of the content, so that a measurement that arrives twice counts once."""
+        # The values are rounded, so that the hash survives a trip through text.
         values = (self.ra_deg, self.dec_deg, self.magnitude)
         numbers = (None if value is None else f"{value:.7f}" for value in values)
         identity = (format_utc(self.tai_s, 5), self.norad_id, self.site, self.band, *numbers)
         return hashlib.sha256("|".join(map(str, identity)).encode()).hexdigest()[:24]
 
     def to_json(self) -> dict[str, Any]:
-        return {
+        """Return the fields for JSON, with the time as UTC text and without the range and the phase angle."""
+        fields = {
             "time": format_utc(self.tai_s, 6),
             "norad_id": self.norad_id,
             **{name: getattr(self, name) for name in (*_RANGES, "band", "frame", "track", "x", "y")},
             "site": str(self.site) if self.site else None,
             "flags": list(self.flags),
-            **({"camera": self.camera} if self.camera else {}),
         }
+        if self.camera:
+            fields["camera"] = self.camera
+        return fields

@@ -1,8 +1,13 @@
-"""Reads the angles and magnitudes of CCSDS Tracking Data Messages, in KVN and XML."""
+"""Reads the angles and magnitudes of CCSDS Tracking Data Messages, in KVN and XML.
+
+Both encodings are reduced to one stream of keywords and values, which is gathered into segments. The values that
+share an epoch in a segment make one measurement, with its time converted to TAI and its angles to the ICRS star field.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import erfa
 
@@ -22,40 +27,69 @@ from skymodel.time.scales import posix_from_tai, tt_julian_date
 from skymodel.time.utc import parse_utc
 from skymodel.visibility.astrometry import as_among_stars
 
-_OPTICAL = ("ANGLE_1", "ANGLE_2", "MAG")
-_AHEAD_OF_TAI_S = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
-_FIXED_FRAMES = ("EME2000", "J2000", "ICRF", "ICRF2", "ICRF3", "GCRF")
+_ANGLE_KEYWORDS = ("ANGLE_1", "ANGLE_2")
+_OPTICAL_KEYWORDS = (*_ANGLE_KEYWORDS, "MAG")
+_AHEAD_OF_TAI_S = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}  # by the definitions of these time scales
+# These differ from ICRS by some tens of milliarcseconds at most, and are taken as it.
+_ICRS_FRAMES = ("EME2000", "J2000", "ICRF", "ICRF2", "ICRF3", "GCRF")
+
+
+class _Record(NamedTuple):
+    """The `values` of one epoch by keyword, and the first `line` that gave any."""
+
+    line: int
+    values: dict[str, float]
 
 
 @dataclass
 class _Segment:
-    """`records` holds each epoch's first line and its values."""
+    """One segment of a message: its `metadata` by keyword, and its `records` by the text of their epoch."""
 
     metadata: dict[str, str] = field(default_factory=dict)
-    records: dict[str, tuple[int, dict[str, float]]] = field(default_factory=dict)
+    records: dict[str, _Record] = field(default_factory=dict)
 
-    def word(self, keyword: str, default: str = "") -> str:
+    def setting(self, keyword: str, default: str = "") -> str:
+        """Return a metadata value in capitals."""
         return self.metadata.get(keyword, default).upper()
 
     def add(self, line: int, keyword: str, value: str) -> None:
-        if keyword in _OPTICAL:
-            timed, bracket, unit = value.partition("[")
-            if len(words := timed.rsplit(maxsplit=1)) != 2:
-                raise InputError(f"{keyword} needs an epoch and a value")
-            number = parse_quantity(words[1] + bracket + unit, keyword, None if keyword == "MAG" else "deg")
-            if self.records.setdefault(words[0], (line, {}))[1].setdefault(keyword, number) != number:
-                raise InputError(f"an earlier {keyword} has the same epoch and another value; remove one")
+        if keyword in _OPTICAL_KEYWORDS:
+            self._add_observation(line, keyword, value)
         elif keyword != "COMMENT":
             self.metadata[keyword] = value.strip("'\"\u2018\u2019")
-        elif said := re.match(r"(SITE|BAND|TRACK_ID)[ =]+(\S+)", value):
-            self.metadata.setdefault(said[1], said[2])
+        # Comments carry what the standard, or its first version, has no keyword for.
+        elif match := re.match(r"(SITE|BAND|TRACK_ID)[ =]+(\S+)", value):
+            self.metadata.setdefault(match[1], match[2])
+
+    def _add_observation(self, line: int, keyword: str, value: str) -> None:
+        """Add a value of the form `EPOCH NUMBER`, which may end in a unit in brackets."""
+        epoch_and_number, bracket, unit = value.partition("[")
+        words = epoch_and_number.rsplit(maxsplit=1)
+        if len(words) != 2:
+            raise InputError(f"{keyword} needs an epoch and a value")
+        epoch, number_text = words
+        number = parse_quantity(number_text + bracket + unit, keyword, None if keyword == "MAG" else "deg")
+        record = self.records.setdefault(epoch, _Record(line, {}))
+        if record.values.setdefault(keyword, number) != number:
+            raise InputError(f"an earlier {keyword} has the same epoch and another value; remove one")
 
 
 def is_tdm(text: str) -> bool:
+    """Return whether a TDM's version keyword stands near the start of `text`, in either encoding."""
     return "CCSDS_TDM_VERS" in "".join(first_lines(text)).upper()
 
 
 def parse_tdm(text: str, source: str, stations: Stations) -> list[Measurement]:
+    """Read the optical measurements of one or more messages. Other kinds of data are skipped.
+
+    Args:
+        text: The messages, in KVN or XML.
+        source: The name of their file, for errors and for labelling the tracks of unnamed objects.
+        stations: Gives the site of the participant that receives the light, unless a comment does.
+
+    Raises:
+        InputError: If a line cannot be read, or its time system, angle type or frame is not supported.
+    """
     segments: list[_Segment] = []
     entries = _xml_entries(text, source) if text.lstrip().startswith("<") else _kvn_entries(text, source)
     for line, keyword, value in entries:
@@ -64,101 +98,129 @@ def parse_tdm(text: str, source: str, stations: Stations) -> list[Measurement]:
         elif segments:
             with naming(f"{source}: line {line}"):
                 segments[-1].add(line, keyword, value)
+
     measurements = []
     for number, segment in enumerate(segments, start=1):
-        for epoch, (line, values) in segment.records.items():
-            with naming(f"{source}: line {line}"):
-                measurements.append(_measurement(segment, f"{source}#{number}", epoch, values, stations))
+        for epoch, record in segment.records.items():
+            with naming(f"{source}: line {record.line}"):
+                measurements.append(_measurement(segment, f"{source}#{number}", epoch, record.values, stations))
     return measurements
 
 
 def _kvn_entries(text: str, source: str) -> Iterator[tuple[int, str, str]]:
-    """What stands between messages, such as a title or the end of a mail, is passed over."""
+    """Yield each line's number, keyword and value. Text between messages, such as the end of a mail, is skipped."""
     number = 0
-    is_open = False
+    is_in_segment = False
     for number, keyword, value in kvn_entries(text):
         if keyword:
-            is_open = keyword != "DATA_STOP" and (is_open or keyword in ("META_START", "DATA_START", *_OPTICAL))
+            if keyword == "DATA_STOP":
+                is_in_segment = False
+            elif keyword in ("META_START", "DATA_START", *_OPTICAL_KEYWORDS):
+                is_in_segment = True
             yield number, keyword, value
-        elif is_open:
+        elif is_in_segment:
             raise InputError(f"{source}: line {number}: is not KEYWORD = value; mend or remove it")
-    if is_open and not text.endswith("\n"):
+    if is_in_segment and not text.endswith("\n"):
         raise InputError(f"{source}: line {number}: is cut short, with no DATA_STOP; fetch it again")
 
 
 def _xml_entries(text: str, source: str) -> Iterator[tuple[int, str, str]]:
+    """Yield the entries that the same message would have in KVN."""
     epoch = ""
     for tag in xml_tags(text, source):
         if tag.name == "SEGMENT" and tag.text is None:
             yield tag.line, "META_START", ""
         elif tag.text is not None:
-            epoch = tag.text if tag.name == "EPOCH" else epoch
-            yield tag.line, tag.name, f"{epoch} {tag.text}" if tag.name in _OPTICAL else tag.text
+            if tag.name == "EPOCH":
+                epoch = tag.text
+            value = f"{epoch} {tag.text}" if tag.name in _OPTICAL_KEYWORDS else tag.text
+            yield tag.line, tag.name, value
 
 
 def _measurement(
-    segment: _Segment, label: str, epoch: str, values: dict[str, float], stations: Stations
+    segment: _Segment, segment_label: str, epoch: str, values: dict[str, float], stations: Stations
 ) -> Measurement:
-    # The light ends at the telescope, whichever participant that is.
-    path = segment.word("PATH", "2,1").replace(" ", "").split(",")
-    station = segment.metadata.get(f"PARTICIPANT_{path[-1]}", "")
-    target = segment.metadata.get(f"PARTICIPANT_{next((stop for stop in path if stop != path[-1]), 2)}", "")
-    site = Site.parse(segment.word("SITE")) if "," in segment.word("SITE") else stations.site_of(station)
-    is_number = re.fullmatch(r"\d{1,9}|[A-HJ-NP-Z]\d{4}", target)
-    is_named = not is_number and target.upper() not in ("", "UNKNOWN")
+    station, target = _station_and_target(segment)
+    site_text = segment.setting("SITE")
+    site = Site.parse(site_text) if "," in site_text else stations.site_of(station)
     tai_s = _tai_s(segment, epoch)
-    seen = _direction(segment, values, tai_s, site) if values.keys() & {"ANGLE_1", "ANGLE_2"} else None
+    direction = _direction(segment, values, tai_s, site) if values.keys() & _ANGLE_KEYWORDS else None
+
+    # An object with no catalogue number needs a track to keep its measurements together.
+    norad_id = None
+    if re.fullmatch(r"\d{1,9}|[A-HJ-NP-Z]\d{4}", target):
+        norad_id = parse_norad_id(target)
+        track = segment.metadata.get("TRACK_ID")
+    elif target.upper() in ("", "UNKNOWN"):
+        track = segment.metadata.get("TRACK_ID", segment_label)
+    else:
+        track = target
     return Measurement(
         tai_s=tai_s,
-        norad_id=parse_norad_id(target) if is_number else None,
-        ra_deg=seen.ra_deg if seen else None,
-        dec_deg=seen.dec_deg if seen else None,
+        norad_id=norad_id,
+        ra_deg=direction.ra_deg if direction else None,
+        dec_deg=direction.dec_deg if direction else None,
         magnitude=values.get("MAG"),
         band=segment.metadata.get("BAND"),
         site=site,
-        track=target if is_named else segment.metadata.get("TRACK_ID", None if is_number else label),
+        track=track,
     )
 
 
+def _station_and_target(segment: _Segment) -> tuple[str, str]:
+    """Return the names of the two participants. The light's path ends at the telescope, whichever that is."""
+    path = segment.setting("PATH", "2,1").replace(" ", "").split(",")
+    station_number = path[-1]
+    target_number = next((number for number in path if number != station_number), "2")
+    station = segment.metadata.get(f"PARTICIPANT_{station_number}", "")
+    target = segment.metadata.get(f"PARTICIPANT_{target_number}", "")
+    return station, target
+
+
 def _tai_s(segment: _Segment, epoch: str) -> float:
-    if segment.word("TIMETAG_REF") == "TRANSMIT":
+    if segment.setting("TIMETAG_REF") == "TRANSMIT":
         raise InputError("its times are of when the light left the object; give TIMETAG_REF = RECEIVE times")
-    system = segment.word("TIME_SYSTEM", "UTC")
+    system = segment.setting("TIME_SYSTEM", "UTC")
     as_utc_tai_s = parse_utc(epoch)
     if system == "UTC":
         return as_utc_tai_s
     if system not in _AHEAD_OF_TAI_S:
         raise InputError(f"TIME_SYSTEM {system} is not read; give UTC, TAI, TT or GPS")
+    # Taking the leap seconds out again leaves the calendar label as plain seconds in its own time scale.
     return float(posix_from_tai(as_utc_tai_s)) - _AHEAD_OF_TAI_S[system]
 
 
 def _direction(segment: _Segment, values: dict[str, float], tai_s: float, site: Site | None) -> Direction:
-    if not values.keys() >= {"ANGLE_1", "ANGLE_2"}:
+    """Convert a record's two angles to a direction on the ICRS star field."""
+    if not all(keyword in values for keyword in _ANGLE_KEYWORDS):
         raise InputError("ANGLE_1 and ANGLE_2 go together, with the same epoch; add the other or remove this one")
-    is_corrected = segment.word("CORRECTIONS_APPLIED") == "YES"
-    around_deg, up_deg = (
-        values[name]
-        + (0 if is_corrected else parse_quantity(segment.word(f"CORRECTION_{name}", "0"), "a correction", "deg"))
-        for name in _OPTICAL[:2]
-    )
-    if not (-180 <= around_deg <= 360 and abs(up_deg) <= 90):
-        raise InputError(f"the angles {around_deg:g}, {up_deg:g} are off the sky; they must be in degrees")
-    kind = segment.word("ANGLE_TYPE")
-    frame = segment.word("REFERENCE_FRAME", "EME2000")
-    if kind == "AZEL":
+    is_corrected = segment.setting("CORRECTIONS_APPLIED") == "YES"
+    first_deg = values["ANGLE_1"] + (0 if is_corrected else _correction_deg(segment, "ANGLE_1"))
+    second_deg = values["ANGLE_2"] + (0 if is_corrected else _correction_deg(segment, "ANGLE_2"))
+    if not (-180 <= first_deg <= 360 and abs(second_deg) <= 90):
+        raise InputError(f"the angles {first_deg:g}, {second_deg:g} are off the sky; they must be in degrees")
+
+    angle_type = segment.setting("ANGLE_TYPE")
+    if angle_type == "AZEL":
         if site is None:
             raise InputError("azimuth and elevation need the telescope's place; give --site or --sites")
-        return Direction.of(as_among_stars(site.toward_gcrs(around_deg, up_deg, tai_s), tai_s))
-    if kind != "RADEC":
-        raise InputError(f"ANGLE_TYPE {kind or 'is missing, and'} cannot be read; give RADEC or AZEL")
-    vector = unit_vectors(around_deg, up_deg)
-    if frame == "TOD":
+        return Direction.of(as_among_stars(site.toward_gcrs(first_deg, second_deg, tai_s), tai_s))
+    if angle_type != "RADEC":
+        raise InputError(f"ANGLE_TYPE {angle_type or 'is missing, and'} cannot be read; give RADEC or AZEL")
+
+    vector = unit_vectors(first_deg, second_deg)
+    frame = segment.setting("REFERENCE_FRAME", "EME2000")
+    if frame == "TOD":  # true of date, so bias, precession and nutation are undone
         vector = rotate_back(erfa.pnm00b(*tt_julian_date(tai_s)), vector)
     elif frame == "TEME":
         vector = rotate(gcrs_from_teme(tai_s), vector)
-    elif frame not in _FIXED_FRAMES:
+    elif frame not in _ICRS_FRAMES:
         raise InputError(f"REFERENCE_FRAME {frame} is not read; give EME2000, ICRF, GCRF, TOD or TEME")
     # Angles already corrected for annual aberration are put back to how the star field showed them.
-    if is_corrected and parse_quantity(segment.word("CORRECTION_ABERRATION_YEARLY", "0"), "the aberration"):
+    if is_corrected and parse_quantity(segment.setting("CORRECTION_ABERRATION_YEARLY", "0"), "the aberration"):
         vector = as_among_stars(vector, tai_s)
     return Direction.of(vector)
+
+
+def _correction_deg(segment: _Segment, keyword: str) -> float:
+    return parse_quantity(segment.setting(f"CORRECTION_{keyword}", "0"), "a correction", "deg")
