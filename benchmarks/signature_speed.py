@@ -25,6 +25,13 @@ def take_in(assessor, curve):
     return verdict, len(json.dumps(signature_document(assessor.signature)))
 
 
+def yardstick():
+    """A fixed piece of linear algebra. The run is long, and this shows whether the machine itself has slowed."""
+    matrix = np.eye(400) + 1e-3
+    for _ in range(10):
+        np.linalg.cholesky(np.exp(matrix) + np.eye(400))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--passes", type=int, default=1000)
@@ -35,11 +42,12 @@ def main():
     costs = []
     for number, curve in enumerate(filter(None, record.curves), start=1):
         seconds, (verdict, size_bytes) = timed(take_in, assessor, curve)
-        costs.append((seconds, seconds / max(curve[-1].tai_s - curve[0].tai_s, 1)))
+        costs.append((seconds, seconds / max(curve[-1].tai_s - curve[0].tai_s, 1), seconds / timed(yardstick)[0]))
         if number in (_WINDOW, 100, 300, passes):
-            recent_s, shares = np.transpose(costs[-_WINDOW:])
+            recent_s, shares, ratios = np.transpose(costs[-_WINDOW:])
             print(
-                f"the {_WINDOW} passes up to number {number}: median {np.median(recent_s):.2f} s, which is "
+                f"the {_WINDOW} passes up to number {number}: median {np.median(recent_s):.2f} s, "
+                f"or {np.median(ratios):.0f} yardsticks, which is "
                 f"{np.median(shares):.2%} of the pass, and at worst {shares.max():.2%}; {verdict['attitude_law']}; "
                 f"{len(verdict['signature']['earlier'])} restarts; stored {size_bytes / 1e3:.0f} kB; "
                 f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB",

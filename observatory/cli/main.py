@@ -22,6 +22,7 @@ from observatory.cli import (
     plan,
     running,
     safekeeping,
+    samples,
     shape,
     stored,
     tasks,
@@ -37,6 +38,7 @@ app = typer.Typer(
 )
 for command in (
     *running.COMMANDS,
+    samples.samples,
     elements.catalog,
     elements.ephemeris,
     elements.passes,
