@@ -13,10 +13,10 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config.file import Config
 from observatory.network.allotment import Allotter
 from observatory.network.messages import Observing, Profile
-from observatory.network.offers import SiteNow
+from observatory.network.offers import SiteState
+from observatory.planning.inputs import PlanInputs
 from observatory.planning.instrument import Instrument
 from observatory.planning.night_plan import plan_night
-from observatory.planning.work import Work
 from observatory.records.task import Request, Task
 from skymodel import Catalog, Site, read_catalog
 from skymodel.time.interval import Interval
@@ -33,9 +33,9 @@ def main():
     sets = listed[:: len(listed) // TASKS][:TASKS]
     config = Config.model_validate({"site": {"latitude_deg": 0, "longitude_deg": 0}})
     same = {"observing": Observing(), "mount": DEFAULT_LIMITS, "instrument": Instrument.of(config, DEFAULT_SENSOR)}
-    sites = [SiteNow(f"s{n}", Profile(site=Site(35 * (-1) ** n, 35 * n - 170), **same)) for n in range(SITES)]
+    sites = [SiteState(f"s{n}", Profile(site=Site(35 * (-1) ** n, 35 * n - 170), **same)) for n in range(SITES)]
     tasks = [Task(id=number, request=Request(own.norad_id)) for number, own in enumerate(sets)]
-    work = Work(tasks, [], set(), 0, Catalog(sets), {}, {}, [], [])
+    work = PlanInputs(tasks, [], set(), 0, Catalog(sets), {}, {}, [], [])
     allotter = Allotter(config)
     day = (work.catalog, Interval(now_tai_s, now_tai_s + 86400), sites[0].profile.limits)
     plan_night(tasks[:50], *day)  # loads the kernels

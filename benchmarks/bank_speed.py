@@ -13,12 +13,12 @@ from benchmarks.numpy_body import NumpyBody
 from benchmarks.timing import timed
 from estimator.body.experts import BodyExperts, BodyMethod
 from estimator.body.motion import Motion
-from estimator.experiments.flight import Errors, fly
+from estimator.experiments.body_simulation import StateErrors, simulate
 from estimator.experiments.scenario import read_scenario, scenario_path
 from estimator.filters import sigma_kernels
 from estimator.filters.banks import FlatBank, Layer
 
-METHOD = BodyMethod(robust=False, caution=1, size_tolerances=(0,), splits=False)
+METHOD = BodyMethod(robust=False, underweighting=1, size_tolerances=(0,), splits=False)
 STEPS = 8
 
 
@@ -38,11 +38,11 @@ class CompiledBody:
     def move(self, state, start_tai_s, end_tai_s):
         return self.motion.move(state[None, None], self.bodies, start_tai_s, end_tai_s)[0, 0]
 
-    def angle_misses(self, state, observation):
-        return self.motion.angle_misses(state[None, None], observation)[0, 0]
+    def angle_residuals(self, state, observation):
+        return self.motion.angle_residuals(state[None, None], observation)[0, 0]
 
     def magnitude_miss(self, state, observation):
-        return self.motion.magnitude_misses(state[None, None], self.bodies, observation)[0, 0]
+        return self.motion.magnitude_residuals(state[None, None], self.bodies, observation)[0, 0]
 
 
 class PeerExpert:
@@ -68,7 +68,7 @@ class PeerExpert:
         self.tai_s = observation.tai_s
         log_likelihood = 0.0
         for miss, sigmas in (
-            (body.angle_misses, [point.sigma_arcsec] * 2),
+            (body.angle_residuals, [point.sigma_arcsec] * 2),
             (body.magnitude_miss, [point.sigma_magnitude]),
         ):
             self._reset()
@@ -90,9 +90,9 @@ class PeerExpert:
 
 def flight(duration_s):
     setup = read_scenario(scenario_path("size-bank")).setups[""]
-    prior = Errors(attitude_deg=2, rate_deg_h=24, position_km=3, velocity_km_s=1e-3)
+    prior = StateErrors(attitude_deg=2, rate_deg_h=24, position_km=3, velocity_km_s=1e-3)
     setup = setup.model_copy(update={"duration_s": duration_s, "prior": prior, "camera": None, "sigma_arcsec": 1.0})
-    return setup.told, fly(setup, np.random.default_rng(0))
+    return setup.assumed_model, simulate(setup, np.random.default_rng(0))
 
 
 def our_bank(model, start, count):

@@ -12,8 +12,8 @@ import numpy as np
 
 from estimator.observations.observation import observations_of
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import OrbitFilter
+from estimator.orbit.noise_model import OrbitNoiseModel
 from observatory.planning.knowledge import Knowledge, KnownOrbit
 from observatory.planning.windows import observable_passes
 from observatory.records.belt import field_elements, field_number
@@ -115,7 +115,7 @@ class Watcher:
     def __init__(self, truth, seed):
         self.truth = truth
         self.rng = np.random.default_rng(seed)
-        self.filters = [OrbitFilter(guess, Assumptions()) for guess in truth.guesses]
+        self.filters = [OrbitFilter(guess, OrbitNoiseModel()) for guess in truth.guesses]
         self.knowledge = {}
         self.noticed_tai_s = {}
         self.false_alarms = 0
@@ -184,7 +184,7 @@ class Watcher:
         """Then it goes over the gap again, allowing for a burn anywhere in it."""
         before = deepcopy(self.filters[row])
         if (
-            max(self.filters[row].update(observation).distances2[0] for observation in observations)
+            max(self.filters[row].update(observation).mahalanobis_squared[0] for observation in observations)
             < _REFUSED_DISTANCE2
         ):
             return False
@@ -197,11 +197,14 @@ class Watcher:
                     usual_km_s * widening * np.array([[1], [5], [0.3]])
                 )
                 own.filters.covariances[0, 3:6, 3:6] += axes.T @ axes
-            if max(own.update(observation).distances2[0] for observation in observations) < _REFUSED_DISTANCE2 / 2:
+            if (
+                max(own.update(observation).mahalanobis_squared[0] for observation in observations)
+                < _REFUSED_DISTANCE2 / 2
+            ):
                 return True
         # As the live tracker does when nothing explains the angles.
         guess = APrioriState.from_elements(Propagator(self.truth.sets[row]), observations[0].tai_s).widened(10, 10)
-        self.filters[row] = OrbitFilter(guess, Assumptions())
+        self.filters[row] = OrbitFilter(guess, OrbitNoiseModel())
         for observation in observations:
             self.filters[row].update(observation)
         return True

@@ -95,7 +95,7 @@ class NumpyBody:
         state = state + step / 6 * (a + 2 * b + 2 * c + self.derivative(end_tai_s, state + step * c))
         return np.append(unit(state[:4]), state[4:])
 
-    def angle_misses(self, state, observation):
+    def angle_residuals(self, state, observation):
         offset = state[7:10] - observation.geometry[:3]
         seen = unit(
             unit(offset - state[10:] * np.sqrt(offset @ offset) / LIGHT_KM_S) - observation.geometry[9:12] / LIGHT_KM_S

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.attitude.brdf_approximation import glowing_facets
+from estimator.attitude.brdf_approximation import approximate_facets
 from skymodel.constants import MAGNITUDES_PER_E_FOLD, SUN_MAGNITUDE
 from skymodel.targets.bodies import Bodies
 
@@ -60,16 +60,16 @@ class NumpyFilter:
             )
         per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
         parts = facet_fluxes(
-            q, glowing_facets(self.facets, point.to_sun @ point.to_site, per_m2), point.to_sun, point.to_site
+            q, approximate_facets(self.facets, point.to_sun @ point.to_site, per_m2), point.to_sun, point.to_site
         )
         fluxes = parts.sum(axis=0)
         floor, shot, flicker = point.variances
-        variances += (method.wander_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * elapsed_s / 60 * gains**2
+        variances += (method.random_walk_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * elapsed_s / 60 * gains**2
         expected = gains * fluxes
         spreads = floor + expected * (shot + flicker * expected) + variances * fluxes**2
         spreads += (method.facet_error * gains) ** 2 * (parts**2).sum(axis=0)
         tame = np.exp(-((1 - expected) ** 2) / (2 * spreads)) / np.sqrt(2 * np.pi * spreads)
-        weights = tame + method.wild_share / 4
+        weights = tame + method.outlier_probability / 4
         pull = tame / weights * variances * fluxes / spreads
         gains[:], variances[:] = np.maximum(gains + pull * (1 - expected), 0.2 * gains), variances * (1 - pull * fluxes)
         reached = np.cumsum(weights)

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.numpy_particles import NumpyFilter
-from estimator.attitude.filter import AttitudeFilter, ParticleMethod
+from estimator.attitude.filter import AttitudeParticleFilter, ParticleFilterSettings
 from estimator.experiments.passes import observe
 from estimator.experiments.scenario import read_scenario, scenario_path
 
@@ -48,9 +48,9 @@ def steps(filters, points, turn=10):
 
 
 def pair(model, count):
-    method = ParticleMethod(particles=count, **PLAIN)
+    method = ParticleFilterSettings(particles=count, **PLAIN)
     quaternions = np.random.default_rng(1).normal(size=(count, 4))
-    return AttitudeFilter(model, method), NumpyFilter(
+    return AttitudeParticleFilter(model, method), NumpyFilter(
         model, method, quaternions / np.linalg.norm(quaternions, axis=1)[:, None]
     )
 
@@ -58,7 +58,9 @@ def pair(model, count):
 def main():
     model, points = light_curve(0.04, 100)
     for count in (10_000, 100_000, 1_000_000):
-        (step_s,), _ = steps([AttitudeFilter(model, ParticleMethod(particles=count, **PLAIN))], points[:30])
+        (step_s,), _ = steps(
+            [AttitudeParticleFilter(model, ParticleFilterSettings(particles=count, **PLAIN))], points[:30]
+        )
         peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
             f"{count:9} particles: {1000 * step_s:6.2f} ms a step, {1e9 * step_s / count:.0f} ns each; {peak_mb:.0f} MB"
@@ -69,8 +71,8 @@ def main():
         f"times as long; log-evidence {evidence[0]:.2f} and {evidence[1]:.2f}"
     )
     with ThreadPoolExecutor(1) as pool:
-        method = ParticleMethod(particles=100_000, resampled_below=1)
-        (step_s,), _ = steps([AttitudeFilter(model, method, pool=pool)], points)
+        method = ParticleFilterSettings(particles=100_000, resampled_below=1)
+        (step_s,), _ = steps([AttitudeParticleFilter(model, method, pool=pool)], points)
     print(f"the full filter on two cores: {1000 * step_s:.2f} ms a step, or {1 / step_s:.0f} Hz")
 
 

@@ -21,7 +21,7 @@ import sep
 from astropy.io import fits
 
 from pipeline import Settings, measure_files
-from pipeline.detect.survey import survey_scene
+from pipeline.detect.extraction import extract_sources
 from pipeline.frames.read import read_frame
 from pipeline.measure.stream import SightingStream
 from pipeline.reduce.reduction import reduce_frame, scene_of
@@ -82,7 +82,7 @@ def against_solve_field(frame_path, folder):
     settings = Settings(stars=read_stars(TYCHO2_INDEX))
     frame = read_frame(frame_path, settings.timing)
     plate = reduce_frame(frame, settings).plate
-    sources = survey_scene(scene_of(frame, settings)[0]).sources
+    sources = extract_sources(scene_of(frame, settings)[0]).sources
     hint = replace(plate.centre, dec_deg=plate.centre.dec_deg - 1.5)
     info = replace(frame.info, hints=(hint,), scale_arcsec_px=1.01 * plate.scale_arcsec_px)
     table = folder / "sources.xyls"

@@ -9,7 +9,7 @@ import heapq
 import numpy as np
 from numba import njit
 
-from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, WORTH
+from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, VALUE
 from tests.optimum import slews_s
 
 
@@ -57,9 +57,9 @@ def upper_bound(problem, known_worth, rounds=250):
     prices = np.zeros(problem.jobs + 1)
     bound = np.inf
     heading = 0.0
-    np.maximum.at(prices, jobs, 0.7 * options[:, WORTH])
+    np.maximum.at(prices, jobs, 0.7 * options[:, VALUE])
     for number in range(rounds):
-        gain, uses = _best_path(*times_s, steps_s, jobs, options[:, WORTH] - prices[jobs])
+        gain, uses = _best_path(*times_s, steps_s, jobs, options[:, VALUE] - prices[jobs])
         value = gain + prices.sum()
         bound = min(bound, value)
         excess = np.where((uses == 0) & (prices == 0), 0, uses - 1)

@@ -15,7 +15,7 @@ from drivers.clock.virtual import VirtualClock
 from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config.file import Config, ObservingConfig
 from observatory.planning.night_plan import plan_night
-from observatory.planning.windows import Limits, observable_passes
+from observatory.planning.windows import SiteConstraints, observable_passes
 from observatory.records.task import Request, Task
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database
@@ -58,7 +58,7 @@ def against_the_optimum(sets, night, nights, seconds):
     print("night      mount   placed  schedule  greedy  of")
     for kind, stretches in (("usual", [evening, morning]), ("crowded", [evening])):
         for seed, (name, mount) in zip(range(nights), cycle(MOUNTS.items())):
-            limits = Limits(SITE, ObservingConfig(), mount)
+            limits = SiteConstraints(SITE, ObservingConfig(), mount)
             tasks, catalog = fifty_tasks(sets, stretches, limits, np.random.default_rng(seed))
             problem = plan_night(tasks, catalog, night, limits).options.problem
             schedule = problem.solved()
@@ -79,7 +79,7 @@ def replanning(sets, night, count):
     """In the running service, from reading the store to committing what has moved."""
     rng = np.random.default_rng(0)
     config = Config.model_validate({"site": asdict(SITE)})
-    limits = Limits(SITE, config.observing, DEFAULT_LIMITS)
+    limits = SiteConstraints(SITE, config.observing, DEFAULT_LIMITS)
     clock = VirtualClock(night.start_tai_s)
     some = {sets[row].norad_id: sets[row] for row in rng.permutation(len(sets))[: 4 * count]}
     seen = {visible.norad_id for visible in observable_passes(list(some.values()), night, limits)[0]}
@@ -115,7 +115,7 @@ def replanning(sets, night, count):
             clock.run(replans(observatory))
     tasks = [Task(id=number, request=request) for number, request in enumerate(requests)]
     problem = plan_night(tasks, Catalog(chosen), night, limits).options.problem
-    gain = checked_worth(problem, problem.solved()) / problem.by_priority().worth
+    gain = checked_worth(problem, problem.solved()) / problem.by_priority().total_value
     print(f"their night is worth {gain:.2f} times priority-greedy's")
 
 

@@ -21,7 +21,7 @@ def take_in(assessor, curve):
     """All that the service computes when a pass ends: the estimate, its evidence, and the signature to be stored."""
     assessor.add(curve)
     verdict = assessor.assess().to_json()
-    assert assessor.grounds().document
+    assert assessor.diagnostics().document
     return verdict, len(json.dumps(signature_document(assessor.signature)))
 
 

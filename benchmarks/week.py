@@ -14,10 +14,10 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config.file import ObservingConfig
 from observatory.config.planning import PlanningConfig
 from observatory.planning.follow_ups import follow_up
-from observatory.planning.night_plan import Circumstances, plan_night
-from observatory.planning.problem import mount_numbers
+from observatory.planning.night_plan import ObservatoryState, plan_night
+from observatory.planning.problem import slew_parameters
 from observatory.planning.visibility_cache import VisibilityCache
-from observatory.planning.windows import SHORTEST_S, Limits, observable_passes
+from observatory.planning.windows import SHORTEST_S, SiteConstraints, observable_passes
 from observatory.records.task import USUAL_DURATIONS_S, Progress, Request, Task
 from skymodel import Catalog, Site, parse_utc, view_from
 from skymodel.arrays import angle_between_rad
@@ -25,7 +25,7 @@ from skymodel.time.interval import Interval
 from skymodel.visibility.darkness import dark_intervals
 
 AMATEUR = replace(DEFAULT_LIMITS, slew_rate_deg_s=3, acceleration_deg_s2=2, max_tracking_rate_deg_s=1)
-LIMITS = Limits(Site(35.88, -106.67, 2650), ObservingConfig(), AMATEUR)
+LIMITS = SiteConstraints(Site(35.88, -106.67, 2650), ObservingConfig(), AMATEUR)
 START_TAI_S = parse_utc("2026-02-10T20:00:00Z")
 # The service plans a day ahead after every visit. This is coarser, to keep the run short.
 AHEAD_S = 2 * 3600.0
@@ -47,7 +47,7 @@ def round_robin(watcher, nights, duration_s, by_age=False):
     sets = watcher.truth.sets
     turn = cycle(range(len(watcher.truth.sets)))
     queue = list(range(len(sets)))
-    overhead_s = mount_numbers(AMATEUR, 0.6)[2] - 1.1 * AMATEUR.settle_s
+    overhead_s = slew_parameters(AMATEUR, 0.6)[2] - 1.1 * AMATEUR.settle_s
     for night in nights:
         passes = passes_by_row(sets, night)
         now_tai_s = night.start_tai_s
@@ -87,9 +87,9 @@ def planned(watcher, nights, every_h):
         visibility_cache = VisibilityCache(Interval(night[0], night[1] + AHEAD_S), LIMITS)
         now_tai_s = night.start_tai_s
         pose = None
-        visibility_cache.next_chances = lambda asked, _: [None] * len(asked)  # nobody reads them here
+        visibility_cache.next_opportunities = lambda asked, _: [None] * len(asked)  # nobody reads them here
         while now_tai_s < night.end_tai_s:
-            given = Circumstances(knowledge=watcher.knowledge, progress=progress, followed_up=followed_up, pose=pose)
+            given = ObservatoryState(knowledge=watcher.knowledge, progress=progress, followed_up=followed_up, pose=pose)
             plan = plan_night(
                 list(tasks.values()), catalog, Interval(now_tai_s, now_tai_s + AHEAD_S), LIMITS, given, visibility_cache
             )

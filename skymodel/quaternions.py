@@ -42,7 +42,7 @@ def rotated(attitude: Quaternion, vector: Triple) -> Triple:
 
 
 @kernel
-def nudged(attitude: Quaternion, error_rad: Triple) -> Quaternion:
+def apply_attitude_error(attitude: Quaternion, error_rad: Triple) -> Quaternion:
     """Apply an attitude error to a quaternion.
 
     Args:
@@ -58,7 +58,7 @@ def nudged(attitude: Quaternion, error_rad: Triple) -> Quaternion:
 
 @kernel
 def turn_between(start: Quaternion, end: Quaternion) -> Triple:
-    """The attitude error (rad) with which `nudged` takes `start` to `end`, the short way round."""
+    """The attitude error (rad) with which `apply_attitude_error` takes `start` to `end`, the short way round."""
     difference = product(inverse(start), end)
     w = difference[3]
     return scaled(math.copysign(4 / (1 + abs(w)), w), difference[:3])

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from ortools.sat.python import cp_model
 
-from observatory.planning.sequence import DURATION, EARLIEST, FROM_POSE, JOB, LATEST, PURSE, TO_POSE, WORTH
+from observatory.planning.sequence import BUDGET, DURATION, EARLIEST, FROM_POSE, JOB, LATEST, TO_POSE, VALUE
 
 TICKS_PER_S = 10
 
@@ -33,9 +33,9 @@ def checked_worth(problem, schedule):
         ready_s = start_s + options[before, DURATION] + slews_s(problem, [before], [after])[0, 0]
         start_s = max(ready_s, options[after, EARLIEST])
         assert start_s <= options[after, LATEST] + 1e-3
-    for purse, allowed_s in enumerate(problem.purses_s, start=problem.jobs + 1):
-        assert options[taken, DURATION][options[taken, PURSE] == purse].sum() <= max(allowed_s, 0) + 1e-6
-    return options[taken, WORTH].sum()
+    for purse, allowed_s in enumerate(problem.budgets_s, start=problem.jobs + 1):
+        assert options[taken, DURATION][options[taken, BUDGET] == purse].sum() <= max(allowed_s, 0) + 1e-6
+    return options[taken, VALUE].sum()
 
 
 def _cliques(clash, worths):
@@ -79,7 +79,7 @@ def best_possible(problem, seconds, hint=None):
     can_lead, must_lead = early[:, None] + steps <= late, late[:, None] + steps <= early
     clash = ~(can_lead | can_lead.T) | (options[:, JOB, None] == options[:, JOB])
     clash[0] = clash[:, 0] = False
-    for clique in _cliques(clash, options[:, WORTH]):
+    for clique in _cliques(clash, options[:, VALUE]):
         model.add_at_most_one(takes[n] for n in clique)
     orders = defaultdict(lambda: model.new_bool_var(""))
     for a, b in np.argwhere(np.triu(~(clash | must_lead | must_lead.T))[1:, 1:]) + 1:
@@ -90,13 +90,13 @@ def best_possible(problem, seconds, hint=None):
             model.add(second >= first + steps[a, b]).only_enforce_if(takes[a], takes[b], *order)
         if can_lead[b, a]:
             model.add(first >= second + steps[b, a]).only_enforce_if(takes[a], takes[b], *(~own for own in order))
-    for purse, allowed_s in enumerate(problem.purses_s[1:], start=problem.jobs + 2):
+    for purse, allowed_s in enumerate(problem.budgets_s[1:], start=problem.jobs + 2):
         model.add(
-            sum(int(length[n]) * takes[n] for n in numbers if options[n, PURSE] == purse)
+            sum(int(length[n]) * takes[n] for n in numbers if options[n, BUDGET] == purse)
             <= max(int(allowed_s * TICKS_PER_S), 0)
         )
-    scale = 1e5 / options[:, WORTH].max()
-    model.maximize(sum(int(np.ceil(options[n, WORTH] * scale)) * takes[n] for n in numbers))
+    scale = 1e5 / options[:, VALUE].max()
+    model.maximize(sum(int(np.ceil(options[n, VALUE] * scale)) * takes[n] for n in numbers))
     if hint:
         for n in numbers:
             model.add_hint(takes[n], n in hint.taken)

@@ -11,7 +11,7 @@ from drivers.protocols import UNKNOWN_SENSOR, Exposure, Readout, Sensor
 from drivers.readout import binned_window_px
 from skymodel.arrays import Array
 from skymodel.errors import InputError
-from skymodel.files.fits import first_image, fits_units
+from skymodel.files.fits import first_image, fits_hdus
 from skymodel.time.utc import parse_utc
 
 _EXPOSURE = "CCD_EXPOSURE"
@@ -156,7 +156,7 @@ def decode_blob(content: bytes, suffix: str) -> tuple[Array, str]:
         The pixels, indexed [row, column], with a colour image's planes averaged; and DATE-OBS, or "" if it has none.
     """
     try:
-        with fits_units(io.BytesIO(content)) as units:
+        with fits_hdus(io.BytesIO(content)) as units:
             hdu, _ = first_image(units)
             image = hdu.parsed()
             pixels = image.data.mean(axis=0, dtype=np.float32) if image.data.ndim == 3 else np.array(image.data)

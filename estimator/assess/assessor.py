@@ -14,8 +14,8 @@ import numpy as np
 from estimator.assess.assessment import Assessment
 from estimator.assess.diagnostics import Diagnostics
 from estimator.assess.verdicts import Verdicts
-from estimator.attitude.cloud import Cloud
-from estimator.attitude.follower import Effort, FreeAttitude
+from estimator.attitude.cloud import ParticleCloud
+from estimator.attitude.follower import FreeAttitude, ParticleBudget
 from estimator.attitude.history import attitude_history
 from estimator.body.follower import Pointing, ShapeFollower
 from estimator.curve.colours import Colours
@@ -79,7 +79,7 @@ class Assessor:
         elements: ElementSet | None = None,
         model: TargetModel | None = None,
         others: Iterable[ElementSet] = (),
-        effort: Effort | None = None,
+        effort: ParticleBudget | None = None,
         *,
         element_history: Iterable[ElementSet] = (),
         signature: Signature | None = None,
@@ -91,7 +91,7 @@ class Assessor:
         self._propagator = Propagator(elements) if elements else None
         self._others = {other.norad_id: Propagator(other) for other in others}
         self._remembered: deque[Measurement] = deque(maxlen=_MAX_REMEMBERED_POINTS)
-        self._effort = effort or Effort()
+        self._effort = effort or ParticleBudget()
         self._is_high_orbit = bool(elements and not elements.is_low_orbit)
         self._count = 0
         self.latest_tai_s: float | None = None
@@ -255,7 +255,7 @@ class Assessor:
         return self.mode_history
 
     @property
-    def clouds(self) -> Sequence[Cloud]:
+    def clouds(self) -> Sequence[ParticleCloud]:
         """Samples of the particle filter's posterior at the latest times, as many as the `effort` keeps."""
         return self._free_attitude.clouds if self._free_attitude else ()
 
@@ -300,7 +300,7 @@ class Assessor:
         summary = self._signature.attitude(self._effort) if self._signature else None
         return summary, {}
 
-    def _cloud_if_rough(self, verdicts: Verdicts) -> tuple[Cloud | None, float]:
+    def _cloud_if_rough(self, verdicts: Verdicts) -> tuple[ParticleCloud | None, float]:
         """Return the attitudes by the signature, and the probability that those by the model may be believed instead.
 
         A free attitude can fit almost any curve with almost any model, so only a fit in a mode shows it accurate.

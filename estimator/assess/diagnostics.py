@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from estimator.attitude.cloud import Cloud
+from estimator.attitude.cloud import ParticleCloud
 from estimator.mode.mixture import ModeSnapshot
 from estimator.orbit.tracker import Residual
-from estimator.signature.display import Display
-from estimator.signature.findings import Findings
+from estimator.signature.display import SignatureDisplay
+from estimator.signature.findings import SignatureFindings
 from skymodel.arrays import Array
 from skymodel.time.utc import format_utc
 
@@ -34,7 +34,7 @@ class ModeHistory:
 
     by_model: list[ModeSnapshot]
     accuracy: float
-    findings: Findings | None
+    findings: SignatureFindings | None
 
     @property
     def snapshots(self) -> list[ModeSnapshot]:
@@ -71,10 +71,10 @@ class Diagnostics:
 
     names: list[str]
     moments: list[ModeSnapshot]
-    cloud: Cloud | None
+    cloud: ParticleCloud | None
     residuals: list[Residual]
     mode_history: ModeHistory | None = None
-    signature: Display | None = None
+    signature: SignatureDisplay | None = None
 
     @cached_property
     def document(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from estimator.assess.assessor import Assessment, Assessor
-from estimator.attitude.follower import Effort
+from estimator.attitude.follower import ParticleBudget
 from estimator.mode.mixture import ModeSnapshot
 from estimator.signature.record import Signature
 from skymodel.elements.catalog import Catalog
@@ -48,7 +48,7 @@ def assess_light_curves(
     points: Iterable[Measurement],
     catalog: Catalog,
     model: TargetModel | None,
-    effort: Effort | None = None,
+    effort: ParticleBudget | None = None,
     signature: Signature | None = None,
 ) -> list[LightCurve]:
     """Assess each object among some measurements by itself.
@@ -87,7 +87,7 @@ def _assess(
     points: list[Measurement],
     catalog: Catalog,
     model: TargetModel | None,
-    effort: Effort | None,
+    effort: ParticleBudget | None,
     signature: Signature | None,
 ) -> LightCurve:
     tai_s = points[len(points) // 2].tai_s

@@ -31,7 +31,7 @@ _PASS_SEARCH_S = 14 * DAY_S  # the error message says two weeks
 
 
 @dataclass(frozen=True)
-class Subject:
+class StudyTarget:
     """The object whose size is studied.
 
     Attributes:
@@ -50,7 +50,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Study:
+class ShapeStudy:
     """What one pass says, or would say, of an object's size.
 
     Attributes:
@@ -81,7 +81,7 @@ class Study:
         }
 
 
-def study_curve(subject: Subject, points: list[Measurement], solver: Solver, seed: int) -> Study:
+def study_curve(subject: StudyTarget, points: list[Measurement], solver: Solver, seed: int) -> ShapeStudy:
     """Estimate the size from a light curve, and say how well each quantity is determined.
 
     Args:
@@ -116,10 +116,10 @@ def study_curve(subject: Subject, points: list[Measurement], solver: Solver, see
     estimates = list(estimate_sizes(model, start, motion, size_method, observations, np.random.default_rng(seed)))
     findings = observability(model, start, motion, method, observations)
     bank = {"fit": shape.fit, "banks": assessment.banks}
-    return Study(observations, initial_conditions.name, findings, estimates, bank)
+    return ShapeStudy(observations, initial_conditions.name, findings, estimates, bank)
 
 
-def study_next_pass(subject: Subject, site: Site, after_tai_s: float) -> Study:
+def study_next_pass(subject: StudyTarget, site: Site, after_tai_s: float) -> ShapeStudy:
     """Say what the next sunlit pass over `site`, in a dark sky, could determine.
 
     Raises:
@@ -150,10 +150,10 @@ def study_next_pass(subject: Subject, site: Site, after_tai_s: float) -> Study:
         operational_method(model, initial_conditions),
         observations,
     )
-    return Study(observations, initial_conditions.name, findings, [], {"fit": None, "banks": []})
+    return ShapeStudy(observations, initial_conditions.name, findings, [], {"fit": None, "banks": []})
 
 
-def _assumed_mode(subject: Subject) -> Mode:
+def _assumed_mode(subject: StudyTarget) -> Mode:
     """Return the mode that the subject names, or else its model's first."""
     modes = {mode.name: mode for mode in subject.model.modes}
     if not modes:
@@ -163,7 +163,7 @@ def _assumed_mode(subject: Subject) -> Mode:
     return modes[subject.mode or next(iter(modes))]
 
 
-def _with_size_prior(subject: Subject, initial_conditions: InitialConditions) -> InitialConditions:
+def _with_size_prior(subject: StudyTarget, initial_conditions: InitialConditions) -> InitialConditions:
     assert subject.model.shape
     sigmas_m = subject.relative_size_sigma * np.array(subject.model.shape.size_m)
     return replace(initial_conditions, start=replace(initial_conditions.start, size_sigmas_m=sigmas_m))

@@ -45,7 +45,7 @@ class Surfaces(Protocol):
     stray_m2: float
 
     def rows(self, cos_phase: float, flux_per_m2: float, /) -> Array:
-        """Return the facets at one phase angle. The arguments and the result are those of `glowing_facets`."""
+        """Return the facets at one phase angle. The arguments and the result are those of `approximate_facets`."""
 
 
 class ModelSurfaces:
@@ -63,11 +63,11 @@ class ModelSurfaces:
 
     def rows(self, cos_phase: float, flux_per_m2: float) -> Array:
         """Return the model's facets, approximated at one phase angle."""
-        return glowing_facets(self._facets, cos_phase, flux_per_m2)
+        return approximate_facets(self._facets, cos_phase, flux_per_m2)
 
 
 @kernel
-def glowing_facets(facets: Array, cos_phase: float, flux_per_m2: float) -> Array:
+def approximate_facets(facets: Array, cos_phase: float, flux_per_m2: float) -> Array:
     """Fit a Lambertian part and a Beckmann lobe to each facet's BRDF, at one phase angle.
 
     Args:

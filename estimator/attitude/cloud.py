@@ -52,7 +52,7 @@ class Cluster:
         }
 
 
-def apart_deg(first: Array, second: Array) -> Array:
+def rotation_angles_deg(first: Array, second: Array) -> Array:
     """Return the angle of the rotation between each of some attitudes and each of some others.
 
     Args:
@@ -71,7 +71,7 @@ def mean_quaternion(quaternions: Array, reference: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Cloud:
+class ParticleCloud:
     """Equally weighted particles that stand for the posterior of the attitude and the angular rate at one time.
 
     Attributes:
@@ -120,7 +120,7 @@ class Cloud:
         closeness = np.partition(np.abs(tested @ others.T), -_DENSITY_NEIGHBOURS, axis=1)[:, -_DENSITY_NEIGHBOURS]
         return float(np.mean(closeness[:-1] > closeness[-1]))
 
-    def mixed_with(self, other: "Cloud", weight: float) -> "Cloud":
+    def mixed_with(self, other: "ParticleCloud", weight: float) -> "ParticleCloud":
         """Return a mixture of this cloud and another, with as many particles as this one has.
 
         Args:
@@ -163,7 +163,7 @@ class Cloud:
             members = np.flatnonzero(is_near[:, densest] & is_unassigned)
             quaternions = self.quaternions[members]
             mean = mean_quaternion(quaternions, centres[densest])
-            spread_deg = float(np.sqrt(np.mean(apart_deg(quaternions, mean) ** 2)))
+            spread_deg = float(np.sqrt(np.mean(rotation_angles_deg(quaternions, mean) ** 2)))
             yield Cluster(len(members) / count, mean, spread_deg, self.rates_rad_s[members].mean(axis=0))
 
             is_unassigned[members] = False

@@ -3,7 +3,7 @@
 The state is split as in Eq 84. The attitude enters the measurement nonlinearly, so it is sampled by particles. The
 angular rate and acceleration are linear given the attitudes, so each particle estimates them by a Kalman filter.
 
-`AttitudeFilter.update` is one pass through Coder's Algorithm 1, with the time update first:
+`AttitudeParticleFilter.update` is one pass through Coder's Algorithm 1, with the time update first:
 
     step of Algorithm 1         Eqs         method                  its arithmetic
     1  initialise particles                 _initialise
@@ -33,7 +33,7 @@ from scipy.spatial.transform import Rotation
 
 from estimator.attitude import particle_kernels as kernels
 from estimator.attitude.brdf_approximation import ModelSurfaces, Surfaces
-from estimator.attitude.cloud import Cloud
+from estimator.attitude.cloud import ParticleCloud
 from estimator.attitude.dynamics import (
     ANGLE,
     LINEAR_STATES,
@@ -41,12 +41,12 @@ from estimator.attitude.dynamics import (
     random_rotation_step,
     rate_variances_of,
 )
-from estimator.attitude.light_curve import Brightness
-from estimator.attitude.light_curve import brightness_points as brightness_points
-from estimator.attitude.light_curve import variances_of as variances_of
+from estimator.attitude.light_curve import LightCurvePoint
+from estimator.attitude.light_curve import light_curve_points as light_curve_points
+from estimator.attitude.light_curve import relative_flux_variances as relative_flux_variances
 from estimator.attitude.particle_kernels import BLOCK, FLUX_SCALE, FLUX_SCALE_VARIANCE, LANES, LOG_WEIGHT, QX, RATE
-from estimator.attitude.settings import ParticleMethod as ParticleMethod
-from estimator.filters.particles import systematic
+from estimator.attitude.settings import ParticleFilterSettings as ParticleFilterSettings
+from estimator.filters.particles import systematic_indices
 from skymodel.arrays import Array
 from skymodel.constants import MAGNITUDES_PER_E_FOLD, SUN_MAGNITUDE
 from skymodel.targets.model import TargetModel
@@ -72,7 +72,7 @@ _MAX_RANDOM_WALK_MINUTES = 25
 _OUTLIER_DENSITY = 0.25
 
 
-class AttitudeFilter:
+class AttitudeParticleFilter:
     """A Rao-Blackwellized particle filter for the attitude and angular rate of an object, from its light curve.
 
     Give it the points in time order with `update`, and read the posterior with `cloud`. Its `len` is the number of
@@ -95,7 +95,7 @@ class AttitudeFilter:
     def __init__(
         self,
         model: TargetModel | Surfaces,
-        settings: ParticleMethod,
+        settings: ParticleFilterSettings,
         seed: int = 0,
         a_priori_quaternion: Array | None = None,
         half_width_deg: float = 0.0,
@@ -118,7 +118,7 @@ class AttitudeFilter:
     def __len__(self) -> int:
         return int(self._weights.size)
 
-    def update(self, point: Brightness, known_rotation_rad: Array | float = 0.0) -> float:
+    def update(self, point: LightCurvePoint, known_rotation_rad: Array | float = 0.0) -> float:
         """Propagate the particles to the time of a point, weight them by it, and resample them if need be.
 
         Args:
@@ -140,7 +140,7 @@ class AttitudeFilter:
             log_normalisation = self._initialise_flux_scales(facets, lighting, point)
             return self._update_weights(log_normalisation)
 
-        outlier_density = self._settings.wild_share * (1 if point.is_limit else _OUTLIER_DENSITY)
+        outlier_density = self._settings.outlier_probability * (1 if point.is_limit else _OUTLIER_DENSITY)
         self._measurement_update(facets, lighting, point, elapsed_s, outlier_density)
 
         # The likelihoods are densities in relative flux, and the result is one in magnitude.
@@ -154,7 +154,7 @@ class AttitudeFilter:
             self._initialise()
         return log_density
 
-    def cloud(self, count: int = 1024) -> Cloud:
+    def cloud(self, count: int = 1024) -> ParticleCloud:
         """Draw an equally weighted sample of the posterior (Coder's Eq 83), after at least one `update`.
 
         It uses no random numbers, so calling it does not change the filter's later results.
@@ -167,9 +167,9 @@ class AttitudeFilter:
         """
         assert self.tai_s is not None
         weights = np.exp(self._rows(LOG_WEIGHT, 1).ravel().astype(float))
-        chosen = systematic(weights, 0.5, min(count, len(self)))
+        chosen = systematic_indices(weights, 0.5, min(count, len(self)))
         blocks, lanes = np.divmod(chosen, LANES)
-        return Cloud(
+        return ParticleCloud(
             tai_s=self.tai_s,
             quaternions=self._rows(QX, 4)[blocks, :, lanes].astype(float),
             rates_rad_s=self._rows(RATE, 3)[blocks, :, lanes].astype(float),
@@ -218,7 +218,7 @@ class AttitudeFilter:
         unconditioned = agility.joint_covariances(self._prior_covariances, elapsed_s)
         self._prior_covariances = unconditioned[:, LINEAR_STATES, LINEAR_STATES]
 
-    def _measurement_model(self, point: Brightness) -> tuple[Array, Array]:
+    def _measurement_model(self, point: LightCurvePoint) -> tuple[Array, Array]:
         """Return the facets and the lighting that give h of Eq 85, in units of the measured flux."""
         cos_phase = float(point.to_sun @ point.to_site)
         flux_per_m2 = 10 ** (0.4 * (point.magnitude - SUN_MAGNITUDE)) / (1000 * point.range_km) ** 2
@@ -228,12 +228,12 @@ class AttitudeFilter:
         return facets, np.array([*point.to_sun, *point.to_site, cos_phase, stray_flux], np.float32)
 
     def _measurement_update(
-        self, facets: Array, lighting: Array, point: Brightness, elapsed_s: float, outlier_density: float
+        self, facets: Array, lighting: Array, point: LightCurvePoint, elapsed_s: float, outlier_density: float
     ) -> None:
         """Step 2: find each particle's likelihood (Eqs 89 and 90), and update its flux scale."""
         settings = self._settings
         walk_minutes = min(elapsed_s / 60, _MAX_RANDOM_WALK_MINUTES)
-        walk_variance = (settings.wander_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * walk_minutes
+        walk_variance = (settings.random_walk_magnitude / MAGNITUDES_PER_E_FOLD) ** 2 * walk_minutes
         noise = np.array(
             [*point.variances, settings.facet_error**2, walk_variance, outlier_density, point.is_limit], np.float32
         )
@@ -245,7 +245,7 @@ class AttitudeFilter:
 
         self._in_halves(update_half)
 
-    def _initialise_flux_scales(self, facets: Array, lighting: Array, point: Brightness) -> float:
+    def _initialise_flux_scales(self, facets: Array, lighting: Array, point: LightCurvePoint) -> float:
         """Step 2 for the first detection, which sets each particle's flux scale.
 
         The prior on the scale is too wide to be Gaussian in flux, so this one Kalman update is made in magnitudes.
@@ -269,7 +269,7 @@ class AttitudeFilter:
         self._needs_flux_scale = False
 
         exponents = -(innovations_magnitude**2) / (2 * innovation_variance)
-        self._log_likelihoods[:] = np.logaddexp(exponents, math.log(settings.wild_share))
+        self._log_likelihoods[:] = np.logaddexp(exponents, math.log(settings.outlier_probability))
         return -math.log(2 * np.pi * innovation_variance) / 2
 
     def _update_weights(self, log_normalisation: float) -> float:
@@ -306,7 +306,7 @@ class AttitudeFilter:
 
     def _resample(self) -> None:
         """Step 4: replace the particles by copies, in proportion to the latest trial weights."""
-        parents = systematic(self._weights.ravel(), self._rng.random(), len(self)).reshape(-1, LANES)
+        parents = systematic_indices(self._weights.ravel(), self._rng.random(), len(self)).reshape(-1, LANES)
         self._in_halves(
             lambda half: kernels.copy_parents(self._spare_blocks[half], self._blocks.ravel(), parents[half])
         )

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.cloud import Cloud
+from estimator.attitude.cloud import ParticleCloud
 from estimator.attitude.dynamics import Agility
-from estimator.attitude.filter import AttitudeFilter
-from estimator.attitude.light_curve import brightness_points, variances_of
-from estimator.attitude.measures import Payload, match, stillness_p
-from estimator.attitude.settings import ParticleMethod
+from estimator.attitude.filter import AttitudeParticleFilter
+from estimator.attitude.light_curve import light_curve_points, relative_flux_variances
+from estimator.attitude.measures import Payload, match, zero_rate_p_value
+from estimator.attitude.settings import ParticleFilterSettings
 from skymodel.arrays import Array, unit
 from skymodel.earth.site import Site
 from skymodel.elements.propagation import Propagator
@@ -32,7 +32,7 @@ _DISSIMILARITY_WINDOW_S = 600.0
 
 
 @dataclass(frozen=True)
-class Effort:
+class ParticleBudget:
     """How much computing and memory the particle filter may take.
 
     Attributes:
@@ -51,7 +51,7 @@ class Effort:
 
 
 def attitude_summary(
-    cloud: Cloud, now: View, held: tuple[Mode, float] | None, others: Mapping[int, Propagator], clusters: int
+    cloud: ParticleCloud, now: View, held: tuple[Mode, float] | None, others: Mapping[int, Propagator], clusters: int
 ) -> dict[str, Any]:
     """Describe the attitude at one time as JSON, with the directions of the Sun and the site in GCRS.
 
@@ -69,7 +69,7 @@ def attitude_summary(
         held_quaternion = Rotation.from_matrix(matrix).inv().as_quat().tolist()
     return {
         **cloud.to_json(clusters),
-        "still_p": stillness_p(cloud),
+        "still_p": zero_rate_p_value(cloud),
         "held": held_quaternion,
         "to_sun": unit(now.sun_gcrs_km - now.position_gcrs_km)[0].tolist(),
         "to_site": unit(-now.offset_gcrs_km)[0].tolist(),
@@ -83,25 +83,27 @@ class FreeAttitude:
         model: The object's shape, and any uncertainty, agility and pointing modes that it states.
         orbit: The object's orbit.
         others: The orbits of any objects that the modes point at, by NORAD number.
-        effort: The number of particles, and of clouds to keep.
+        budget: The number of particles, and of clouds to keep.
 
     Attributes:
         clouds: Small samples of the posterior at the latest times, oldest first.
     """
 
-    def __init__(self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], effort: Effort) -> None:
+    def __init__(
+        self, model: TargetModel, orbit: Propagator, others: Mapping[int, Propagator], budget: ParticleBudget
+    ) -> None:
         self._modes = model.modes
         self._orbit = orbit
         self._others = others
-        self._effort = effort
+        self._effort = budget
         self._site = Site(0, 0)  # until the first view names one
-        self.clouds: deque[Cloud] = deque(maxlen=effort.kept_clouds)
+        self.clouds: deque[ParticleCloud] = deque(maxlen=budget.kept_clouds)
 
         agility = Agility(**model.agility.model_dump()) if model.agility else Agility()
         # The model's uncertainty sets those of the filter's settings that have the same names.
-        uncertainty = model.doubts.model_dump(include=set(ParticleMethod.model_fields)) if model.doubts else {}
-        settings = ParticleMethod(particles=effort.particles, agility=agility, **uncertainty)
-        self._filter = AttitudeFilter(model, settings, pool=effort.pool)
+        uncertainty = model.doubts.model_dump(include=set(ParticleFilterSettings.model_fields)) if model.doubts else {}
+        settings = ParticleFilterSettings(particles=budget.particles, agility=agility, **uncertainty)
+        self._filter = AttitudeParticleFilter(model, settings, pool=budget.pool)
 
     def update(
         self, view: View, magnitudes: Array, sigmas_magnitude: Array, is_limit: Array, orbit: Propagator | None = None
@@ -118,14 +120,16 @@ class FreeAttitude:
         self._orbit = orbit or self._orbit
         self._site = view.site
         log_likelihoods = []
-        for point in brightness_points(view, magnitudes, variances_of(sigmas_magnitude, is_limit), is_limit):
+        for point in light_curve_points(
+            view, magnitudes, relative_flux_variances(sigmas_magnitude, is_limit), is_limit
+        ):
             log_likelihoods.append(self._filter.update(point))
             if not self.clouds or point.tai_s >= self.clouds[-1].tai_s + _MIN_SPACING_S:
                 self.clouds.append(self._filter.cloud(_KEPT_PARTICLES))
         return np.array(log_likelihoods)
 
     def describe(
-        self, held: tuple[Mode, float] | None, if_rough: Cloud | None = None, accuracy: float = 1.0
+        self, held: tuple[Mode, float] | None, if_rough: ParticleCloud | None = None, accuracy: float = 1.0
     ) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
         """Describe the latest attitude as JSON.
 
@@ -151,7 +155,9 @@ class FreeAttitude:
         summary |= {"particles": len(self._filter), "frame": "model"}
         return summary, self._mode_measures(cloud, recent, view)
 
-    def _mode_measures(self, cloud: Cloud, recent: list[Cloud], view: View) -> dict[str, dict[str, Any]]:
+    def _mode_measures(
+        self, cloud: ParticleCloud, recent: list[ParticleCloud], view: View
+    ) -> dict[str, dict[str, Any]]:
         """Return Coder's measures of each mode, given the view at the times that `describe` lists."""
         recent_matrices = [kept.matrices for kept in recent]
         axes = {mode.point.axis for mode in self._modes}

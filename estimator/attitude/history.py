@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.cloud import Cloud, apart_deg, mean_quaternion
+from estimator.attitude.cloud import ParticleCloud, mean_quaternion, rotation_angles_deg
 from estimator.mode.mixture import CONFIDENT, ModeMixture
 from skymodel.arrays import Array
 from skymodel.dynamics.aem import Attitudes
@@ -52,7 +52,7 @@ class _HeldSpan(NamedTuple):
     roll_rad: float
 
 
-def heaviest_path(clouds: Sequence[Cloud]) -> SolutionPath:
+def heaviest_path(clouds: Sequence[ParticleCloud]) -> SolutionPath:
     """Trace the last cloud's heaviest cluster back, through the particles nearest to where it must have been.
 
     Each cloud's own heaviest cluster would leap from one solution to another.
@@ -68,7 +68,7 @@ def heaviest_path(clouds: Sequence[Cloud]) -> SolutionPath:
     for cloud in reversed(clouds):
         step_back = Rotation.from_rotvec(rate_rad_s * (cloud.tai_s - later_tai_s))
         predicted = (Rotation.from_quat(quaternion) * step_back).as_quat()
-        nearest = np.argsort(apart_deg(cloud.quaternions, predicted))[:_NEIGHBOURS]
+        nearest = np.argsort(rotation_angles_deg(cloud.quaternions, predicted))[:_NEIGHBOURS]
 
         quaternion = mean_quaternion(cloud.quaternions[nearest], predicted)
         rate_rad_s = cloud.rates_rad_s[nearest].mean(axis=0)
@@ -80,9 +80,9 @@ def heaviest_path(clouds: Sequence[Cloud]) -> SolutionPath:
     return SolutionPath(tai_s, quaternions, rates_rad_s, sigmas_rad_s, last.weight)
 
 
-def unbroken(clouds: Sequence[Cloud]) -> list[list[Cloud]]:
+def split_at_gaps(clouds: Sequence[ParticleCloud]) -> list[list[ParticleCloud]]:
     """Split clouds, in time order, at every gap that is too long to trace a solution across."""
-    runs: list[list[Cloud]] = []
+    runs: list[list[ParticleCloud]] = []
     for cloud in clouds:
         if not runs or cloud.tai_s - runs[-1][-1].tai_s > _MAX_GAP_S:
             runs.append([])
@@ -91,7 +91,7 @@ def unbroken(clouds: Sequence[Cloud]) -> list[list[Cloud]]:
 
 
 def attitude_history(
-    clouds: Sequence[Cloud], mixture: ModeMixture | None, orbit: Propagator, others: Mapping[int, Propagator]
+    clouds: Sequence[ParticleCloud], mixture: ModeMixture | None, orbit: Propagator, others: Mapping[int, Propagator]
 ) -> list[Attitudes]:
     """Return the segments of an attitude ephemeris, each with a comment that says where it came from.
 
@@ -103,12 +103,12 @@ def attitude_history(
     """
     spans = _held_spans(mixture) if mixture else []
 
-    def span_of(cloud: Cloud) -> _HeldSpan | None:
+    def span_of(cloud: ParticleCloud) -> _HeldSpan | None:
         return next((span for span in spans if span.start_tai_s <= cloud.tai_s <= span.end_tai_s), None)
 
     segments = []
     for span, group in groupby(clouds, span_of):
-        for run in unbroken(list(group)):
+        for run in split_at_gaps(list(group)):
             tai_s = np.array([cloud.tai_s for cloud in run])
             if span is None:
                 path = heaviest_path(run)

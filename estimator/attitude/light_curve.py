@@ -10,7 +10,7 @@ from skymodel.visibility.view import View
 
 
 @dataclass(frozen=True)
-class Brightness:
+class LightCurvePoint:
     """One point of a light curve, with its geometry.
 
     Attributes:
@@ -34,15 +34,15 @@ class Brightness:
     is_limit: bool = False
 
 
-def brightness_points(
+def light_curve_points(
     view: View, magnitudes: Array, variances: Array, is_limit: Array | None = None
-) -> list[Brightness]:
+) -> list[LightCurvePoint]:
     """Join magnitudes with their geometry, as the particle filter takes them.
 
     Args:
         view: The object as the site sees it, at n times.
         magnitudes: The apparent magnitudes above the atmosphere, shape (n,).
-        variances: The three noise terms of each point, shape (n, 3). `variances_of` makes them from plain errors.
+        variances: The three noise terms of each point, shape (n, 3), as from `relative_flux_variances`.
         is_limit: Which magnitudes are only upper limits on the brightness, shape (n,). By default none is.
 
     Returns:
@@ -60,11 +60,11 @@ def brightness_points(
         view.range_km.tolist(),
         limits,
     )
-    return [Brightness(*row) for row in zip(*columns, strict=True)]
+    return [LightCurvePoint(*row) for row in zip(*columns, strict=True)]
 
 
-def variances_of(sigmas_magnitude: Array, is_limit: Array) -> Array:
-    """Split errors whose causes are not known into the three noise terms of a `Brightness`.
+def relative_flux_variances(sigmas_magnitude: Array, is_limit: Array) -> Array:
+    """Split errors whose causes are not known into the three noise terms of a `LightCurvePoint`.
 
     A detection's variance is divided equally between the terms. A limit's is all the sky's.
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from estimator.attitude.cloud import Cloud
+from estimator.attitude.cloud import ParticleCloud
 from skymodel.arrays import Array, angle_between_rad, length
 from skymodel.radiometry import electrons_per_s
 from skymodel.sky.directions import Direction
@@ -62,7 +62,7 @@ class Payload:
 
 
 @dataclass(frozen=True)
-class Match:
+class ModeMatch:
     """Coder's measures of one pointing mode. The last four are None if no rate has been observed.
 
     Attributes:
@@ -82,7 +82,7 @@ class Match:
     tracking_probability: float | None
 
 
-def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_rad_s: float) -> Match:
+def match(cloud: ParticleCloud, axis: Array, toward: Array, motion_rad_s: Array, limit_rad_s: float) -> ModeMatch:
     """Compare a cloud with a mode in which one of the body's axes follows a subject.
 
     Args:
@@ -108,7 +108,7 @@ def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_r
     variances, directions = np.linalg.eigh(np.cov(errors_rad_s.T) + kalman_covariance)
     is_observed = variances < _OBSERVED_VARIANCE_RATIO * np.diag(directions.T @ prior_covariance @ directions)
     if not is_observed.any():
-        return Match(angle_deg, 0, None, None, None, None)
+        return ModeMatch(angle_deg, 0, None, None, None, None)
     observed_axes = directions[:, is_observed]
 
     # Against the posterior's own covariance: Eq 121's factor of the particle count would reject every mode.
@@ -124,7 +124,7 @@ def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_r
     # Nothing is slower than a mode at rest, so that test has one side only.
     energy_p = min(2 * upper_tail, 2 * (1 - upper_tail)) if mode_rate_rad_s.any() else upper_tail
 
-    return Match(
+    return ModeMatch(
         angle_deg=angle_deg,
         observable_axes=int(is_observed.sum()),
         mahalanobis=float(np.sqrt(mahalanobis2)),
@@ -134,7 +134,7 @@ def match(cloud: Cloud, axis: Array, toward: Array, motion_rad_s: Array, limit_r
     )
 
 
-def stillness_p(cloud: Cloud) -> float:
+def zero_rate_p_value(cloud: ParticleCloud) -> float:
     """Return the p-value of the momentum test against no rotation at all, about the body's three axes."""
     mean_rad_s = cloud.rates_rad_s.mean(axis=0)
     covariance = np.cov(cloud.rates_rad_s.T) + np.diag(cloud.rate_variances)

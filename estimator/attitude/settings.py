@@ -7,7 +7,7 @@ from estimator.attitude.particle_kernels import LANES
 from skymodel.files.toml import Schema
 
 
-class ParticleMethod(Schema):
+class ParticleFilterSettings(Schema):
     """The settings of the attitude particle filter. Errors are standard deviations.
 
     The defaults allow for a model that is somewhat wrong. With `tempering_threshold` at zero there is no tempering,
@@ -22,9 +22,9 @@ class ParticleMethod(Schema):
             every point, which draws the particles toward attitudes that show many facets alike, so by default it is
             not used.
         scatter_magnitude: A white error of the model, which is added to each point's own.
-        wander_magnitude: How far the model's brightness error moves in a minute, as a random walk.
+        random_walk_magnitude: How far the model's brightness error moves in a minute, as a random walk.
         stray_light: The fraction of the face-on flux that edges and fittings return in any attitude.
-        wild_share: The probability that a point is an outlier, such as a glint that the model lacks.
+        outlier_probability: The probability that a point is an outlier, such as a glint that the model lacks.
         tempering_threshold: A point's likelihood is tempered if it would leave an effective sample size below this
             fraction of the size at which the filter resamples.
         roughening_deg: The random rotation about each axis that the particles are given after a tempered point.
@@ -37,11 +37,11 @@ class ParticleMethod(Schema):
     offset_magnitude: float = Field(default=0.75, ge=0, le=3)
     facet_error: float = Field(default=0.0, ge=0, le=1)
     scatter_magnitude: float = Field(default=0.02, ge=0, le=1)
-    wander_magnitude: float = Field(
+    random_walk_magnitude: float = Field(
         default=0.04, ge=0, le=1, validation_alias=AliasChoices("random_walk_magnitude", "wander_magnitude")
     )
     stray_light: float = Field(default=2e-3, ge=0, le=1)
-    wild_share: float = Field(
+    outlier_probability: float = Field(
         default=0.02, ge=1e-12, lt=1, validation_alias=AliasChoices("outlier_probability", "wild_share")
     )
     tempering_threshold: float = Field(

@@ -10,7 +10,7 @@ import numpy as np
 
 from estimator.body.experts import BodyExperts
 from estimator.filters import sigma_kernels
-from estimator.filters.least_squares import descend
+from estimator.filters.least_squares import levenberg_marquardt
 from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array
 
@@ -62,10 +62,10 @@ def refit(experts: BodyExperts, observations: Sequence[Observation]) -> Array:
             states = motion.move(states, experts.bodies, tai_s, observation.tai_s)
             tai_s = observation.tai_s
             if point.ra_deg is not None:
-                parts.append(motion.angle_misses(states, observation) / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC))
+                parts.append(motion.angle_residuals(states, observation) / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC))
             if point.magnitude is not None:
                 sigma = np.hypot(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE, motion.uncertainty.scatter_magnitude)
-                parts.append(motion.magnitude_misses(states, experts.bodies, observation) / sigma)
+                parts.append(motion.magnitude_residuals(states, experts.bodies, observation) / sigma)
         whitened = np.concatenate(parts, axis=-1)
         # The sum of the squares of these is Student's cost.
         robust = np.sign(whitened) * np.sqrt(_STUDENT_DEGREES * np.log1p(whitened**2 / _STUDENT_DEGREES))
@@ -75,7 +75,7 @@ def refit(experts: BodyExperts, observations: Sequence[Observation]) -> Array:
         return np.concatenate([robust, np.where(is_free[:, None], from_prior, parameters)], axis=-1)
 
     steps = np.full(size, _DIFFERENCE_STEP)
-    found = descend(residuals, np.zeros((len(filters), size)), steps, _MAX_ITERATIONS, tolerance=0.1)
+    found = levenberg_marquardt(residuals, np.zeros((len(filters), size)), steps, _MAX_ITERATIONS, tolerance=0.1)
     filters.means = sigma_kernels.displace(filters.means, found.parameters[:, None] @ roots, True)[:, 0]
     filters.covariances = roots.swapaxes(1, 2) @ np.linalg.solve(found.curvatures + 1e-9 * np.eye(size), roots)
 

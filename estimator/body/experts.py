@@ -14,14 +14,14 @@ from estimator.body.layout import ATTITUDE_ERROR, ERROR_SIZE, RATE_ERROR
 from estimator.body.motion import BodyUncertainty, Motion
 from estimator.filters.banks import Hypothesis, Layer
 from estimator.filters.method import BankMethod
-from estimator.filters.unscented import Evidence, Filters, Outliers
+from estimator.filters.unscented import OutlierModel, UnscentedKalmanFilter, UpdateResult
 from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array
 from skymodel.targets.bodies import ATTITUDE, ORBIT, STATE_SIZE, Bodies
 from skymodel.targets.model import TargetModel
 from skymodel.targets.reflectance import Material
 
-# The traits of a hypothesis. A model may declare the first three; the others are summed over.
+# The parameters of a hypothesis. A model may declare the first three; the others are summed over.
 SIZE = "size_m"
 MATERIAL = "material"
 LAW = "law"
@@ -30,8 +30,8 @@ START = "start"
 _DECLARED_TRAITS = (SIZE, MATERIAL, LAW)
 
 # One point in a hundred is taken for an outlier: a glint of about a magnitude, or angles about 100 arcseconds off.
-_MAGNITUDE_OUTLIERS = Outliers(0.01, 1.0)
-_ANGLE_OUTLIERS = Outliers(0.01, 100.0)
+_MAGNITUDE_OUTLIERS = OutlierModel(0.01, 1.0)
+_ANGLE_OUTLIERS = OutlierModel(0.01, 100.0)
 # An expert whose size has moved further than this many prior sigmas no longer stands for its hypothesis.
 _MAX_SIZE_SIGMAS = 4.5
 # Over a wider attitude than this the light curve is too nonlinear for one Gaussian, so the prior is split into a sum
@@ -50,7 +50,7 @@ class BodyMethod(BankMethod):
             Forbes's `norm-constrained` gain.
         size_tolerances: Rival values for the relative sigma by which each side may differ from its hypothesis.
         iterations: As for any bank, but by default the update is not iterated.
-        caution: As for any bank, but by default higher, since a light curve is far from linear in the attitude.
+        underweighting: As for any bank, but by default higher, since a light curve is far from linear in the attitude.
         splits: Whether a first attitude too vague for one Gaussian is divided among many experts.
         refits: Whether the leading experts are now and then fitted to the whole curve.
         refines: Whether sizes are sought afresh when no expert fits.
@@ -60,7 +60,7 @@ class BodyMethod(BankMethod):
     attitude_update: Literal["multiplicative", "norm-constrained"] = "multiplicative"
     size_tolerances: tuple[float, ...] = Field((0.0, 0.04), min_length=1)
     iterations: int = Field(1, ge=1, le=20)
-    caution: float = Field(10.0, ge=0, validation_alias=AliasChoices("underweighting", "caution"))
+    underweighting: float = Field(10.0, ge=0, validation_alias=AliasChoices("underweighting", "caution"))
     splits: bool = True
     refits: bool = True
     refines: bool = True
@@ -88,8 +88,8 @@ class APrioriBodyState:
 
 def declared_layers(model: TargetModel) -> list[Layer]:
     """Return a layer for each list of sizes, materials or laws in the model's bank, without repeats."""
-    declared = {trait: tuple(dict.fromkeys(getattr(model.bank, trait, ()))) for trait in _DECLARED_TRAITS}
-    return [Layer(trait, trait, values) for trait, values in declared.items() if values]
+    declared = {parameter: tuple(dict.fromkeys(getattr(model.bank, parameter, ()))) for parameter in _DECLARED_TRAITS}
+    return [Layer(parameter, parameter, values) for parameter, values in declared.items() if values]
 
 
 def model_under(model: TargetModel, hypothesis: Hypothesis) -> TargetModel:
@@ -98,7 +98,7 @@ def model_under(model: TargetModel, hypothesis: Hypothesis) -> TargetModel:
 
 
 def _declared_values(hypothesis: Hypothesis) -> tuple[Any, ...]:
-    return tuple(hypothesis.get(trait) for trait in _DECLARED_TRAITS)
+    return tuple(hypothesis.get(parameter) for parameter in _DECLARED_TRAITS)
 
 
 @lru_cache(maxsize=4096)
@@ -141,7 +141,7 @@ class BodyExperts:
 
     Attributes:
         tai_s: The time of the filters' states.
-        filters: One filter for each hypothesis, once `begin` has been called.
+        filters: One filter for each hypothesis, once `initialise` has been called.
         a_priori_filters: The same filters as they were at the start.
         models: Each expert's own model.
         bodies: Those models, packed for the compiled kernels.
@@ -163,12 +163,12 @@ class BodyExperts:
 
     @property
     def hidden_layers(self) -> list[Layer]:
-        """The traits that a flat bank should sum over: the size tolerance, and the component of the first attitude."""
+        """The parameters that a flat bank should sum over: the size tolerance, and the component of the first attitude."""
         tolerances = self.method.size_tolerances if self.start.size_sigmas_m is None else (0.0,)
         components = tuple(range(len(self._component_offsets_rad)))
         return [Layer(TOLERANCE, TOLERANCE, tolerances), Layer(START, START, components)]
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+    def initialise(self, hypotheses: Sequence[Hypothesis]) -> None:
         """Start one filter for each hypothesis at the a priori state."""
         self._assign_models(hypotheses)
         sizes = self.motion.sizes
@@ -191,11 +191,11 @@ class BodyExperts:
             sigmas = np.hstack([quaternion_sigmas, sigmas[:, RATE_ERROR.start :]])
 
         covariances = sigmas[:, :, None] ** 2 * np.eye(sigmas.shape[1])
-        self.a_priori_filters = Filters(means, covariances, self.method.rule, has_quaternion=True)
+        self.a_priori_filters = UnscentedKalmanFilter(means, covariances, self.method.rule, has_quaternion=True)
         self.filters = self.a_priori_filters[list(range(len(means)))]  # a copy
         self.tai_s = self.start.tai_s
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         """Take on new hypotheses, each with its donor's filter. A covariance reset is of the attitude and rate only."""
         self._assign_models(hypotheses)
         self.filters = self.filters[list(donors)]
@@ -215,7 +215,7 @@ class BodyExperts:
         filters.covariances[borrower, :ERROR_SIZE, :ERROR_SIZE] = filters.covariances[lender, :ERROR_SIZE, :ERROR_SIZE]
         filters.failed[borrower] = False
 
-    def step(self, observation: Observation) -> tuple[Evidence, float]:
+    def step(self, observation: Observation) -> tuple[UpdateResult, float]:
         """Make the time update, and then the measurement updates by the angles and by the magnitude.
 
         Returns:
@@ -230,20 +230,20 @@ class BodyExperts:
             self.tai_s = observation.tai_s
 
         zeros = np.zeros(len(self.filters))
-        evidence = Evidence(zeros, zeros, zeros[:, None], ~self.filters.failed)
+        evidence = UpdateResult(zeros, zeros, zeros[:, None], ~self.filters.failed)
 
         if point.ra_deg is not None and motion.orbit is None:
             noise = (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC) ** 2 * np.eye(2)
             outliers = _ANGLE_OUTLIERS if self.method.robust else None
-            by_angles = self.filters.correct(lambda states: motion.angle_misses(states, observation), noise, outliers)
+            by_angles = self.filters.update(lambda states: motion.angle_residuals(states, observation), noise, outliers)
             evidence = replace(evidence, log_likelihoods=by_angles.log_likelihoods)
 
         if point.magnitude is not None and not point.is_limit:
             sigma_magnitude = point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE
             noise = np.array([[sigma_magnitude**2 + motion.uncertainty.scatter_magnitude**2]])
             outliers = _MAGNITUDE_OUTLIERS if self.method.robust else None
-            by_magnitude = self.filters.correct(
-                lambda states: motion.magnitude_misses(states, self.bodies, observation), noise, outliers
+            by_magnitude = self.filters.update(
+                lambda states: motion.magnitude_residuals(states, self.bodies, observation), noise, outliers
             )
             evidence = replace(by_magnitude, log_likelihoods=by_magnitude.log_likelihoods + evidence.log_likelihoods)
         return evidence, elapsed_s
@@ -273,7 +273,7 @@ class BodyExperts:
         """How much earlier a state comes in the covariance: one place, or none in a norm-constrained filter."""
         return int(self.filters.means.shape[1] - self.filters.covariances.shape[1])
 
-    def _log_size_variances(self, filters: Filters) -> Array:
+    def _log_size_variances(self, filters: UnscentedKalmanFilter) -> Array:
         sizes = self.motion.sizes
         variances = np.diagonal(filters.covariances, axis1=1, axis2=2)
         return variances[:, sizes.start - self._covariance_shift : sizes.stop - self._covariance_shift]

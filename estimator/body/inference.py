@@ -11,7 +11,7 @@ from estimator.body.batch import can_refit, refit
 from estimator.body.experts import SIZE, APrioriBodyState, BodyExperts, BodyMethod, declared_layers
 from estimator.body.layout import ATTITUDE_ERROR
 from estimator.body.motion import Motion
-from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer
+from estimator.filters.banks import FlatBank, HierarchicalBank, Hypothesis, Layer
 from estimator.observations.observation import Observation
 from skymodel.arrays import Array
 from skymodel.targets.bodies import ATTITUDE, RATE, symmetries
@@ -127,9 +127,13 @@ class BodyBank:
     ) -> None:
         self.experts = BodyExperts(model, start, motion, method)
         self.layers = layers or declared_layers(model)
-        given = {layer.trait for layer in self.layers}
-        hidden = [layer for layer in self.experts.hidden_layers if method.gate == "mmae" and layer.trait not in given]
-        self.bank: FlatBank[Observation] | Hierarchy[Observation] = method.bank(self.experts, [*self.layers, *hidden])
+        given = {layer.parameter for layer in self.layers}
+        hidden = [
+            layer for layer in self.experts.hidden_layers if method.gate == "mmae" and layer.parameter not in given
+        ]
+        self.bank: FlatBank[Observation] | HierarchicalBank[Observation] = method.bank(
+            self.experts, [*self.layers, *hidden]
+        )
         self._observations: list[Observation] = []
         self._refit_due = _FIRST_REFIT_POINTS if method.refits and method.gate == "mmae" else np.inf
         self._was_near: Array | bool = True
@@ -175,12 +179,12 @@ class BodyBank:
 
         bank.reweigh(log_evidences)
         bank.keep(kept.tolist())
-        bank.pruned_at = np.inf
+        bank.pruning_threshold = np.inf
         self._was_near = is_near[kept]
 
     def _kind_of(self, hypothesis: Hypothesis) -> tuple[Hashable, ...]:
-        """Return a hypothesis's values without the hidden traits."""
-        return tuple(hypothesis[layer.trait] for layer in self.layers)
+        """Return a hypothesis's values without the hidden parameters."""
+        return tuple(hypothesis[layer.parameter] for layer in self.layers)
 
     @property
     def is_explained(self) -> bool:
@@ -265,10 +269,10 @@ class BodyInference:
         """Replay the curve through banks over sizes, each centred on the best estimates of the one before."""
         experts = self.declared.experts
         assert experts.model.shape
-        other_layers = [layer for layer in self.declared.layers if layer.trait != SIZE]
+        other_layers = [layer for layer in self.declared.layers if layer.parameter != SIZE]
         stated_m: list[Any] = [experts.model.shape.size_m]
         for layer in self.declared.layers:
-            if layer.trait == SIZE:
+            if layer.parameter == SIZE:
                 stated_m += layer.values
         estimated_m, _ = experts.sizes_m
         sizes_m = np.vstack([estimated_m[self.declared.bank.leader], np.array(stated_m)])

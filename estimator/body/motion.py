@@ -12,7 +12,7 @@ from pydantic import AliasChoices, Field
 from scipy.spatial.transform import Rotation
 
 from estimator.body.layout import DRIFT, GLOSS
-from estimator.observations.observation import SITE, SUN, Observation, angle_misses_arcsec
+from estimator.observations.observation import SITE, SUN, Observation, angle_residuals_arcsec
 from skymodel.arrays import Array
 from skymodel.constants import SUN_MAGNITUDE
 from skymodel.earth.site import Site
@@ -115,7 +115,7 @@ class Motion:
             variances[DRIFT] = self.uncertainty.drift_magnitude**2 * (1 - self._drift_correlation(elapsed_s) ** 2)
         return np.diag(variances)
 
-    def magnitude_misses(self, states: Array, bodies: Bodies, observation: Observation) -> Array:
+    def magnitude_residuals(self, states: Array, bodies: Bodies, observation: Observation) -> Array:
         """Return the residuals in magnitude, predicted less measured, shape (bodies, points, 1)."""
         measured = observation.measurement.magnitude
         assert measured is not None
@@ -131,9 +131,9 @@ class Motion:
         offset_and_drift = states[..., self.sizes.stop + 1 :]  # empty if the state has no error terms
         return np.asarray(residuals + offset_and_drift.sum(axis=-1))[..., None]
 
-    def angle_misses(self, states: Array, observation: Observation) -> Array:
+    def angle_residuals(self, states: Array, observation: Observation) -> Array:
         """Return the residuals east and north in arcseconds, predicted less measured, shape (bodies, points, 2)."""
-        return angle_misses_arcsec(states, observation.geometry, ORBIT.start)
+        return angle_residuals_arcsec(states, observation.geometry, ORBIT.start)
 
     def _stretch(self, states: Array) -> Array:
         return UNSTRETCHED if self.stretches is None else np.exp(states[..., self.sizes] @ self.stretches.T)

@@ -77,7 +77,7 @@ def observability(
         A finding for each quantity that is not already known exactly.
     """
     experts = BodyExperts(model, start, motion, method.model_copy(update={"attitude_update": "multiplicative"}))
-    experts.begin([{}])
+    experts.initialise([{}])
     prior_sigmas = np.sqrt(np.diag(experts.filters.covariances[0]))
     quantities = _quantities(experts)
     indices = [index for index in quantities if prior_sigmas[index] > 0]
@@ -132,7 +132,7 @@ def _jacobian(experts: BodyExperts, steps: Array, observations: Sequence[Observa
         tai_s = observation.tai_s
         # Against the faintest magnitude, a negative residual means that the object is seen.
         faintest = replace(observation, measurement=replace(observation.measurement, magnitude=_FAINTEST_MAGNITUDE))
-        ahead, behind = np.split(experts.motion.magnitude_misses(states, experts.bodies, faintest)[0, :, 0], 2)
+        ahead, behind = np.split(experts.motion.magnitude_residuals(states, experts.bodies, faintest)[0, :, 0], 2)
         is_seen = max(ahead.max(), behind.max()) < 0
         rows.append((ahead - behind) / (2 * _DIFFERENCE_STEP) * is_seen)
     return np.array(rows)

@@ -16,9 +16,9 @@ from estimator.body.experts import APrioriBodyState, BodyExperts, BodyMethod
 from estimator.body.layout import ERROR_SIZE
 from estimator.body.motion import Motion
 from estimator.filters import sigma_kernels
-from estimator.filters.gates import normalised
-from estimator.filters.particles import effective_count, resample
-from estimator.filters.unscented import Filters
+from estimator.filters.gates import normalised_log_weights
+from estimator.filters.particles import effective_sample_size, resample
+from estimator.filters.unscented import UnscentedKalmanFilter
 from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, DEFAULT_SIGMA_MAGNITUDE, Observation
 from skymodel.arrays import Array, dot
 from skymodel.targets.bodies import STATE_SIZE
@@ -98,7 +98,7 @@ def estimate_sizes(
         rng: The source of the particle filter's draws.
     """
     experts = BodyExperts(model, start, motion, method)
-    experts.begin([{}])
+    experts.initialise([{}])
     if method.solver == "particles":
         yield from _bootstrap_filter(experts, method, observations, rng)
     elif method.solver == "ukf":
@@ -145,7 +145,7 @@ def _filter_with_batches(
 
 
 def _refined_sizes(
-    experts: BodyExperts, before: Filters, batch: list[tuple[Observation, Array]], solver: Solver
+    experts: BodyExperts, before: UnscentedKalmanFilter, batch: list[tuple[Observation, Array]], solver: Solver
 ) -> Array:
     """Fit the logarithms of the sizes alone, with each attitude held as the filter had it (Eqs 8.1 to 8.7).
 
@@ -167,7 +167,7 @@ def _refined_sizes(
     for _ in range(_MAX_BATCH_ITERATIONS):
         states[..., motion.sizes] = log_sizes + perturbations
         rows = [
-            motion.magnitude_misses(perturbed[None], experts.bodies, observation)[0, :, 0]
+            motion.magnitude_residuals(perturbed[None], experts.bodies, observation)[0, :, 0]
             for perturbed, observation in zip(states, observations, strict=True)
         ]
         residuals = np.array(rows) / sigmas_magnitude
@@ -209,13 +209,13 @@ def _bootstrap_filter(
         # Weight.
         point = observation.measurement
         if point.ra_deg is not None and motion.orbit is None:
-            residuals = motion.angle_misses(states, observation)[0] / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
+            residuals = motion.angle_residuals(states, observation)[0] / (point.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
             log_weights -= dot(residuals, residuals) / 2
         if point.magnitude is not None:
             sigma = np.hypot(point.sigma_magnitude or DEFAULT_SIGMA_MAGNITUDE, motion.uncertainty.scatter_magnitude)
-            residuals = motion.magnitude_misses(states, experts.bodies, observation)[0, :, 0] / sigma
+            residuals = motion.magnitude_residuals(states, experts.bodies, observation)[0, :, 0] / sigma
             log_weights += np.logaddexp(-(residuals**2) / 2, _OUTLIER_LOG_LIKELIHOOD if method.robust else -np.inf)
-        log_weights = normalised(np.nan_to_num(log_weights, nan=-1e30))
+        log_weights = normalised_log_weights(np.nan_to_num(log_weights, nan=-1e30))
         weights = np.exp(log_weights)
 
         # Take the mean and covariance in the error state about the heaviest particle, as quaternions do not average.
@@ -226,7 +226,7 @@ def _bootstrap_filter(
         filters.covariances = ((offsets - centre).T * weights @ (offsets - centre))[None]
         yield _estimate(experts)
 
-        if not method.roughening or effective_count(log_weights) < method.particles / 2:
+        if not method.roughening or effective_sample_size(log_weights) < method.particles / 2:
             # Shrunk toward the centre by as much as they are jittered, so they keep their spread (Liu and West 2001).
             shrunk = centre + np.sqrt(1 - method.roughening**2) * (offsets[resample(log_weights, rng)] - centre)
             states = sigma_kernels.displace(origin, shrunk + method.roughening * draws(filters.covariances), True)

@@ -9,8 +9,8 @@ from estimator.body.experts import declared_layers
 from estimator.body.inference import AttitudeEstimate, BodyBank, BodyInference
 from estimator.body.initial_conditions import InitialConditions, operational_method
 from estimator.body.layout import RATE_ERROR
-from estimator.filters.banks import FlatBank, Hierarchy
-from estimator.filters.weights import is_small, standings
+from estimator.filters.banks import FlatBank, HierarchicalBank
+from estimator.filters.weights import fits_flat_bank, layer_summaries
 from estimator.observations.observation import Observation
 from skymodel.arrays import Array, length
 from skymodel.earth.site import Site
@@ -83,7 +83,7 @@ class ShapeTracker:
         motion = initial_conditions.motion
         flat_method = operational_method(model, initial_conditions)
         hme_method = flat_method.model_copy(update={"gate": "hme"})
-        has_flat_bank = is_small(declared_layers(model))
+        has_flat_bank = fits_flat_bank(declared_layers(model))
         # The estimates come from the flat bank if there is one, and then the HME runs only for its weights.
         self._inference = BodyInference(model, start, motion, flat_method if has_flat_bank else hme_method)
         self._hme = BodyBank(model, start, motion, hme_method) if has_flat_bank else None
@@ -123,8 +123,8 @@ class ShapeTracker:
         """The weights and probabilities of each layer's hypotheses, as JSON."""
         flat = self._inference.declared.bank
         hierarchy = (self._hme or self._inference.declared).bank
-        assert isinstance(hierarchy, Hierarchy)
-        return standings(hierarchy, flat if isinstance(flat, FlatBank) else None)
+        assert isinstance(hierarchy, HierarchicalBank)
+        return layer_summaries(hierarchy, flat if isinstance(flat, FlatBank) else None)
 
     @property
     def estimate(self) -> ShapeEstimate:

@@ -4,5 +4,5 @@ Start with `scenario`, which reads such a file, and `monte_carlo`, which runs an
 `kinds`, and `outcome` says what a kind must provide. The built-in files are in the folder `scenarios`.
 
 The kinds are in `bodies`, `orbits`, `reentry`, `pointing`, `modes`, `signatures`, `inertia` and `wahba`. Their
-simulated truth comes from `flight`, `passes`, `traced` and `rough_gravity`.
+simulated truth comes from `body_simulation`, `passes`, `traced` and `rough_gravity`.
 """

@@ -13,10 +13,10 @@ from estimator.body.layout import ATTITUDE_ERROR, ERROR_SIZE, POSITION_ERROR, RA
 from estimator.body.motion import Motion
 from estimator.body.observability import observability
 from estimator.body.sizes import SizeMethod, estimate_sizes
-from estimator.experiments.flight import Errors, Flight, fly
+from estimator.experiments.body_simulation import BodyScenario, StateErrors, simulate
 from estimator.experiments.outcome import ExperimentKind, Measures, Trace, settled_at, settled_minutes
 from estimator.filters import sigma_kernels
-from estimator.filters.banks import Hierarchy, Layer
+from estimator.filters.banks import HierarchicalBank, Layer
 from skymodel.arrays import Array
 from skymodel.errors import InputError
 from skymodel.targets.bodies import ATTITUDE, RATE, STATE_SIZE
@@ -31,7 +31,7 @@ _STATE_PANELS = (
 _FINAL_FRACTION = 0.1  # of the run, over which an attitude must be right
 
 
-class BankFlight(Flight):
+class BankScenario(BodyScenario):
     """A flight whose model has a bank.
 
     Attributes:
@@ -41,7 +41,7 @@ class BankFlight(Flight):
     answer: dict[str, int] = Field(default={})
 
 
-class AttitudeFlight(Flight):
+class AttitudeScenario(BodyScenario):
     """A flight whose attitude is to be found.
 
     Attributes:
@@ -75,21 +75,21 @@ def _leader_errors(bank: BodyBank, true_state: Array) -> dict[str, tuple[Array, 
     return _state_errors(state, true_state, sigmas)
 
 
-def _answers(flight: BankFlight, layers: list[Layer]) -> dict[Layer, int]:
+def _answers(flight: BankScenario, layers: list[Layer]) -> dict[Layer, int]:
     """Return the index of the true hypothesis in each layer that the setup has an answer for."""
     if not layers:
         raise InputError("setup.model: has no [bank] to run; list sizes, materials or laws in it")
-    by_trait = {layer.trait: layer for layer in layers}
-    for trait, number in flight.answer.items():
-        if trait not in by_trait or not 1 <= number <= len(by_trait[trait].values):
-            raise InputError(f"setup.answer.{trait}: the model's bank has no such choice; mend one or the other")
-    return {by_trait[trait]: number - 1 for trait, number in flight.answer.items()}
+    by_parameter = {layer.parameter: layer for layer in layers}
+    for parameter, number in flight.answer.items():
+        if parameter not in by_parameter or not 1 <= number <= len(by_parameter[parameter].values):
+            raise InputError(f"setup.answer.{parameter}: the model's bank has no such choice; mend one or the other")
+    return {by_parameter[parameter]: number - 1 for parameter, number in flight.answer.items()}
 
 
-def _bank(flight: BankFlight, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _bank(flight: BankScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure how soon a bank settles on the true hypothesis, and how well it finds sizes outside itself."""
-    simulated = fly(flight, rng)
-    inference = BodyInference(flight.told, simulated.start, Motion(), method)
+    simulated = simulate(flight, rng)
+    inference = BodyInference(flight.assumed_model, simulated.start, Motion(), method)
     bank = inference.declared.bank
     answers = _answers(flight, inference.declared.layers)
 
@@ -104,9 +104,9 @@ def _bank(flight: BankFlight, method: BodyMethod, rng: np.random.Generator, trac
         cpu_s += time.process_time() - started_s
 
         weights = {layer: bank.layer_weights(layer) for layer in inference.declared.layers}
-        if isinstance(bank, Hierarchy):
+        if isinstance(bank, HierarchicalBank):
             is_ranked_first = all(
-                bank.chosen.get(layer.trait) == layer.values[right] for layer, right in answers.items()
+                bank.chosen.get(layer.parameter) == layer.values[right] for layer, right in answers.items()
             )
             is_confident.append(is_ranked_first)
         else:
@@ -114,7 +114,7 @@ def _bank(flight: BankFlight, method: BodyMethod, rng: np.random.Generator, trac
             is_confident.append(all(weights[layer][right] > method.winning_weight for layer, right in answers.items()))
         if trace:
             curves = {f"weights: {layer.name}": _numbered_from_one(values) for layer, values in weights.items()}
-            if isinstance(bank, Hierarchy):
+            if isinstance(bank, HierarchicalBank):
                 curves["weights: top gate"] = bank.top_weights
             trace.add(elapsed_s, curves, _leader_errors(inference.declared, true_state))
 
@@ -138,15 +138,15 @@ def _numbered_from_one(weights: Array) -> dict[str, float]:
     return {str(number): weight for number, weight in enumerate(weights.tolist(), start=1)}
 
 
-def _attitude(flight: AttitudeFlight, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _attitude(flight: AttitudeScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure whether the attitude converges, whether the filter knows if it has, and its consistency."""
-    simulated = fly(flight, rng)
+    simulated = simulate(flight, rng)
     errors_deg = []
     nis = []
-    body = BodyBank(flight.told, simulated.start, Motion(), method)
+    body = BodyBank(flight.assumed_model, simulated.start, Motion(), method)
     for number, (observation, true_state) in enumerate(zip(simulated.observations, simulated.states, strict=True)):
         body.update(observation)
-        nis.append(body.bank.latest_distances2[body.bank.leader])
+        nis.append(body.bank.latest_mahalanobis_squared[body.bank.leader])
         is_late = number >= (1 - _FINAL_FRACTION) * len(simulated.observations) - 1
         if is_late or trace:
             attitude = body.attitude
@@ -183,9 +183,9 @@ def _resized(model: TargetModel, size_m: Array) -> TargetModel:
     return model.model_copy(update={"shape": model.shape.model_copy(update={"size_m": tuple(size_m.tolist())})})
 
 
-def _sizes(flight: Flight, method: SizeMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _sizes(flight: BodyScenario, method: SizeMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure the final error of a joint estimate of the size, and whether its sigma covers that."""
-    simulated = fly(flight, rng)
+    simulated = simulate(flight, rng)
     if not flight.prior.size_m:
         raise InputError("setup.prior.size_m: must be above zero for sizes to be estimated")
     assert flight.truth.shape
@@ -193,7 +193,7 @@ def _sizes(flight: Flight, method: SizeMethod, rng: np.random.Generator, trace: 
     initial_error_m = (
         flight.initial_error.size_m if flight.initial_error else flight.prior.size_m * rng.normal(size=len(true_m))
     )
-    model = _resized(flight.told, np.maximum(true_m + initial_error_m, 1e-3))
+    model = _resized(flight.assumed_model, np.maximum(true_m + initial_error_m, 1e-3))
 
     estimates = estimate_sizes(model, simulated.start, Motion(), method, simulated.observations, rng)
     for estimate, true_state in zip(estimates, simulated.states, strict=True):
@@ -205,25 +205,25 @@ def _sizes(flight: Flight, method: SizeMethod, rng: np.random.Generator, trace: 
     return {"size_error_cm": error_cm, "within_3_sigma": bool((np.abs(error_cm) < 3 * sigma_cm).all())}
 
 
-def _observability(flight: Flight, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _observability(flight: BodyScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Count the reflectance laws under which some side is unobservable: those in the model's bank, or else its own."""
-    simulated = fly(flight.model_copy(update={"initial_error": Errors()}), rng)
+    simulated = simulate(flight.model_copy(update={"initial_error": StateErrors()}), rng)
     start = replace(simulated.start, size_sigmas_m=np.array(flight.prior.size_m or 0.1))
     laws: tuple[Hashable, ...] = (None,)
-    if flight.told.bank and flight.told.bank.law:
-        laws = flight.told.bank.law
+    if flight.assumed_model.bank and flight.assumed_model.bank.law:
+        laws = flight.assumed_model.bank.law
 
     counts: list[int] = []
     curves = {}
     for law in laws:
-        model = model_under(flight.told, {LAW: law})
+        model = model_under(flight.assumed_model, {LAW: law})
         findings = observability(model, start, Motion(), method, simulated.observations)
         sides = [finding for finding in findings if finding.name.startswith("size")]
         counts.append(sum(side.verdict == "unobservable" for side in sides))
         if trace:
             noiseless = flight.model_copy(update={"truth": model, "sigma_magnitude": 1e-6})
             curves[str(law or "own law")] = [
-                observation.measurement.magnitude or np.nan for observation in fly(noiseless, rng).observations
+                observation.measurement.magnitude or np.nan for observation in simulate(noiseless, rng).observations
             ]
 
     if trace:
@@ -232,7 +232,7 @@ def _observability(flight: Flight, method: BodyMethod, rng: np.random.Generator,
     return {"laws_with_a_side_unobservable": sum(map(bool, counts)), "laws_with_every_side_observable": counts.count(0)}
 
 
-BANK = ExperimentKind(BankFlight, BodyMethod, _bank)
-ATTITUDE_KIND = ExperimentKind(AttitudeFlight, BodyMethod, _attitude)
-SIZES = ExperimentKind(Flight, SizeMethod, _sizes)
-OBSERVABILITY = ExperimentKind(Flight, BodyMethod, _observability)
+BANK = ExperimentKind(BankScenario, BodyMethod, _bank)
+ATTITUDE_KIND = ExperimentKind(AttitudeScenario, BodyMethod, _attitude)
+SIZES = ExperimentKind(BodyScenario, SizeMethod, _sizes)
+OBSERVABILITY = ExperimentKind(BodyScenario, BodyMethod, _observability)

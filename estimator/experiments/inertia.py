@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 from estimator.body.layout import ATTITUDE_ERROR, RATE_ERROR
 from estimator.experiments.outcome import ExperimentKind, Measures, NonNegative, Positive, Trace, settled_minutes
 from estimator.filters.method import BankMethod
-from estimator.inertia.experts import InertiaExperts, Sensors, first_filter
+from estimator.inertia.experts import InertiaExperts, SensorNoise, first_filter
 from estimator.inertia.polhode import fit_polhode
-from estimator.inertia.shooting import Rates, shoot
+from estimator.inertia.shooting import RateHistory, shoot
 from skymodel.arrays import Array, unit
 from skymodel.constants import EARTH_GM_KM3_S2, EARTH_RADIUS_KM
 from skymodel.earth.magnetism import dipole_field_nt
@@ -95,7 +95,7 @@ def true_spin(configuration: Configuration, state: Array, times_s: Array, torque
     return np.hstack([unit(path[:, _QUATERNION]), np.linalg.solve(inertias, momenta[..., None])[..., 0]])
 
 
-class TelemetryFlight(_Spin, Configurations):
+class TelemetryScenario(_Spin, Configurations):
     """A spacecraft in a circular orbit, with a gyro and a magnetometer, that may change its configuration.
 
     Attributes:
@@ -119,7 +119,7 @@ class TelemetryFlight(_Spin, Configurations):
             raise ValueError(f"truth names {min(unknown)!r}, which is no configuration")
         return self
 
-    def flown(self, rng: np.random.Generator) -> tuple[Telemetry, Array, Array]:
+    def simulate(self, rng: np.random.Generator) -> tuple[Telemetry, Array, Array]:
         """Return the readings, the true states of shape (n, 7), and each one's place in `truth`."""
         times_s = self.times_s
         by_name = {configuration.name: configuration for configuration in self.configurations}
@@ -160,12 +160,12 @@ class InertiaMethod(BankMethod):
     )
 
 
-def _bank(setup: TelemetryFlight, method: InertiaMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _bank(setup: TelemetryScenario, method: InertiaMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure how soon the bank settles, and for how much of each interval it ranks the true configuration first."""
-    telemetry, states, intervals = setup.flown(rng)
+    telemetry, states, intervals = setup.simulate(rng)
     noise_rad_s = np.radians(setup.sigma_gyro_deg_s)
     process_noise = method.process_noise_ratio * noise_rad_s
-    sensors = Sensors(
+    sensors = SensorNoise(
         np.full((len(states), 3), noise_rad_s),
         setup.sigma_magnetometer_nt,
         process_noise,
@@ -232,7 +232,7 @@ def _rates(setup: FreeSpin, method: FitMethod, rng: np.random.Generator, trace: 
     first = np.r_[0, 0, 0, 1, np.radians(setup.rate_deg_s)]
     rates_rad_s = true_spin(body, first, setup.times_s, setup.torque_n_m)[:, _RATE]
     sigmas = np.full(rates_rad_s.shape, np.radians(setup.sigma_gyro_deg_s))
-    data = Rates(setup.times_s, rng.normal(rates_rad_s, sigmas), sigmas, np.array(setup.torque_n_m, float))
+    data = RateHistory(setup.times_s, rng.normal(rates_rad_s, sigmas), sigmas, np.array(setup.torque_n_m, float))
 
     if method.solver == "shooting":
         a_priori_kg_m2 = rng.normal(true, method.a_priori_sigma_kg_m2) if method.a_priori_sigma_kg_m2 else None
@@ -259,5 +259,5 @@ def _rates(setup: FreeSpin, method: FitMethod, rng: np.random.Generator, trace: 
     }
 
 
-BANK = ExperimentKind(TelemetryFlight, InertiaMethod, _bank)
+BANK = ExperimentKind(TelemetryScenario, InertiaMethod, _bank)
 RATES = ExperimentKind(FreeSpin, FitMethod, _rates)

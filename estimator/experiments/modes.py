@@ -7,7 +7,7 @@ from pydantic import AliasChoices, Field
 from scipy.spatial.transform import Rotation
 
 from estimator.assess.assessor import Assessor
-from estimator.attitude.follower import Effort
+from estimator.attitude.follower import ParticleBudget
 from estimator.experiments.outcome import ExperimentKind, Measures, Positive, Trace
 from estimator.experiments.passes import PassSetup, SimulatedCurve, observe
 from estimator.mode.mixture import CONFIDENT
@@ -72,7 +72,7 @@ class ModeSetup(PassSetup):
 class ModeMethod(Schema):
     """The `Assessor` as the service runs it, with this many `particles` for the free attitude."""
 
-    particles: int = Field(Effort.particles, ge=128, le=1_000_000)
+    particles: int = Field(ParticleBudget.particles, ge=128, le=1_000_000)
 
 
 def _tumbling(setup: ModeSetup, view: View, rng: np.random.Generator) -> Array:
@@ -88,7 +88,7 @@ def _tumbling(setup: ModeSetup, view: View, rng: np.random.Generator) -> Array:
 def _assessor_of(setup: ModeSetup, method: ModeMethod, curve: SimulatedCurve) -> Assessor:
     """Return an assessor that has been given the whole curve."""
     others = [other.propagator.elements for other in setup.others]
-    assessor = Assessor(setup.elements.propagator.elements, setup.model, others, Effort(method.particles))
+    assessor = Assessor(setup.elements.propagator.elements, setup.model, others, ParticleBudget(method.particles))
     rows = zip(curve.view.tai_s.tolist(), curve.magnitudes.tolist(), curve.sigmas.tolist(), strict=True)
     assessor.add(
         Measurement(tai_s=tai_s, magnitude=magnitude, sigma_magnitude=sigma, site=curve.view.site)

@@ -6,15 +6,15 @@ import numpy as np
 from pydantic import Field
 
 from estimator.body.layout import ORBIT_ERROR
-from estimator.experiments.flight import Flight, SimulatedFlight, TrueBurn, fly
+from estimator.experiments.body_simulation import BodyScenario, SimulatedBody, TrueBurn, simulate
 from estimator.experiments.outcome import ExperimentKind, Measures, Trace, settled_minutes
-from estimator.filters.banks import Hierarchy, Layer
+from estimator.filters.banks import HierarchicalBank, Layer
 from estimator.filters.method import BankMethod
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.experts import MANOEUVRE, DeclaredBurn, OrbitExperts, declared_layers
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.fit import fit_orbit
+from estimator.orbit.noise_model import OrbitNoiseModel
 from skymodel.arrays import Array
 from skymodel.dynamics.orbit import radial_along_cross_axes
 from skymodel.dynamics.trajectory import Trajectory
@@ -42,16 +42,16 @@ class OrbitMethod(BankMethod):
     roughness: float = Field(1.0, ge=0)
 
     @property
-    def assumptions(self) -> Assumptions:
+    def assumptions(self) -> OrbitNoiseModel:
         """A simulated telescope's errors are independent, and its clock is exact."""
-        return Assumptions(shared_error=0.0, timing_sigma_s=0.0, roughness=self.roughness)
+        return OrbitNoiseModel(shared_error=0.0, timing_sigma_s=0.0, roughness=self.roughness)
 
 
-def _simulate(flight: Flight, rng: np.random.Generator) -> tuple[SimulatedFlight, APrioriState]:
+def _simulate(flight: BodyScenario, rng: np.random.Generator) -> tuple[SimulatedBody, APrioriState]:
     """Simulate a flight, and take the orbit's part of its a priori state."""
     if not (flight.sigma_arcsec and flight.prior.position_km and flight.prior.velocity_km_s):
         raise InputError("setup: an orbit needs sigma_arcsec, prior.position_km and prior.velocity_km_s")
-    simulated = fly(flight, rng)
+    simulated = simulate(flight, rng)
     start = simulated.start
     return simulated, APrioriState.of(start.tai_s, start.state[ORBIT], np.diag(start.sigmas[ORBIT_ERROR] ** 2))
 
@@ -67,7 +67,7 @@ def _errors(state: Array, covariance: Array, true_state: Array) -> dict[str, tup
     return panels
 
 
-def _manoeuvre(flight: Flight, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _manoeuvre(flight: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure whether a burn is found, and the errors of its time and size."""
     simulated, a_priori = _simulate(flight, rng)
     if method.declared:
@@ -122,12 +122,12 @@ def _nearest_declared_burn(layers: list[Layer], burn: TrueBurn, start_tai_s: flo
 
 
 def _declared_bank(
-    flight: Flight, method: OrbitMethod, simulated: SimulatedFlight, a_priori: APrioriState, trace: Trace | None
+    flight: BodyScenario, method: OrbitMethod, simulated: SimulatedBody, a_priori: APrioriState, trace: Trace | None
 ) -> Measures:
     """Measure how soon a bank over the declared burns settles on the right one (LaPointe 2016, section 4.7)."""
-    if not (flight.told.bank and flight.told.bank.manoeuvre):
+    if not (flight.assumed_model.bank and flight.assumed_model.bank.manoeuvre):
         raise InputError("setup.model: a declared method needs [[bank.manoeuvre]] tables; add them")
-    layers = declared_layers(flight.told.bank)
+    layers = declared_layers(flight.assumed_model.bank)
     experts = OrbitExperts(a_priori, method.assumptions, method.rule)
     bank = method.bank(experts, layers)
     true_burn = _nearest_declared_burn(layers, flight.burn, a_priori.tai_s) if flight.burn else None
@@ -135,7 +135,7 @@ def _declared_bank(
     is_confident = []
     for observation, true_state in zip(simulated.observations, simulated.states, strict=True):
         bank.update(observation)
-        if isinstance(bank, Hierarchy):
+        if isinstance(bank, HierarchicalBank):
             leader = bank.hypotheses.index(bank.chosen)
             is_confident.append(bank.chosen.get(MANOEUVRE) == true_burn)
         else:
@@ -146,7 +146,7 @@ def _declared_bank(
             true_layer = next(layer for layer in layers if true_burn in layer.values)
             numbered = enumerate(bank.layer_weights(true_layer).tolist(), start=1)
             curves = {f"weights: {true_layer.name}": {str(number): weight for number, weight in numbered}}
-            if isinstance(bank, Hierarchy):
+            if isinstance(bank, HierarchicalBank):
                 curves["weights: top gate"] = bank.top_weights
             filters = experts.orbit.filters
             trace.add(
@@ -157,7 +157,7 @@ def _declared_bank(
     return {"settled_minutes": settled_minutes(is_confident, simulated.elapsed_s), "right_at_end": is_confident[-1]}
 
 
-def _consistency(flight: Flight, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _consistency(flight: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure the normalised estimation error squared (NEES) and the normalised innovation squared (NIS).
 
     One point of a run is drawn for each, so that the runs' values are independent and their mean is truly chi-square.
@@ -167,7 +167,7 @@ def _consistency(flight: Flight, method: OrbitMethod, rng: np.random.Generator, 
     nees = []
     nis = []
     for observation, true_state in zip(simulated.observations, simulated.states, strict=True):
-        nis.append(orbit.update(observation).distances2[0])
+        nis.append(orbit.update(observation).mahalanobis_squared[0])
         state = orbit.filters.means[0]
         covariance = orbit.covariance_gcrs
         error = state[_POSITION_VELOCITY] - true_state[ORBIT]
@@ -177,5 +177,5 @@ def _consistency(flight: Flight, method: OrbitMethod, rng: np.random.Generator, 
     return {"nees": rng.choice(nees), "nis": rng.choice(nis), "last_nees": nees[-1]}
 
 
-MANOEUVRE_KIND = ExperimentKind(Flight, OrbitMethod, _manoeuvre)
-CONSISTENCY = ExperimentKind(Flight, OrbitMethod, _consistency)
+MANOEUVRE_KIND = ExperimentKind(BodyScenario, OrbitMethod, _manoeuvre)
+CONSISTENCY = ExperimentKind(BodyScenario, OrbitMethod, _consistency)

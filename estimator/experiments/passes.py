@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import AliasChoices, Field, model_validator
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.light_curve import Brightness, brightness_points
-from estimator.experiments.flight import Camera
+from estimator.attitude.light_curve import LightCurvePoint, light_curve_points
+from estimator.experiments.body_simulation import Camera
 from estimator.experiments.outcome import NonNegative, Positive
 from skymodel.arrays import Array, unit
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
@@ -164,7 +164,7 @@ class SimulatedCurve:
     magnitudes: Array
     sigmas: Array
     quaternions: Array
-    points: list[Brightness]
+    points: list[LightCurvePoint]
 
     @property
     def elapsed_s(self) -> Array:
@@ -193,4 +193,4 @@ def observe(setup: PassSetup, view: View, attitudes: Array, rng: np.random.Gener
     glints = is_outlier * rng.uniform(*_GLINT_MAGNITUDES, len(true))
     magnitudes = true + sigmas * rng.normal(size=len(true)) - glints
     quaternions = unit(Rotation.from_matrix(attitudes[is_seen]).inv().as_quat())
-    return SimulatedCurve(view, magnitudes, sigmas, quaternions, brightness_points(view, magnitudes, variances))
+    return SimulatedCurve(view, magnitudes, sigmas, quaternions, light_curve_points(view, magnitudes, variances))

@@ -6,10 +6,10 @@ import numpy as np
 from pydantic import AliasChoices, Field
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.cloud import CLUSTER_RADIUS_DEG, Cloud, apart_deg
-from estimator.attitude.filter import AttitudeFilter
-from estimator.attitude.measures import match, stillness_p
-from estimator.attitude.settings import ParticleMethod
+from estimator.attitude.cloud import CLUSTER_RADIUS_DEG, ParticleCloud, rotation_angles_deg
+from estimator.attitude.filter import AttitudeParticleFilter
+from estimator.attitude.measures import match, zero_rate_p_value
+from estimator.attitude.settings import ParticleFilterSettings
 from estimator.experiments.outcome import ExperimentKind, Measures, Trace
 from estimator.experiments.passes import PassSetup, SimulatedCurve, observe
 from estimator.mode.mixture import CONFIDENT, ModeMixture
@@ -25,7 +25,7 @@ _FINAL_SAMPLE = 4096  # larger than usual, so that a light solution still shows 
 _PROBES = Rotation.random(2000, np.random.default_rng(0)).as_quat()
 
 
-class AgileMethod(ParticleMethod):
+class AgileMethod(ParticleFilterSettings):
     """The particle filter's settings, and what it is told of the truth.
 
     Attributes:
@@ -36,14 +36,14 @@ class AgileMethod(ParticleMethod):
     window_deg: float | None = Field(None, ge=0, le=90)
     knows_rate: bool = False
 
-    def started(self, setup: PassSetup, curve: SimulatedCurve, rng: np.random.Generator) -> AttitudeFilter:
+    def started(self, setup: PassSetup, curve: SimulatedCurve, rng: np.random.Generator) -> AttitudeParticleFilter:
         """Return a filter that is ready for the curve's first point."""
         if self.window_deg is None:
-            return AttitudeFilter(setup.model, self, int(rng.integers(2**31)))
+            return AttitudeParticleFilter(setup.model, self, int(rng.integers(2**31)))
         # The window holds the truth, but is not centred on it.
         offset = Rotation.from_rotvec(rng.uniform(-self.window_deg, self.window_deg, 3), degrees=True)
         a_priori = (Rotation.from_quat(curve.quaternions[0]) * offset).as_quat()
-        return AttitudeFilter(setup.model, self, int(rng.integers(2**31)), a_priori, self.window_deg)
+        return AttitudeParticleFilter(setup.model, self, int(rng.integers(2**31)), a_priori, self.window_deg)
 
 
 def _is_judged(step: int, count: int) -> bool:
@@ -79,10 +79,12 @@ def _agile(setup: PassSetup, method: AgileMethod, rng: np.random.Generator, trac
     centres = np.array([cluster.quaternion for cluster in cloud.clusters])
     return {
         "inside_90": float(np.mean(is_inside)),
-        "reported": bool(apart_deg(centres, curve.quaternions[-1]).min() < CLUSTER_RADIUS_DEG),
+        "reported": bool(rotation_angles_deg(centres, curve.quaternions[-1]).min() < CLUSTER_RADIUS_DEG),
         "clusters": len(centres),
-        "share_of_all_attitudes": float(np.mean(apart_deg(_PROBES, centres).min(axis=1) < CLUSTER_RADIUS_DEG)),
-        "median_error_deg": float(np.median(apart_deg(cloud.quaternions, curve.quaternions[-1]))),
+        "share_of_all_attitudes": float(
+            np.mean(rotation_angles_deg(_PROBES, centres).min(axis=1) < CLUSTER_RADIUS_DEG)
+        ),
+        "median_error_deg": float(np.median(rotation_angles_deg(cloud.quaternions, curve.quaternions[-1]))),
     }
 
 
@@ -133,7 +135,7 @@ def _subject(setup: PassSetup, method: SubjectMethod, rng: np.random.Generator, 
         for time_tai_s, row in zip(tai_s, scores.tolist(), strict=False):
             trace.add(time_tai_s - view.tai_s[0], {method.rank_by: dict(zip(names, row, strict=True))})
 
-    passes_stillness = [stillness_p(cloud) > 0.05 for cloud in clouds]
+    passes_stillness = [zero_rate_p_value(cloud) > 0.05 for cloud in clouds]
     return {
         "first_share": float(np.mean(leaders == 0)),
         "first_at_end": bool(leaders[-1] == 0),
@@ -154,7 +156,7 @@ def _mixture_of(
     return mixture
 
 
-def _coder_scores(setup: PassSetup, clouds: list[Cloud], measure: str) -> Array:
+def _coder_scores(setup: PassSetup, clouds: list[ParticleCloud], measure: str) -> Array:
     """Return one of Coder's measures, shape (clouds, modes). The smallest is the best, and NaN is no score."""
     tai_s = np.array([cloud.tai_s for cloud in clouds])
     # The two times a second apart give the subject's motion, as a central difference.

@@ -7,15 +7,15 @@ from pydantic import Field
 from scipy.integrate import solve_ivp
 
 from estimator.experiments.outcome import ExperimentKind, Measures, Positive, Trace, settled_minutes
-from estimator.filters.banks import Hierarchy, Hypothesis, Layer
+from estimator.filters.banks import HierarchicalBank, Hypothesis, Layer
 from estimator.filters.method import BankMethod
-from estimator.filters.unscented import Evidence, Filters
+from estimator.filters.unscented import UnscentedKalmanFilter, UpdateResult
 from skymodel.arrays import Array, dot, length
 from skymodel.dynamics.forces import air_density_kg_m3
 from skymodel.files.toml import Schema
 
 _GRAVITY_M_S2 = 9.81
-_DRAG = "ballistic_m2_kg"  # the trait that the hypotheses differ in
+_DRAG = "ballistic_m2_kg"  # the parameter that the hypotheses differ in
 
 # The layout of the state, in metres and metres a second from the radar, with y up.
 _POSITION = slice(0, 3)
@@ -82,23 +82,25 @@ class _BallisticExperts:
 
     def __init__(self, setup: Reentry, first: Array, method: BankMethod) -> None:
         self._setup = setup
-        self._first = Filters(first[None], np.diag(np.repeat(setup.prior_variances, 3))[None], method.rule)
+        self._first = UnscentedKalmanFilter(
+            first[None], np.diag(np.repeat(setup.prior_variances, 3))[None], method.rule
+        )
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+    def initialise(self, hypotheses: Sequence[Hypothesis]) -> None:
         self.filters = self._first
-        self.become(hypotheses, [0] * len(hypotheses))
+        self.branch(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
         nominal_m2_kg = self._setup.bank_m2_kg[0]
         self._coefficients_m2_kg = np.array(
             [[hypothesis.get(_DRAG, nominal_m2_kg)] for hypothesis in hypotheses], float
         )
         self.filters = self.filters[list(donors)]
 
-    def step(self, measured: Array) -> tuple[Evidence, float]:
+    def step(self, measured: Array) -> tuple[UpdateResult, float]:
         self.filters.predict(self._move, np.diag(np.repeat(self._setup.process_variances, 3)))
         noise = np.diag(self._setup.radar_sigmas**2)
-        return self.filters.correct(lambda states: _radar(states) - measured, noise), self._setup.cadence_s
+        return self.filters.update(lambda states: _radar(states) - measured, noise), self._setup.cadence_s
 
     def _move(self, states: Array) -> Array:
         """Take one Runge-Kutta step of all the sigma points together, which `solve_ivp` does not batch."""
@@ -132,7 +134,7 @@ def _reentry(setup: Reentry, method: BankMethod, rng: np.random.Generator, trace
     for time_s, measured, true_state in zip(elapsed_s, measurements, path.y.T, strict=True):
         bank.update(measured)
         weights = bank.layer_weights(layer)
-        is_chosen = isinstance(bank, Hierarchy) and bank.chosen.get(_DRAG) == layer.values[true_index]
+        is_chosen = isinstance(bank, HierarchicalBank) and bank.chosen.get(_DRAG) == layer.values[true_index]
         is_confident.append(is_chosen or weights[true_index] > method.winning_weight)
         if trace:
             error = experts.filters.means[bank.leader] - true_state

@@ -17,7 +17,7 @@ from skymodel.errors import InputError
 from skymodel.files.toml import Schema
 from skymodel.measurements.record import Measurement
 from skymodel.raytracing.designs import DESIGNS, any_finish, six_sided_facets
-from skymodel.raytracing.satellite import Law, Photometer, TrueAttitude, observable_windows, some_of
+from skymodel.raytracing.satellite import Law, SimulatedPhotometer, TrueAttitude, observable_windows, random_windows
 from skymodel.raytracing.scene import Part, Spacecraft
 from skymodel.sky.directions import ra_dec_deg
 from skymodel.targets.model import TargetModel, parse_model
@@ -114,7 +114,7 @@ def draw_record(campaign: Campaign, rng: np.random.Generator) -> TracedRecord:
     anomalous = _attitude(others[0] if others else "inertial", rng)
     elements, windows = _orbit_and_windows(campaign, site, rng)
 
-    photometer = Photometer(cadence_s=campaign.cadence_s)
+    photometer = SimulatedPhotometer(cadence_s=campaign.cadence_s)
     attitudes = [attitude] * (len(windows) - campaign.anomalous_passes) + [anomalous] * campaign.anomalous_passes
     curves = [
         photometer.observe(spacecraft, true_attitude, elements, site, window, rng)
@@ -184,7 +184,7 @@ def _orbit_and_windows(campaign: Campaign, site: Site, rng: np.random.Generator)
             _NORAD_ID, epoch_tai_s, rev_day, 1e-3, rng.uniform(*campaign.inclinations_deg), *angles_deg
         )
         span = Interval(epoch_tai_s - campaign.days * DAY_S / 2, epoch_tai_s + campaign.days * DAY_S / 2)
-        windows = some_of(observable_windows(elements, site, span), campaign.passes, rng)
+        windows = random_windows(observable_windows(elements, site, span), campaign.passes, rng)
         if len(windows) == campaign.passes:
             observed = [_part_of(window, campaign.longest_pass_s, rng) for window in windows]
             return replace(elements, name="TRACED"), observed

@@ -14,8 +14,8 @@ from typing import Generic, Literal, Protocol, TypeVar
 import numpy as np
 from scipy.stats import chi2
 
-from estimator.filters.gates import BayesGate, Gate, Learning, normalised
-from estimator.filters.unscented import Evidence
+from estimator.filters.gates import BayesGate, Gate, LearningRate, normalised_log_weights
+from estimator.filters.unscented import UpdateResult
 from skymodel.arrays import Array
 
 # A value for each parameter that is in question, by name. A parameter left out keeps the model's own value.
@@ -48,14 +48,14 @@ class Experts(Protocol[_Measurement_contra]):
     any object, since the bank only passes it on.
     """
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+    def initialise(self, hypotheses: Sequence[Hypothesis]) -> None:
         """Start a filter for each hypothesis from the a priori state, forgetting all measurements so far.
 
         Args:
             hypotheses: For each expert, the values that it assumes, by the parameter's name.
         """
 
-    def become(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
         """Replace the experts with new ones, each of which carries on from the state of a present one.
 
         Args:
@@ -64,7 +64,7 @@ class Experts(Protocol[_Measurement_contra]):
             resets_covariance: Whether the new experts take the a priori covariance in place of their parents'.
         """
 
-    def step(self, measurement: _Measurement_contra) -> tuple[Evidence, float]:
+    def step(self, measurement: _Measurement_contra) -> tuple[UpdateResult, float]:
         """Predict every filter to a measurement's time, and update it.
 
         Args:
@@ -81,12 +81,12 @@ class Layer:
 
     Attributes:
         name: The layer's name in reports. Several layers may vary one parameter, but their names must differ.
-        trait: The key under which a hypothesis holds the value.
+        parameter: The key under which a hypothesis holds the value.
         values: The candidates.
     """
 
     name: str
-    trait: str
+    parameter: str
     values: tuple[Hashable, ...]
 
 
@@ -99,7 +99,7 @@ class _Bank(Generic[_Measurement]):
         self._experts = experts
         self._recent_mahalanobis_squared: deque[Array] = deque(maxlen=_CONSISTENCY_WINDOW)
         self._measurement_size = 1
-        experts.begin(hypotheses)
+        experts.initialise(hypotheses)
 
     @property
     def fits(self) -> Array:
@@ -116,20 +116,20 @@ class _Bank(Generic[_Measurement]):
         return np.asarray(chi_squares < chi2.isf(_CONSISTENCY_FALSE_ALARM, degrees_of_freedom))
 
     @property
-    def latest_distances2(self) -> Array:
+    def latest_mahalanobis_squared(self) -> Array:
         """The squared Mahalanobis distance of each expert's latest innovation, shape (experts,)."""
         return self._recent_mahalanobis_squared[-1]
 
-    def _step(self, measurement: _Measurement) -> tuple[Evidence, float]:
+    def _step(self, measurement: _Measurement) -> tuple[UpdateResult, float]:
         result, elapsed_s = self._experts.step(measurement)
-        self._recent_mahalanobis_squared.append(result.distances2)
+        self._recent_mahalanobis_squared.append(result.mahalanobis_squared)
         self._measurement_size = result.innovations.shape[1]
         return result, elapsed_s
 
     def _replace_experts(
         self, hypotheses: list[Hypothesis], parents: list[int], resets_covariance: bool = False
     ) -> None:
-        self._experts.become(hypotheses, parents, resets_covariance)
+        self._experts.branch(hypotheses, parents, resets_covariance)
         self.hypotheses = hypotheses
         inherited = (row[parents] for row in self._recent_mahalanobis_squared)
         self._recent_mahalanobis_squared = deque(inherited, _CONSISTENCY_WINDOW)
@@ -144,7 +144,7 @@ class FlatBank(_Bank[_Measurement]):
         experts: The filters, which the bank initialises.
         layers: The candidate values. Layers that vary the same parameter pool theirs.
         learning_rate: With this, the gate is that of a mixture of experts (section 3.2.2) in place of Bayes' rule.
-        pruned_at: How far an expert's log-weight may fall behind the leader's before it is dropped. The best
+        pruning_threshold: How far an expert's log-weight may fall behind the leader's before it is dropped. The best
             six always stay, and a mixture of experts drops none.
 
     Attributes:
@@ -155,13 +155,13 @@ class FlatBank(_Bank[_Measurement]):
         self,
         experts: Experts[_Measurement],
         layers: Sequence[Layer],
-        learning_rate: Learning | None = None,
-        pruned_at: float = np.inf,
+        learning_rate: LearningRate | None = None,
+        pruning_threshold: float = np.inf,
     ) -> None:
         super().__init__(experts, layers, _every_combination(layers))
         expert_count = len(self.hypotheses)
         self._gate: Gate = learning_rate.gate(expert_count) if learning_rate else BayesGate(expert_count)
-        self.pruned_at = np.inf if learning_rate else pruned_at
+        self.pruning_threshold = np.inf if learning_rate else pruning_threshold
 
     @property
     def weights(self) -> Array:
@@ -186,7 +186,7 @@ class FlatBank(_Bank[_Measurement]):
         """
         index_of = {value: index for index, value in enumerate(layer.values)}
         elsewhere = len(layer.values)  # a last bin, for the values of other layers
-        bins = [index_of.get(hypothesis[layer.trait], elsewhere) for hypothesis in self.hypotheses]
+        bins = [index_of.get(hypothesis[layer.parameter], elsewhere) for hypothesis in self.hypotheses]
         return np.bincount(bins, self.weights, elsewhere + 1)[:-1]
 
     def update(self, measurement: _Measurement) -> None:
@@ -199,7 +199,7 @@ class FlatBank(_Bank[_Measurement]):
         self._gate.update(result.log_likelihoods, elapsed_s)
 
         log_weights = self._gate.log_weights
-        contender_count = int((log_weights > log_weights.max() - self.pruned_at).sum())
+        contender_count = int((log_weights > log_weights.max() - self.pruning_threshold).sum())
         kept_count = max(contender_count, _MIN_KEPT_EXPERTS)
         if kept_count < _MAX_KEPT_FRACTION * len(self.hypotheses):
             self.keep(self.ranking[:kept_count])
@@ -219,7 +219,7 @@ class FlatBank(_Bank[_Measurement]):
         Args:
             log_weights: The new weights' logarithms, shape (experts,). They need not be normalised.
         """
-        self._gate.log_weights = normalised(log_weights)
+        self._gate.log_weights = normalised_log_weights(log_weights)
 
 
 @dataclass(frozen=True)
@@ -239,7 +239,7 @@ class Promotion:
     restart: Restart = "replay"
 
 
-class Hierarchy(_Bank[_Measurement]):
+class HierarchicalBank(_Bank[_Measurement]):
     """LaPointe's two-level hierarchical mixture of experts (HME, sections 3.2.3 and 3.5.4).
 
     Expert 0 holds the nominal hypothesis and is a layer by itself. Each other layer varies one parameter of that
@@ -270,7 +270,7 @@ class Hierarchy(_Bank[_Measurement]):
         self,
         experts: Experts[_Measurement],
         layers: Sequence[Layer],
-        learning_rate: Learning,
+        learning_rate: LearningRate,
         promotion: Promotion,
         original_gate: bool = False,
     ) -> None:
@@ -359,7 +359,7 @@ class Hierarchy(_Bank[_Measurement]):
         """Start new experts around the nominal hypothesis, and give them every measurement so far."""
         self.hypotheses = _variations_of(self.chosen, self.layers)
         self._replay_count += 1
-        self._experts.begin(self.hypotheses)
+        self._experts.initialise(self.hypotheses)
         self._reset_gates()
         for measurement in self._measurements:
             self._update_gates(measurement)
@@ -382,7 +382,7 @@ def _every_combination(layers: Sequence[Layer]) -> list[Hypothesis]:
     # The inner dictionaries serve as sets that keep their order.
     candidates: dict[str, dict[Hashable, None]] = {}
     for layer in layers:
-        candidates.setdefault(layer.trait, {}).update(dict.fromkeys(layer.values))
+        candidates.setdefault(layer.parameter, {}).update(dict.fromkeys(layer.values))
     return [dict(zip(candidates, values, strict=True)) for values in product(*candidates.values())]
 
 
@@ -390,5 +390,5 @@ def _variations_of(nominal: Hypothesis, layers: Sequence[Layer]) -> list[Hypothe
     """The nominal hypothesis, and then the same with each value of each layer put in."""
     hypotheses = [nominal]
     for layer in layers:
-        hypotheses += [{**nominal, layer.trait: value} for value in layer.values]
+        hypotheses += [{**nominal, layer.parameter: value} for value in layer.values]
     return hypotheses

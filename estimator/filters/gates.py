@@ -12,7 +12,7 @@ import numpy as np
 from skymodel.arrays import Array
 
 
-def normalised(log_weights: Array) -> Array:
+def normalised_log_weights(log_weights: Array) -> Array:
     """Log-weights, shape (n,), shifted so that the weights sum to 1: the logarithm of the softmax.
 
     SciPy's `log_softmax` gives the same but for rounding, and takes several calls into NumPy to do so.
@@ -47,7 +47,7 @@ class BayesGate:
     """
 
     def __init__(self, expert_count: int) -> None:
-        self.log_weights = normalised(np.zeros(expert_count))
+        self.log_weights = normalised_log_weights(np.zeros(expert_count))
 
     def update(self, log_likelihoods: Array, elapsed_s: float) -> None:
         """Multiply each weight by its likelihood (Eq 3.58).
@@ -56,11 +56,11 @@ class BayesGate:
             log_likelihoods: The measurement's log-likelihood under each expert, shape (experts,).
             elapsed_s: The time since the measurement before, which this gate ignores.
         """
-        self.log_weights = normalised(self.log_weights + log_likelihoods)
+        self.log_weights = normalised_log_weights(self.log_weights + log_likelihoods)
 
 
 @dataclass(frozen=True)
-class Learning:
+class LearningRate:
     """The learning rate of a mixture-of-experts gate, and its decay (Eq 3.71). The defaults are those of table 4.2.
 
     Attributes:
@@ -92,10 +92,10 @@ class MixtureOfExpertsGate:
         learning_rate: The size of the step, and its decay.
     """
 
-    def __init__(self, expert_count: int, learning_rate: Learning) -> None:
+    def __init__(self, expert_count: int, learning_rate: LearningRate) -> None:
         self._learning_rate = learning_rate
         self._rates = np.full(expert_count, learning_rate.initial)
-        self.log_weights = normalised(np.zeros(expert_count))
+        self.log_weights = normalised_log_weights(np.zeros(expert_count))
 
     def update(self, log_likelihoods: Array, elapsed_s: float) -> None:
         """Run the loop of table 3.10 once.
@@ -105,10 +105,12 @@ class MixtureOfExpertsGate:
             elapsed_s: The time since the measurement before, over which the learning rate decays.
         """
         priors = np.exp(self.log_weights)  # g_i, Eq 3.66
-        posteriors = np.exp(normalised(self.log_weights + log_likelihoods))  # h_i, Eq 3.68
+        posteriors = np.exp(normalised_log_weights(self.log_weights + log_likelihoods))  # h_i, Eq 3.68
 
         min_rate = self._learning_rate.minimum
         decay = np.exp((posteriors - 1) * self._learning_rate.decay_per_s * elapsed_s)
         self._rates = min_rate + (self._rates - min_rate) * decay  # eta_i, Eq 3.71
 
-        self.log_weights = normalised(self.log_weights + self._rates * (posteriors - priors))  # a_i, Eq 3.70
+        self.log_weights = normalised_log_weights(
+            self.log_weights + self._rates * (posteriors - priors)
+        )  # a_i, Eq 3.70

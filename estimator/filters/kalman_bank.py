@@ -50,7 +50,7 @@ class KalmanBank:
         """
         _time_update(self.means, self.covariances, decays, process_variances)
 
-    def correct(self, jacobians: Array, residuals: Array, variances: Array, is_limit: bool = False) -> Array:
+    def update(self, jacobians: Array, residuals: Array, variances: Array, is_limit: bool = False) -> Array:
         """The measurement update, for `residual = jacobian . state + noise`.
 
         Args:

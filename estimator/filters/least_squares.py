@@ -41,7 +41,7 @@ class LeastSquaresSolutions:
         return LeastSquaresSolutions(self.parameters[order], self.costs[order], self.curvatures[order])
 
 
-def descend(
+def levenberg_marquardt(
     residuals: Callable[[Array], Array],
     starts: Array,
     difference_steps: Array,

@@ -6,10 +6,10 @@ from typing import Literal, TypeVar
 
 from pydantic import AliasChoices, Field
 
-from estimator.filters.banks import FlatBank, Hierarchy, Layer, Promotion, Restart
-from estimator.filters.gates import Learning
+from estimator.filters.banks import FlatBank, HierarchicalBank, Layer, Promotion, Restart
+from estimator.filters.gates import LearningRate
 from estimator.filters.switching import FilterExperts, SokenTuning, SwitchingBank, Weighting
-from estimator.filters.unscented import EXTENDED, Rule
+from estimator.filters.unscented import EXTENDED, SigmaPointRule
 from skymodel.arrays import Array
 from skymodel.files.toml import Schema
 
@@ -37,7 +37,7 @@ class BankMethod(Schema):
             next three.
         centre_weight: The scaled unscented transform's beta - alpha**2.
         iterations: The most times that each measurement is linearised.
-        caution: The factor on the covariance that a measurement's curvature adds.
+        underweighting: The factor on the covariance that a measurement's curvature adds.
         robust: Whether to reject outliers, and to prune experts that are far behind.
     """
 
@@ -58,29 +58,29 @@ class BankMethod(Schema):
     )
     centre_weight: float = Field(1.0, ge=-1, le=3)
     iterations: int = Field(3, ge=1, le=20)
-    caution: float = Field(1.0, ge=0, validation_alias=AliasChoices("underweighting", "caution"))
+    underweighting: float = Field(1.0, ge=0, validation_alias=AliasChoices("underweighting", "caution"))
     robust: bool = True
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> SigmaPointRule:
         """The sigma-point rule that the experts' filters should use."""
         if self.extended:
-            return Rule(EXTENDED.spread, linear=True, iterations=self.iterations)
-        return Rule(
+            return SigmaPointRule(EXTENDED.spread, linear=True, iterations=self.iterations)
+        return SigmaPointRule(
             spread=self.sigma_point_spread,
             centre_weight=self.centre_weight,
             iterations=self.iterations,
-            underweighting=self.caution,
+            underweighting=self.underweighting,
         )
 
     @property
-    def pruned_at(self) -> float:
+    def pruning_threshold(self) -> float:
         """How far an expert's log-weight may fall behind the leader's before it is dropped."""
         return _PRUNING_THRESHOLD if self.robust else math.inf
 
     def bank(
         self, experts: FilterExperts[_Measurement], layers: Sequence[Layer], parameter_vectors: Array | None = None
-    ) -> FlatBank[_Measurement] | Hierarchy[_Measurement]:
+    ) -> FlatBank[_Measurement] | HierarchicalBank[_Measurement]:
         """The bank that `gate` names.
 
         Args:
@@ -88,14 +88,16 @@ class BankMethod(Schema):
             layers: The candidate values.
             parameter_vectors: Each hypothesis as a row of numbers, which only Soken's likelihood uses.
         """
-        learning_rate = Learning(self.learning_rate, self.min_learning_rate, self.learning_decay_per_s)
+        learning_rate = LearningRate(self.learning_rate, self.min_learning_rate, self.learning_decay_per_s)
         match self.gate:
             case "mmae":
-                return FlatBank(experts, layers, None, self.pruned_at)
+                return FlatBank(experts, layers, None, self.pruning_threshold)
             case "mixture":
                 return FlatBank(experts, layers, learning_rate)
             case "hme" | "original-hme":
                 promotion = Promotion(self.winning_weight, self.winning_steps, self.restart)
-                return Hierarchy(experts, layers, learning_rate, promotion, original_gate=self.gate == "original-hme")
+                return HierarchicalBank(
+                    experts, layers, learning_rate, promotion, original_gate=self.gate == "original-hme"
+                )
             case _:
                 return SwitchingBank(experts, layers, self.gate, self.switches_per_s, self.soken, parameter_vectors)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from estimator.filters.gates import normalised
+from estimator.filters.gates import normalised_log_weights
 from skymodel.arrays import Array, kernel
 
 
-def effective_count(log_weights: Array) -> float:
+def effective_sample_size(log_weights: Array) -> float:
     """The effective sample size, 1 / sum(w**2), for log-weights of shape (particles,) that need not be normalised."""
-    return float(1 / np.exp(2 * normalised(log_weights)).sum())
+    return float(1 / np.exp(2 * normalised_log_weights(log_weights)).sum())
 
 
 def resample(log_weights: Array, rng: np.random.Generator) -> Array:
@@ -21,11 +21,11 @@ def resample(log_weights: Array, rng: np.random.Generator) -> Array:
     Returns:
         The index of each new particle's parent, in rising order.
     """
-    return systematic(np.exp(log_weights - log_weights.max()), rng.random(), len(log_weights))
+    return systematic_indices(np.exp(log_weights - log_weights.max()), rng.random(), len(log_weights))
 
 
 @kernel
-def systematic(weights: Array, offset: float, count: int) -> Array:
+def systematic_indices(weights: Array, offset: float, count: int) -> Array:
     """Systematic resampling, compiled, with no branch in its loops for the processor to mispredict.
 
     Args:

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from skymodel.arrays import Array, kernel
-from skymodel.quaternions import nudged, quaternion, turn_between
+from skymodel.quaternions import apply_attitude_error, quaternion, turn_between
 
 # A pivot below this fraction of its variance is only rounding error in double precision.
 _MIN_RELATIVE_PIVOT = 1e-15
@@ -61,7 +61,11 @@ def displace(states: Array, offsets: Array, has_quaternion: bool) -> Array:
                 moved[index, point, axis + extra] = states[index, axis + extra] + offsets[index, point, axis]
             if has_quaternion:
                 rotation_rad = (offsets[index, point, 0], offsets[index, point, 1], offsets[index, point, 2])
-                q = nudged(quaternion(states[index]), rotation_rad) if extra else quaternion(moved[index, point])
+                q = (
+                    apply_attitude_error(quaternion(states[index]), rotation_rad)
+                    if extra
+                    else quaternion(moved[index, point])
+                )
                 scale = 1 / math.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
                 for axis in range(4):
                     moved[index, point, axis] = q[axis] * scale
@@ -221,7 +225,7 @@ def kalman_update(
 
     corrections = np.zeros((count, 1, size))
     covariances = np.zeros((count, size, size))
-    distances2 = np.zeros(count)
+    mahalanobis_squared = np.zeros(count)
     log_likelihoods = np.full(count, -width / 2 * math.log(2 * math.pi))
 
     whitened = np.empty((size + width + 1, width))  # the rows of A, then those of R's root, then the innovation
@@ -247,7 +251,7 @@ def kalman_update(
         # The whitened components are independent, so each adds its own part.
         for axis in range(width):
             innovation = whitened[size + width, axis]
-            distances2[index] += innovation**2
+            mahalanobis_squared[index] += innovation**2
             log_likelihoods[index] -= innovation**2 / 2 + math.log(innovation_roots[index, axis, axis])
             for row in range(size):
                 for column in range(row, size):
@@ -261,4 +265,4 @@ def kalman_update(
         # Joseph's form, (I - K H) P (I - K H)' + K R K', is a sum of squares. Unlike P - K S K', it cannot lose
         # definiteness to rounding.
         _add_gram_matrix(covariances[index], joseph_root, 1.0)
-    return corrections, covariances, distances2, log_likelihoods
+    return corrections, covariances, mahalanobis_squared, log_likelihoods

@@ -14,8 +14,8 @@ import numpy as np
 from pydantic import AliasChoices, Field
 
 from estimator.filters.banks import Experts, FlatBank, Layer
-from estimator.filters.gates import normalised
-from estimator.filters.unscented import Evidence, Filters
+from estimator.filters.gates import normalised_log_weights
+from estimator.filters.unscented import UnscentedKalmanFilter, UpdateResult
 from skymodel.arrays import Array
 from skymodel.files.toml import Schema
 
@@ -97,7 +97,7 @@ class MarkovChain:
         latest: Switch | None = self._latest_switches[self.leader]
         return latest
 
-    def chance_of_switch(self, since_s: float) -> float:
+    def switch_probability(self, since_s: float) -> float:
         """The probability that there has been a switch at or after a time."""
         has_switched = [bool(switch and switch.time_s >= since_s) for switch in self._latest_switches]
         return float(np.exp(self.log_weights)[has_switched].sum())
@@ -131,7 +131,7 @@ class MarkovChain:
         paths = self._paths_from(int(log_leaving.argmax()), last_s, now_s)
         self._latest_switches[restarted] = paths[self._hypothesis_of[restarted]]
         self._steps_since_restart[restarted] = 0
-        self.log_weights = normalised(np.logaddexp(log_staying, log_arriving))
+        self.log_weights = normalised_log_weights(np.logaddexp(log_staying, log_arriving))
         return restarted
 
     def weigh(self, log_likelihoods: Array) -> float:
@@ -144,7 +144,7 @@ class MarkovChain:
             Its log-likelihood under the whole mixture.
         """
         log_joint = self.log_weights + log_likelihoods
-        self.log_weights = normalised(log_joint)
+        self.log_weights = normalised_log_weights(log_joint)
         return float(log_joint.max() - self.log_weights.max())
 
     def _paths_from(self, source: int, last_s: float, now_s: float) -> Array:
@@ -194,7 +194,7 @@ class _SokenLikelihood:
         self._smoothed_errors = np.zeros(len(parameter_vectors))
         self._smoothed_innovations = np.zeros(len(parameter_vectors))
 
-    def log_weights(self, result: Evidence, weights: Array) -> Array:
+    def log_weights(self, result: UpdateResult, weights: Array) -> Array:
         """The experts' new log-weights, from their latest update and their weights before it."""
         tuning = self._tuning
 
@@ -213,13 +213,13 @@ class _SokenLikelihood:
         self._smoothed_innovations += (1 - tuning.innovation_smoothing) * (metrics - self._smoothed_innovations)
         agility_penalties = np.abs(self._smoothed_innovations) / tuning.innovation_scale  # Eqs 3.30 and 3.31
 
-        return normalised(-steady_state_penalties - agility_penalties)  # Eq 3.23
+        return normalised_log_weights(-steady_state_penalties - agility_penalties)  # Eq 3.23
 
 
 class FilterExperts(Experts[_Measurement_contra], Protocol[_Measurement_contra]):
     """Experts whose batch of filters a bank may read and replace, so as to restart some from others."""
 
-    filters: Filters
+    filters: UnscentedKalmanFilter
 
 
 class SwitchingBank(FlatBank[_Measurement]):
@@ -290,7 +290,7 @@ class SwitchingBank(FlatBank[_Measurement]):
             self._filter_experts.filters = mixture[[0] * len(self.hypotheses)]
         self._confirm_leader(self._now_s)
 
-    def _update_chain(self, result: Evidence, last_s: float, now_s: float) -> None:
+    def _update_chain(self, result: UpdateResult, last_s: float, now_s: float) -> None:
         self._chain.weigh(result.log_likelihoods)
         # The chain runs one step ahead, since restarted filters must have their new states before they are predicted.
         next_s = 2 * now_s - last_s

@@ -31,7 +31,7 @@ _NEGLIGIBLE_CURVATURE = 0.1
 
 
 @dataclass(frozen=True)
-class Rule:
+class SigmaPointRule:
     """Where the sigma points lie, how they are weighted, and how the measurement update uses them.
 
     In terms of the scaled unscented transform of n states (FilterPy's `MerweScaledSigmaPoints`), `spread` is
@@ -58,11 +58,11 @@ class Rule:
 
 
 # The extended Kalman filter: sigma points this close to the mean give the Jacobian by central differences.
-EXTENDED = Rule(spread=0.01, linear=True)
+EXTENDED = SigmaPointRule(spread=0.01, linear=True)
 
 
 @dataclass(frozen=True)
-class Outliers:
+class OutlierModel:
     """A Cauchy distribution of outliers, whose heavy tails keep any one measurement from ruling a filter out.
 
     Attributes:
@@ -87,12 +87,12 @@ class Outliers:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class UpdateResult:
     """What one measurement of m components says about each filter of a batch.
 
     Attributes:
         log_likelihoods: The log-likelihood of the measurement, shape (filters,).
-        distances2: The squared Mahalanobis distance of the innovation, also called the normalised innovation
+        mahalanobis_squared: The squared Mahalanobis distance of the innovation, also called the normalised innovation
             squared, shape (filters,).
         innovations: Measured minus predicted, shape (filters, m).
         accepted: Whether the filter used the measurement, shape (filters,).
@@ -102,7 +102,7 @@ class Evidence:
     """
 
     log_likelihoods: Array
-    distances2: Array
+    mahalanobis_squared: Array
     innovations: Array
     accepted: Array
     linear_terms: Array | None = None
@@ -121,7 +121,7 @@ class Evidence:
 
 
 @dataclass
-class Filters:
+class UnscentedKalmanFilter:
     """A batch of independent unscented Kalman filters. A single filter is a batch of one.
 
     Call `predict` and `update` in turn. Indexing with a list or an array gives a new batch of those filters.
@@ -146,7 +146,7 @@ class Filters:
 
     means: Array
     covariances: Array
-    rule: Rule = Rule()
+    rule: SigmaPointRule = SigmaPointRule()
     has_quaternion: bool = False
     failed: Array = field(default_factory=lambda: np.zeros(0, bool))
 
@@ -157,7 +157,7 @@ class Filters:
     def __len__(self) -> int:
         return len(self.means)
 
-    def __getitem__(self, indices: Array | list[int]) -> "Filters":
+    def __getitem__(self, indices: Array | list[int]) -> "UnscentedKalmanFilter":
         return replace(
             self, means=self.means[indices], covariances=self.covariances[indices], failed=self.failed[indices]
         )
@@ -185,9 +185,9 @@ class Filters:
         self.failed = self.failed | ~is_finite
         self._adopt(means, covariances, is_finite)
 
-    def correct(
-        self, predicted_minus_measured: BatchModel, measurement_noise: Array, outliers: Outliers | None = None
-    ) -> Evidence:
+    def update(
+        self, predicted_minus_measured: BatchModel, measurement_noise: Array, outliers: OutlierModel | None = None
+    ) -> UpdateResult:
         """Take one measurement into every filter: the measurement update.
 
         Args:
@@ -210,7 +210,7 @@ class Filters:
         for iterations_left in reversed(range(self.rule.iterations)):
             # The Kalman update (Eqs 4 and 5). Every iteration starts from the prior; only the linearisation changes.
             effective_noises = self.rule.underweighting * curvature_covariances + measurement_noise
-            corrections, covariances, distances2, log_likelihoods = kernels.kalman_update(
+            corrections, covariances, mahalanobis_squared, log_likelihoods = kernels.kalman_update(
                 prior_roots, linear_terms, prediction_errors, effective_noises
             )
             means = kernels.displace(self.means, corrections, self.has_quaternion)[:, 0]
@@ -231,7 +231,7 @@ class Filters:
             # `displace` has normalised the unconstrained estimate (Eq 10), just as the constrained gain would (Eq 12).
             # That gain adds the step's outer product, over the squared Mahalanobis distance, to the covariance.
             steps = means[:, _QUATERNION] - self.means[:, _QUATERNION] - corrections[:, 0, _QUATERNION]
-            divisors = np.maximum(distances2, 1e-12)[:, None, None]
+            divisors = np.maximum(mahalanobis_squared, 1e-12)[:, None, None]
             covariances[:, _QUATERNION, _QUATERNION] += steps[:, :, None] * steps[:, None, :] / divisors
 
         accepted = np.isfinite(log_likelihoods) & ~self.failed
@@ -242,9 +242,9 @@ class Filters:
             log_likelihoods = np.logaddexp(log_likelihoods + math.log1p(-outliers.probability), log_as_outlier)
 
         self._adopt(means, covariances, accepted)
-        return Evidence(log_likelihoods, distances2, innovations, accepted, linear_terms, effective_noises)
+        return UpdateResult(log_likelihoods, mahalanobis_squared, innovations, accepted, linear_terms, effective_noises)
 
-    def merged(self, weights: Array) -> "Filters":
+    def merged(self, weights: Array) -> "UnscentedKalmanFilter":
         """A batch of one filter, with the mean and covariance of the weighted mixture (Hess 2016, Eq 3.20).
 
         Args:
@@ -257,7 +257,7 @@ class Filters:
         within_filters = np.tensordot(weights, self.covariances, 1)
         between_filters = (offsets - mean_offset).T * weights @ (offsets - mean_offset)
         means = kernels.displace(origin, mean_offset[None, None], self.has_quaternion)[:, 0]
-        return Filters(means, (within_filters + between_filters)[None], self.rule, self.has_quaternion)
+        return UnscentedKalmanFilter(means, (within_filters + between_filters)[None], self.rule, self.has_quaternion)
 
     def errors_from(self, states: Array) -> Array:
         """Each filter's mean minus a state, in the coordinates of its covariance.

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from estimator.filters.banks import FlatBank, Hierarchy, Layer
+from estimator.filters.banks import FlatBank, HierarchicalBank, Layer
 
 _Measurement = TypeVar("_Measurement")
 # A flat bank's cost grows with the product of the layers' sizes, and it has to keep up with the camera.
@@ -15,15 +15,17 @@ _MAX_COMBINATIONS = 400
 _MIN_CHOSEN_PROBABILITY = 0.9
 
 
-def is_small(layers: list[Layer]) -> bool:
+def fits_flat_bank(layers: list[Layer]) -> bool:
     """Whether a flat bank, with an expert for every combination of the values, is cheap enough to run live."""
     candidates: dict[str, set[Hashable]] = {}
     for layer in layers:
-        candidates.setdefault(layer.trait, set()).update(layer.values)
+        candidates.setdefault(layer.parameter, set()).update(layer.values)
     return prod(len(values) for values in candidates.values()) <= _MAX_COMBINATIONS
 
 
-def standings(hierarchy: Hierarchy[_Measurement], flat: FlatBank[_Measurement] | None) -> list[dict[str, Any]]:
+def layer_summaries(
+    hierarchy: HierarchicalBank[_Measurement], flat: FlatBank[_Measurement] | None
+) -> list[dict[str, Any]]:
     """A JSON object for each layer, with the weights of its values.
 
     A `weight` is the HME's, which is quick to commit and is no probability. A `probability` is the flat bank's.
@@ -43,7 +45,7 @@ def standings(hierarchy: Hierarchy[_Measurement], flat: FlatBank[_Measurement] |
             winners = [index for index, value in enumerate(probabilities) if value >= _MIN_CHOSEN_PROBABILITY]
         else:
             probabilities = [None] * len(weights)
-            promoted = hierarchy.chosen.get(layer.trait, ())  # not None, which may be a layer's value
+            promoted = hierarchy.chosen.get(layer.parameter, ())  # not None, which may be a layer's value
             winners = [index for index, value in enumerate(layer.values) if promoted == value]
         choices = [
             {"value": _to_json(value), "weight": weight, "probability": probability}

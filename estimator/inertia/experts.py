@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer
+from estimator.filters.banks import FlatBank, HierarchicalBank, Hypothesis, Layer
 from estimator.filters.method import BankMethod
-from estimator.filters.unscented import Evidence, Filters, Outliers
+from estimator.filters.unscented import OutlierModel, UnscentedKalmanFilter, UpdateResult
 from estimator.inertia.fit import smelt_parameters
 from skymodel.arrays import Array, length
 from skymodel.dynamics.euler import STEP_RAD, turn_bodies
@@ -29,14 +29,14 @@ _RATE_IN_COVARIANCE = slice(3, 6)  # there, a rotation vector stands for the qua
 _GYRO_IN_MEASUREMENT = slice(-3, None)  # after the magnetometer, if the row has one
 
 # Corrupt readings are rare and far off. The scale is in standard deviations, as the measurements are whitened.
-_OUTLIERS = Outliers(probability=1e-3, scale=30.0)
+_OUTLIERS = OutlierModel(probability=1e-3, scale=30.0)
 # However slowly the body turns, its parts may move, so a Runge-Kutta step is also bounded in time.
 _MAX_STEP_S = 2.0
 _MAX_STEPS = 2000  # bounds the work across a long gap
 
 
 @dataclass(frozen=True)
-class Sensors:
+class SensorNoise:
     """The sensors' noise, the process noise, and the known torque.
 
     Attributes:
@@ -73,8 +73,8 @@ class InertiaExperts:
         self,
         configurations: Sequence[Configuration],
         telemetry: Telemetry,
-        sensors: Sensors,
-        a_priori: Filters,
+        sensors: SensorNoise,
+        a_priori: UnscentedKalmanFilter,
         robust: bool,
     ) -> None:
         self._by_name = {configuration.name: configuration for configuration in configurations}
@@ -92,7 +92,7 @@ class InertiaExperts:
         self._process_noise_per_s = np.diag(walks**2)
         self.layer = Layer(CONFIGURATION, CONFIGURATION, tuple(self._by_name))
 
-    def bank(self, method: BankMethod) -> FlatBank[int] | Hierarchy[int]:
+    def bank(self, method: BankMethod) -> FlatBank[int] | HierarchicalBank[int]:
         """A bank of these experts. For Soken's likelihood, configurations differ by their first Smelt parameters."""
         moments = []
         for configuration in self._by_name.values():
@@ -100,18 +100,18 @@ class InertiaExperts:
             moments.append(np.linalg.eigvalsh(inertias[0]))
         return method.bank(self, [self.layer], smelt_parameters(np.array(moments)))
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+    def initialise(self, hypotheses: Sequence[Hypothesis]) -> None:
         """Start every expert from the a priori state, at the first row."""
         self.filters = self._a_priori
         self._now_s = float(self._telemetry.times_s[0])
-        self.become(hypotheses, [0] * len(hypotheses))
+        self.branch(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
         """Give the new experts their parents' states. The covariances are never reset."""
         self._names = [str(hypothesis.get(CONFIGURATION, self.layer.values[0])) for hypothesis in hypotheses]
         self.filters = self.filters[list(parents)]
 
-    def step(self, row: int) -> tuple[Evidence, float]:
+    def step(self, row: int) -> tuple[UpdateResult, float]:
         """Predict to a row of the telemetry, and update with its readings, each over its standard deviation."""
         elapsed_s = float(self._telemetry.times_s[row]) - self._now_s
         if elapsed_s > 0:
@@ -132,7 +132,7 @@ class InertiaExperts:
             magnetometer = (predicted_nt.reshape(gyro.shape) - measured_nt) / self._sensors.magnetometer_nt
             return np.concatenate([magnetometer, gyro], -1)
 
-        result = self.filters.correct(predicted_minus_measured, np.eye(6 if fields_nt else 3), self._outliers)
+        result = self.filters.update(predicted_minus_measured, np.eye(6 if fields_nt else 3), self._outliers)
         if not result.accepted.any():
             # Filters that have all lost the rate would reject every later reading, so its covariance is inflated.
             errors_rad_s = np.nan_to_num(length(result.innovations[:, _GYRO_IN_MEASUREMENT] * gyro_sigmas_rad_s))
@@ -165,7 +165,7 @@ class InertiaExperts:
 
 def first_filter(
     quaternion: Array, rate_rad_s: Array, sigmas: tuple[float, float, float], method: BankMethod
-) -> Filters:
+) -> UnscentedKalmanFilter:
     """The a priori filter for `InertiaExperts`, with a gyro bias of zero.
 
     Args:
@@ -176,4 +176,4 @@ def first_filter(
     """
     mean = np.r_[quaternion, rate_rad_s, 0, 0, 0]
     covariance = np.diag(np.repeat(sigmas, 3) ** 2)
-    return Filters(mean[None], covariance[None], method.rule, has_quaternion=True)
+    return UnscentedKalmanFilter(mean[None], covariance[None], method.rule, has_quaternion=True)

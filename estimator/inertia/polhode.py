@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from estimator.filters.swarm import swarm_minimum
 from estimator.inertia.fit import InertiaFit, correlation_factor, smelt_parameters
-from estimator.inertia.shooting import Rates
+from estimator.inertia.shooting import RateHistory
 from skymodel.arrays import Array
 
 # The unknowns are the logarithms of I2 / I1 and I3 / I1, which keeps the moments positive.
@@ -23,7 +23,7 @@ _SWARM_SIZE = 20
 _SWARM_STEPS = 40
 
 
-def fit_polhode(history: Rates, timed: bool = True, seed: int = 0) -> InertiaFit:
+def fit_polhode(history: RateHistory, timed: bool = True, seed: int = 0) -> InertiaFit:
     """Fit the ratios of the principal moments, by a particle swarm and then by least squares.
 
     Args:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.integrate import cumulative_simpson
 
-from estimator.filters.least_squares import descend
+from estimator.filters.least_squares import levenberg_marquardt
 from estimator.inertia.fit import BASIS, MOMENTS, InertiaFit, correlation_factor
 from skymodel.arrays import Array, length
 from skymodel.dynamics.euler import STEP_RAD, rate_histories
@@ -31,7 +31,7 @@ _FALLBACK_ELEMENTS = np.array([1.0, 0.9, 0.8, 0, 0, 0])  # a body with three dif
 
 
 @dataclass(frozen=True)
-class Rates:
+class RateHistory:
     """A history of body rates.
 
     Attributes:
@@ -47,7 +47,7 @@ class Rates:
     torque_n_m: Array
 
 
-def shoot(history: Rates, a_priori_kg_m2: Array | None = None) -> InertiaFit:
+def shoot(history: RateHistory, a_priori_kg_m2: Array | None = None) -> InertiaFit:
     """Fit the inertia and the first rate to a history of rates, by Levenberg-Marquardt.
 
     Args:
@@ -65,7 +65,7 @@ def shoot(history: Rates, a_priori_kg_m2: Array | None = None) -> InertiaFit:
     return full if diagonal_cost - full_cost > _MIN_PRODUCTS_GAIN * inflation else diagonal
 
 
-def _linear_solution(history: Rates, element_count: int) -> Array:
+def _linear_solution(history: RateHistory, element_count: int) -> Array:
     """A start for the inertia's elements. Integrated over a while, Euler's equations are linear in them.
 
     The change of I w, plus the integral of w x I w, is the torque times the time.
@@ -95,7 +95,7 @@ def _linear_solution(history: Rates, element_count: int) -> Array:
     return np.asarray((np.abs(elements).max() or 1) * _FALLBACK_ELEMENTS[:element_count])
 
 
-def _fit_from(history: Rates, start: Array) -> tuple[InertiaFit, float]:
+def _fit_from(history: RateHistory, start: Array) -> tuple[InertiaFit, float]:
     """The fit that descends from three or six elements of the inertia, and its chi-square."""
     element_count = len(start)
     parameter_count = 3 + element_count
@@ -130,7 +130,7 @@ def _fit_from(history: Rates, start: Array) -> tuple[InertiaFit, float]:
     rows = max(int(np.searchsorted(history.times_s, first_stage_end_s)), _MIN_FIRST_STAGE_ROWS)
     while True:
         rows = min(rows, row_count)
-        solution = descend(partial(residuals, rows=rows), parameters, difference_steps, _MAX_ITERATIONS)
+        solution = levenberg_marquardt(partial(residuals, rows=rows), parameters, difference_steps, _MAX_ITERATIONS)
         parameters = solution.parameters
         if rows == row_count:
             break

@@ -11,15 +11,15 @@ from scipy.spatial.transform import Rotation
 from estimator.attitude.wahba import Solver, solve_wahba
 from estimator.filters.method import BankMethod
 from estimator.filters.switching import SwitchingBank
-from estimator.inertia.experts import QUATERNION, InertiaExperts, Sensors, first_filter
+from estimator.inertia.experts import QUATERNION, InertiaExperts, SensorNoise, first_filter
 from estimator.inertia.fit import ELEMENT_COLUMNS, ELEMENT_ROWS, InertiaFit, gyro_noise_rad_s
 from estimator.inertia.polhode import fit_polhode
-from estimator.inertia.shooting import Rates, shoot
+from estimator.inertia.shooting import RateHistory, shoot
 from estimator.mode.mixture import CONFIDENT
 from skymodel.arrays import Array, length, unit
 from skymodel.earth.magnetism import DIPOLE_ERROR_SHARE, dipole_field_nt
 from skymodel.elements.propagation import Propagator
-from skymodel.measurements.telemetry import LEAST_ROWS, Telemetry
+from skymodel.measurements.telemetry import MIN_ROWS, Telemetry
 from skymodel.targets.configurations import Configuration
 
 _DEFAULT_METHOD = BankMethod.model_validate({"gate": "markov", "iterations": 1})
@@ -41,7 +41,7 @@ _MAX_STRETCHES = 50  # only the latest are fitted, which bounds the time
 
 
 @dataclass(frozen=True)
-class Options:
+class InertiaOptions:
     """The choices of `study_inertia`.
 
     Attributes:
@@ -141,7 +141,7 @@ class InertiaStudy:
 
 
 def study_inertia(
-    telemetry: Telemetry, configurations: Sequence[Configuration], orbit: Propagator | None, options: Options
+    telemetry: Telemetry, configurations: Sequence[Configuration], orbit: Propagator | None, options: InertiaOptions
 ) -> InertiaStudy:
     """Follow a spacecraft's configuration through its telemetry, and fit its inertia between the changes.
 
@@ -177,12 +177,12 @@ def _stretches(telemetry: Telemetry, changes: list[ConfigurationChange]) -> list
     after_gaps = 1 + np.flatnonzero(is_gap)
     after_changes = np.searchsorted(telemetry.times_s, [change.time_s for change in changes])
     edges = np.unique([0, *after_changes, *after_gaps, len(telemetry.times_s)]).tolist()
-    stretches = [slice(start, stop) for start, stop in pairwise(edges) if stop - start >= LEAST_ROWS]
+    stretches = [slice(start, stop) for start, stop in pairwise(edges) if stop - start >= MIN_ROWS]
     return stretches[-_MAX_STRETCHES:]
 
 
-def _fit_stretch(telemetry: Telemetry, sigmas_rad_s: Array, options: Options) -> InertiaFit:
-    history = Rates(
+def _fit_stretch(telemetry: Telemetry, sigmas_rad_s: Array, options: InertiaOptions) -> InertiaFit:
+    history = RateHistory(
         telemetry.times_s - telemetry.times_s[0],
         telemetry.rates_rad_s,
         sigmas_rad_s,
@@ -200,11 +200,11 @@ def _fit_stretch(telemetry: Telemetry, sigmas_rad_s: Array, options: Options) ->
 
 
 def _run_bank(
-    telemetry: Telemetry, sigmas_rad_s: Array, configurations: Sequence[Configuration], options: Options
+    telemetry: Telemetry, sigmas_rad_s: Array, configurations: Sequence[Configuration], options: InertiaOptions
 ) -> BankHistory:
     noise_rad_s = float(np.median(sigmas_rad_s))
     typical_rad_s = float(np.median(length(telemetry.rates_rad_s)))
-    sensors = Sensors(
+    sensors = SensorNoise(
         gyro_rad_s=sigmas_rad_s,
         magnetometer_nt=options.magnetometer_nt,
         attitude_walk_rad=0.0,

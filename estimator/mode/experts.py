@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import log_ndtr
 
 from estimator.filters.kalman_bank import KalmanBank
-from estimator.mode.point import Point
+from estimator.mode.point import PhotometricPoint
 from skymodel.arrays import Array, dot
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.elements.propagation import Propagator
@@ -205,7 +205,7 @@ class PointingExperts:
         corrections = dot(prediction.jacobians[index, experts], self._bank.means[experts, : self._shared_size])
         return np.asarray(prediction.magnitudes[index, experts] + corrections)
 
-    def step(self, prediction: Prediction, index: int, point: Point) -> Array:
+    def step(self, prediction: Prediction, index: int, point: PhotometricPoint) -> Array:
         """Take in the point at the prediction's time number `index`, and return each expert's log-likelihood of it."""
         jacobians, drift = self._channel_jacobians(prediction.jacobians[index], point.channel)
 
@@ -220,7 +220,7 @@ class PointingExperts:
         residuals = point.magnitude - prediction.magnitudes[index]
         log_feasible_before = self._log_probability_of_feasible_gloss()
         variances = np.full(len(residuals), point.variance)
-        log_likelihoods = self._bank.correct(jacobians, residuals, variances, point.is_limit)
+        log_likelihoods = self._bank.update(jacobians, residuals, variances, point.is_limit)
         return np.asarray(log_likelihoods + self._log_probability_of_feasible_gloss() - log_feasible_before)
 
     def surface_estimate(self, weights: Array) -> SurfaceEstimate:

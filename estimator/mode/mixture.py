@@ -14,7 +14,7 @@ import numpy as np
 from estimator.curve.pass_orbits import PASS_GAP_S
 from estimator.filters.switching import MarkovChain
 from estimator.mode.experts import PointingExperts
-from estimator.mode.point import Point
+from estimator.mode.point import PhotometricPoint
 from estimator.mode.shapeless import ShapelessExperts
 from estimator.observations.channels import Channels
 from skymodel.arrays import Array, angle_between_rad
@@ -233,7 +233,7 @@ class ModeMixture:
             if change.to != change.left and change.tai_s > self._first_tai_s + _SETTLING_S:
                 changes.append(change)
 
-        if changes and self._chain.chance_of_switch(changes[-1].tai_s - _MIN_STAY_S) < CONFIDENT:
+        if changes and self._chain.switch_probability(changes[-1].tai_s - _MIN_STAY_S) < CONFIDENT:
             changes.pop()
         elif changes and self._mode_probabilities().max() < CONFIDENT:
             changes[-1] = replace(changes[-1], to="undetermined")
@@ -286,7 +286,7 @@ class ModeMixture:
             elapsed_s = tai_s - previous_tai_s[index]
             is_early = self.point_count < len(self._first_sigmas_magnitude)
             early_sigma = self._first_sigmas_magnitude[self.point_count] if is_early else 0
-            point = Point(
+            point = PhotometricPoint(
                 magnitude=float(magnitudes[index]),
                 variance=float(sigmas_magnitude[index] ** 2 + self._uncertainty.scatter_magnitude**2 + early_sigma**2),
                 is_limit=bool(is_limit[index]),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Point(NamedTuple):
+class PhotometricPoint(NamedTuple):
     """A magnitude, with what the experts need in order to propagate their errors to it.
 
     Attributes:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimator.filters.kalman_bank import KalmanBank
-from estimator.mode.point import Point
+from estimator.mode.point import PhotometricPoint
 from skymodel.arrays import Array
 from skymodel.targets.brightness import magnitude_at_1000_km
 
@@ -53,7 +53,7 @@ class ShapelessExperts:
     def __len__(self) -> int:
         return len(_SCATTER)
 
-    def step(self, range_km: float, point: Point) -> Array:
+    def step(self, range_km: float, point: PhotometricPoint) -> Array:
         """Take in a point that was measured at `range_km`, and return each expert's log-likelihood of it."""
         level = float(magnitude_at_1000_km(np.array(point.magnitude), np.array(range_km)))
         if self._first_magnitude is None:
@@ -63,4 +63,4 @@ class ShapelessExperts:
         self._bank.fade(np.ones(1), np.minimum(process_noise, _LEVEL_SIGMA_MAGNITUDE**2)[:, None])
 
         residuals = np.full(len(self), level - self._first_magnitude)
-        return self._bank.correct(np.ones((len(self), 1)), residuals, point.variance + _SCATTER**2, point.is_limit)
+        return self._bank.update(np.ones((len(self), 1)), residuals, point.variance + _SCATTER**2, point.is_limit)

@@ -83,7 +83,7 @@ def observations_of(measurements: Sequence[Measurement]) -> list[Observation]:
     return [Observation(point, row) for point, row in zip(measurements, np.hstack(columns), strict=True)]
 
 
-def angle_misses_arcsec(states: Array, geometry: Array, orbit_start: int = 0) -> Array:
+def angle_residuals_arcsec(states: Array, geometry: Array, orbit_start: int = 0) -> Array:
     """The predicted direction minus the measured one, east and north. Its negative is the residual.
 
     The prediction is astrometric, with light time and annual aberration. It is projected stereographically about the

@@ -12,9 +12,9 @@ import numpy as np
 
 from estimator.filters.smoother import LinearSystem, smooth
 from estimator.observations.channels import Channels
-from estimator.observations.observation import Observation, angle_misses_arcsec, sky_rates_arcsec_s
+from estimator.observations.observation import Observation, angle_residuals_arcsec, sky_rates_arcsec_s
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions, correlated_error_decay, time_to_sweep_s
+from estimator.orbit.noise_model import OrbitNoiseModel, correlated_error_decay, time_to_sweep_s
 from estimator.orbit.state import DYNAMIC, POSITION, POSITION_VELOCITY, STATE_SIZE, correlated_error_states
 from skymodel.arrays import Array, length, rotate
 from skymodel.constants import EARTH_FLATTENING, EARTH_RADIUS_KM
@@ -80,7 +80,7 @@ class FitHypothesis:
         """The same with room for one more burn."""
         return replace(self, impulses=(*self.impulses, impulse))
 
-    def scale_noise(self, noise_model: Assumptions) -> Assumptions:
+    def scale_noise(self, noise_model: OrbitNoiseModel) -> OrbitNoiseModel:
         """A noise model with this hypothesis's factor on its process noise."""
         return replace(noise_model, roughness=noise_model.roughness * self.process_noise_scale)
 
@@ -113,7 +113,7 @@ class Arc:
         observations: Sequence[Observation],
         a_priori: APrioriState,
         reference: Propagator | Trajectory,
-        noise_model: Assumptions,
+        noise_model: OrbitNoiseModel,
     ) -> None:
         self.observations = observations
         self.a_priori = a_priori
@@ -203,7 +203,7 @@ class Arc:
         )
 
     def _process_model(
-        self, hypothesis: FitHypothesis, noise_model: Assumptions, size: int
+        self, hypothesis: FitHypothesis, noise_model: OrbitNoiseModel, size: int
     ) -> tuple[Array, Array, Array]:
         """The transition matrix, the known input and the process noise of the step to each node."""
         count = len(self.tai_s)
@@ -239,7 +239,7 @@ class Arc:
             process_noises[:, errors, errors] = (1 - decays**2) * np.eye(2)
         return transitions, inputs, process_noises
 
-    def _measurement_model(self, noise_model: Assumptions, size: int) -> tuple[Array, Array, Array]:
+    def _measurement_model(self, noise_model: OrbitNoiseModel, size: int) -> tuple[Array, Array, Array]:
         """The whitened Jacobian and residual at each node, and whether the node has angles to use."""
         count = len(self.tai_s)
 
@@ -276,7 +276,7 @@ class Arc:
         self._transitions = _jacobians(propagated)
         self._defects = propagated[:, 0] - self.states[1:]
 
-        errors_arcsec = angle_misses_arcsec(points[self.node_of], self._geometry)
+        errors_arcsec = angle_residuals_arcsec(points[self.node_of], self._geometry)
         self._angle_jacobians = _jacobians(errors_arcsec)
         self._errors_arcsec = errors_arcsec[:, 0]
         self._rates_arcsec_s = sky_rates_arcsec_s(self.states[self.node_of], self._geometry)

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from estimator.observations.observation import Observation, angle_misses_arcsec
+from estimator.observations.observation import Observation, angle_residuals_arcsec
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.fit import ClockOffset, OrbitFit, fit_orbit, grow_reference
+from estimator.orbit.noise_model import OrbitNoiseModel
 from skymodel.arrays import Array, length
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.earth.site import Site
@@ -48,7 +48,7 @@ def fit_from_elements(
         raise PropagationError(f"they put the object {nearest_deg:.0f} degrees away; check the site and the times")
     far = np.flatnonzero(offsets_deg > max(_FAR_OFFSET_DEG, _FAR_OFFSET_MEDIANS * float(np.median(offsets_deg))))
     a_priori = APrioriState.from_elements(propagator, observations[0].tai_s)
-    noise_model = Assumptions()
+    noise_model = OrbitNoiseModel()
 
     def fit_at_once() -> OrbitFit:
         return fit_orbit(observations, a_priori, propagator, noise_model, clocks)
@@ -93,6 +93,6 @@ def _offsets_deg(propagator: Propagator, observations: Sequence[Observation]) ->
     tai_s = np.array([observation.tai_s for observation in observations])
     geometry = np.array([observation.geometry for observation in observations])
     states = np.hstack(propagator.state_gcrs(tai_s))
-    errors_arcsec = angle_misses_arcsec(states[:, None], geometry)[:, 0]
+    errors_arcsec = angle_residuals_arcsec(states[:, None], geometry)[:, 0]
     # This undoes the stereographic projection.
     return np.asarray(np.degrees(2 * np.arctan(length(errors_arcsec) / ARCSEC_PER_RAD / 2)))

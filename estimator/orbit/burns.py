@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from estimator.filters.gates import normalised
+from estimator.filters.gates import normalised_log_weights
 from estimator.filters.smoother import Smoothed, smooth
 from estimator.orbit.arc import Arc, FitHypothesis, ImpulseNoise
-from estimator.orbit.assumptions import time_to_sweep_s
+from estimator.orbit.noise_model import time_to_sweep_s
 from estimator.orbit.state import POSITION, VELOCITY
 from skymodel.arrays import Array, dot, length, rotate
 from skymodel.dynamics.orbit import velocity_normal_binormal_axes
@@ -123,7 +123,7 @@ class BurnBank:
             log_priors = np.log(widths_s[is_candidate] / widths_s.sum() / len(_PRIOR_SIGMAS_KM_S))
             log_joint = log_bayes_factors[:, is_candidate] + log_priors
             self.log_odds = float(np.logaddexp.reduce(log_joint.ravel()))
-            self._weights[:, is_candidate] = np.exp(normalised(log_joint.ravel())).reshape(log_joint.shape)
+            self._weights[:, is_candidate] = np.exp(normalised_log_weights(log_joint.ravel())).reshape(log_joint.shape)
         self._node_probabilities = self._weights.sum(axis=0)
         self._likeliest_node = int((self._node_probabilities / np.maximum(widths_s, 1e-9)).argmax())
 

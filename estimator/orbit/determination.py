@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from estimator.observations.observation import SITE, Observation, observations_of
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.attempts import fit_from_elements
 from estimator.orbit.clocks import FREE_CLOCK_SIGMA_S, SiteClock, site_clocks
-from estimator.orbit.first_orbit import initial_orbit
 from estimator.orbit.fit import ClockOffset, OrbitFit, fit_orbit
+from estimator.orbit.initial_orbit import initial_orbit
+from estimator.orbit.noise_model import OrbitNoiseModel
 from estimator.orbit.state import POSITION, POSITION_VELOCITY
 from estimator.orbit.tracker import OrbitEstimate, offset_from_elements_km
 from skymodel.arrays import length
@@ -231,7 +231,7 @@ def _first_fit(entry: Determination, clocks: dict[Site, ClockOffset]) -> Determi
     clocks = {site: clock for site, clock in clocks.items() if site != busiest}
     try:
         a_priori, reference = initial_orbit(observations)
-        fit = fit_orbit(observations, a_priori, reference, Assumptions(), clocks)
+        fit = fit_orbit(observations, a_priori, reference, OrbitNoiseModel(), clocks)
         return replace(entry, elements=None, fit=fit, note=note)
     except PropagationError as error:
         if note is None or note.endswith(str(error)):
@@ -245,7 +245,7 @@ def _final_fit(entry: Determination, clocks: dict[Site, ClockOffset]) -> Determi
         return entry
     try:
         arc = entry.fit.arc
-        fit = fit_orbit(entry.observations, arc.a_priori, arc.trajectory, Assumptions(), clocks, entry.fit.excluded)
+        fit = fit_orbit(entry.observations, arc.a_priori, arc.trajectory, OrbitNoiseModel(), clocks, entry.fit.excluded)
         return _with_notes(replace(entry, fit=fit))
     except PropagationError as error:
         return replace(entry, fit=None, note=str(error))

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from estimator.filters.banks import FlatBank, Hierarchy, Hypothesis, Layer, Promotion
-from estimator.filters.gates import Learning
-from estimator.filters.unscented import Evidence, Filters, Rule
-from estimator.filters.weights import is_small, standings
+from estimator.filters.banks import FlatBank, HierarchicalBank, Hypothesis, Layer, Promotion
+from estimator.filters.gates import LearningRate
+from estimator.filters.unscented import SigmaPointRule, UnscentedKalmanFilter, UpdateResult
+from estimator.filters.weights import fits_flat_bank, layer_summaries
 from estimator.observations.observation import Observation
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.filter import ITERATED, OrbitFilter
+from estimator.orbit.noise_model import OrbitNoiseModel
 from estimator.orbit.state import VELOCITY
 from skymodel.dynamics.orbit import BALLISTIC, velocity_normal_binormal_axes
 from skymodel.targets.alternatives import Alternatives
@@ -67,24 +67,24 @@ class OrbitExperts:
         rule: The sigma-point rule.
     """
 
-    def __init__(self, a_priori: APrioriState, noise_model: Assumptions, rule: Rule) -> None:
+    def __init__(self, a_priori: APrioriState, noise_model: OrbitNoiseModel, rule: SigmaPointRule) -> None:
         self._new_filter = partial(OrbitFilter, a_priori, noise_model, rule)
 
     @property
-    def filters(self) -> Filters:
+    def filters(self) -> UnscentedKalmanFilter:
         """The batch, with a row for each hypothesis."""
         return self.orbit.filters
 
     @filters.setter
-    def filters(self, filters: Filters) -> None:
+    def filters(self, filters: UnscentedKalmanFilter) -> None:
         self.orbit.filters = filters
 
-    def begin(self, hypotheses: Sequence[Hypothesis]) -> None:
+    def initialise(self, hypotheses: Sequence[Hypothesis]) -> None:
         """Start every expert from the a priori state."""
         self.orbit = self._new_filter()
-        self.become(hypotheses, [0] * len(hypotheses))
+        self.branch(hypotheses, [0] * len(hypotheses))
 
-    def become(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
         """Give the new experts their parents' states. The covariances are never reset."""
         self.orbit.filters = self.orbit.filters[list(parents)]
         burns = [cast(DeclaredBurn | None, hypothesis.get(MANOEUVRE)) for hypothesis in hypotheses]
@@ -92,7 +92,7 @@ class OrbitExperts:
         self._changes_km_s = np.array([burn.delta_v_m_s if burn else (0, 0, 0) for burn in burns]) / 1000
         self._ballistic_m2_kg = np.array([hypothesis.get(DRAG, np.nan) for hypothesis in hypotheses], float)
 
-    def step(self, observation: Observation) -> tuple[Evidence, float]:
+    def step(self, observation: Observation) -> tuple[UpdateResult, float]:
         """Predict to the observation, applying each expert's burn on the way, and update."""
         orbit = self.orbit
         elapsed_s = observation.tai_s - orbit.tai_s
@@ -122,11 +122,11 @@ class DeclaredOrbits:
 
     def __init__(self, a_priori: APrioriState, layers: list[Layer]) -> None:
         # With one parameter there is nothing for the other layers to take over from the winner.
-        has_several_parameters = len({layer.trait for layer in layers}) > 1
+        has_several_parameters = len({layer.parameter for layer in layers}) > 1
         promotion = Promotion(restart="replay" if has_several_parameters else "nothing")
-        new_experts = partial(OrbitExperts, a_priori, Assumptions(), ITERATED)
-        self._hierarchy = Hierarchy(new_experts(), layers, Learning(decay_per_s=0), promotion)
-        self._flat = FlatBank(new_experts(), layers) if is_small(layers) else None
+        new_experts = partial(OrbitExperts, a_priori, OrbitNoiseModel(), ITERATED)
+        self._hierarchy = HierarchicalBank(new_experts(), layers, LearningRate(decay_per_s=0), promotion)
+        self._flat = FlatBank(new_experts(), layers) if fits_flat_bank(layers) else None
 
     def update(self, observation: Observation) -> None:
         """Give the next observation to both banks."""
@@ -137,4 +137,4 @@ class DeclaredOrbits:
     @property
     def layers(self) -> list[dict[str, Any]]:
         """The weights in each layer, as entries of `banks[]`."""
-        return standings(self._hierarchy, self._flat)
+        return layer_summaries(self._hierarchy, self._flat)

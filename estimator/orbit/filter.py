@@ -4,27 +4,27 @@ from copy import deepcopy
 
 import numpy as np
 
-from estimator.filters.unscented import Evidence, Filters, Outliers, Rule
+from estimator.filters.unscented import OutlierModel, SigmaPointRule, UnscentedKalmanFilter, UpdateResult
 from estimator.observations.channels import Channels
 from estimator.observations.observation import (
     DEFAULT_SIGMA_ARCSEC,
     Observation,
-    angle_misses_arcsec,
+    angle_residuals_arcsec,
     sky_rates_arcsec_s,
 )
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions, correlated_error_decay, reported_covariance, time_to_sweep_s
+from estimator.orbit.noise_model import OrbitNoiseModel, correlated_error_decay, reported_covariance, time_to_sweep_s
 from estimator.orbit.state import CORRELATED_ERROR, STATE_SIZE, correlated_error_states
 from skymodel.arrays import Array
 from skymodel.dynamics.orbit import propagate_states
 
 # After a long gap the prior is far wider than an angle's error, and one linearisation is not enough.
-ITERATED = Rule(iterations=4)
+ITERATED = SigmaPointRule(iterations=4)
 # Process noise enters in steps of at most this much of the orbit, so that the orbit's own dynamics carry it on.
 _MAX_STEP_RAD = 0.3
 _ALWAYS_ONE_STEP_S = 240.0  # which is that angle on an orbit that skims the ground
 # One angle in a hundred is taken to be of a star or another object nearby. The scale is in arcseconds.
-_OUTLIERS = Outliers(probability=0.01, scale=100.0)
+_OUTLIERS = OutlierModel(probability=0.01, scale=100.0)
 
 
 class OrbitFilter:
@@ -43,9 +43,13 @@ class OrbitFilter:
     """
 
     def __init__(
-        self, a_priori: APrioriState, noise_model: Assumptions, rule: Rule = ITERATED, channels: Channels | None = None
+        self,
+        a_priori: APrioriState,
+        noise_model: OrbitNoiseModel,
+        rule: SigmaPointRule = ITERATED,
+        channels: Channels | None = None,
     ) -> None:
-        self.filters = Filters(a_priori.state[None].copy(), a_priori.covariance[None].copy(), rule)
+        self.filters = UnscentedKalmanFilter(a_priori.state[None].copy(), a_priori.covariance[None].copy(), rule)
         self.tai_s = a_priori.tai_s
         self._noise_model = noise_model
         self._channels = deepcopy(channels) if channels else Channels()
@@ -69,7 +73,7 @@ class OrbitFilter:
         for end_tai_s in np.linspace(self.tai_s, tai_s, steps + 1)[1:].tolist():
             self._step_to(end_tai_s)
 
-    def update(self, observation: Observation, sigma_arcsec: float | None = None) -> Evidence:
+    def update(self, observation: Observation, sigma_arcsec: float | None = None) -> UpdateResult:
         """Predict to an observation's time, and take in its angles unless they are an outlier.
 
         Args:
@@ -87,10 +91,10 @@ class OrbitFilter:
         correlated_sigma_arcsec = self._noise_model.shared_error * sigma
 
         def predicted_minus_measured(states: Array) -> Array:
-            from_orbit_arcsec = angle_misses_arcsec(states, observation.geometry)
+            from_orbit_arcsec = angle_residuals_arcsec(states, observation.geometry)
             return np.asarray(from_orbit_arcsec + correlated_sigma_arcsec * states[..., errors])
 
-        return self.filters.correct(predicted_minus_measured, noise_arcsec2, _OUTLIERS)
+        return self.filters.update(predicted_minus_measured, noise_arcsec2, _OUTLIERS)
 
     def _assign_channel(self, observation: Observation) -> slice:
         """The states that hold this site's correlated error. They are added, or reset, if they are new to it."""

@@ -14,9 +14,9 @@ from estimator.filters.smoother import LinearSystem, Smoothed, smooth, smoothed_
 from estimator.observations.observation import Observation
 from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.arc import EXACT_CLOCK, Arc, FitHypothesis
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.burns import Burn
 from estimator.orbit.filter import OrbitFilter
+from estimator.orbit.noise_model import OrbitNoiseModel
 from estimator.orbit.screening import screen, tracks_of
 from estimator.orbit.selection import confirm_burns, select_hypothesis
 from estimator.orbit.state import CORRELATED_ERROR, STATE_SIZE
@@ -60,7 +60,7 @@ class OrbitFit:
     _smoothed: Smoothed
 
     @property
-    def noise_model(self) -> Assumptions:
+    def noise_model(self) -> OrbitNoiseModel:
         """The noise model, with the process noise that the fit chose."""
         return self.hypothesis.scale_noise(self.arc.noise_model)
 
@@ -138,7 +138,7 @@ def fit_orbit(
     observations: Sequence[Observation],
     a_priori: APrioriState,
     reference: Propagator | Trajectory,
-    noise_model: Assumptions,
+    noise_model: OrbitNoiseModel,
     clocks: Mapping[Site, ClockOffset] | None = None,
     excluded: tuple[int, ...] = (),
 ) -> OrbitFit:
@@ -194,7 +194,7 @@ def grow_reference(
     observations: Sequence[Observation],
     a_priori: APrioriState,
     reference: Propagator | Trajectory,
-    noise_model: Assumptions,
+    noise_model: OrbitNoiseModel,
 ) -> Propagator | Trajectory:
     """A reference orbit through the angles, fitted loosely to one more track at a time.
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimator.orbit.assumptions import time_to_sweep_s
 from estimator.orbit.determination import Determination
+from estimator.orbit.noise_model import time_to_sweep_s
 from skymodel.constants import DAY_S
 from skymodel.dynamics.element_fit import fit_elements
 from skymodel.dynamics.oem import Ephemeris

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from estimator.observations.observation import DEFAULT_SIGMA_ARCSEC, Observation
-from estimator.orbit.assumptions import TRACK_GAP_S
+from estimator.orbit.noise_model import TRACK_GAP_S
 from skymodel.arrays import Array, length
 
 # Only gross jumps break a run. Smaller ones are left to the fit, which can weigh them against a burn.

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.observations.observation import Observation, angle_misses_arcsec
+from estimator.observations.observation import Observation, angle_residuals_arcsec
 from estimator.orbit.a_priori import APrioriState
-from estimator.orbit.assumptions import Assumptions
 from estimator.orbit.burns import Burn
 from estimator.orbit.experts import DeclaredOrbits, declared_layers
 from estimator.orbit.filter import OrbitFilter
 from estimator.orbit.fit import OrbitFit, fit_orbit
+from estimator.orbit.noise_model import OrbitNoiseModel
 from estimator.orbit.state import FORCE_COEFFICIENTS, POSITION, POSITION_VELOCITY, VELOCITY
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
@@ -206,13 +206,13 @@ class OrbitTracker:
             raise PropagationError("the orbit filter has diverged; use elements closer to the measurements")
 
         if result.accepted[0]:
-            residuals_arcsec = -angle_misses_arcsec(self._filter.filters.means[None], observation.geometry)[0]
+            residuals_arcsec = -angle_residuals_arcsec(self._filter.filters.means[None], observation.geometry)[0]
             self._record_used([observation], residuals_arcsec)
         else:
             self._record_rejected(observation, result.innovations[0])
             if self._rejected_in_a_row in (_REJECTIONS_BEFORE_REVIEW, _REJECTIONS_BEFORE_RESTART):
                 self.review()
-        return float(result.distances2[0])
+        return float(result.mahalanobis_squared[0])
 
     def review(self, thorough: bool = True) -> None:
         """Fit the last week's angles as a whole, looking for burns, and carry on from that fit if it is good.
@@ -231,7 +231,7 @@ class OrbitTracker:
         observations = _thinned(list(self._observations))
         with suppress(PropagationError):
             a_priori = APrioriState.from_elements(self._propagator, observations[0].tai_s)
-            fit = fit_orbit(observations, a_priori, self._propagator, Assumptions())
+            fit = fit_orbit(observations, a_priori, self._propagator, OrbitNoiseModel())
             is_still_lost = self._rejected_in_a_row and not fit.arc.is_used[-self._rejected_in_a_row :].all()
             if is_still_lost or fit.rms_arcsec > _MAX_REVIEW_RMS_SIGMAS * fit.arc.sigmas_arcsec.max():
                 return
@@ -275,7 +275,7 @@ class OrbitTracker:
 
     def _start(self, observation: Observation, inflation: float) -> None:
         a_priori = APrioriState.from_elements(self._propagator, observation.tai_s).widened(inflation, inflation)
-        self._filter = OrbitFilter(a_priori, Assumptions())
+        self._filter = OrbitFilter(a_priori, OrbitNoiseModel())
         self.declared = DeclaredOrbits(a_priori, self._layers) if self._layers else None
         self._rejected_in_a_row = 0
         self._process_noise_scale = 1.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.signature.geometry import CAMERA_COLUMN, OFFSET_SOURCES, Geometry
+from estimator.signature.geometry import CAMERA_COLUMN, OFFSET_SOURCES, ViewingGeometry
 from skymodel.arrays import Array, unit
 from skymodel.constants import DAY_S
 
@@ -58,7 +58,7 @@ class VarianceFactors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BodyGeometry:
-    """A `Geometry` under one attitude history.
+    """A `ViewingGeometry` under one attitude history.
 
     Attributes:
         geometry: The n points.
@@ -66,7 +66,7 @@ class BodyGeometry:
         site_body: The same toward the site.
     """
 
-    geometry: Geometry
+    geometry: ViewingGeometry
     sun_body: Array
     site_body: Array
 
@@ -138,7 +138,7 @@ def _von_mises_fisher(distances: Array, kernel: _Kernel) -> Array:
     return np.asarray(kernel.sigma_magnitude**2 * np.exp(np.maximum(distances * -concentration, _MIN_EXPONENT)))
 
 
-def _phase_gains(geometry: Geometry) -> Array:
+def _phase_gains(geometry: ViewingGeometry) -> Array:
     return np.asarray(np.exp(_PHASE_GAIN_PER_RAD * (geometry.phase_angles_rad - _UNIT_GAIN_PHASE_RAD)))
 
 
@@ -157,7 +157,7 @@ class PassNoise:
     cameras: Array
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "PassNoise":
+    def of(cls, geometry: ViewingGeometry) -> "PassNoise":
         """Compute the covariances for a geometry. They are the same under every attitude law."""
         is_same_pass = (geometry.pass_of[:, None] == geometry.pass_of).astype(float)
 

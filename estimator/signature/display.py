@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.signature.findings import Findings
+from estimator.signature.findings import SignatureFindings
 from estimator.signature.forecasting import Forecaster
 from estimator.signature.laws import LAWS
 from estimator.signature.mixture import LawMixture
@@ -23,7 +23,7 @@ _MAX_PLOTTED_POINTS = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Display:
+class SignatureDisplay:
     """What is needed to plot an object's signature. Nothing is computed until `document` is asked for.
 
     Attributes:
@@ -36,7 +36,7 @@ class Display:
     """
 
     norad_id: int
-    findings: Findings
+    findings: SignatureFindings
     view: View
     magnitudes: Array
     other_passes: tuple[ObservedPass, ...]
@@ -67,7 +67,7 @@ class Display:
         }
 
 
-def signature_columns(findings: Findings) -> dict[str, Any]:
+def signature_columns(findings: SignatureFindings) -> dict[str, Any]:
     """Return as JSON the laws' probabilities after each pass, and the phase-angle bisector at each normal point.
 
     A facet whose normal lies along the bisector glints, so a forecast is good near the bisectors already seen. They

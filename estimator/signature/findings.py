@@ -28,7 +28,7 @@ _MOSTLY_OFFSET_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class SignatureFindings:
     """A snapshot of what has been learned, which another thread may read while the learning goes on.
 
     Attributes:
@@ -48,7 +48,7 @@ class Findings:
     forgotten_count: int
 
     @classmethod
-    def of(cls, learner: SignatureLearner) -> "Findings | None":
+    def of(cls, learner: SignatureLearner) -> "SignatureFindings | None":
         """Take a snapshot of a learner, or return None if it has no pass to learn from yet."""
         mixture = learner.mixture
         if mixture is None:

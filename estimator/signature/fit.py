@@ -24,8 +24,8 @@ from estimator.signature.covariance import (
     offset_variance,
     repeating_covariances,
 )
-from estimator.signature.geometry import Geometry, NormalPoints
-from estimator.signature.laws import Expert
+from estimator.signature.geometry import NormalPoints, ViewingGeometry
+from estimator.signature.laws import LawExpert
 from estimator.signature.surfaces import UNIT_FLUX_MAGNITUDE, basis_fluxes, strength_prior
 from skymodel.arrays import Array, rotate
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
@@ -82,7 +82,7 @@ class SignatureFit:
         solution: From an earlier fit to the same data. It is searched for if it is missing or of the wrong size.
     """
 
-    def __init__(self, expert: Expert, points: NormalPoints, solution: Solution | None = None) -> None:
+    def __init__(self, expert: LawExpert, points: NormalPoints, solution: Solution | None = None) -> None:
         self.expert = expert
         self.points = points
         self._prior = strength_prior(expert)
@@ -119,7 +119,7 @@ class SignatureFit:
         common_penalty = linearisation_penalty + _inflation_penalty(np.array(solution.factors), _FACTOR_DOF).sum()
         return np.asarray(by_pass - common_penalty / len(by_pass))
 
-    def forecast(self, geometry: Geometry, attitudes: Array | None = None) -> GaussianForecast:
+    def forecast(self, geometry: ViewingGeometry, attitudes: Array | None = None) -> GaussianForecast:
         """Forecast passes that were not fitted. The covariance includes their drift and offsets, but no photon noise.
 
         Args:
@@ -171,7 +171,7 @@ class SignatureFit:
             and len(solution.point_inflations) == len(self.points.geometry)
         )
 
-    def _in_body_frame(self, geometry: Geometry, attitudes: Array | None = None) -> tuple[BodyGeometry, Array]:
+    def _in_body_frame(self, geometry: ViewingGeometry, attitudes: Array | None = None) -> tuple[BodyGeometry, Array]:
         """Return the body-frame directions and the basis fluxes, under the expert's attitude unless one is given."""
         if attitudes is None:
             attitudes = self.expert.body_from_gcrs(geometry.view)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimator.attitude.cloud import Cloud
-from estimator.attitude.follower import Effort, attitude_summary
+from estimator.attitude.cloud import ParticleCloud
+from estimator.attitude.follower import ParticleBudget, attitude_summary
 from estimator.curve.pass_orbits import PassOrbits
 from estimator.curve.photometry import Photometry
 from estimator.mode.mixture import ModeChange, ModeMixture
 from estimator.signature.accuracy import compared_passes, model_accuracy, model_gain_nats
 from estimator.signature.collector import PassCollector
-from estimator.signature.display import Display
-from estimator.signature.findings import Findings
+from estimator.signature.display import SignatureDisplay
+from estimator.signature.findings import SignatureFindings
 from estimator.signature.forecasting import Forecaster
-from estimator.signature.laws import CONFIDENT, Expert
+from estimator.signature.laws import CONFIDENT, LawExpert
 from estimator.signature.learner import SignatureLearner
 from estimator.signature.mixture import LawMixture
 from estimator.signature.particles import PARTICLE_COUNT, frame_expert, signature_clouds
@@ -68,14 +68,14 @@ class SignatureFollower:
         self._orbits = orbits
         self._others = others
         self._learner = SignatureLearner(norad_id, model, others, start)
-        self.findings: Findings | None = None
-        self.display: Display | None = None
+        self.findings: SignatureFindings | None = None
+        self.display: SignatureDisplay | None = None
         self.recent: LawMixture | None = None
         self._model_gain_nats = 0.0
         self._was_last_review_quick = False
 
         # These are computed when first asked for, and kept until the findings change.
-        self._clouds: list[Cloud] | None = None
+        self._clouds: list[ParticleCloud] | None = None
         self._attitude: dict[str, Any] | None = None
         self._informative_pass: InformativePass | None = None
         self._has_sought_informative_pass = False
@@ -133,7 +133,7 @@ class SignatureFollower:
         self._was_last_review_quick = not thorough
 
         if has_learned or self.findings is None:
-            self.findings = Findings.of(learner)
+            self.findings = SignatureFindings.of(learner)
             self._clouds = None
             self._attitude = None
             self._informative_pass = None
@@ -150,7 +150,7 @@ class SignatureFollower:
             return 1.0
         return model_accuracy(self._learner.model, self._model_gain_nats, modes, self.recent.passes)
 
-    def clouds(self, sample_size: int) -> list[Cloud]:
+    def clouds(self, sample_size: int) -> list[ParticleCloud]:
         """Return the particle filter's attitudes over the latest pass, each cloud with `sample_size` particles."""
         if self._clouds is None and self.findings and self.findings.object_passes:
             latest = self.findings.object_passes[-1].observed
@@ -168,15 +168,15 @@ class SignatureFollower:
             return None
         return expert.mode, expert.roll_rad
 
-    def attitude(self, effort: Effort) -> dict[str, Any] | None:
+    def attitude(self, budget: ParticleBudget) -> dict[str, Any] | None:
         """Return as JSON the particles' clusters at the end of the latest pass, for an object with no model."""
         if self._attitude is not None or self.findings is None:
             return self._attitude
-        clouds = self.clouds(effort.sample)
+        clouds = self.clouds(budget.sample)
         if not clouds:
             return None
         now = self.findings.object_passes[-1].observed.view[-1:]
-        summary = attitude_summary(clouds[-1], now, None, self._others, effort.listed_clusters)
+        summary = attitude_summary(clouds[-1], now, None, self._others, budget.listed_clusters)
         # A law's attitude need not be a pointing mode, so its quaternion is filled in here.
         expert = self._held_expert(None)
         if expert:
@@ -233,7 +233,7 @@ class SignatureFollower:
             "misplaced": self.misplaced,
         }
 
-    def _held_expert(self, mode_name: str | None) -> Expert | None:
+    def _held_expert(self, mode_name: str | None) -> LawExpert | None:
         """Return the likeliest expert of the model's named mode or, with no model, of the law that is sure."""
         if self.findings is None:
             return None
@@ -280,7 +280,7 @@ class SignatureFollower:
         mixture = self.findings.mixture
         other_passes = tuple(filter(is_another_pass, mixture.passes))
         fitted = mixture if other_passes == mixture.passes else self._learner.cached_mixture_of(other_passes)
-        self.display = Display(self._norad_id, self.findings, view, magnitudes, other_passes, fitted)
+        self.display = SignatureDisplay(self._norad_id, self.findings, view, magnitudes, other_passes, fitted)
 
 
 def _quaternions(body_from_gcrs: Array) -> Array:

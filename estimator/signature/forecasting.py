@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator.signature.attitude_laws.registry import ATTITUDE_LAWS
 from estimator.signature.fit import GaussianForecast, SignatureFit
-from estimator.signature.geometry import Geometry
+from estimator.signature.geometry import ViewingGeometry
 from estimator.signature.mixture import LawMixture
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
@@ -141,7 +141,7 @@ class Forecaster:
         return float(forecast.magnitudes[brightest]), float(forecast.sigmas_magnitude[brightest])
 
     def _expert_forecasts(self, view: View, norad_id: int | None) -> Sequence[GaussianForecast]:
-        geometry = Geometry.for_forecast(view, norad_id, self._band)
+        geometry = ViewingGeometry.for_forecast(view, norad_id, self._band)
         return [fit.forecast(geometry) for fit in self._fits]
 
 

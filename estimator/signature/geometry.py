@@ -21,13 +21,13 @@ _FLUX_FLOOR_SHARE = 0.02
 # As an error in magnitudes, that floor would grow without limit in a deep fade.
 _MAX_FLOOR_MAGNITUDE = 1.5
 
-# The columns of `Geometry.offset_ids`: each of these has a zero-point offset of its own.
+# The columns of `ViewingGeometry.offset_ids`: each of these has a zero-point offset of its own.
 OFFSET_SOURCES = ("object", "site", "band", "camera")
 CAMERA_COLUMN = OFFSET_SOURCES.index("camera")
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class ViewingGeometry:
     """The circumstances of n points, one to a row. The rows of one pass are together and in time order.
 
     Attributes:
@@ -73,7 +73,7 @@ class Geometry:
         return np.asarray(np.add.reduceat(column, self.first_rows))
 
     @classmethod
-    def for_forecast(cls, view: View, norad_id: int | None, band: str | None) -> "Geometry":
+    def for_forecast(cls, view: View, norad_id: int | None, band: str | None) -> "ViewingGeometry":
         """Return the geometry at the times of `view`, taken as one pass by a camera that has not been used before."""
         count = len(view.tai_s)
         offset_ids = _offset_ids(norad_id, str(view.site), band, camera="?")
@@ -92,7 +92,7 @@ class NormalPoints:
     """
 
     passes: tuple[ObservedPass, ...]
-    geometry: Geometry
+    geometry: ViewingGeometry
     magnitudes: Array
     variances: Array
 
@@ -116,7 +116,7 @@ class NormalPoints:
         return cls(tuple(passes), geometry, magnitudes, variances)
 
 
-def _joined_geometry(passes: Sequence[ObservedPass]) -> Geometry:
+def _joined_geometry(passes: Sequence[ObservedPass]) -> ViewingGeometry:
     view = MixedView(
         passes[-1].site,
         np.concatenate([observed.tai_s for observed in passes]),
@@ -130,7 +130,7 @@ def _joined_geometry(passes: Sequence[ObservedPass]) -> Geometry:
         for camera in observed.cameras
     ]
     pass_numbers = np.repeat(np.arange(len(passes)), [len(observed) for observed in passes])
-    return Geometry(view, pass_numbers, np.array(offset_ids))
+    return ViewingGeometry(view, pass_numbers, np.array(offset_ids))
 
 
 def _curvatures(magnitudes: Array) -> Array:

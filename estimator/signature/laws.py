@@ -24,7 +24,7 @@ CONFIDENT = 0.9  # the probability at which a verdict is named
 
 
 @dataclass(frozen=True, eq=False)
-class Expert:
+class LawExpert:
     """An attitude history, with what is believed of the surfaces before any pass is seen.
 
     Attributes:
@@ -71,12 +71,12 @@ class Expert:
         return self.attitude(view)
 
 
-def _law_experts() -> tuple[Expert, ...]:
+def _law_experts() -> tuple[LawExpert, ...]:
     """Make an expert of each frame of each law, with priors that add up to 1."""
     frames = [(law, frame) for law in ATTITUDE_LAWS.values() for frame in law.frames]
     total_weight = math.fsum(frame.prior_weight for _, frame in frames)
     return tuple(
-        Expert(frame.name, law.name, frame.attitude, frame.prior_weight / total_weight, frame.has_known_axes)
+        LawExpert(frame.name, law.name, frame.attitude, frame.prior_weight / total_weight, frame.has_known_axes)
         for law, frame in frames
     )
 

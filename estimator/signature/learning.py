@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from estimator.signature.archive import ArchiveReader
-from estimator.signature.findings import Findings
+from estimator.signature.findings import SignatureFindings
 from estimator.signature.laws import CONFIDENT, ranked_laws, verdict_of
 from estimator.signature.learner import SignatureLearner
 from estimator.signature.passes import ObservedPass
@@ -34,7 +34,7 @@ class SignatureResult:
     signature: Signature = field(repr=False)
     passes: list[ObservedPass] = field(repr=False)
     misplaced: int
-    _findings: Findings = field(repr=False)
+    _findings: SignatureFindings = field(repr=False)
 
     @property
     def attitude_law(self) -> str:
@@ -82,7 +82,7 @@ class SignatureResult:
         }
 
 
-def findings_of(result: SignatureResult) -> Findings:
+def findings_of(result: SignatureResult) -> SignatureFindings:
     """Return the fits behind a result, for plots. They are internal, so the public record does not offer them."""
     return result._findings
 
@@ -125,7 +125,7 @@ def learn_signature(
     learner = SignatureLearner(norad_id, model, others, signature)
     learner.offer(passes)
     learner.review()
-    findings = Findings.of(learner)
+    findings = SignatureFindings.of(learner)
     assert findings
     return SignatureResult(learner.signature, passes, misplaced, findings)
 

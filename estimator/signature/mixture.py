@@ -15,7 +15,7 @@ from estimator.signature.attitude_laws import spinning
 from estimator.signature.attitude_laws.registry import ATTITUDE_LAWS
 from estimator.signature.fit import GaussianForecast, SignatureFit, Solution
 from estimator.signature.geometry import NormalPoints
-from estimator.signature.laws import LAW_EXPERTS, LAWS, Expert
+from estimator.signature.laws import LAW_EXPERTS, LAWS, LawExpert
 from estimator.signature.model_prior import experts_for, is_out_of_sight, mode_shares
 from estimator.signature.passes import ObservedPass
 from estimator.signature.variability import variability_log_likelihoods
@@ -64,7 +64,7 @@ class FittedExpert:
         leave_one_out: For each pass, what the other passes forecast.
     """
 
-    expert: Expert
+    expert: LawExpert
     solution: Solution
     log_likelihoods: Array
     leave_one_out: list[GaussianForecast]

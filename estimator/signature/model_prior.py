@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.signature.attitude_laws import other
 from estimator.signature.geometry import NormalPoints
-from estimator.signature.laws import LAW_EXPERTS, Expert, law_of
+from estimator.signature.laws import LAW_EXPERTS, LawExpert, law_of
 from skymodel.arrays import Array
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.brightness import Lighting, magnitude_at_1000_km, magnitude_of
@@ -32,7 +32,7 @@ _OTHER_LAW_SHARE = 0.2
 _HIDDEN_TARGET_ODDS = 1e-12
 
 
-def experts_for(model: TargetModel | None, others: Mapping[int, Propagator], points: NormalPoints) -> list[Expert]:
+def experts_for(model: TargetModel | None, others: Mapping[int, Propagator], points: NormalPoints) -> list[LawExpert]:
     """Return the experts with no model, and then those of each of the model's modes.
 
     Args:
@@ -55,7 +55,7 @@ def experts_for(model: TargetModel | None, others: Mapping[int, Propagator], poi
             rolls_rad = _likely_rolls_rad(model, mode, others, points)
             prior /= _DISTINCT_ROLLS
         for number, roll_rad in enumerate(rolls_rad):
-            expert = Expert(
+            expert = LawExpert(
                 name=f"{mode.name}/{number}",
                 law=law_of(mode),
                 attitude=mode,
@@ -69,7 +69,7 @@ def experts_for(model: TargetModel | None, others: Mapping[int, Propagator], poi
     return experts
 
 
-def mode_shares(model: TargetModel, expert: Expert, is_in_sight: Sequence[bool]) -> Array:
+def mode_shares(model: TargetModel, expert: LawExpert, is_in_sight: Sequence[bool]) -> Array:
     """Return how an expert's weight is shared among the model's modes and, last, `unexplained`.
 
     Args:
@@ -86,7 +86,7 @@ def mode_shares(model: TargetModel, expert: Expert, is_in_sight: Sequence[bool])
     return np.append(explained * obeys / max(obeys.sum(), 1), 1 - explained)
 
 
-def model_rms_magnitude(expert: Expert, points: NormalPoints) -> float | None:
+def model_rms_magnitude(expert: LawExpert, points: NormalPoints) -> float | None:
     """Return the rms residual of the expert's model as it was given, after one offset; None if it has no model."""
     if expert.model is None:
         return None

@@ -3,9 +3,14 @@
 import numpy as np
 
 from estimator.attitude.brdf_approximation import ModelSurfaces
-from estimator.attitude.cloud import Cloud
+from estimator.attitude.cloud import ParticleCloud
 from estimator.attitude.dynamics import Agility
-from estimator.attitude.filter import AttitudeFilter, ParticleMethod, brightness_points, variances_of
+from estimator.attitude.filter import (
+    AttitudeParticleFilter,
+    ParticleFilterSettings,
+    light_curve_points,
+    relative_flux_variances,
+)
 from estimator.signature.fit import SignatureFit
 from estimator.signature.mixture import FittedExpert, LawMixture
 from estimator.signature.passes import ObservedPass
@@ -98,7 +103,7 @@ def frame_expert(mixture: LawMixture) -> FittedExpert:
     return (with_model or with_attitude)[0]
 
 
-def signature_clouds(mixture: LawMixture, observed: ObservedPass, sample_size: int) -> list[Cloud]:
+def signature_clouds(mixture: LawMixture, observed: ObservedPass, sample_size: int) -> list[ParticleCloud]:
     """Return the attitudes that could give one pass, with no law assumed, in the body frame of the `frame_expert`.
 
     The filter is told the signature's leave-one-out error: half as scatter, and the rest as a slow drift.
@@ -112,19 +117,19 @@ def signature_clouds(mixture: LawMixture, observed: ObservedPass, sample_size: i
     if len(mixture.passes) >= _MIN_PASSES_FOR_AN_ERROR:
         error_magnitude = min(mixture.error_magnitude or _DEFAULT_ERROR_MAGNITUDE, _MAX_ERROR_MAGNITUDE)
     model = mixture.model
-    method = ParticleMethod(
+    method = ParticleFilterSettings(
         particles=PARTICLE_COUNT,
         agility=Agility(**model.agility.model_dump()) if model and model.agility else Agility(),
         offset_magnitude=error_magnitude,
         scatter_magnitude=error_magnitude / 2,
-        wander_magnitude=error_magnitude / 2,
+        random_walk_magnitude=error_magnitude / 2,
     )
-    particle_filter = AttitudeFilter(LearnedSurfaces(mixture.fit_of(frame_expert(mixture))), method)
+    particle_filter = AttitudeParticleFilter(LearnedSurfaces(mixture.fit_of(frame_expert(mixture))), method)
 
     is_limit = np.zeros(len(observed), bool)
-    variances = variances_of(observed.sigmas_magnitude, is_limit)
+    variances = relative_flux_variances(observed.sigmas_magnitude, is_limit)
     clouds = []
-    for point in brightness_points(observed.view, observed.magnitudes, variances):
+    for point in light_curve_points(observed.view, observed.magnitudes, variances):
         particle_filter.update(point)
         clouds.append(particle_filter.cloud(sample_size))
     return clouds

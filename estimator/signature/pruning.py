@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimator.signature.geometry import Geometry, NormalPoints
-from estimator.signature.laws import Expert
+from estimator.signature.geometry import NormalPoints, ViewingGeometry
+from estimator.signature.laws import LawExpert
 from estimator.signature.passes import ObservedPass
 from skymodel.arrays import Array, rotate
 from skymodel.constants import DAY_S
 
 # A fit's cost goes as the cube of the normal points, and at this size takes about a second.
-MOST_POINTS = 420
+MAX_POINTS = 420
 MAX_PASSES = 64
 _LATEST_PASSES_KEPT = 6  # changes are detected from the latest passes, so those are never dropped
 # A pass's value is its novelty, times this if it is not of another member of the family, and halving with age.
@@ -20,7 +20,7 @@ _HALF_LIFE_S = 120 * DAY_S
 _NOVELTY_FLOOR_RAD = 0.01  # so that age and object still decide among passes of identical geometry
 
 
-def surplus_passes(passes: Sequence[ObservedPass], norad_id: int | None, expert: Expert) -> list[ObservedPass]:
+def surplus_passes(passes: Sequence[ObservedPass], norad_id: int | None, expert: LawExpert) -> list[ObservedPass]:
     """Return the passes to drop, chosen greedily until the rest are within the limits.
 
     Those whose geometry the others cover best go first, and rather old ones and the family's than the object's own.
@@ -34,7 +34,7 @@ def surplus_passes(passes: Sequence[ObservedPass], norad_id: int | None, expert:
     is_kept = np.ones(len(passes), bool)
 
     def is_over_limit() -> bool:
-        return bool(sizes[is_kept].sum() > MOST_POINTS or is_kept.sum() > MAX_PASSES)
+        return bool(sizes[is_kept].sum() > MAX_POINTS or is_kept.sum() > MAX_PASSES)
 
     if not is_over_limit():
         return []
@@ -54,7 +54,7 @@ def surplus_passes(passes: Sequence[ObservedPass], norad_id: int | None, expert:
     return [observed for observed, keep in zip(passes, is_kept, strict=True) if not keep]
 
 
-def _distances_to_other_passes_rad(geometry: Geometry, expert: Expert) -> Array:
+def _distances_to_other_passes_rad(geometry: ViewingGeometry, expert: LawExpert) -> Array:
     """Return the distance from each normal point to the nearest point of each other pass, shape (n, passes).
 
     It is the root sum of squares of two chords: between the Sun's body-frame directions, and between the site's.

@@ -11,8 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from estimator.signature.geometry import Geometry
-from estimator.signature.laws import Expert
+from estimator.signature.geometry import ViewingGeometry
+from estimator.signature.laws import LawExpert
 from skymodel.arrays import Array, dot, unit
 from skymodel.constants import SUN_MAGNITUDE
 from skymodel.targets.brightness import Lighting
@@ -107,7 +107,9 @@ class StrengthPrior:
         return np.hstack([jacobian * self.independent_sigmas, jacobian @ self.shared_sigmas])
 
 
-def basis_fluxes(expert: Expert, geometry: Geometry, attitudes: Array, sun_body: Array, site_body: Array) -> Array:
+def basis_fluxes(
+    expert: LawExpert, geometry: ViewingGeometry, attitudes: Array, sun_body: Array, site_body: Array
+) -> Array:
     """Return each surface's flux for a unit strength, shape (n, surfaces). A matt square metre face-on gives 1.
 
     Args:
@@ -158,7 +160,7 @@ def _fluxes_by_finish(cos_incidence: Array, cos_emission: Array, cos_half_phase:
     return [cos_incidence * cos_emission, *lobes]
 
 
-def strength_prior(expert: Expert) -> StrengthPrior:
+def strength_prior(expert: LawExpert) -> StrengthPrior:
     """Return the prior on an expert's strengths.
 
     With a model they are in square metres times albedo. Without one they are known only up to a factor, which the fit

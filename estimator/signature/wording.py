@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 from estimator.signature.attitude_laws import spinning
-from estimator.signature.findings import Findings
+from estimator.signature.findings import SignatureFindings
 from estimator.signature.laws import CONFIDENT, HELD_VERDICTS, LAWS_BY_VERDICT, VERDICT_WORDING, verdict_of
 
 RULED_OUT = 0.01  # the probability under which a law or a verdict is said to be ruled out
 _CLEARLY_WORSE_RATIO = 1.1  # a rival's error is quoted only if it is this much larger, or it would be no reason
 
 
-def verdict_sentence(law_probabilities: Mapping[str, float], findings: Findings, sure_mode: str | None = None) -> str:
+def verdict_sentence(
+    law_probabilities: Mapping[str, float], findings: SignatureFindings, sure_mode: str | None = None
+) -> str:
     """Say what the object is doing, how sure that is, and why.
 
     Args:
@@ -35,7 +37,7 @@ def verdict_sentence(law_probabilities: Mapping[str, float], findings: Findings,
     return f"{VERDICT_WORDING[verdict].statement} ({_percent(probabilities[verdict])} sure): {reason}."
 
 
-def _undetermined_sentence(probabilities: Mapping[str, float], findings: Findings) -> str:
+def _undetermined_sentence(probabilities: Mapping[str, float], findings: SignatureFindings) -> str:
     """Name the two likeliest verdicts and those that are ruled out, given the probability of each."""
     first, second = sorted(probabilities, key=lambda verdict: -probabilities[verdict])[:2]
     clauses = [
@@ -54,7 +56,7 @@ def _undetermined_sentence(probabilities: Mapping[str, float], findings: Finding
     return f"Its attitude law is undetermined after {_learned_passes(findings)}: {'; '.join(clauses)}."
 
 
-def _why_held(verdict: str, findings: Findings) -> str:
+def _why_held(verdict: str, findings: SignatureFindings) -> str:
     """Compare the verdict's leave-one-out error with that of the best other controlled attitude."""
     law_errors = findings.mixture.law_error_magnitudes()
     errors = {}
@@ -69,7 +71,7 @@ def _why_held(verdict: str, findings: Findings) -> str:
     return f"{reason}, and the shapes of the curves fit no other law as well"
 
 
-def _why_spinning(findings: Findings) -> str:
+def _why_spinning(findings: SignatureFindings) -> str:
     passes = [scored.observed for scored in findings.object_passes] or list(findings.mixture.passes)
     periods_s = [observed.period_s for observed in passes if observed.period_s]
     count = len(periods_s) or sum(observed.variability == "flickering" for observed in passes)
@@ -79,7 +81,7 @@ def _why_spinning(findings: Findings) -> str:
     return f"its light curve flickers on {share}, though no period is found"
 
 
-def _learned_passes(findings: Findings) -> str:
+def _learned_passes(findings: SignatureFindings) -> str:
     count = len(findings.mixture.passes)
     passes = "1 pass" if count == 1 else f"{count} passes"
     if findings.object_count == 1:

@@ -148,9 +148,9 @@ async def get_curve(
 async def get_evidence(norad_id: NoradId, observatory: Running) -> JSONResponse:
     """Behind the estimate: the modes over time, the particles, the signature, and the orbit's residuals."""
     await check_known(observatory, norad_id)
-    grounds = observatory.grounds(norad_id)
+    diagnostics = observatory.diagnostics(norad_id)
     return await observatory.store.browse(
-        lambda session: JSONResponse(grounds.document if grounds else evidence_of(session, norad_id))
+        lambda session: JSONResponse(diagnostics.document if diagnostics else evidence_of(session, norad_id))
     )
 
 

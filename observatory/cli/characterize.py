@@ -38,7 +38,7 @@ def characterize(
 ) -> None:
     """Say what a light curve shows: its period, its attitude law, and with a model, the pointing mode."""
     from estimator.assess.light_curves import assess_light_curves
-    from estimator.attitude.follower import Effort
+    from estimator.attitude.follower import ParticleBudget
     from estimator.signature.file import read_signature
     from skymodel.targets.model import read_model
 
@@ -50,7 +50,7 @@ def characterize(
     target = read_model(model) if model else None
     given = read_observations(files, catalogs, object_id, site, sites, "magnitudes")
     with ThreadPoolExecutor(1) as pool:
-        effort = Effort(
+        effort = ParticleBudget(
             particles, _KEPT_CLOUDS, pool if particles >= _TWO_THREADS_FROM else None, listed_clusters=48, sample=4096
         )
         curves = assess_light_curves(given.points, given.catalog, target, effort, start)
@@ -108,7 +108,7 @@ def _print_signature(label: object, signature: dict[str, Any]) -> None:
 
 
 def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) -> None:
-    from estimator.attitude.history import heaviest_path, unbroken
+    from estimator.attitude.history import heaviest_path, split_at_gaps
     from skymodel.measurements.telemetry import write_rates
 
     if len(curves) != 1:
@@ -121,5 +121,5 @@ def _export(curves: list["LightCurve"], aem: Path | None, rates: Path | None) ->
             raise InputError("--aem: the attitude law is not yet sure; give more passes, or give --model")
         write_aem(aem, curves[0].elements, segments)
     if rates:
-        path = heaviest_path(unbroken(assessor.clouds)[-1])
+        path = heaviest_path(split_at_gaps(assessor.clouds)[-1])
         write_file("--rates", rates, write_rates(path.tai_s, path.rates_rad_s, path.sigma_rates_rad_s))

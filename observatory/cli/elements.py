@@ -170,8 +170,9 @@ def passes(
     if forecaster:
         for row, visible in zip(rows, search.passes, strict=True):
             row |= _brightness_json(forecaster.brightest(place, sets[visible.norad_id], visible.interval))
-    if search.refused:
-        note(f"Refused {len(search.refused)} of {len(sets)} objects. The first: {next(iter(search.refused.values()))}")
+    if search.propagation_errors:
+        first_error = next(iter(search.propagation_errors.values()))
+        note(f"Refused {len(search.propagation_errors)} of {len(sets)} objects. The first: {first_error}")
     if stale := {row["norad_id"] for row in rows if row["stale"]}:
         note(f"The elements of {len(stale)} of these objects are stale, so their times may be well off.")
     if plot:
@@ -180,7 +181,10 @@ def passes(
         plot_passes(search.passes, {norad_id: elements.name for norad_id, elements in sets.items()}, span, plot)
     if as_json:
         print_json(
-            {"passes": rows, "refused": [{"norad_id": key, "reason": why} for key, why in search.refused.items()]}
+            {
+                "passes": rows,
+                "refused": [{"norad_id": key, "reason": why} for key, why in search.propagation_errors.items()],
+            }
         )
     else:
         formats = {"norad_id": "d", "name": "", "start": "", "end": "", "max_elevation_deg": ".1f", "stale": ""}

@@ -41,7 +41,7 @@ def inertia(
 ) -> None:
     """Find a spacecraft's moments of inertia from its rates, and which configuration it is in."""
     from estimator.filters.method import BankMethod
-    from estimator.inertia.study import Options, study_inertia
+    from estimator.inertia.study import InertiaOptions, study_inertia
     from skymodel.dynamics.aem import Attitudes
     from skymodel.elements.norad_id import parse_norad_id
     from skymodel.elements.propagation import Propagator
@@ -51,7 +51,7 @@ def inertia(
 
     check_writable("--plot", plot)
     check_writable("--aem", aem)
-    options = Options(
+    options = InertiaOptions(
         cast(Any, solver.value),
         parsed("--torque", _triple, torque),
         None if moment is None else within("--moment", moment, 1e-9, 1e12),

@@ -40,7 +40,7 @@ def plan(
     """Show tonight's schedule, and why each other task is left out. Nothing is stored, and nothing moves."""
     from observatory.config.file import CONFIG_NAME, Config, SiteConfig, read_config
     from observatory.planning.preview import preview_night, read_submissions
-    from observatory.records.submission import MOST_IN_A_GROUP, Submission
+    from observatory.records.submission import MAX_GROUP_SIZE, Submission
     from observatory.updates.fetching import kept_files
     from skymodel import Site, parse_utc
     from skymodel.elements.norad_id import parse_norad_id
@@ -63,9 +63,9 @@ def plan(
             {"norad_id": parsed("--object", parse_norad_id, text)}
         )
     if data_dir is None and not submissions:
-        if not 0 < len(catalog) <= MOST_IN_A_GROUP:
+        if not 0 < len(catalog) <= MAX_GROUP_SIZE:
             raise InputError(
-                f"say what to observe with --tasks or --object, or give a --catalog of up to {MOST_IN_A_GROUP} objects"
+                f"say what to observe with --tasks or --object, or give a --catalog of up to {MAX_GROUP_SIZE} objects"
             )
         submissions["--catalog"] = Submission.model_validate({"group": catalog.norad_ids})
     start_tai_s = _now_tai_s(settings) if start is None else parsed("--start", parse_utc, start)
@@ -109,7 +109,7 @@ def _document(preview: "Preview") -> dict[str, Any]:
             "id": entry.task.id,
             "norad_id": entry.member if entry.member >= 0 else None,
             "name": entry.name,
-            "next_chance": entry.next_chance_tai_s and format_utc(entry.next_chance_tai_s),
+            "next_chance": entry.next_opportunity_tai_s and format_utc(entry.next_opportunity_tai_s),
             "reason": entry.reason,
         }
         for entry in found.left_out

@@ -36,7 +36,7 @@ def shape(
 ) -> None:
     """Estimate a modelled object's size from its light curve, and say what a pass can and cannot determine."""
     from drivers.clock.system import SystemClock
-    from estimator.assess.shape_study import Subject, study_curve, study_next_pass
+    from estimator.assess.shape_study import StudyTarget, study_curve, study_next_pass
     from skymodel import parse_utc, read_model
     from skymodel.elements.norad_id import parse_norad_id
 
@@ -54,7 +54,7 @@ def shape(
     tai_s = parsed("--start", parse_utc, start) if start else SystemClock().now_tai_s()
     tai_s = given.points[0].tai_s if given.points else tai_s
     others = [given.catalog.nearest(other, tai_s) for other in target.other_objects]
-    subject = Subject(
+    subject = StudyTarget(
         target, given.catalog.nearest(norad_id, tai_s), others, mode, within("--size-sigma", size_sigma, 1e-3, 1)
     )
     if given.points:

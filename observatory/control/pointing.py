@@ -12,7 +12,7 @@ import numpy as np
 from observatory.control.pointing_model import PointingModel, Sample
 from observatory.control.telescope import Telescope
 from observatory.runtime.bus import Bus
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
 from skymodel.arrays import angle_between_rad
 from skymodel.sky.directions import Direction, SkyRate
@@ -59,7 +59,7 @@ class Pointing:
         self._store = store
         self._bus = bus
         self._telescope = telescope
-        self.model = PointingModel(store.database.read(lambda session: recall(session, _STATE_KEY)))
+        self.model = PointingModel(store.database.read(lambda session: get_state(session, _STATE_KEY)))
         self._pending: OrderedDict[str, Pose] = OrderedDict()
         self._last_sample: Sample | None = None
         self._last_sample_tai_s = 0.0
@@ -89,7 +89,7 @@ class Pointing:
 
         self.model.add(self._telescope.axes, sample)
         document = self.model.to_document()
-        await self._store.write(lambda session: remember(session, _STATE_KEY, document))
+        await self._store.write(lambda session: put_state(session, _STATE_KEY, document))
 
     async def run(self) -> None:
         """Add the expected frames as they are solved, until cancelled."""

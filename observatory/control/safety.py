@@ -21,7 +21,7 @@ from observatory.control.telescope import Telescope
 from observatory.runtime.race import all_of
 from observatory.store.backends import DiskError
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
 from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc, parse_utc
@@ -92,7 +92,7 @@ class Safety:
         self._weather_hold_until_tai_s = -math.inf
         self._fault_hold_until_tai_s = -math.inf
 
-        stored = store.database.read(lambda session: recall(session, _STATE_KEY))
+        stored = store.database.read(lambda session: get_state(session, _STATE_KEY))
         self.stop_reason = store.database.read(stored_stop_reason)
         self._last_run_tai_s = parse_utc(stored["time"]) if stored.get("time") and config.has_real_devices else 0.0
         full_hold_until_tai_s = self._started_tai_s + config.observing.reopen_after_s
@@ -289,7 +289,7 @@ class Safety:
             "hold_until": format_utc(self._weather_hold_until_tai_s) if is_holding else None,
             "time": format_utc(reached_tai_s) if self._config.has_real_devices else None,
         }
-        remember(session, _STATE_KEY, document)
+        put_state(session, _STATE_KEY, document)
 
     async def _announce_changes(self) -> None:
         """Log each new verdict, and commit it as an event together with the supervisor's state."""
@@ -316,7 +316,7 @@ class Safety:
 
 def stored_stop_reason(session: Session) -> str | None:
     """The text of the operator's stop, if the store says that one is in force."""
-    return recall(session, _STATE_KEY).get("stop")
+    return get_state(session, _STATE_KEY).get("stop")
 
 
 def _no_report_yet(poller: DevicePoller[Any, Any]) -> str:

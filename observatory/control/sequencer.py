@@ -26,7 +26,7 @@ from observatory.runtime.bus import Subscription
 from observatory.runtime.race import race
 from observatory.store.backends import DiskError
 from observatory.store.session import Session
-from observatory.store.state import remember
+from observatory.store.state import put_state
 from observatory.store.tasks import cut_short, move_task, tasks_in
 from skymodel.errors import RavenwatchError
 
@@ -137,7 +137,7 @@ class Sequencer:
             if self._may_have_orphan_frames:
                 self._tracking.archive.register_orphans(session)
             if self._telescope.last_park_deg:
-                remember(session, PARK_STATE_KEY, {"park_deg": self._telescope.last_park_deg})
+                put_state(session, PARK_STATE_KEY, {"park_deg": self._telescope.last_park_deg})
             for task in tasks_in(session, ("running",)):
                 cut_short(session, task, stopped_tai_s)
 

@@ -47,7 +47,8 @@ function likeliest(choices) {
 function showOrbit({ orbit, elements }) {
   const size = (vector) => distance(Math.hypot(...Object.values(vector)));
   if (!orbit?.used) return show("orbit", quiet(elements ? "No angles have been measured yet." : "It needs an element set; upload one on the Tasks page."));
-  const fit = `${count(orbit.used, "angle")} fitted to ${orbit.rms_arcsec.toFixed(2)}″${orbit.refused ? `, and ${orbit.refused} refused (×)` : ""}.`;
+  const rejected = orbit.rejected ?? orbit.refused; // an estimate stored by an earlier release has only the alias
+  const fit = `${count(orbit.used, "angle")} fitted to ${orbit.rms_arcsec.toFixed(2)}″${rejected ? `, and ${rejected} rejected (×)` : ""}.`;
   const burns = orbit.manoeuvres?.length ? orbit.manoeuvres.map(burnText) : ["No burn is seen."];
   show("orbit", ...[`${fit} It is ${size(orbit.from_elements_km)} from its element set, and known to ${size(orbit.sigma_km)}.`, ...burns].map((text) => element("p", {}, text)));
 }

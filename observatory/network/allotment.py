@@ -12,11 +12,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from observatory.config.file import Config
-from observatory.network.offers import Bid, Bidder, SiteNow, joint_bid
-from observatory.planning.night_plan import Circumstances, Plan, plan_night, requests_of, summarise_waiting
+from observatory.network.offers import Bid, Bidder, SiteState, joint_bid
+from observatory.planning.inputs import PlanInputs
+from observatory.planning.night_plan import ObservatoryState, Plan, plan_night, requests_of, summarise_waiting
 from observatory.planning.requests import ObservationRequest, visits_left
 from observatory.planning.visibility_cache import CACHE_SPAN_S, VisibilityCache
-from observatory.planning.work import Work
 from observatory.records.task import INTERRUPTED, Request, Task
 from observatory.store.bookings import Booking
 from skymodel.constants import DAY_S
@@ -67,8 +67,8 @@ class Allotter:
 
     def allot(
         self,
-        inputs: Work,
-        sites: Sequence[SiteNow],
+        inputs: PlanInputs,
+        sites: Sequence[SiteState],
         held: Sequence[Booking],
         unfulfilled: Sequence[Booking],
         now_tai_s: float,
@@ -102,8 +102,8 @@ class _Auction:
     """The working state of one call of `Allotter.allot`. `caches` are by the name of the site."""
 
     config: Config
-    inputs: Work
-    sites: Sequence[SiteNow]
+    inputs: PlanInputs
+    sites: Sequence[SiteState]
     caches: dict[str, VisibilityCache]
     unfulfilled: Sequence[Booking]
     horizon: Interval
@@ -142,12 +142,12 @@ class _Auction:
         self._explain([task for task in tasks if task.id not in booked])
         return self.result
 
-    def _context(self, site: SiteNow) -> Circumstances:
+    def _context(self, site: SiteState) -> ObservatoryState:
         # Each site keeps its own follow-ups within their share.
         settings = self.config.planning.model_copy(update={"follow_up_share": float(site.profile.takes_follow_ups)})
-        return Circumstances(site.profile.instrument, settings, self.inputs.knowledge, self.inputs.progress)
+        return ObservatoryState(site.profile.instrument, settings, self.inputs.knowledge, self.inputs.progress)
 
-    def _requests(self, tasks: Sequence[Task], site: SiteNow, plan: Plan) -> list[ObservationRequest]:
+    def _requests(self, tasks: Sequence[Task], site: SiteState, plan: Plan) -> list[ObservationRequest]:
         span = Interval(self.now_tai_s, self.horizon.end_tai_s)
         context = self._context(site)
         requests = []
@@ -155,7 +155,7 @@ class _Auction:
             requests += requests_of(task, self.inputs.catalog, span, self.caches[site.name], context, plan)
         return requests
 
-    def _bidders(self, requests: Sequence[ObservationRequest], sites: Sequence[SiteNow] = ()) -> dict[str, Bidder]:
+    def _bidders(self, requests: Sequence[ObservationRequest], sites: Sequence[SiteState] = ()) -> dict[str, Bidder]:
         """Return a bidder for each of these sites, or of all, leaving out any whose profile cannot be planned for."""
         bidders = {}
         for site in sites or self.sites:
@@ -298,7 +298,7 @@ class _Auction:
                     or site_plan.expired.get(task.id)
                     or "it has lately failed or been cancelled"
                 )
-                reasons[task.id].append((site_plan.next_chances_tai_s.get(task.id, math.inf), site.name, reason))
+                reasons[task.id].append((site_plan.next_opportunities_tai_s.get(task.id, math.inf), site.name, reason))
         for task_id, entries in reasons.items():
             names_by_reason = defaultdict(list)
             for _, name, reason in sorted(entries)[:_MAX_NAMED_SITES]:
@@ -307,7 +307,7 @@ class _Auction:
             plan.waiting[task_id] = "; ".join(parts)
             soonest_tai_s, _, _ = min(entries)
             if math.isfinite(soonest_tai_s):
-                plan.next_chances_tai_s[task_id] = soonest_tai_s
+                plan.next_opportunities_tai_s[task_id] = soonest_tai_s
 
 
 def _by_request(bookings: Sequence[Booking]) -> dict[tuple[int, int | None], list[Booking]]:

@@ -11,17 +11,17 @@ from observatory.config.file import Config
 from observatory.network.allotment import UNFULFILLED_MEMORY_S, Allocation, Allotter
 from observatory.network.messages import Orders, Stop
 from observatory.network.orders import orders_by_site
-from observatory.network.outcomes import give_up_on_silent, placing_of
+from observatory.network.outcomes import give_up_on_silent, placement_of
 from observatory.network.registry import Registry
-from observatory.planning.work import Work, read_inputs
+from observatory.planning.inputs import PlanInputs, read_inputs
 from observatory.records.task import UNFINISHED, UNSTARTED
 from observatory.runtime.bus import Bus
 from observatory.runtime.race import race
-from observatory.store.bookings import Booking, add_bookings, close_bookings, open_bookings, setbacks_since
+from observatory.store.bookings import Booking, add_bookings, close_bookings, failed_bookings_since, open_bookings
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
-from observatory.store.tasks import Placing, move_task, place_tasks, tasks_in
+from observatory.store.tasks import Placement, move_task, place_tasks, tasks_in
 
 # The longest time between auctions, since values drift with no event to say so.
 _REFRESH_S = 300.0
@@ -48,13 +48,13 @@ class Dispatcher:
         self._registry = registry
         self._allocator = Allotter(config)
         self._lock = asyncio.Lock()
-        self._inputs: Work | None = None
+        self._inputs: PlanInputs | None = None
         self._orders: dict[str, Orders] = {}
         self._planned_tai_s = 0.0
         self._planned_for = list[object]()
         self.changed = asyncio.Event()
         self.is_outdated = asyncio.Event()
-        stored = store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("stop")
+        stored = store.database.read(lambda session: get_state(session, _STOP_SUBJECT)).get("stop")
         self.stop = Stop(**stored) if stored else None
 
     def orders_for(self, site: str) -> Orders | None:
@@ -67,7 +67,7 @@ class Dispatcher:
         self.stop = None if reason is None else Stop(id=stop_id, reason=reason)
         self._issue(self._orders)
         document = {"stop": self.stop.model_dump() if self.stop else None}
-        await self._store.write(lambda session: remember(session, _STOP_SUBJECT, document))
+        await self._store.write(lambda session: put_state(session, _STOP_SUBJECT, document))
 
     async def run(self) -> None:
         """Hold an auction whenever one is due or something has changed, until cancelled."""
@@ -107,8 +107,8 @@ class Dispatcher:
             names = [site.name for site in sites]
             await self._store.write(partial(_tidy, heard=heard, names=names))
 
-            def gather(session: Session) -> tuple[Work, list[Booking], list[Booking]]:
-                unfulfilled = setbacks_since(session, now_tai_s - UNFULFILLED_MEMORY_S)
+            def gather(session: Session) -> tuple[PlanInputs, list[Booking], list[Booking]]:
+                unfulfilled = failed_bookings_since(session, now_tai_s - UNFULFILLED_MEMORY_S)
                 return read_inputs(session, self._inputs), open_bookings(session), unfulfilled
 
             self._inputs, held, unfulfilled = await self._store.read(gather)
@@ -161,13 +161,15 @@ def _record(session: Session, allocation: Allocation, names: Collection[str]) ->
     _close_what_is_over(session, names)
 
     by_task = defaultdict(list)
-    placings = []
+    placements = []
     for booking in open_bookings(session):
         by_task[booking.task_id].append(booking)
     for task in tasks_in(session, UNSTARTED):
-        placing = placing_of(task, by_task[task.id])
-        if placing is None and task.id in plan.waiting:
-            placing = Placing(task.id, plan.waiting[task.id], None, None, plan.next_chances_tai_s.get(task.id))
-        if placing and placing.differs_from(task):
-            placings.append(placing)
-    place_tasks(session, placings)
+        placement = placement_of(task, by_task[task.id])
+        if placement is None and task.id in plan.waiting:
+            placement = Placement(
+                task.id, plan.waiting[task.id], None, None, plan.next_opportunities_tai_s.get(task.id)
+            )
+        if placement and placement.differs_from(task):
+            placements.append(placement)
+    place_tasks(session, placements)

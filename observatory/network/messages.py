@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from drivers.protocols import MountLimits
 from observatory.config.file import ObservingConfig
 from observatory.planning.instrument import Instrument
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.records.task import Request, TaskState
 from skymodel.earth.site import Site
 from skymodel.elements.element_set import ElementSet
@@ -65,7 +65,7 @@ def checked_size(payload: bytes) -> bytes:
     return payload
 
 
-class Wire(BaseModel):
+class MessageModel(BaseModel):
     """The base of every message and of its parts. It ignores unknown fields, and rejects NaN and infinity."""
 
     model_config = ConfigDict(extra="ignore", frozen=True, allow_inf_nan=False)
@@ -85,7 +85,7 @@ class Wire(BaseModel):
         return self.model_dump_json(exclude_defaults=True).encode()
 
 
-class Point(Wire):
+class Point(MessageModel):
     """A measurement as the API gives it: the fields of `Measurement`, with the time and the site as text."""
 
     time: str
@@ -110,7 +110,7 @@ class Point(Wire):
         return Measurement(tai_s=parse_utc(self.time), site=Site.parse(self.site) if self.site else None, **unchanged)
 
 
-class Outcome(Wire):
+class Outcome(MessageModel):
     """What has become of a booking at its site.
 
     Attributes:
@@ -141,7 +141,7 @@ class Outcome(Wire):
         return self.next_chance_tai_s
 
 
-class Report(Wire):
+class Report(MessageModel):
     """All that a site has stored between two bookmarks. With no `bookmark`, it only asks for a receipt.
 
     Attributes:
@@ -160,7 +160,7 @@ class Report(Wire):
     models: dict[int, dict[str, Any]] = {}
 
 
-class Receipt(Wire):
+class Receipt(MessageModel):
     """The API's answer to a report.
 
     Attributes:
@@ -178,11 +178,11 @@ class Observing(ObservingConfig):
     model_config = ConfigDict(extra="ignore")
 
 
-class Profile(Wire):
+class Profile(MessageModel):
     """What a site can do, which is all that the API needs to plan for it.
 
     Attributes:
-        site, observing, mount: Its place and its constraints, as in `Limits`.
+        site, observing, mount: Its place and its constraints, as in `SiteConstraints`.
         instrument: Its telescope and camera, as last calibrated.
         takes_follow_ups: Whether it gives follow-ups any share of its night.
     """
@@ -208,19 +208,19 @@ class Profile(Wire):
         return self
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> SiteConstraints:
         """Its constraints, as the planner takes them."""
-        return Limits(self.site, self.observing, self.mount)
+        return SiteConstraints(self.site, self.observing, self.mount)
 
 
-class Night(Wire):
+class Night(MessageModel):
     """The state of a site's sequencer, and the object that it is observing if any."""
 
     state: str
     norad_id: int | None = _NORAD_ID
 
 
-class Alarm(Wire):
+class Alarm(MessageModel):
     """An alarm that stands at a site: its name, its text, and the UTC time since when it has stood."""
 
     name: str
@@ -228,7 +228,7 @@ class Alarm(Wire):
     since: str
 
 
-class Status(Wire):
+class Status(MessageModel):
     """A site's heartbeat.
 
     Attributes:
@@ -252,14 +252,14 @@ class Status(Wire):
     orders: str = ""
 
 
-class Stop(Wire):
+class Stop(MessageModel):
     """An emergency stop. Its `id` lets a site act on each stop once, however often the orders repeat it."""
 
     id: str
     reason: str = ""
 
 
-class Orders(Wire):
+class Orders(MessageModel):
     """All that the network wants of a site now, so that no earlier message matters.
 
     Attributes:

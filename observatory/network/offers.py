@@ -16,7 +16,7 @@ from observatory.config.planning import PlanningConfig
 from observatory.network.messages import Profile
 from observatory.planning.options import build_options
 from observatory.planning.requests import ObservationRequest
-from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, WORTH
+from observatory.planning.sequence import DURATION, EARLIEST, JOB, LATEST, VALUE
 from observatory.planning.visibility_cache import VisibilityCache
 from skymodel.arrays import Array, length
 from skymodel.time.interval import Interval
@@ -33,7 +33,7 @@ _SILENT_FACTOR = 0.05
 
 
 @dataclass(frozen=True)
-class SiteNow:
+class SiteState:
     """The state of one site, as the API last heard it.
 
     Attributes:
@@ -80,7 +80,7 @@ class Bidder:
 
     def __init__(
         self,
-        site: SiteNow,
+        site: SiteState,
         requests: Sequence[ObservationRequest],
         horizon: Interval,
         visibility_cache: VisibilityCache,
@@ -114,13 +114,13 @@ class Bidder:
             return
         table = options.problem.options[1:].copy()
         table[:, [EARLIEST, LATEST]] += horizon.start_tai_s
-        table[:, WORTH] *= site.availability
+        table[:, VALUE] *= site.availability
         # The table is sorted by job, so a request's next visit is the job of its first row.
         indices, firsts = np.unique(options.request_indices[options.rows], return_index=True)
         ends = np.searchsorted(table[:, JOB], table[firsts, JOB], "right")
         for index, first, end in zip(indices.tolist(), firsts, ends, strict=True):
             if site.profile.takes_follow_ups or not requests[index].task.request.cause:
-                self._options[index] = table[first:end, [EARLIEST, LATEST, DURATION, WORTH]]
+                self._options[index] = table[first:end, [EARLIEST, LATEST, DURATION, VALUE]]
 
     def _options_of(self, index: int) -> list[list[float]]:
         """Return the earliest start, latest start, duration and value of each option of a request, best first."""

@@ -12,8 +12,8 @@ from observatory.store.elements import add_element_sets, model_of, set_model
 from observatory.store.measurements import add_measurements
 from observatory.store.schema import tasks
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
-from observatory.store.tasks import Placing, add_task, change_task, place_tasks, task_by_id, tasks_in, tasks_where
+from observatory.store.state import get_state, put_state
+from observatory.store.tasks import Placement, add_task, change_task, place_tasks, task_by_id, tasks_in, tasks_where
 from skymodel.errors import InputError
 from skymodel.targets.model import parse_model
 
@@ -27,7 +27,7 @@ _BySite = Mapping[str, Mapping[str, Any]]
 
 def bookmark_of(session: Session, site: str) -> str:
     """Return how far the API's `session` holds the reports of `site`. It is empty before the first."""
-    return str(recall(session, f"bookmarks/{site}").get("bookmark", ""))
+    return str(get_state(session, f"bookmarks/{site}").get("bookmark", ""))
 
 
 def take_report(session: Session, site: str, report: Report) -> tuple[str, bool]:
@@ -63,24 +63,24 @@ def take_report(session: Session, site: str, report: Report) -> tuple[str, bool]
             task_ids.add(booking.task_id)
 
     unstarted = tasks_where(session, tasks.c.id.in_(task_ids) & tasks.c.state.in_(UNSTARTED)) if task_ids else []
-    placings = [(task, placing_of(task, open_bookings(session, task.id))) for task in unstarted]
-    place_tasks(session, [placing for task, placing in placings if placing and placing.differs_from(task)])
-    remember(session, f"bookmarks/{site}", {"bookmark": report.bookmark})
+    placements = [(task, placement_of(task, open_bookings(session, task.id))) for task in unstarted]
+    place_tasks(session, [placement for task, placement in placements if placement and placement.differs_from(task)])
+    put_state(session, f"bookmarks/{site}", {"bookmark": report.bookmark})
     return report.bookmark, needs_auction
 
 
-def placing_of(task: Task, bookings: Sequence[Booking]) -> Placing | None:
+def placement_of(task: Task, bookings: Sequence[Booking]) -> Placement | None:
     """Return the place of `task` in the schedule by the soonest of its open `bookings`, or None if they give none."""
     timed = [booking for booking in bookings if booking.span and booking.state in ("scheduled", "running")]
     if timed:
         first = min(timed, key=lambda booking: booking.span or ())
-        return Placing(
+        return Placement(
             task.id, first.reason, first.span, first.forecast, None, tuple({booking.site for booking in timed})
         )
     waiting = [booking for booking in bookings if booking.state == "waiting"]
     if waiting:
-        first = min(waiting, key=lambda booking: booking.next_chance_tai_s or float("inf"))
-        return Placing(task.id, f"at {first.site}, {first.reason}", None, None, first.next_chance_tai_s)
+        first = min(waiting, key=lambda booking: booking.next_opportunity_tai_s or float("inf"))
+        return Placement(task.id, f"at {first.site}, {first.reason}", None, None, first.next_opportunity_tai_s)
     return None
 
 
@@ -96,7 +96,7 @@ def _take_outcome(session: Session, booking: Booking, outcome: Outcome) -> bool:
             state=outcome.state,
             reason=outcome.reason,
             span=outcome.span_tai_s,
-            next_chance_tai_s=outcome.next_opportunity_tai_s,
+            next_opportunity_tai_s=outcome.next_opportunity_tai_s,
             forecast=outcome.forecast,
             closed_tai_s=session.now_tai_s if is_over else None,
         )

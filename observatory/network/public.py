@@ -16,7 +16,7 @@ from observatory.store.estimates import all_estimates
 from observatory.store.intake import parse_upload, placed, store_upload
 from observatory.store.session import Session
 from observatory.store.signatures import signature_of
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
 from skymodel.errors import InputError
 from skymodel.files.json import parse_json
@@ -93,7 +93,7 @@ class PublicTopics:
                     await connection.publish(object_topic(alert.data["norad_id"], "alert"), encoded(alert.data))
                 if alerts:
                     alert_id = alerts[-1].id
-                    await self._store.write(partial(remember, subject=_SUBJECT, document={"alert_id": alert_id}))
+                    await self._store.write(partial(put_state, subject=_SUBJECT, document={"alert_id": alert_id}))
 
                 for norad_id in {event.data["norad_id"] for event in learned}:
                     signature = await self._store.read(partial(signature_of, norad_id=norad_id))
@@ -116,7 +116,7 @@ class PublicTopics:
 
 def _starting_point(session: Session) -> tuple[dict[int, dict[str, Any]], int, int]:
     """Return every estimate, the id of the newest event, and the id of the last alert that was published."""
-    return all_estimates(session), session.last_event_id(), recall(session, _SUBJECT).get("alert_id", 0)
+    return all_estimates(session), session.last_event_id(), get_state(session, _SUBJECT).get("alert_id", 0)
 
 
 def _batch_of(payload: bytes) -> str | int | None:

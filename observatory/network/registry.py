@@ -6,9 +6,9 @@ from typing import Any
 
 from observatory.network.broker import Link
 from observatory.network.messages import Night, Profile, Status
-from observatory.network.offers import SiteNow
+from observatory.network.offers import SiteState
 from observatory.store.session import Session
-from observatory.store.state import forget, recall_all, remember
+from observatory.store.state import delete_state, get_states, put_state
 from observatory.store.store import Store
 
 _PREFIX = "sites/"
@@ -52,12 +52,12 @@ class Registry:
         self._known[name] = _LastStatus(status, self._link.clock.now_tai_s())
         if name not in self._stored or self._stored[name].limits != status.profile.limits:
             document = status.profile.model_dump(mode="json")
-            await self._store.write(lambda session: remember(session, f"{_PREFIX}{name}", document))
+            await self._store.write(lambda session: put_state(session, f"{_PREFIX}{name}", document))
             self._stored[name] = status.profile
 
     async def remove(self, name: str) -> None:
         """Forget the site with this `name`. It joins again if it sends another status."""
-        await self._store.write(lambda session: forget(session, f"{_PREFIX}{name}"))
+        await self._store.write(lambda session: delete_state(session, f"{_PREFIX}{name}"))
         self._known.pop(name, None)
         self._stored.pop(name, None)
 
@@ -65,11 +65,11 @@ class Registry:
         heard_tai_s = self._known[name].heard_tai_s
         return float("inf") if heard_tai_s is None else self._link.clock.now_tai_s() - heard_tai_s
 
-    def sites(self) -> list[SiteNow]:
+    def sites(self) -> list[SiteState]:
         """Return the state of each site for an auction, in order of name."""
         listened_s = 0.0 if self._link.fault else self._link.unchanged_s
         return [
-            SiteNow(
+            SiteState(
                 name,
                 known.status.profile,
                 is_silent=min(self._unheard_s(name), listened_s) > _SILENT_S,
@@ -102,4 +102,4 @@ class Registry:
 
 
 def _stored_profiles(session: Session) -> dict[str, Profile]:
-    return {name: Profile.model_validate(document) for name, document in recall_all(session, _PREFIX).items()}
+    return {name: Profile.model_validate(document) for name, document in get_states(session, _PREFIX).items()}

@@ -12,7 +12,7 @@ from observatory.store.elements import catalog_of, models_of
 from observatory.store.measurements import last_sequence, measurements_after
 from observatory.store.schema import measurements, tasks
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.tasks import tasks_where
 from skymodel.measurements.record import Measurement
 from skymodel.time.utc import format_utc
@@ -32,8 +32,8 @@ class _Position(NamedTuple):
 
 def note_joining(session: Session) -> None:
     """Remember in a site's `session`, the first time only, which of its measurements predate the network."""
-    if not recall(session, _JOINED):
-        remember(session, _JOINED, {"sequence": last_sequence(session)})
+    if not get_state(session, _JOINED):
+        put_state(session, _JOINED, {"sequence": last_sequence(session)})
 
 
 def _bookmark(session: Session, position: _Position) -> str:
@@ -74,7 +74,7 @@ def next_report(session: Session, name: str, after: str, described: set[int]) ->
     if not numbered and not events:
         return None
 
-    joined = recall(session, _JOINED).get("sequence", 0)
+    joined = get_state(session, _JOINED).get("sequence", 0)
     points = [_as_of_site(point, name, sequence <= joined) for sequence, point in numbered]
     latest_tai_s = {
         point.norad_id: point.tai_s
@@ -123,7 +123,7 @@ def _outcome(task: Task) -> Outcome:
         member=task.member,
         state=task.state,
         reason=task.reason,
-        next_chance_tai_s=task.next_chance_tai_s,
+        next_chance_tai_s=task.next_opportunity_tai_s,
         forecast=task.forecast,
         frames=task.frames,
         measurements=task.measurements,

@@ -41,7 +41,7 @@ from observatory.store.frames import count_frames
 from observatory.store.schema import tasks
 from observatory.store.session import Session
 from observatory.store.signatures import Contribution, Progress, set_signature, signature_of
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
 from observatory.store.tasks import tasks_in
 from skymodel.earth.site import Site
@@ -106,7 +106,9 @@ class Uplink:
         self._orders = Orders()
         self._has_orders = asyncio.Event()
         self._digest = ""
-        self._stop_id: str | None = self._store.database.read(lambda session: recall(session, _STOP_SUBJECT)).get("id")
+        self._stop_id: str | None = self._store.database.read(lambda session: get_state(session, _STOP_SUBJECT)).get(
+            "id"
+        )
 
     def to_json(self) -> dict[str, Any]:
         """Return the state of the link, as the site's own API shows it."""
@@ -170,7 +172,7 @@ class Uplink:
             await self._site.safety.set_stop(f"{_STOPPED_BY}: {stop.reason}".removesuffix(": "))
         elif not stop and reason is not None and reason.startswith(_STOPPED_BY):
             await self._site.safety.set_stop(None)
-        await self._store.write(lambda session: remember(session, _STOP_SUBJECT, {"id": stop_id}))
+        await self._store.write(lambda session: put_state(session, _STOP_SUBJECT, {"id": stop_id}))
         self._stop_id = stop_id
 
     async def _apply_orders(self) -> None:

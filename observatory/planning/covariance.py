@@ -1,7 +1,7 @@
 """Linear covariance analysis of orbits, quick enough for thousands of objects at once.
 
-`propagate_covariances` grows a covariance between visits, and `measure` shrinks it at a visit and gives the
-information gain.
+`propagate_covariances` grows a covariance between visits, and `visit_information_nats` shrinks it at a visit and gives
+the information gain.
 
 A state is position and velocity in km and km/s. A covariance is in the orbit's own radial, along-track and cross-track
 (RIC) axes. So a Kepler orbit can propagate it, though the true orbit turns away from that by degrees in a day.
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimator.orbit.assumptions import Assumptions
+from estimator.orbit.noise_model import OrbitNoiseModel
 from observatory.planning.knowledge import KnownOrbit
 from pipeline.associate.identify import element_sigmas_km
 from skymodel.arrays import Array, dot, kernel, length
@@ -132,7 +132,7 @@ def propagate_covariances(
     span_s = np.abs(elapsed_s)
     mean_motion_rad_s, radius_km = _circular_orbits(element_sets)
     circular = np.column_stack([np.outer(radius_km, [1, 0, 0]), np.outer(radius_km, [0, 1, 0, 0, 0, 0, 0])])
-    noise_in_a_second = Assumptions().process_noise(circular, np.ones(len(states)))
+    noise_in_a_second = OrbitNoiseModel().process_noise(circular, np.ones(len(states)))
     densities_km2_s3 = noise_in_a_second[:, _VELOCITY_AXES, _VELOCITY_AXES]
 
     # Position variance grows as q t^3 / 3 at first, and then as q t / n^2 once the orbit turns it into an oscillation.
@@ -151,7 +151,7 @@ def propagate_covariances(
 
 
 @kernel
-def measure(
+def visit_information_nats(
     covariances: Array,
     covariance_rows: Array,
     lines_of_sight: Array,

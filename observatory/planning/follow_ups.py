@@ -16,7 +16,7 @@ from observatory.runtime.bus import Bus
 from observatory.runtime.race import race
 from observatory.store.schema import events
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.store import Store
 from observatory.store.tasks import add_task, tasks_in
 from skymodel.constants import DAY_S
@@ -105,12 +105,12 @@ class FollowUps:
                 add_task(session, request)
                 count += 1
         last_event_id, _ = alerts[-1]
-        remember(session, _SUBJECT, {"event_id": last_event_id})
+        put_state(session, _SUBJECT, {"event_id": last_event_id})
         return count > 0
 
 
 def _new_alerts(session: Session) -> list[tuple[int, dict[str, Any]]]:
     """Return the event id and the data of each alert that has not been answered, oldest first."""
-    is_new = (events.c.topic == "alert") & (events.c.id > recall(session, _SUBJECT).get("event_id", 0))
+    is_new = (events.c.topic == "alert") & (events.c.id > get_state(session, _SUBJECT).get("event_id", 0))
     rows = session.connection.execute(select(events.c.id, events.c.data).where(is_new).order_by(events.c.id))
     return [(row.id, row.data) for row in rows]

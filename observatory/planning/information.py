@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import entr
 
-from estimator.orbit.assumptions import Assumptions
-from observatory.planning.covariance import first_covariances, measure, propagate_covariances
+from estimator.orbit.noise_model import OrbitNoiseModel
+from observatory.planning.covariance import first_covariances, propagate_covariances, visit_information_nats
 from observatory.planning.recipes import Performance
 from observatory.planning.requests import ObservationRequest
 from skymodel.arrays import Array
@@ -93,7 +93,7 @@ def information_gain_nats(
 
     # The orbit. Each end of the visit has half of the frames, and the error that they share does not average out.
     sigma_km = opportunities["range_km"] * performance.sigma_arcsec / ARCSEC_PER_RAD
-    noise_km2 = 2 * sigma_km**2 * (1 / performance.frames + Assumptions().shared_error ** 2)
+    noise_km2 = 2 * sigma_km**2 * (1 / performance.frames + OrbitNoiseModel().shared_error ** 2)
     orbit_nats = _orbit_nats(requests, visits, opportunities, noise_km2 + goal_km**2)
 
     # A manoeuvre: whether there was one, as far as its drift would show yet; and if so, its size in two directions.
@@ -153,8 +153,10 @@ def _orbit_nats(
         previous = rows - 1
         posteriors = priors[previous]
         made = visits.first_opportunity[previous]
-        measure(posteriors, np.arange(len(rows)), lines_of_sight[made], durations_s[made], noise_km2[made], True)
+        visit_information_nats(
+            posteriors, np.arange(len(rows)), lines_of_sight[made], durations_s[made], noise_km2[made], True
+        )
         element_sets = [requests[index].elements for index in visits.request[rows].tolist()]
         elapsed_s = visits.tai_s[rows] - visits.tai_s[previous]
         states[rows], priors[rows] = propagate_covariances(states[previous], posteriors, elapsed_s, element_sets)
-    return measure(priors, visits.of_opportunity, lines_of_sight, durations_s, noise_km2, False)
+    return visit_information_nats(priors, visits.of_opportunity, lines_of_sight, durations_s, noise_km2, False)

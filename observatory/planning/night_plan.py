@@ -18,13 +18,13 @@ from observatory.planning.brightness import source_of
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import NOTHING_KNOWN, Knowledge
 from observatory.planning.opportunities import END
-from observatory.planning.options import Options, TimeBudget, build_options
+from observatory.planning.options import ScheduleOptions, TimeBudget, build_options
 from observatory.planning.reasons import LeftOut, explain
 from observatory.planning.requests import ObservationRequest, members_of, visits_left
 from observatory.planning.sequence import DURATION, EARLIEST, LATEST
 from observatory.planning.slot import Forecast, Pacing, Slot
 from observatory.planning.visibility_cache import VisibilityCache
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.records.belt import field_elements
 from observatory.records.task import INTERRUPTED, UNPLANNED, Progress, Task
 from skymodel.arrays import Array
@@ -38,7 +38,7 @@ _SAME_TIME_S = 1e-3
 
 
 @dataclass(frozen=True)
-class Circumstances:
+class ObservatoryState:
     """The state of the observatory as a plan is made. The defaults describe one that has observed nothing.
 
     Attributes:
@@ -70,7 +70,7 @@ class Plan:
         slots: The visits, in order of time.
         waiting, expired: By task id, why a task must wait, or why it has failed for good.
         finished: The ids of series with nothing left to do.
-        next_chances_tai_s: By task id, when a waiting task could next be observed.
+        next_opportunities_tai_s: By task id, when a waiting task could next be observed.
         left_out: An entry for each member with no slot, even if others of its task have one.
         options: The problem that was solved, if there was one.
     """
@@ -79,17 +79,17 @@ class Plan:
     waiting: dict[int, str] = field(default_factory=dict)
     expired: dict[int, str] = field(default_factory=dict)
     finished: list[int] = field(default_factory=list)
-    next_chances_tai_s: dict[int, float] = field(default_factory=dict)
+    next_opportunities_tai_s: dict[int, float] = field(default_factory=dict)
     left_out: list[LeftOut] = field(default_factory=list)
-    options: Options | None = None
+    options: ScheduleOptions | None = None
 
 
 def plan_night(
     tasks: Sequence[Task],
     catalog: Catalog,
     horizon: Interval,
-    limits: Limits,
-    context: Circumstances | None = None,
+    limits: SiteConstraints,
+    context: ObservatoryState | None = None,
     visibility_cache: VisibilityCache | None = None,
 ) -> Plan:
     """Schedule tasks so that no slot starts before the horizon does, and each leaves time to slew to the next.
@@ -103,7 +103,7 @@ def plan_night(
         visibility_cache: One that is kept from plan to plan spares working out the passes again.
     """
     plan = Plan()
-    context = context or Circumstances()
+    context = context or ObservatoryState()
     visibility_cache = visibility_cache or VisibilityCache(horizon, limits)
 
     requests: list[ObservationRequest] = []
@@ -131,7 +131,7 @@ def requests_of(
     catalog: Catalog,
     horizon: Interval,
     visibility_cache: VisibilityCache,
-    context: Circumstances,
+    context: ObservatoryState,
     plan: Plan,
 ) -> list[ObservationRequest]:
     """Return an observation request for each member that a task still wants.
@@ -172,15 +172,15 @@ def summarise_waiting(plan: Plan) -> None:
         if entry.task.id not in placed:
             by_task[entry.task.id].append(entry)
     for task_id, entries in by_task.items():
-        soonest = min(entries, key=lambda entry: entry.next_chance_tai_s or math.inf)
+        soonest = min(entries, key=lambda entry: entry.next_opportunity_tai_s or math.inf)
         reason = soonest.reason
         if soonest.task.request.norad_id is None and soonest.task.is_series:
             reason = (
                 f"of the {len(entries)} that are left, none has a place; {soonest.name or soonest.member}: {reason}"
             )
         plan.waiting[task_id] = reason
-        if soonest.next_chance_tai_s:
-            plan.next_chances_tai_s[task_id] = soonest.next_chance_tai_s
+        if soonest.next_opportunity_tai_s:
+            plan.next_opportunities_tai_s[task_id] = soonest.next_opportunity_tai_s
 
 
 def _note_ending(task: Task, progress: Mapping[int, Progress], plan: Plan) -> None:
@@ -197,7 +197,7 @@ def _note_ending(task: Task, progress: Mapping[int, Progress], plan: Plan) -> No
         plan.expired[task.id] = f"its time ran out{ending}"
 
 
-def _follow_up_budgets(nights: Sequence[Interval], context: Circumstances) -> list[TimeBudget]:
+def _follow_up_budgets(nights: Sequence[Interval], context: ObservatoryState) -> list[TimeBudget]:
     """Return the follow-ups' share of each night, less what they have had of it."""
     budgets = []
     for night in nights:
@@ -208,7 +208,7 @@ def _follow_up_budgets(nights: Sequence[Interval], context: Circumstances) -> li
 
 
 def _schedule(
-    options: Options, requests: Sequence[ObservationRequest], previous_slots: Sequence[Slot], horizon: Interval
+    options: ScheduleOptions, requests: Sequence[ObservationRequest], previous_slots: Sequence[Slot], horizon: Interval
 ) -> tuple[list[Slot], set[int]]:
     """Solve the problem. Return the slots, and the indices of the requests that have one."""
     schedule = options.problem.solved(_previous_options(options, requests, previous_slots, horizon))
@@ -228,7 +228,7 @@ def _schedule(
 
 
 def _previous_options(
-    options: Options, requests: Sequence[ObservationRequest], previous_slots: Sequence[Slot], horizon: Interval
+    options: ScheduleOptions, requests: Sequence[ObservationRequest], previous_slots: Sequence[Slot], horizon: Interval
 ) -> Array:
     """Return the numbers of the options that match the last plan's slots, as a warm start for the search."""
     indices = {(request.task.id, request.elements.norad_id): index for index, request in enumerate(requests)}
@@ -251,7 +251,7 @@ def _previous_options(
     return np.array(found, int)
 
 
-def _slot(request: ObservationRequest, options: Options, row: int, start_tai_s: float) -> Slot:
+def _slot(request: ObservationRequest, options: ScheduleOptions, row: int, start_tai_s: float) -> Slot:
     opportunity = options.opportunities[row]
     performance = options.performance
     tracking: Literal["follow", "wait", "stare"] = "follow"

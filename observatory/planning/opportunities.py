@@ -13,7 +13,7 @@ import numpy as np
 from drivers.axes import Axes, wrapped_deg
 from observatory.planning.sequence import POSE_SIZE
 from observatory.planning.tracks import Tracks, angle_apart_deg, elevation_deg, sun_and_moon
-from observatory.planning.windows import SHORTEST_S, Bounds, Limits, Window
+from observatory.planning.windows import SHORTEST_S, SiteConstraints, TaskConstraints, Window
 from skymodel.arrays import Array
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.dynamics.orbit import radial_along_cross_axes
@@ -82,7 +82,7 @@ class VisibilityQuery:
     """
 
     elements: ElementSet
-    constraints: Bounds
+    constraints: TaskConstraints
     duration_s: float
 
     @property
@@ -92,7 +92,7 @@ class VisibilityQuery:
 
 
 def opportunities_in(
-    tracks: Tracks, windows: Sequence[list[Window]], queries: Sequence[VisibilityQuery], limits: Limits
+    tracks: Tracks, windows: Sequence[list[Window]], queries: Sequence[VisibilityQuery], limits: SiteConstraints
 ) -> tuple[Array, Array]:
     """Return the opportunities in the windows of some passes.
 

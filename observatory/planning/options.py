@@ -17,10 +17,11 @@ from observatory.planning.brightness import attitude_law_nats, predicted_magnitu
 from observatory.planning.information import Visits, information_gain_nats
 from observatory.planning.instrument import Instrument
 from observatory.planning.opportunities import START
-from observatory.planning.problem import Problem, mount_numbers, with_origin
+from observatory.planning.problem import Problem, slew_parameters, with_origin
 from observatory.planning.recipes import Performance, Requirements, predict_performance
 from observatory.planning.requests import ObservationRequest, visits_left
 from observatory.planning.sequence import (
+    BUDGET,
     DURATION,
     EARLIEST,
     FROM_POSE,
@@ -29,11 +30,10 @@ from observatory.planning.sequence import (
     OPTION_COLUMNS,
     POSE_SIZE,
     POSE_SPREAD,
-    PURSE,
-    WORTH,
+    VALUE,
 )
 from observatory.planning.visibility_cache import Visibility, join_opportunities
-from observatory.planning.windows import SHORTEST_S, Limits
+from observatory.planning.windows import SHORTEST_S, SiteConstraints
 from skymodel.arrays import Array
 from skymodel.radiometry import airmass
 from skymodel.time.interval import Interval
@@ -64,7 +64,7 @@ class TimeBudget(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Options:
+class ScheduleOptions:
     """The scheduling problem, with the predictions behind it.
 
     All but the first two attributes have one entry for each opportunity, even those too faint to become options.
@@ -96,9 +96,9 @@ def build_options(
     pose: Array | None,
     budgets: Sequence[TimeBudget],
     instrument: Instrument,
-    limits: Limits,
+    limits: SiteConstraints,
     settings: PlanningConfig,
-) -> Options | None:
+) -> ScheduleOptions | None:
     """Return the valued options of some observation requests, or None if they have no opportunity in the horizon.
 
     Args:
@@ -173,12 +173,14 @@ def build_options(
     follow_up_budgets_s = [budget.remaining_s for budget in budgets] or [0.0]
     problem = Problem(
         with_origin(table, pose),
-        mount_numbers(limits.mount, instrument.sensor.readout_s),
+        slew_parameters(limits.mount, instrument.sensor.readout_s),
         np.array([_UNLIMITED_S, *follow_up_budgets_s]),
         priorities=np.append(0, priorities[rows]),
         is_urgent=np.append(False, is_urgent[rows]),
     )
-    return Options(problem, rows, request_indices, opportunities, magnitudes, sigmas_magnitude, performance, nats)
+    return ScheduleOptions(
+        problem, rows, request_indices, opportunities, magnitudes, sigmas_magnitude, performance, nats
+    )
 
 
 def _floor_nats(request: ObservationRequest) -> float:
@@ -201,14 +203,14 @@ def _option_table(
     table[:, EARLIEST] = opportunities["earliest_tai_s"][rows] - horizon.start_tai_s
     table[:, LATEST] = opportunities["latest_tai_s"][rows] - horizon.start_tai_s
     table[:, DURATION] = opportunities["duration_s"][rows]
-    table[:, WORTH] = values[rows]
+    table[:, VALUE] = values[rows]
     table[:, JOB] = jobs
     table[:, FROM_POSE:] = opportunities["poses"][rows].reshape(-1, 2 * POSE_SIZE)
 
     # The budgets are numbered after the jobs: first the unlimited one, and then the follow-ups' for each night.
     dawns_tai_s = [budget.night.end_tai_s for budget in budgets[:-1]]
     nights = np.searchsorted(dawns_tai_s, opportunities["earliest_tai_s"][rows])
-    table[:, PURSE] = jobs.max(initial=0) + 1 + is_follow_up[rows] * (1 + nights)
+    table[:, BUDGET] = jobs.max(initial=0) + 1 + is_follow_up[rows] * (1 + nights)
     return table
 
 

@@ -17,24 +17,24 @@ from drivers.clock.protocol import Clock
 from drivers.protocols import Sensor
 from drivers.simulated.imager import DEFAULT_SENSOR
 from observatory.config.file import Config
+from observatory.planning.inputs import PlanInputs, read_inputs
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import Knowledge
-from observatory.planning.night_plan import Circumstances, Plan, plan_night
+from observatory.planning.night_plan import ObservatoryState, Plan, plan_night
 from observatory.planning.opportunities import poses_of
-from observatory.planning.refined import better_orbit, elements_to_recognise
+from observatory.planning.refined_orbit import elements_to_recognise, refined_trajectory
 from observatory.planning.slot import Slot
 from observatory.planning.visibility_cache import CACHE_SPAN_S, VisibilityCache
-from observatory.planning.windows import Limits
-from observatory.planning.work import Work, read_inputs
+from observatory.planning.windows import SiteConstraints
 from observatory.records.task import INTERRUPTED, UNSTARTED, Task
 from observatory.runtime.bus import Bus, Event
 from observatory.runtime.race import race
 from observatory.store.elements import keep_for_recognition
 from observatory.store.estimates import estimate_of
 from observatory.store.session import Session
-from observatory.store.state import remember
+from observatory.store.state import put_state
 from observatory.store.store import Store
-from observatory.store.tasks import Placing, begin_visit, cut_short, move_task, place_tasks
+from observatory.store.tasks import Placement, begin_visit, cut_short, move_task, place_tasks
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
 from skymodel.elements.element_set import ElementSet
@@ -60,7 +60,7 @@ class Readings:
         pointing: The mount's local vector (east, north, up) and side of the pier, if it could set off at once.
     """
 
-    limits: Callable[[], Limits]
+    limits: Callable[[], SiteConstraints]
     sensor: Callable[[], Sensor]
     ready_tai_s: Callable[[], float]
     pointing: Callable[[], tuple[Array, int] | None]
@@ -88,14 +88,14 @@ class Planner:
         self._is_outdated = asyncio.Event()
         self._plans_begun = 0
         self._last_finished = 0
-        self._inputs: Work | None = None
+        self._inputs: PlanInputs | None = None
         self._visibility_cache: VisibilityCache | None = None
         self._claimed: Slot | None = None
         self._equipment: dict[str, object] = {}
         self._calibrated: Instrument | None = None
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> SiteConstraints:
         """The constraints of the site and the mount, as they are now known."""
         return self._readings.limits()
 
@@ -170,7 +170,7 @@ class Planner:
 
             def record(session: Session) -> None:
                 if sensor.width_px and inputs.tasks and equipment != self._equipment:
-                    remember(session, EQUIPMENT_SUBJECT, equipment)  # for `ravenwatch plan`, which asks no device
+                    put_state(session, EQUIPMENT_SUBJECT, equipment)  # for `ravenwatch plan`, which asks no device
                     self._equipment = equipment
                 _record(session, inputs.tasks, plan)
                 for task in must_yield:  # last, as a subscriber keeps only the newest of a flood of events
@@ -207,7 +207,7 @@ class Planner:
             self._claimed = replace(slot, task=task) if task else None
             return self._claimed
 
-    def _pose(self, limits: Limits) -> Array | None:
+    def _pose(self, limits: SiteConstraints) -> Array | None:
         pointing = self._readings.pointing()
         if pointing is None:
             return None
@@ -216,11 +216,17 @@ class Planner:
         return np.asarray(poses_of(axes, np.tile(local, (3, 1, 1)), np.full((3, 1), pier_side))[0])
 
     def _plan(
-        self, inputs: Work, limits: Limits, sensor: Sensor, now_tai_s: float, ready_tai_s: float, pose: Array | None
+        self,
+        inputs: PlanInputs,
+        limits: SiteConstraints,
+        sensor: Sensor,
+        now_tai_s: float,
+        ready_tai_s: float,
+        pose: Array | None,
     ) -> tuple[Plan, float]:
         """Return the plan, and when the running visit must give way to an urgent task (infinity if never)."""
         self._calibrated = self._configured(sensor).calibrated(limits.site, inputs.reports)
-        context = Circumstances(
+        context = ObservatoryState(
             self._calibrated,
             self._config.planning,
             inputs.knowledge,
@@ -261,7 +267,7 @@ def _with_refined_orbit(slot: Slot, known: Knowledge) -> tuple[Slot, ElementSet 
     """Return the slot with the orbit to point by, and the element set to identify its object by if one is needed."""
     assert known.orbit
     try:
-        trajectory = better_orbit(known.orbit, slot.elements, slot.span)
+        trajectory = refined_trajectory(known.orbit, slot.elements, slot.span)
         recognised_by = elements_to_recognise(trajectory, slot.elements, slot.span) if trajectory else None
         return replace(slot, orbit=trajectory), recognised_by
     except RavenwatchError as error:
@@ -273,11 +279,11 @@ def _record(session: Session, tasks: list[Task], plan: Plan) -> None:
     """Write to the store what the plan makes of each task."""
     slots = {slot.task.id: slot for slot in reversed(plan.slots)}  # each task's first
     finished = set(plan.finished)
-    placings = []
+    placements = []
     for task in tasks:
         slot = slots.get(task.id)
         if slot:
-            placing = Placing(task.id, slot.warning, slot.span, slot.forecast.to_json(), None)
+            placement = Placement(task.id, slot.warning, slot.span, slot.forecast.to_json(), None)
         elif task.id in plan.expired:
             move_task(session, task.id, UNSTARTED, "failed", plan.expired[task.id])
             continue
@@ -285,7 +291,9 @@ def _record(session: Session, tasks: list[Task], plan: Plan) -> None:
             move_task(session, task.id, UNSTARTED, "done")
             continue
         else:
-            placing = Placing(task.id, plan.waiting[task.id], None, None, plan.next_chances_tai_s.get(task.id))
-        if placing.differs_from(task):
-            placings.append(placing)
-    place_tasks(session, placings)
+            placement = Placement(
+                task.id, plan.waiting[task.id], None, None, plan.next_opportunities_tai_s.get(task.id)
+            )
+        if placement.differs_from(task):
+            placements.append(placement)
+    place_tasks(session, placements)

@@ -11,19 +11,19 @@ from drivers.protocols import MountLimits, Sensor
 from drivers.simulated.imager import DEFAULT_SENSOR
 from observatory.config.file import Config
 from observatory.config.wiring import mount_limits
+from observatory.planning.inputs import read_inputs
 from observatory.planning.instrument import Instrument
 from observatory.planning.knowledge import NOTHING_KNOWN
-from observatory.planning.night_plan import Circumstances, Plan, plan_night
+from observatory.planning.night_plan import ObservatoryState, Plan, plan_night
 from observatory.planning.planner import EQUIPMENT_SUBJECT
-from observatory.planning.windows import Limits
-from observatory.planning.work import read_inputs
+from observatory.planning.windows import SiteConstraints
 from observatory.records.submission import Submission
 from observatory.records.task import Task
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
 from observatory.store.reading import has_database, snapshot
 from observatory.store.session import Session
-from observatory.store.state import recall
+from observatory.store.state import get_state
 from observatory.store.tasks import last_task_id
 from skymodel.constants import DAY_S
 from skymodel.elements.catalog import Catalog
@@ -52,7 +52,7 @@ class Preview:
     plan: Plan
     tasks: list[Task]
     horizon: Interval
-    limits: Limits
+    limits: SiteConstraints
     nights: list[Interval]
     knows_camera: bool
 
@@ -133,16 +133,16 @@ def preview_night(
             extra.append(Task(id=task_id, request=request))
             models |= {norad_id: model for norad_id in request.norad_ids if model}
         inputs = read_inputs(session, extra=extra)
-        equipment = recall(session, EQUIPMENT_SUBJECT)
+        equipment = get_state(session, EQUIPMENT_SUBJECT)
 
     reported = equipment.get("mount") if config.mount.is_real else None
     mount = MountLimits(**reported | {"park_deg": None}) if reported else None
-    limits = Limits(site, config.observing, mount_limits(config.mount, mount))
+    limits = SiteConstraints(site, config.observing, mount_limits(config.mount, mount))
     sensor = Sensor(**equipment["sensor"]) if equipment else DEFAULT_SENSOR
     knowledge = dict(inputs.knowledge)
     for norad_id, inline_model in models.items():
         knowledge[norad_id] = replace(knowledge.get(norad_id, NOTHING_KNOWN), model=inline_model)
-    context = Circumstances(
+    context = ObservatoryState(
         Instrument.of(config, sensor).calibrated(site, inputs.reports),
         config.planning,
         knowledge,

@@ -28,7 +28,7 @@ from observatory.planning.sequence import (
     SEPARATION,
     SLEW_MARGIN,
     TO_POSE,
-    WORTH,
+    VALUE,
     empty_sequence,
     insert_all,
 )
@@ -62,13 +62,13 @@ class Schedule:
 
     Attributes:
         sequence, remaining, count: As the `sequence` module describes them. `count` includes the origin.
-        worth: The objective, which is the sum of the values of the options taken.
+        total_value: The objective, which is the sum of the values of the options taken.
     """
 
     sequence: Array
     remaining: Array
     count: int
-    worth: float
+    total_value: float
 
     @property
     def taken(self) -> Array:
@@ -94,15 +94,15 @@ class Problem:
     Attributes:
         options: The table of options, shape (n, `OPTION_COLUMNS`). The origin comes first; the rest are sorted by job,
             with each job's best first. Jobs are numbered from 1, and the numbers of the time budgets follow theirs.
-        mount: The slew model, from `mount_numbers`.
-        purses_s: The size of each time budget.
+        mount: The slew model, from `slew_parameters`.
+        budgets_s: The size of each time budget.
         priorities: The priority of each option's task, shape (n,).
         is_urgent: Whether each option's visit must be made as soon as it can, shape (n,).
     """
 
     options: Array
     mount: Array
-    purses_s: Array
+    budgets_s: Array
     priorities: Array
     is_urgent: Array
 
@@ -119,13 +119,15 @@ class Problem:
         """
         problem, urgent = self._with_urgent_pinned()
         options = problem.options
-        by_value_rate = np.argsort(-options[:, WORTH] / (options[:, DURATION] + 2 * self.mount[OVERHEAD]), stable=True)
+        by_value_rate = np.argsort(-options[:, VALUE] / (options[:, DURATION] + 2 * self.mount[OVERHEAD]), stable=True)
 
         greedy = [problem.by_priority(urgent), problem.filled(by_value_rate, urgent)]
         if previous is not None and len(previous):
             greedy.insert(0, problem.filled(by_value_rate, problem.filled(previous, urgent)))
         # The first wins a tie, so that round-off does not reshuffle the last plan.
-        initial = max(greedy, key=lambda schedule: schedule.worth * (1 + MIN_IMPROVEMENT * (schedule is greedy[0])))
+        initial = max(
+            greedy, key=lambda schedule: schedule.total_value * (1 + MIN_IMPROVEMENT * (schedule is greedy[0]))
+        )
         if initial.count == 1:
             return initial
 
@@ -155,7 +157,7 @@ class Problem:
             count = start.count
         else:
             sequence = empty_sequence(self.jobs)
-            remaining = np.concatenate([[0], np.ones(self.jobs), self.purses_s])  # the origin, the jobs, the budgets
+            remaining = np.concatenate([[0], np.ones(self.jobs), self.budgets_s])  # the origin, the jobs, the budgets
             count = 1
         count = insert_all(self.options, self.mount, sequence, count, remaining, order)
         return self._schedule(sequence, remaining, count)
@@ -169,10 +171,10 @@ class Problem:
         # The limit is a count and not a time, so that a night repeats exactly.
         affordable = _MAX_EFFORT // (_FIXED_EFFORT_PER_ITERATION + initial.count)
         iterations = min(_ITERATIONS_PER_JOB_PAIR * self.jobs**2, affordable)
-        upper_bound = self.options[job_offsets[1:-1], WORTH].sum()
-        if initial.worth >= _NEAR_BOUND * upper_bound:
+        upper_bound = self.options[job_offsets[1:-1], VALUE].sum()
+        if initial.total_value >= _NEAR_BOUND * upper_bound:
             iterations = 1
-        median_value = float(np.median(self.options[initial.taken, WORTH]))
+        median_value = float(np.median(self.options[initial.taken, VALUE]))
         cooling_fraction = min(iterations / (_COOLING_ITERATIONS_PER_VISIT * initial.count), 1)
         return iterations, _TEMPERATURE_FRACTION * median_value * cooling_fraction**2
 
@@ -197,10 +199,10 @@ class Problem:
 
     def _schedule(self, sequence: Array, remaining: Array, count: int) -> Schedule:
         taken = sequence[1:count, OPTION].astype(int)
-        return Schedule(sequence, remaining, count, float(self.options[taken, WORTH].sum()))
+        return Schedule(sequence, remaining, count, float(self.options[taken, VALUE].sum()))
 
 
-def mount_numbers(mount: MountLimits, readout_s: float) -> Array:
+def slew_parameters(mount: MountLimits, readout_s: float) -> Array:
     """Return the parameters of the slew model, as the kernels of `sequence` take them.
 
     Args:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from observatory.planning.options import Options, TimeBudget
+from observatory.planning.options import ScheduleOptions, TimeBudget
 from observatory.planning.requests import ObservationRequest
 from observatory.planning.slot import Slot
 from observatory.planning.visibility_cache import LOOK_AHEAD_DAYS, Visibility, VisibilityCache
@@ -23,21 +23,21 @@ class LeftOut:
         task: The task that wants it.
         member, name: Its catalogue number, or the negative number of a survey's field; and its name.
         reason: Why it has none, in words for the user.
-        next_chance_tai_s: When its first window after the plan's end opens, if one was found.
+        next_opportunity_tai_s: When its first window after the plan's end opens, if one was found.
     """
 
     task: Task
     member: int
     name: str | None
     reason: str
-    next_chance_tai_s: float | None = None
+    next_opportunity_tai_s: float | None = None
 
 
 def explain(
     requests: Sequence[ObservationRequest],
     visibilities: Sequence[Visibility],
     scheduled: set[int],
-    options: Options | None,
+    options: ScheduleOptions | None,
     slots: Sequence[Slot],
     budgets: Sequence[TimeBudget],
     horizon: Interval,
@@ -95,11 +95,11 @@ def explain(
         entries.append(LeftOut(request.task, request.elements.norad_id, request.elements.name, reason))
 
     asked = [(request.query, request.due_tai_s) for _, request in may_come_later]
-    next_times_tai_s = visibility_cache.next_chances(asked, horizon.end_tai_s)
+    next_times_tai_s = visibility_cache.next_opportunities(asked, horizon.end_tai_s)
     for (row, request), tai_s in zip(may_come_later, next_times_tai_s, strict=True):
         limit = "before its time runs out" if request.task.request.not_after_tai_s else f"for {LOOK_AHEAD_DAYS} days"
         ending = "" if tai_s else f"; there is no later chance {limit}"
-        entries[row] = replace(entries[row], reason=entries[row].reason + ending, next_chance_tai_s=tai_s)
+        entries[row] = replace(entries[row], reason=entries[row].reason + ending, next_opportunity_tai_s=tai_s)
     return entries
 
 

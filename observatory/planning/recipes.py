@@ -18,7 +18,7 @@ from observatory.planning.exposure import (
     TARGET_SNR,
 )
 from observatory.planning.instrument import Instrument
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from skymodel.arrays import Array
 from skymodel.constants import FWHM_PER_SIGMA, MAGNITUDES_PER_E_FOLD
 from skymodel.radiometry import detection_probability, noise_pixels, scintillation_sigma
@@ -98,7 +98,7 @@ def predict_performance(
     sigmas_magnitude: Array,
     requirements: Requirements,
     instrument: Instrument,
-    limits: Limits,
+    limits: SiteConstraints,
 ) -> Performance:
     """Choose how to observe each opportunity, and predict the result.
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from observatory.planning.knowledge import Knowledge
 from observatory.planning.opportunities import VisibilityQuery
-from observatory.planning.windows import Bounds
+from observatory.planning.windows import TaskConstraints
 from observatory.records.belt import belt_longitudes_deg, field_number
 from observatory.records.task import Progress, Task
 from skymodel.constants import DAY_S
@@ -40,7 +40,7 @@ class ObservationRequest:
     @cached_property
     def query(self) -> VisibilityQuery:
         """The key to its opportunities in a `VisibilityCache`."""
-        return VisibilityQuery(self.elements, Bounds.of(self.task.request), self.task.request.duration_s)
+        return VisibilityQuery(self.elements, TaskConstraints.of(self.task.request), self.task.request.duration_s)
 
     @property
     def due_tai_s(self) -> float:

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from observatory.planning.sequence import (
+    BUDGET,
     DURATION,
     EARLIEST,
     EARLY_START,
@@ -20,9 +21,8 @@ from observatory.planning.sequence import (
     LATEST,
     OPTION,
     OVERHEAD,
-    PURSE,
     SEQUENCE_COLUMNS,
-    WORTH,
+    VALUE,
     insert,
     position_at,
     remove,
@@ -162,18 +162,20 @@ def _ruin_for_option(
     options: Array, mount: Array, sequence: Array, count: int, remaining: Array, job_offsets: Array, removed: Array
 ) -> tuple[int, int]:
     """Draw an option, remove what is in its way, and insert it. Return the new count, and how many were removed."""
-    taken_out = 0
+    removed_count = 0
     job = 1 + _random_below(len(job_offsets) - 2)
     # Squaring the draw favours the job's better options.
     option = job_offsets[job] + int(np.random.random() ** 2 * (job_offsets[job + 1] - job_offsets[job]))
-    budget = int(options[option, PURSE])
+    budget = int(options[option, BUDGET])
     duration_s = options[option, DURATION]
 
     # Free its job, if another of the job's options is scheduled.
     if remaining[job] < 1:
         for position in range(count - 1, 0, -1):
             if options[int(sequence[position, OPTION]), JOB] == job:
-                count, taken_out = _take_out(options, mount, sequence, count, remaining, position, removed, taken_out)
+                count, removed_count = _take_out(
+                    options, mount, sequence, count, remaining, position, removed, removed_count
+                )
                 break
 
     # Free enough of its time budget.
@@ -181,20 +183,22 @@ def _ruin_for_option(
         if remaining[budget] >= duration_s:
             break
         position = 1 + _random_below(count - 1)
-        if options[int(sequence[position, OPTION]), PURSE] == budget:
-            count, taken_out = _take_out(options, mount, sequence, count, remaining, position, removed, taken_out)
+        if options[int(sequence[position, OPTION]), BUDGET] == budget:
+            count, removed_count = _take_out(
+                options, mount, sequence, count, remaining, position, removed, removed_count
+            )
 
     # Free the time around one of its possible starts, a visit at a time, until it fits.
     start_s = options[option, EARLIEST] + np.random.random() * (options[option, LATEST] - options[option, EARLIEST])
     for _ in range(_MAX_REMOVED):
         new_count = insert(options, mount, sequence, count, remaining, option)
         if new_count > count:
-            return new_count, taken_out
+            return new_count, removed_count
         position = position_at(sequence, count, EARLY_START, start_s + duration_s * np.random.random())
         if position > 1 and (position == count or np.random.random() < _PREDECESSOR_PROBABILITY):
             position -= 1
-        count, taken_out = _take_out(options, mount, sequence, count, remaining, position, removed, taken_out)
-    return count, taken_out
+        count, removed_count = _take_out(options, mount, sequence, count, remaining, position, removed, removed_count)
+    return count, removed_count
 
 
 @kernel
@@ -262,7 +266,7 @@ def _recreate(
                 continue
 
             cost_s = options[option, DURATION] + 2 * mount[OVERHEAD]
-            score = options[option, WORTH] / cost_s**cost_exponent
+            score = options[option, VALUE] / cost_s**cost_exponent
             # The noise is a hash of the job, so that the options of one job stay in order.
             score *= 1 + noise * ((options[option, JOB] * _NOISE_HASH * cost_exponent) % 1)
 
@@ -293,8 +297,8 @@ def advance_valuable_visits(options: Array, mount: Array, sequence: Array, count
             # These are named in the order that they would have after the swap.
             first = int(sequence[position, OPTION])
             second = int(sequence[position - 1, OPTION])
-            first_rate = options[first, WORTH] / options[first, DURATION]
-            second_rate = options[second, WORTH] / options[second, DURATION]
+            first_rate = options[first, VALUE] / options[first, DURATION]
+            second_rate = options[second, VALUE] / options[second, DURATION]
             if first_rate < _OVERTAKING_RATIO * second_rate or options[second, IS_PINNED]:
                 break
 
@@ -320,7 +324,7 @@ def advance_valuable_visits(options: Array, mount: Array, sequence: Array, count
 def _total_value(options: Array, sequence: Array, count: int) -> float:
     total = 0.0
     for position in range(1, count):
-        total += options[int(sequence[position, OPTION]), WORTH]
+        total += options[int(sequence[position, OPTION]), VALUE]
     return total
 
 

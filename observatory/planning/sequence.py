@@ -11,7 +11,7 @@ The kernels here and in `search` share these arguments. Times are seconds from t
 - `mount`, shape (4,): the parameters of the slew model.
 - `sequence`, shape (jobs + 2, `SEQUENCE_COLUMNS`), of which the first `count` rows are in use. It is changed in place.
 - `remaining`: what each job and each time budget has left to spend, which is one visit or so many seconds. It is
-  indexed by the `JOB` and `PURSE` columns of the options, and is changed in place.
+  indexed by the `JOB` and `BUDGET` columns of the options, and is changed in place.
 """
 
 import math
@@ -24,9 +24,9 @@ from skymodel.arrays import Array, kernel
 EARLIEST = 0  # the time window of the start
 LATEST = 1
 DURATION = 2
-WORTH = 3  # what taking the option adds to the objective
+VALUE = 3  # what taking the option adds to the objective
 JOB = 4  # the visit that it would make, from 1
-PURSE = 5  # the time budget that pays for it
+BUDGET = 5  # the time budget that pays for it
 IS_PINNED = 6  # nonzero if the search may not remove it
 FROM_POSE = 7  # the mount's pose as the visit starts
 TO_POSE = 11  # and as it ends
@@ -150,7 +150,7 @@ def insert(options: Array, mount: Array, sequence: Array, count: int, remaining:
     Nothing changes if its job is scheduled already, if its time budget cannot pay for it, or if it fits nowhere.
     """
     job = int(options[option, JOB])
-    budget = int(options[option, PURSE])
+    budget = int(options[option, BUDGET])
     duration_s = options[option, DURATION]
     if remaining[job] < 1 or remaining[budget] < duration_s:
         return count
@@ -216,7 +216,7 @@ def remove(options: Array, mount: Array, sequence: Array, count: int, remaining:
             sequence[later, column] = sequence[later + 1, column]
     update_start_bounds(sequence, count - 1, position - 1, position)
     remaining[int(options[option, JOB])] += 1
-    remaining[int(options[option, PURSE])] += options[option, DURATION]
+    remaining[int(options[option, BUDGET])] += options[option, DURATION]
     return count - 1
 
 

@@ -100,7 +100,7 @@ class Slot:
     @property
     def visit(self) -> Task:
         """The task that it will become. A series' visit has the series' id until it begins."""
-        task = replace(self.task, state="scheduled", reason=self.warning, span=self.span, next_chance_tai_s=None)
+        task = replace(self.task, state="scheduled", reason=self.warning, span=self.span, next_opportunity_tai_s=None)
         if task.is_series:
             task = replace(task, request=task.request.visit_to(self.elements.norad_id), parent_id=task.id)
         return replace(task, name=self.elements.name, forecast=self.forecast.to_json())

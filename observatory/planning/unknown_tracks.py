@@ -18,7 +18,7 @@ from observatory.store.elements import add_element_sets, catalog_of
 from observatory.store.measurements import latest_measurements, measurements_where
 from observatory.store.schema import element_sets, measurements
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from observatory.store.tasks import add_task
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
@@ -72,7 +72,7 @@ def unknown_tracks(session: Session) -> tuple[list[UnknownTrack], bool]:
     """Return the tracks in `session` that have ended and need a fit, and whether there are more to come back for."""
     columns = measurements.c
     now_tai_s = session.now_tai_s
-    handled = recall(session, _SUBJECT)  # by track: its provisional number if any, and its last point fitted
+    handled = get_state(session, _SUBJECT)  # by track: its provisional number if any, and its last point fitted
     is_unknown = (
         columns.norad_id.is_(None)
         & (columns.time > now_tai_s - _MAX_AGE_S - _LOST_HIGH_S)
@@ -135,7 +135,7 @@ def adopt(session: Session, track: UnknownTrack, elements: ElementSet | None, se
         settings: For the priority of follow-ups.
     """
     norad_id = track.norad_id
-    handled = recall(session, _SUBJECT)
+    handled = get_state(session, _SUBJECT)
     if elements and norad_id:
         add_element_sets(session, [replace(elements, norad_id=norad_id)])
     elif elements and not _is_adopted(session, track, [number for number, _ in handled.values() if number]):
@@ -159,7 +159,7 @@ def adopt(session: Session, track: UnknownTrack, elements: ElementSet | None, se
         )
         add_task(session, request)
     handled[track.name] = norad_id, track.points[-1].tai_s
-    remember(session, _SUBJECT, dict(list(handled.items())[-_MAX_REMEMBERED:]))
+    put_state(session, _SUBJECT, dict(list(handled.items())[-_MAX_REMEMBERED:]))
 
 
 def _is_adopted(session: Session, track: UnknownTrack, norad_ids: list[int]) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from observatory.planning.opportunities import OPPORTUNITY, VisibilityQuery, opportunities_in
 from observatory.planning.signatures import SignatureForecasts
 from observatory.planning.tracks import Tracks, sample_tracks
-from observatory.planning.windows import Limits, Window, observable_passes, windows_in
+from observatory.planning.windows import SiteConstraints, Window, observable_passes, windows_in
 from skymodel.arrays import Array
 from skymodel.constants import DAY_S
 from skymodel.elements.element_set import ElementSet
@@ -73,7 +73,7 @@ class _Batch(NamedTuple):
 class VisibilityCache:
     """The visibility of any object during `span`, under one telescope's `limits`, computed when first asked for."""
 
-    def __init__(self, span: Interval, limits: Limits) -> None:
+    def __init__(self, span: Interval, limits: SiteConstraints) -> None:
         self.span = span
         self.limits = limits
         self._visibilities: dict[VisibilityQuery, Visibility] = {}
@@ -81,7 +81,7 @@ class VisibilityCache:
         # By query and due time. The due time is None for a request that is due already.
         self._next_window_tai_s: dict[tuple[VisibilityQuery, float | None], float | None] = {}
 
-    def covers(self, horizon: Interval, limits: Limits) -> bool:
+    def covers(self, horizon: Interval, limits: SiteConstraints) -> bool:
         """Return whether it can serve a plan for `horizon` under `limits`."""
         return self.limits == limits and self.span.overlap(horizon) == horizon
 
@@ -119,7 +119,9 @@ class VisibilityCache:
                 above[new[geometric_pass.norad_id]].append(geometric_pass.interval)
         return [any(interval.overlap(span) for interval in above[elements]) for elements, span in asked]
 
-    def next_chances(self, asked: Sequence[tuple[VisibilityQuery, float]], after_tai_s: float) -> list[float | None]:
+    def next_opportunities(
+        self, asked: Sequence[tuple[VisibilityQuery, float]], after_tai_s: float
+    ) -> list[float | None]:
         """Return when each request could next be observed, or None if not within `LOOK_AHEAD_DAYS`.
 
         Args:

@@ -61,7 +61,7 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Bounds:
+class TaskConstraints:
     """A task's own constraints on time and geometry. The defaults rule nothing out.
 
     Attributes:
@@ -76,7 +76,7 @@ class Bounds:
     min_moon_distance_deg: float = 0.0
 
     @classmethod
-    def of(cls, request: Request) -> "Bounds":
+    def of(cls, request: Request) -> "TaskConstraints":
         """Return the constraints that `request` sets."""
         return cls(
             span=Interval(request.not_before_tai_s or -math.inf, request.not_after_tai_s or math.inf),
@@ -87,7 +87,7 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Limits:
+class SiteConstraints:
     """The constraints that hold for every task at one telescope.
 
     Attributes:
@@ -124,7 +124,7 @@ def horizon_deg(observing: ObservingConfig, azimuth_deg: ArrayLike) -> Array:
 
 
 def observable_passes(
-    element_sets: list[ElementSet], span: Interval, limits: Limits
+    element_sets: list[ElementSet], span: Interval, limits: SiteConstraints
 ) -> tuple[list[Pass], dict[int, str]]:
     """Find the passes of `element_sets` within `span` that are sunlit, and as high and as dark as `limits` require.
 
@@ -138,11 +138,11 @@ def observable_passes(
         min_elevation_deg=limits.min_elevation_deg,
         max_sun_elevation_deg=limits.observing.max_sun_elevation_deg,
     )
-    return search.passes, search.refused
+    return search.passes, search.propagation_errors
 
 
 def windows_in(
-    tracks: Tracks, constraints: Sequence[Bounds], limits: Limits
+    tracks: Tracks, constraints: Sequence[TaskConstraints], limits: SiteConstraints
 ) -> tuple[list[list[Window]], list[str | None]]:
     """Cut each pass into the windows in which it can be observed.
 
@@ -182,7 +182,9 @@ def windows_in(
     return windows, obstacles
 
 
-def _clear_samples(tracks: Tracks, constraints: Sequence[Bounds], limits: Limits) -> tuple[Array, list[str | None]]:
+def _clear_samples(
+    tracks: Tracks, constraints: Sequence[TaskConstraints], limits: SiteConstraints
+) -> tuple[Array, list[str | None]]:
     """Return which samples meet the skyline and their task's constraints, and what leaves each pass with none."""
     passes = tracks.pass_indices
     local = tracks.local
@@ -255,7 +257,7 @@ def _span(tai_s: Array) -> Interval:
     return Interval(float(tai_s[0]), float(tai_s[-1]))
 
 
-def why_unobservable(elements: ElementSet, span: Interval, limits: Limits) -> str:
+def why_unobservable(elements: ElementSet, span: Interval, limits: SiteConstraints) -> str:
     """Say why the object of `elements` cannot be observed within `limits` during `span`, given that it cannot."""
     above = find_passes([elements], limits.site, span, min_elevation_deg=limits.min_elevation_deg, geometric=True)
     passes, _ = observable_passes([elements], span, limits)
@@ -265,7 +267,7 @@ def why_unobservable(elements: ElementSet, span: Interval, limits: Limits) -> st
 
 
 def why_no_window(
-    rises: bool, has_pass: bool, obstacle: str | None, is_whole: bool, horizon: Interval, limits: Limits
+    rises: bool, has_pass: bool, obstacle: str | None, is_whole: bool, horizon: Interval, limits: SiteConstraints
 ) -> str:
     """Say, for the user, why an object has no visibility window.
 

@@ -33,7 +33,7 @@ def plot_light_curves(curves: Sequence[LightCurve], path: Path) -> None:
     for curve in curves[:_MAX_CURVES]:
         heights_in.append(6.0 if curve.moments else 3.6)
         painters.append(partial(_draw_object, curve=curve))
-        signature_plots = curve.assessor.grounds().signature
+        signature_plots = curve.assessor.diagnostics().signature
         summary = curve.assessment.signature
         if signature_plots and summary:
             heights_in.append(4.2)

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from estimator.assess.shape_study import Study
+from estimator.assess.shape_study import ShapeStudy
 from observatory.plots.figure import save
 from skymodel.time.utc import format_utc
 
 
-def plot_study(study: Study, size_names: tuple[str, ...], path: Path) -> None:
+def plot_study(study: ShapeStudy, size_names: tuple[str, ...], path: Path) -> None:
     """Plot the observability of each quantity and, if sizes were estimated, their history.
 
     Args:
@@ -26,7 +26,7 @@ def plot_study(study: Study, size_names: tuple[str, ...], path: Path) -> None:
     save(figure, path)
 
 
-def _draw_observability(axes: Axes, study: Study) -> None:
+def _draw_observability(axes: Axes, study: ShapeStudy) -> None:
     """Draw each quantity's posterior sigma as a share of its prior one."""
     names = [finding.name for finding in study.findings]
     shares = [finding.sigma / finding.prior_sigma for finding in study.findings]
@@ -37,7 +37,7 @@ def _draw_observability(axes: Axes, study: Study) -> None:
     axes.invert_yaxis()
 
 
-def _draw_sizes(axes: Axes, study: Study, size_names: tuple[str, ...]) -> None:
+def _draw_sizes(axes: Axes, study: ShapeStudy, size_names: tuple[str, ...]) -> None:
     start_tai_s = study.observations[0].tai_s
     elapsed_s = [estimate.tai_s - start_tai_s for estimate in study.estimates]
     sizes_m = np.array([estimate.size_m for estimate in study.estimates])

@@ -37,7 +37,7 @@ def draw_signature(subfigure: SubFigure, document: Mapping[str, Any], verdict: s
 
     Args:
         subfigure: The row.
-        document: The `document` of a `Display`.
+        document: The `document` of a `SignatureDisplay`.
         verdict: The sentence to put above it.
     """
     _set_title(subfigure, verdict)

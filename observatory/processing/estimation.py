@@ -87,7 +87,7 @@ class Estimation:
         """The number of objects whose estimate is not final for the measurements so far."""
         return len(self._pending_since_tai_s)
 
-    def grounds(self, norad_id: int) -> Diagnostics | None:
+    def diagnostics(self, norad_id: int) -> Diagnostics | None:
         """Return an object's current diagnostics, or None if it is not in memory.
 
         The store then has those of its last final estimate.

@@ -130,7 +130,7 @@ def advance(
 
     # A new frame's estimate does not wait for the searches, which run once it is stored.
     skips_searches = live is not None and not is_final and len(released) <= _MAX_LIVE_MEASUREMENTS
-    assessment = assessor.standing() if skips_searches else assessor.assess(is_final)
+    assessment = assessor.current_assessment() if skips_searches else assessor.assess(is_final)
     estimate = {**assessment.to_json(), "note": scope.note}
     if signature_inputs and estimate["signature"]:
         signature = estimate["signature"]
@@ -144,7 +144,7 @@ def advance(
         inputs=inputs,
         scope=scope,
         last_sequence=sequence,
-        diagnostics=assessor.grounds(),
+        diagnostics=assessor.diagnostics(),
         diagnostics_tai_s=live.diagnostics_tai_s if live else -math.inf,
         first_tai_s=earliest_tai_s(live, arrived),
         family=signature_inputs.family if signature_inputs else None,

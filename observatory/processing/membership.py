@@ -16,7 +16,7 @@ from observatory.runtime.bus import Bus, Event
 from observatory.store.backends import DiskError
 from observatory.store.database import Database, Result
 from observatory.store.session import Session
-from observatory.store.state import forget, recall, recall_all, remember
+from observatory.store.state import delete_state, get_state, get_states, put_state
 
 # A change of membership is published on this process's bus under this topic.
 MEMBERSHIP_TOPIC = "crew"
@@ -67,7 +67,7 @@ class WorkerMembership:
 
     def still_owns(self, session: Session, norad_id: int) -> bool:
         """Ask the same in the transaction that stores an estimate, so a worker taken for dead overwrites nothing."""
-        return owner_of(norad_id, recall_all(session, _STATE_PREFIX)) == self._name
+        return owner_of(norad_id, get_states(session, _STATE_PREFIX)) == self._name
 
     async def run(self) -> None:
         """Beat and watch until cancelled, and then leave. The times are real ones, whatever clock the service has."""
@@ -85,7 +85,7 @@ class WorkerMembership:
         except asyncio.CancelledError:
             if self._name:
                 with suppress(DiskError):
-                    await self._write(partial(forget, subject=self._state_key))
+                    await self._write(partial(delete_state, subject=self._state_key))
             raise
 
     async def _write(self, change: Callable[[Session], Result]) -> Result:
@@ -100,14 +100,14 @@ class WorkerMembership:
         """
         was_member = True
         if self._name:
-            entry = recall(session, self._state_key)
+            entry = get_state(session, self._state_key)
             was_member = entry != {}
-            remember(session, self._state_key, {"beat": entry.get("beat", 0) + 1})
+            put_state(session, self._state_key, {"beat": entry.get("beat", 0) + 1})
 
-        counters = {name: entry["beat"] for name, entry in recall_all(session, _STATE_PREFIX).items()}
+        counters = {name: entry["beat"] for name, entry in get_states(session, _STATE_PREFIX).items()}
         for name, heartbeat in heartbeats.items():
             if heartbeat.missed >= _MAX_MISSED_HEARTBEATS and counters.get(name) == heartbeat.counter:
-                forget(session, f"{_STATE_PREFIX}{name}")
+                delete_state(session, f"{_STATE_PREFIX}{name}")
                 del counters[name]
         return was_member, counters
 

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Literal
 
 from estimator.assess.assessor import Assessor
-from estimator.attitude.follower import Effort
+from estimator.attitude.follower import ParticleBudget
 from estimator.orbit.determination import determine_orbits
 from estimator.orbit.products import elements_of, ephemeris_of
 from estimator.signature.file import parse_signature
@@ -158,7 +158,7 @@ def _attitude_text(session: Session, norad_id: int, form: Format, points: list[M
         elements,
         model,
         [catalog.nearest(other_id, last_tai_s) for other_id in other_ids],
-        Effort(kept_clouds=len(points)),
+        ParticleBudget(kept_clouds=len(points)),
         element_history=catalog.history(norad_id)[::-1],
         signature=parse_signature(stored_signature, "the stored signature") if stored_signature else None,
     )

@@ -92,7 +92,6 @@ def _local_noon_s(site: Site) -> float:
 def _last_verdict_between(verdicts: list[dict[str, Any]], start: str, end: str) -> dict[str, Any]:
     """Return the last verdict between two UTC times, or an empty one. Times differ in decimals, so those are cut."""
     for verdict in reversed(verdicts):
-        time: str = verdict["time"]
-        if start[_TO_THE_SECOND] <= time[_TO_THE_SECOND] <= end[_TO_THE_SECOND]:
-            return verdict
+        if start[_TO_THE_SECOND] <= verdict["time"][_TO_THE_SECOND] <= end[_TO_THE_SECOND]:
+            return dict(verdict)
     return {}

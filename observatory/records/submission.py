@@ -20,7 +20,7 @@ from skymodel.targets.model import TargetModel, parse_model
 from skymodel.time.utc import format_utc
 
 # Bounds the time that one task can add to every plan.
-MOST_IN_A_GROUP = 5000
+MAX_GROUP_SIZE = 5000
 # The groups that are named by orbit. A mean motion of 11.25 a day is a period of 128 minutes, or about 2,000 km up.
 _ORBIT_REGIMES: dict[str, Callable[[ElementSet], bool]] = {
     "leo": lambda elements: elements.mean_motion_rev_day >= 11.25 and elements.eccentricity < 0.25,
@@ -31,12 +31,12 @@ _ORBIT_REGIMES: dict[str, Callable[[ElementSet], bool]] = {
 
 
 def _parse_group(value: object) -> object:
-    if isinstance(value, list) and 0 < len(value) <= MOST_IN_A_GROUP:
+    if isinstance(value, list) and 0 < len(value) <= MAX_GROUP_SIZE:
         return [parse_norad_id(str(number)) for number in value]
     if isinstance(value, str) and 0 < len(value.strip()) <= 100:
         return value.strip()
     raise ValueError(
-        f"give 1 to {MOST_IN_A_GROUP} catalogue numbers, a name such as INTELSAT*, or {', '.join(_ORBIT_REGIMES)}"
+        f"give 1 to {MAX_GROUP_SIZE} catalogue numbers, a name such as INTELSAT*, or {', '.join(_ORBIT_REGIMES)}"
     )
 
 
@@ -165,8 +165,8 @@ class Submission(Schema):
         found: set[int] = set()
         for catalog in catalogs:
             found.update(elements.norad_id for elements in catalog.all_nearest(now_tai_s) if matches(elements))
-        if not 0 < len(found) <= MOST_IN_A_GROUP:
+        if not 0 < len(found) <= MAX_GROUP_SIZE:
             raise FieldError(
-                "group", f"{group!r} matches {len(found)} catalogued objects; a group holds 1 to {MOST_IN_A_GROUP}"
+                "group", f"{group!r} matches {len(found)} catalogued objects; a group holds 1 to {MAX_GROUP_SIZE}"
             )
         return tuple(sorted(found))

@@ -110,7 +110,7 @@ class Task:
         span: Its place in the schedule.
         frames, measurements: How many it has produced.
         parent_id, member: For a visit of a series, the series' id and the member that is visited.
-        next_chance_tai_s: When one that waits could next be observed.
+        next_opportunity_tai_s: When one that waits could next be observed.
         forecast: What the planner expects of it, as JSON.
         booking: At a site of a network, the order that it carries out.
         sites: At the centre of a network, each site that is to observe it, with what that site has reported.
@@ -126,7 +126,7 @@ class Task:
     frames: int = 0
     measurements: int = 0
     parent_id: int | None = None
-    next_chance_tai_s: float | None = None
+    next_opportunity_tai_s: float | None = None
     forecast: dict[str, Any] | None = None
     member: int | None = None
     booking: str | None = None
@@ -149,8 +149,8 @@ class Task:
             "not_after": request.not_after_tai_s,
             "start": self.span.start_tai_s if self.span else None,
             "end": self.span.end_tai_s if self.span else None,
-            "next_opportunity": self.next_chance_tai_s,
-            "next_chance": self.next_chance_tai_s,  # an alias, which clients may rely on
+            "next_opportunity": self.next_opportunity_tai_s,
+            "next_chance": self.next_opportunity_tai_s,  # an alias, which clients may rely on
         }
         document: dict[str, Any] = {"id": self.id}
         document |= {name: value for name, value in vars(request).items() if not name.endswith("_tai_s")}

@@ -18,7 +18,7 @@ from skymodel import ElementSet, InputError, Measurement, Site, parse_utc, view_
 from skymodel.constants import DAY_S
 from skymodel.elements.writing import write_tle
 from skymodel.raytracing.designs import DESIGNS, upper_stage
-from skymodel.raytracing.satellite import Photometer, TrueAttitude, observable_windows, some_of
+from skymodel.raytracing.satellite import SimulatedPhotometer, TrueAttitude, observable_windows, random_windows
 from skymodel.raytracing.scene import Spacecraft
 from skymodel.sky.directions import Direction
 from skymodel.time.interval import Interval
@@ -96,10 +96,10 @@ def _recent_passes(elements: ElementSet) -> list[Interval]:
 def _imager_curves(rng: np.random.Generator) -> tuple[list[Measurement], list[Measurement]]:
     """Return the imager's passes while it points at the Earth, and its last pass in a safe mode."""
     spacecraft = Spacecraft(DESIGNS["imager"](rng), rng)
-    photometer = Photometer(cadence_s=8.0)
+    photometer = SimulatedPhotometer(cadence_s=8.0)
     *earlier, last = _recent_passes(_IMAGER)
     usual = []
-    for window in some_of(earlier, _PASS_COUNT, rng):
+    for window in random_windows(earlier, _PASS_COUNT, rng):
         usual += photometer.observe(spacecraft, TrueAttitude("nadir"), _IMAGER, _SITE, window, rng)
     return usual, photometer.observe(spacecraft, TrueAttitude("sun"), _IMAGER, _SITE, last, rng)
 
@@ -107,7 +107,9 @@ def _imager_curves(rng: np.random.Generator) -> tuple[list[Measurement], list[Me
 def _stage_curve(rng: np.random.Generator) -> list[Measurement]:
     spacecraft = Spacecraft(upper_stage(1.0), rng)
     tumble = TrueAttitude("spinning", _SPIN_AXES_QUATERNION, _SPIN_PERIOD_S)
-    return Photometer(cadence_s=1.3).observe(spacecraft, tumble, _STAGE, _SITE, _recent_passes(_STAGE)[-1], rng)
+    return SimulatedPhotometer(cadence_s=1.3).observe(
+        spacecraft, tumble, _STAGE, _SITE, _recent_passes(_STAGE)[-1], rng
+    )
 
 
 def _relay_angles(relay: SimulatedSatellite, rng: np.random.Generator) -> list[Measurement]:

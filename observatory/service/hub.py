@@ -17,7 +17,7 @@ from observatory.network.orders import coming_visits
 from observatory.network.public import PublicTopics
 from observatory.network.registry import Registry
 from observatory.network.relay import Relay
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.processing.estimation import Estimation
 from observatory.processing.membership import WorkerMembership
 from observatory.records.task import Task
@@ -88,13 +88,13 @@ class Hub:
         return None
 
     @property
-    def limits(self) -> dict[str | None, Limits]:
+    def limits(self) -> dict[str | None, SiteConstraints]:
         """The observing limits of each site, by name."""
         return {name: profile.limits for name, profile in self.registry.profiles.items()}
 
-    def grounds(self, norad_id: int) -> Diagnostics | None:
+    def diagnostics(self, norad_id: int) -> Diagnostics | None:
         """The diagnostics behind an object's estimate, if it runs the estimators itself."""
-        return self.estimation.grounds(norad_id) if self.estimation else None
+        return self.estimation.diagnostics(norad_id) if self.estimation else None
 
     async def coming_visits(self) -> list[Task]:
         """The visits of the repeating tasks that the sites have planned."""

@@ -32,7 +32,7 @@ from observatory.control.tracking import Tracking
 from observatory.network.broker import Broker
 from observatory.network.uplink import Uplink
 from observatory.planning.planner import Planner, Readings
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.processing.estimation import Estimation
 from observatory.processing.pipeline_settings import pipeline_settings, with_frames_from
 from observatory.processing.reducer import Reducer
@@ -45,7 +45,7 @@ from observatory.service.status import device_status
 from observatory.store.backends import DiskError
 from observatory.store.database import Database
 from observatory.store.frames import count_frames
-from observatory.store.state import recall
+from observatory.store.state import get_state
 from observatory.store.store import Store
 from pipeline.frames.timing import Timing
 from pipeline.reduce.settings import Settings
@@ -98,13 +98,13 @@ class Observatory:
         equipment = Equipment(config, clock, devices)
         self.equipment = equipment
         equipment.wants_cooling = Nights(clock, self.site, _COOLING_SUN_DEG).is_dark
-        park_deg = database.read(lambda session: recall(session, PARK_STATE_KEY)).get("park_deg")
+        park_deg = database.read(lambda session: get_state(session, PARK_STATE_KEY)).get("park_deg")
         telescope = Telescope(config, clock, equipment.mount, tuple(park_deg) if park_deg else None)
         self.safety = Safety(config, clock, store, equipment, telescope, self.alarms)
 
         # These are functions, since a driver learns its limits and its sensor only when it connects.
         readings = Readings(
-            lambda: Limits(self.site, config.observing, telescope.limits),
+            lambda: SiteConstraints(self.site, config.observing, telescope.limits),
             lambda: equipment.camera.device.sensor,
             self.safety.ready_tai_s,
             lambda: telescope.position_and_side() if self.sequencer.state in ("idle", "observing") else None,
@@ -167,13 +167,13 @@ class Observatory:
         return self.safety.night
 
     @property
-    def limits(self) -> dict[str | None, Limits]:
+    def limits(self) -> dict[str | None, SiteConstraints]:
         """The telescope's observing limits, under None, since it has no name as a site here."""
         return {None: self.planner.limits}
 
-    def grounds(self, norad_id: int) -> Diagnostics | None:
+    def diagnostics(self, norad_id: int) -> Diagnostics | None:
         """The diagnostics behind an object's estimate, if they are in memory."""
-        return self.estimation.grounds(norad_id)
+        return self.estimation.diagnostics(norad_id)
 
     async def coming_visits(self) -> list[Task]:
         """The visits of the repeating tasks that are in the schedule."""

@@ -10,7 +10,7 @@ from estimator.assess.diagnostics import Diagnostics
 from observatory.config.file import Config
 from observatory.control.alarms import Alarms
 from observatory.planning.follow_ups import FollowUps
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.records.task import Task
 from observatory.runtime.bus import Bus
 from observatory.store.retention import keep_within
@@ -76,10 +76,10 @@ class Served(Process, Protocol):
         """The night in progress or the next one; None through a polar summer, and for a network."""
 
     @property
-    def limits(self) -> dict[str | None, Limits]:
+    def limits(self) -> dict[str | None, SiteConstraints]:
         """The observing limits of each site in a network, by name, or of the one telescope, under None."""
 
-    def grounds(self, norad_id: int) -> Diagnostics | None:
+    def diagnostics(self, norad_id: int) -> Diagnostics | None:
         """The diagnostics behind an object's estimate, if this process holds them in memory."""
 
     async def coming_visits(self) -> list[Task]:

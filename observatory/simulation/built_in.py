@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from observatory.planning.windows import Limits, observable_passes
+from observatory.planning.windows import SiteConstraints, observable_passes
 from skymodel.arrays import Array, length, rotate_back, unit
 from skymodel.constants import DAY_S, EARTH_GM_KM3_S2, EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S
 from skymodel.earth.frames import gcrs_from_teme, itrs_from_teme
@@ -33,7 +33,7 @@ _BEFORE_DAWN_S = 150
 _NEARLY_NORTH_TEME = (0.001, 0.0, 1.0)  # an exactly equatorial orbit would have no node
 
 
-def built_in_orbits(nights: list[Interval], limits: Limits) -> list[ElementSet]:
+def built_in_orbits(nights: list[Interval], limits: SiteConstraints) -> list[ElementSet]:
     """Return seven low orbits, each with a high sunlit pass if the night allows one, and three geostationary ones.
 
     Args:
@@ -61,7 +61,7 @@ def geostationary(site: Site, offset_deg: float, tai_s: float) -> ElementSet:
 
 
 def _sunlit_orbits(
-    nights: list[Interval], limits: Limits, heading_deg: float, taken_tai_s: list[float]
+    nights: list[Interval], limits: SiteConstraints, heading_deg: float, taken_tai_s: list[float]
 ) -> Iterator[ElementSet]:
     """Yield orbits with a good pass: the lowest first, then the earliest, then the furthest from the Sun.
 
@@ -99,7 +99,7 @@ def _sunlit_positions_gcrs_km(site: Site, altitude_km: float, tai_s: float) -> I
             yield position_km
 
 
-def _is_observable_around_epoch(orbit: ElementSet, limits: Limits) -> bool:
+def _is_observable_around_epoch(orbit: ElementSet, limits: SiteConstraints) -> bool:
     around = Interval(orbit.epoch_tai_s - _OBSERVABLE_FOR_S / 2, orbit.epoch_tai_s + _OBSERVABLE_FOR_S / 2)
     passes = observable_passes([orbit], around, limits)[0]
     return any(visible.interval.duration_s > _OBSERVABLE_FOR_S - 1 for visible in passes)

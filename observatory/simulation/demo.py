@@ -19,7 +19,7 @@ from drivers.simulated.satellite import Switching, Tumble
 from estimator.signature.family import family_of
 from observatory.config.file import Config, SimulationConfig, SiteConfig
 from observatory.config.planning import PlanningConfig
-from observatory.planning.windows import Limits
+from observatory.planning.windows import SiteConstraints
 from observatory.runtime.race import race
 from observatory.service.observatory import Observatory
 from observatory.simulation.built_in import built_in_orbits
@@ -215,7 +215,7 @@ def prepare_night(
         simulation=SimulationConfig(seed=seed),
         planning=PlanningConfig(follow_up_share=0),
     )
-    limits = Limits(site, config.observing, DEFAULT_LIMITS)
+    limits = SiteConstraints(site, config.observing, DEFAULT_LIMITS)
 
     def nights_in(span: Interval) -> list[Interval]:
         nights = dark_intervals(site, span, config.observing.max_sun_elevation_deg)

@@ -18,7 +18,7 @@ from itertools import cycle
 import numpy as np
 
 from drivers.simulated.satellite import SimulatedSatellite, integrated_orbit, true_orbit
-from observatory.planning.windows import Limits, observable_passes
+from observatory.planning.windows import SiteConstraints, observable_passes
 from observatory.records.task import Request
 from observatory.simulation.targets import (
     boxy_satellite,
@@ -99,7 +99,9 @@ class DemoTarget:
     truly_departs: bool = False
 
 
-def choose_targets(element_sets: list[ElementSet], span: Interval, limits: Limits, seed: int) -> list[DemoTarget]:
+def choose_targets(
+    element_sets: list[ElementSet], span: Interval, limits: SiteConstraints, seed: int
+) -> list[DemoTarget]:
     """Choose up to ten objects with good passes that do not clash, and give each a behaviour.
 
     Args:
@@ -137,7 +139,7 @@ def with_integrated_orbit(target: DemoTarget, span: Interval, seed: int) -> Demo
     return replace(target, truth=replace(target.truth, orbit=orbit))
 
 
-def _best_low_passes(passes: list[Pass], limits: Limits) -> list[Pass]:
+def _best_low_passes(passes: list[Pass], limits: SiteConstraints) -> list[Pass]:
     """Choose long and high passes greedily, one for each object and with time to slew between them."""
 
     def rank(visible: Pass) -> tuple[float, float, float]:

@@ -18,7 +18,14 @@ from skymodel.elements.element_set import ElementSet
 from skymodel.errors import PropagationError
 from skymodel.measurements.record import Measurement
 from skymodel.raytracing.designs import DESIGNS, upper_stage
-from skymodel.raytracing.satellite import Law, Photometer, TrueAttitude, observable_windows, some_of, traced_magnitudes
+from skymodel.raytracing.satellite import (
+    Law,
+    SimulatedPhotometer,
+    TrueAttitude,
+    observable_windows,
+    random_windows,
+    traced_magnitudes,
+)
 from skymodel.raytracing.scene import Spacecraft
 from skymodel.time.interval import Interval
 from skymodel.visibility.view import View, view_from
@@ -82,17 +89,17 @@ class TracedSatellite(SimulatedSatellite):
             days = _SPIN_ARCHIVE_DAYS
             pass_count = _SPIN_ARCHIVE_PASSES
             max_duration_s = _SPIN_TURNS * self.spin_period_s
-            photometer = Photometer(cadence_s=self.spin_period_s / _POINTS_PER_TURN)
+            photometer = SimulatedPhotometer(cadence_s=self.spin_period_s / _POINTS_PER_TURN)
         else:
             days = _HELD_ARCHIVE_DAYS
             pass_count = _HELD_ARCHIVE_PASSES
             max_duration_s = _HELD_MAX_DURATION_S
-            photometer = Photometer(cadence_s=_HELD_CADENCE_S)
+            photometer = SimulatedPhotometer(cadence_s=_HELD_CADENCE_S)
 
         span = Interval(before_tai_s - days * DAY_S, before_tai_s - DAY_S / 2)
         points: list[Measurement] = []
         with suppress(PropagationError):
-            for window in some_of(observable_windows(elements, site, span), pass_count, rng):
+            for window in random_windows(observable_windows(elements, site, span), pass_count, rng):
                 half_duration_s = min(window.duration_s, max_duration_s) / 2
                 middle_tai_s = (window.start_tai_s + window.end_tai_s) / 2
                 observed = Interval(middle_tai_s - half_duration_s, middle_tai_s + half_duration_s)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from skymodel.time.utc import parse_utc
 
 _KEPT_ALERTS = 50  # for each object, which keeps its document small
@@ -16,7 +16,7 @@ _SAME_MISFIT_S = 12 * 3600.0
 
 def alerts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:
     """Return the alerts of the object `norad_id`, oldest first."""
-    return list(recall(session, f"alerts/{norad_id}").get("alerts", []))
+    return list(get_state(session, f"alerts/{norad_id}").get("alerts", []))
 
 
 def raise_alerts(session: Session, norad_id: int, estimate: dict[str, Any], is_final: bool) -> None:
@@ -41,7 +41,7 @@ def raise_alerts(session: Session, norad_id: int, estimate: dict[str, Any], is_f
         session.announce("alert", dict(alert))
         is_changed = True
     if is_changed:
-        remember(session, f"alerts/{norad_id}", {"alerts": alerts[-_KEPT_ALERTS:]})
+        put_state(session, f"alerts/{norad_id}", {"alerts": alerts[-_KEPT_ALERTS:]})
 
 
 def _matching_alert(alerts: list[dict[str, Any]], kind: str, time: str, within_s: float) -> dict[str, Any] | None:

@@ -32,7 +32,7 @@ class Booking:
         state: The state of the site's own task.
         reason: Why it waits or failed.
         span: Its place in the site's schedule.
-        next_chance_tai_s: When it could next be observed, if it waits.
+        next_opportunity_tai_s: When it could next be observed, if it waits.
         forecast: How the site expects to observe it.
         closed_tai_s: When it was finished or withdrawn; None while it is open.
     """
@@ -46,7 +46,7 @@ class Booking:
     state: TaskState = "scheduled"
     reason: str | None = None
     span: Interval | None = None
-    next_chance_tai_s: float | None = None
+    next_opportunity_tai_s: float | None = None
     forecast: dict[str, Any] | None = None
     closed_tai_s: float | None = None
 
@@ -80,7 +80,7 @@ def open_bookings(session: Session, task_id: int | None = None) -> list[Booking]
     return _bookings(session, is_open if task_id is None else is_open & (bookings.c.task_id == task_id))
 
 
-def setbacks_since(session: Session, tai_s: float) -> list[Booking]:
+def failed_bookings_since(session: Session, tai_s: float) -> list[Booking]:
     """Return the bookings closed since `tai_s` that their sites could not or would not carry out."""
     return _bookings(session, (bookings.c.closed >= tai_s) & bookings.c.state.in_(("waiting", "failed", "cancelled")))
 
@@ -90,7 +90,7 @@ def _row(booking: Booking) -> dict[str, Any]:
         **{name: getattr(booking, name) for name in _PLAIN_COLUMNS},
         "request": _REQUESTS.dump_python(booking.request, mode="json", exclude_defaults=True),
         **dict(zip(("start", "end"), booking.span or (None, None), strict=True)),
-        "next_chance": booking.next_chance_tai_s,
+        "next_chance": booking.next_opportunity_tai_s,
         "closed": booking.closed_tai_s,
     }
 
@@ -102,7 +102,7 @@ def _bookings(session: Session, condition: ColumnElement[bool]) -> list[Booking]
             **{name: row[name] for name in _PLAIN_COLUMNS},
             request=_REQUESTS.validate_python(row["request"]),
             span=None if row["start"] is None else Interval(row["start"], row["end"]),
-            next_chance_tai_s=row["next_chance"],
+            next_opportunity_tai_s=row["next_chance"],
             closed_tai_s=row["closed"],
         )
         for row in session.connection.execute(query).mappings()

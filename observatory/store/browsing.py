@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Text, func, select, type_coerce
 
 from observatory.store.schema import element_sets, measurements
 from observatory.store.session import Session
-from observatory.store.state import recall_all
+from observatory.store.state import get_states
 from skymodel.time.interval import Interval
 
 _LATEST_SHARE = 0.25  # of a thinned curve's points, which go to its newest part so that a live plot is exact
@@ -102,7 +102,7 @@ def find_objects(session: Session, words: list[str], norad_id: int | None, after
 def all_alerts(session: Session) -> list[dict[str, Any]]:
     """Return every object's alerts, newest first."""
     alerts = []
-    for document in recall_all(session, "alerts/").values():
+    for document in get_states(session, "alerts/").values():
         alerts += document["alerts"]
     alerts.sort(key=lambda alert: (alert["time"], alert["id"]))
     return alerts[::-1]

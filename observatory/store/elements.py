@@ -10,7 +10,7 @@ from sqlalchemy import and_, delete, func, insert, select, update
 
 from observatory.store.schema import element_sets, estimates, models
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
 from skymodel.targets.model import TargetModel, parse_model
@@ -57,16 +57,16 @@ def keep_for_recognition(session: Session, elements: ElementSet) -> None:
     """
     others = [
         fields
-        for fields in recall(session, _REFINED_SUBJECT).get("sets", [])
+        for fields in get_state(session, _REFINED_SUBJECT).get("sets", [])
         if fields["norad_id"] != elements.norad_id
     ]
-    remember(session, _REFINED_SUBJECT, {"sets": [*others[-_REFINED_KEPT:], vars(elements)]})
+    put_state(session, _REFINED_SUBJECT, {"sets": [*others[-_REFINED_KEPT:], vars(elements)]})
     session.announce("refined", {"norad_id": elements.norad_id})
 
 
 def refined_sets(session: Session) -> list[ElementSet]:
     """Return the element sets that `keep_for_recognition` stored."""
-    return [ElementSet(**fields) for fields in recall(session, _REFINED_SUBJECT).get("sets", [])]
+    return [ElementSet(**fields) for fields in get_state(session, _REFINED_SUBJECT).get("sets", [])]
 
 
 def names_of(session: Session, norad_ids: Iterable[int]) -> dict[int, str]:

@@ -8,7 +8,7 @@ from estimator.assess.diagnostics import Diagnostics
 from observatory.store.alerts import raise_alerts
 from observatory.store.schema import estimates, measurements
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 
 _KEPT_VERDICTS = 2000  # hours in which the object was observed, which is months of whole nights
 
@@ -31,7 +31,7 @@ def set_estimate(session: Session, norad_id: int, last_sequence: int, estimate: 
 
 def set_evidence(session: Session, norad_id: int, evidence: dict[str, Any]) -> None:
     """Store the `evidence` behind the estimate of `norad_id`, which is what the dashboard plots."""
-    remember(session, f"evidence/{norad_id}", evidence)
+    put_state(session, f"evidence/{norad_id}", evidence)
 
 
 def keep_verdict(session: Session, norad_id: int, estimate: dict[str, Any]) -> None:
@@ -42,17 +42,17 @@ def keep_verdict(session: Session, norad_id: int, estimate: dict[str, Any]) -> N
     hour = verdict["time"][: len("YYYY-MM-DDTHH")]
     others = [earlier for earlier in verdicts_of(session, norad_id) if not earlier["time"].startswith(hour)]
     verdicts = sorted([*others, verdict], key=lambda entry: entry["time"])
-    remember(session, f"verdicts/{norad_id}", {"verdicts": verdicts[-_KEPT_VERDICTS:]})
+    put_state(session, f"verdicts/{norad_id}", {"verdicts": verdicts[-_KEPT_VERDICTS:]})
 
 
 def evidence_of(session: Session, norad_id: int) -> dict[str, Any]:
     """Return what `set_evidence` stored for `norad_id`, or the same fields empty."""
-    return recall(session, f"evidence/{norad_id}") or Diagnostics([], [], None, []).document
+    return get_state(session, f"evidence/{norad_id}") or Diagnostics([], [], None, []).document
 
 
 def verdicts_of(session: Session, norad_id: int) -> list[dict[str, Any]]:
     """Return the hourly verdicts on `norad_id`, oldest first."""
-    return list(recall(session, f"verdicts/{norad_id}").get("verdicts", []))
+    return list(get_state(session, f"verdicts/{norad_id}").get("verdicts", []))
 
 
 def estimate_of(session: Session, norad_id: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sqlalchemy import delete, func, insert, select, update
 from estimator.signature.family import family_of
 from observatory.store.schema import element_sets, estimates, signatures
 from observatory.store.session import Session
-from observatory.store.state import forget, recall, remember
+from observatory.store.state import delete_state, get_state, put_state
 from skymodel.elements.element_set import ElementSet
 
 POOLED_PASSES = 64  # as many as one signature can hold
@@ -105,7 +105,7 @@ def ask_to_relearn(session: Session, norad_ids: Collection[int]) -> None:
 
 def family_name(session: Session, elements: ElementSet) -> str | None:
     """Return the family that the user chose for an object, or else the one that its `elements` suggest."""
-    chosen = recall(session, f"families/{elements.norad_id}")
+    chosen = get_state(session, f"families/{elements.norad_id}")
     return chosen["family"] if chosen else family_of(elements)
 
 
@@ -117,9 +117,9 @@ def choose_family(session: Session, norad_id: int, family: str | None, is_automa
         family: Any name, or None for no family.
         is_automatic: Whether to go back to the family that its name and orbit suggest, whatever `family` is.
     """
-    forget(session, f"families/{norad_id}")
+    delete_state(session, f"families/{norad_id}")
     if not is_automatic:
-        remember(session, f"families/{norad_id}", {"family": family})
+        put_state(session, f"families/{norad_id}", {"family": family})
     if document := signature_of(session, norad_id):
         own_passes = [entry for entry in document["passes"] if entry["norad_id"] == norad_id]
         document = {**document, "norad_id": norad_id, "passes": own_passes, "solutions": {}}

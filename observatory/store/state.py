@@ -14,23 +14,23 @@ def begins_with(column: ColumnElement[str], prefix: str) -> ColumnElement[bool]:
     return (column >= prefix) & (column < f"{prefix[:-1]}0")
 
 
-def forget(session: Session, subject: str) -> None:
+def delete_state(session: Session, subject: str) -> None:
     """Delete the document of `subject`, if there is one."""
     session.connection.execute(delete(state).where(state.c.subject == subject))
 
 
-def remember(session: Session, subject: str, document: dict[str, Any]) -> None:
+def put_state(session: Session, subject: str, document: dict[str, Any]) -> None:
     """Store `document` under `subject`, in place of any earlier one."""
-    forget(session, subject)
+    delete_state(session, subject)
     session.connection.execute(insert(state), {"subject": subject, "document": document})
 
 
-def recall(session: Session, subject: str) -> dict[str, Any]:
+def get_state(session: Session, subject: str) -> dict[str, Any]:
     """Return the document of `subject`, which is empty if there is none."""
     return session.connection.scalar(select(state.c.document).where(state.c.subject == subject)) or {}
 
 
-def recall_all(session: Session, prefix: str) -> dict[str, dict[str, Any]]:
+def get_states(session: Session, prefix: str) -> dict[str, dict[str, Any]]:
     """Return the documents whose subjects begin with `prefix` and its final slash, by the rest of the subject."""
     rows = session.connection.execute(select(state).where(begins_with(state.c.subject, prefix)))
     return {row.subject.removeprefix(prefix): row.document for row in rows}

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from observatory.store.session import Session
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def submitted_with(session: Session, key: str | None, content: str) -> Submitted
         key: The request's `Idempotency-Key`, if it has one.
         content: The request's body in a canonical form.
     """
-    earlier = recall(session, f"key/{_digest(key)}") if key else {}
+    earlier = get_state(session, f"key/{_digest(key)}") if key else {}
     return Submitted(earlier["task_id"], earlier["content"] == _digest(content)) if earlier else None
 
 
@@ -36,4 +36,4 @@ def note_submission(session: Session, key: str | None, content: str, task_id: in
     Call it in the task's own transaction, so that neither can be stored without the other.
     """
     if key:
-        remember(session, f"key/{_digest(key)}", {"task_id": task_id, "content": _digest(content)})
+        put_state(session, f"key/{_digest(key)}", {"task_id": task_id, "content": _digest(content)})

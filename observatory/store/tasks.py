@@ -24,7 +24,7 @@ _COLUMNS = {
 _OPTIONS = {field.name: field.default for field in fields(Request) if field.name not in _COLUMNS}
 
 
-class Placing(NamedTuple):
+class Placement(NamedTuple):
     """Where a plan has put one task.
 
     Attributes:
@@ -32,7 +32,7 @@ class Placing(NamedTuple):
         reason: Why it waits, or a warning if it is scheduled.
         span: Its place in the schedule, or None if it waits.
         forecast: How it will be observed.
-        next_chance_tai_s: When it could next be observed, if it waits.
+        next_opportunity_tai_s: When it could next be observed, if it waits.
         sites: In a network, the names of the sites that have it.
     """
 
@@ -40,7 +40,7 @@ class Placing(NamedTuple):
     reason: str | None
     span: Interval | None
     forecast: dict[str, Any] | None
-    next_chance_tai_s: float | None
+    next_opportunity_tai_s: float | None
     sites: tuple[str, ...] = ()
 
     def differs_from(self, task: Task) -> bool:
@@ -48,7 +48,7 @@ class Placing(NamedTuple):
 
         Times count only beyond a second, so that a plan which alters nothing announces nothing.
         """
-        before, after = ((*(placed.span or (0, 0)), placed.next_chance_tai_s or 0) for placed in (task, self))
+        before, after = ((*(placed.span or (0, 0)), placed.next_opportunity_tai_s or 0) for placed in (task, self))
         has_moved = any(abs(old - new) > 1 for old, new in zip(before, after, strict=True))
         state = "scheduled" if self.span else "waiting"
         return has_moved or (task.state, task.reason, set(task.sites)) != (state, self.reason, set(self.sites))
@@ -101,21 +101,21 @@ def begin_visit(
     return _announced(session, task.id)
 
 
-def place_tasks(session: Session, placings: Sequence[Placing]) -> None:
-    """Store a plan's `placings` all at once, except for tasks that have meanwhile started or been cancelled."""
+def place_tasks(session: Session, placements: Sequence[Placement]) -> None:
+    """Store a plan's `placements` all at once, except for tasks that have meanwhile started or been cancelled."""
     is_unstarted = (tasks.c.state == UNSTARTED[0]) | (tasks.c.state == UNSTARTED[1])
-    for first in range(0, len(placings), _IDS_PER_QUERY):
+    for first in range(0, len(placements), _IDS_PER_QUERY):
         rows: list[dict[str, Any]] = [
             {
-                "which": placing.task_id,
-                "state": "scheduled" if placing.span else "waiting",
-                "reason": placing.reason,
-                **dict(zip(("start", "end"), placing.span or (None, None), strict=True)),
-                "forecast": placing.forecast,
-                "next_chance": placing.next_chance_tai_s,
-                "sites": {name: {} for name in placing.sites},
+                "which": placement.task_id,
+                "state": "scheduled" if placement.span else "waiting",
+                "reason": placement.reason,
+                **dict(zip(("start", "end"), placement.span or (None, None), strict=True)),
+                "forecast": placement.forecast,
+                "next_chance": placement.next_opportunity_tai_s,
+                "sites": {name: {} for name in placement.sites},
             }
-            for placing in placings[first : first + _IDS_PER_QUERY]
+            for placement in placements[first : first + _IDS_PER_QUERY]
         ]
         session.connection.execute(update(tasks).where(tasks.c.id == bindparam("which"), is_unstarted), rows)
         placed = tasks_where(session, tasks.c.id.in_([row["which"] for row in rows]) & is_unstarted)
@@ -297,7 +297,7 @@ def tasks_where(session: Session, condition: ColumnElement[bool]) -> list[Task]:
             sites=(sites := row["sites"] or {}),
             frames=row["frames"] + sum(report.get("frames", 0) for report in sites.values()),
             measurements=row["seen"] + sum(report.get("measurements", 0) for report in sites.values()),
-            next_chance_tai_s=row["next_chance"],
+            next_opportunity_tai_s=row["next_chance"],
             **{name: row[name] for name in ("state", "reason", "parent_id", "forecast", "member", "booking")},
         )
         for row in rows

@@ -20,7 +20,7 @@ from skymodel.earth.frames import gcrs_from_teme
 from skymodel.earth.site import Site
 from skymodel.elements.catalog import Catalog
 from skymodel.elements.element_set import ElementSet
-from skymodel.elements.propagation import Propagator, Swarm
+from skymodel.elements.propagation import BatchPropagator, Propagator
 from skymodel.errors import PropagationError
 from skymodel.sky.directions import Direction
 from skymodel.visibility.view import view_from
@@ -59,7 +59,7 @@ _MAX_TRIAL_SHIFTS = 400
 
 
 @dataclass(frozen=True)
-class Query:
+class IdentificationQuery:
     """A sighting that is to be identified.
 
     Attributes:
@@ -118,13 +118,13 @@ class Identifier:
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        self._swarm: Swarm | None = None
+        self._swarm: BatchPropagator | None = None
         self._swarm_tai_s = 0.0
         self._states_teme: tuple[Array, Array] | None = None
         self._states_tai_s = 0.0
 
     def identify(
-        self, queries: Sequence[Query], site: Site, tai_s: float, target_id: int | None = None
+        self, queries: Sequence[IdentificationQuery], site: Site, tai_s: float, target_id: int | None = None
     ) -> list[Identity | None]:
         """Identify the sightings of one frame. No object is given to two, so close neighbours keep their order.
 
@@ -168,7 +168,7 @@ class Identifier:
     def _shortlist(self, centre: Direction, radius_deg: float, site: Site, tai_s: float) -> list[Propagator]:
         """Select the objects within a cone, by a rough propagation of the whole catalogue."""
         if self._swarm is None or abs(tai_s - self._swarm_tai_s) > _ELEMENTS_CACHE_S:
-            self._swarm = Swarm(self._catalog.all_nearest(tai_s))
+            self._swarm = BatchPropagator(self._catalog.all_nearest(tai_s))
             self._swarm_tai_s = tai_s
             self._states_teme = None
         if self._states_teme is None or abs(tai_s - self._states_tai_s) > _STATES_CACHE_S:
@@ -225,7 +225,7 @@ def _predict(propagator: Propagator, centre: Direction, site: Site, tai_s: float
     )
 
 
-def _rates_disagree(query: Query, prediction: _Prediction) -> bool:
+def _rates_disagree(query: IdentificationQuery, prediction: _Prediction) -> bool:
     if query.rate_arcsec_s is None:
         return False
     residual_arcsec_s = min(abs(prediction.rate_arcsec_s - sign * query.rate_arcsec_s) for sign in (1, -1))
@@ -243,7 +243,11 @@ class _CostTable:
     """
 
     def __init__(
-        self, queries: Sequence[Query], predictions: list[_Prediction], residuals_arcsec: Array, target_id: int | None
+        self,
+        queries: Sequence[IdentificationQuery],
+        predictions: list[_Prediction],
+        residuals_arcsec: Array,
+        target_id: int | None,
     ) -> None:
         self._residuals_arcsec = residuals_arcsec
         self._track_directions = np.array([prediction.track_direction for prediction in predictions])

@@ -8,7 +8,7 @@ from pipeline.associate.movers import Mover
 from pipeline.associate.tracks import TrackPoint
 from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection, StarShape
-from pipeline.detect.trail_model import fit_trails, taken_out
+from pipeline.detect.trail_model import fit_trails, subtract_trails
 from pipeline.photometry.target import aperture_correction, measure_flux
 
 # Subtracting a star leaves about this fraction of its pull on the centroid, which counts as an error.
@@ -34,7 +34,7 @@ def measure_mover(mover: Mover, scene: Scene) -> TrackPoint:
 
     # If the fit fails, the mover keeps what was measured when it was taken for a star.
     source = star_field.stars[mover.row : mover.row + 1]
-    with taken_out(scene.residual, background.positions_px, background.flux_adu, shape.sigma_px, shape.trail_px):
+    with subtract_trails(scene.residual, background.positions_px, background.flux_adu, shape.sigma_px, shape.trail_px):
         fit = fit_trails(scene, source.positions_px, sigma_px, trail_px)
     if fit.converged[0]:
         source = replace(

@@ -1,6 +1,6 @@
 """Source detection: finding the stars, points and streaks in one frame's pixels.
 
-Start at `survey`, which runs the steps below in order. Positions and vectors in a frame are complex numbers, x + iy,
+Start at `extraction`, which runs the steps below in order. Positions and vectors in a frame are complex, x + iy,
 in pixels from the centre of the first pixel stored; images are indexed [y, x].
 
 1. `scene` subtracts the sky background and measures the noise.

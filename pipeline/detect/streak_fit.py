@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from pipeline.detect.peaks import MatchedFilterMap, Peaks
 from pipeline.detect.sources import Detection, StarShape
 from pipeline.detect.streak_vetting import MIN_LENGTH_FWHMS, vet_ridge
-from pipeline.detect.strip import Strip, ridge_height_noise, strip_along
+from pipeline.detect.strip import AlignedStrip, ridge_height_noise, strip_along
 from skymodel.arrays import Array
 
 # A longer extent gives a better direction, which lets the next round follow the streak further.
@@ -129,7 +129,7 @@ def _find_extent(heights: Array, span: Array, ridge_noise: float) -> Array:
     return np.asarray((steps >= first) & (steps < stop))
 
 
-def _fit_centre_line(strip: Strip, span: Array, sigma_px: float, ridge_noise: float) -> tuple[complex, complex]:
+def _fit_centre_line(strip: AlignedStrip, span: Array, sigma_px: float, ridge_noise: float) -> tuple[complex, complex]:
     """Fit a straight line to the ridge's windowed centroids, and return its ends in the frame.
 
     Each iteration measures the ridge's offset from the line at every step, and corrects the line's intercept and slope
@@ -159,7 +159,7 @@ def _fit_centre_line(strip: Strip, span: Array, sigma_px: float, ridge_noise: fl
 
 
 def _fit_end(
-    strip: Strip, span: Array, side: int, sigma_px: float, pixel_noise: float, stars: Peaks
+    strip: AlignedStrip, span: Array, side: int, sigma_px: float, pixel_noise: float, stars: Peaks
 ) -> tuple[complex, float]:
     """Fit one end of a streak as a blurred step, together with any stars that touch it.
 

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from pipeline.detect.peaks import Peaks
 from pipeline.detect.scene import Scene
 from pipeline.detect.sources import WING_RADIUS_EXPONENT, StarShape
-from pipeline.detect.strip import FLANK_SIGMAS, Strip, ridge_height_noise
+from pipeline.detect.strip import FLANK_SIGMAS, AlignedStrip, ridge_height_noise
 from skymodel.arrays import Array
 
 # Anything shorter is hard to tell from a blend of stars, and is left to the search for movers.
@@ -55,7 +55,7 @@ class Ridge:
 
 
 def vet_ridge(
-    scene: Scene, shape: StarShape, stars: Peaks, strip: Strip, span: Array, pixel_noise: float
+    scene: Scene, shape: StarShape, stars: Peaks, strip: AlignedStrip, span: Array, pixel_noise: float
 ) -> Ridge | None:
     """Decide whether a ridge is a streak, and measure it if so.
 
@@ -107,7 +107,7 @@ def vet_ridge(
     return Ridge(float(snr), width_px, float(np.mean(strip.ridge_heights(width_px)[is_clear])))
 
 
-def _between_stars(strip: Strip, span: Array, sigma_px: float, ridge_noise: float, stars: Peaks) -> Array:
+def _between_stars(strip: AlignedStrip, span: Array, sigma_px: float, ridge_noise: float, stars: Peaks) -> Array:
     """Return the steps of `span` that are clear of detected stars and of knots, which may be fainter stars.
 
     In a crowded field some line always threads several stars; a streak also shows between them.
@@ -129,7 +129,7 @@ def _between_stars(strip: Strip, span: Array, sigma_px: float, ridge_noise: floa
     return np.asarray(span & ~in_star & ~in_knot)
 
 
-def _contrast(strip: Strip, span: Array, sigma_px: float, ridge_noise: float) -> float:
+def _contrast(strip: AlignedStrip, span: Array, sigma_px: float, ridge_noise: float) -> float:
     """Measure how far the ridge stands above its higher flank, in ADU. The edge of a bright patch scores nothing."""
 
     def winsorised_mean(offset_px: float) -> float:
@@ -146,7 +146,7 @@ def _contrast(strip: Strip, span: Array, sigma_px: float, ridge_noise: float) ->
     return centre - max(left - flank_noise, right - flank_noise, 0.0)
 
 
-def _width_sigma_px(strip: Strip, span: Array, sigma_px: float) -> float:
+def _width_sigma_px(strip: AlignedStrip, span: Array, sigma_px: float) -> float:
     """Find the Gaussian width that best correlates with the ridge's median cross-section, by a grid search."""
     cross_section = np.median(strip.values[:, span], axis=1)
     widths_px = sigma_px * np.geomspace(0.3, 4, 80)
@@ -169,7 +169,9 @@ def _is_uniform_or_long(heights: Array, shape: StarShape, ridge_noise: float) ->
     return bool(high - low < 0.45 * high + noise_allowance)
 
 
-def _is_spike(strip: Strip, span: Array, sigma_px: float, level: float, pixel_noise: float, stars: Peaks) -> bool:
+def _is_spike(
+    strip: AlignedStrip, span: Array, sigma_px: float, level: float, pixel_noise: float, stars: Peaks
+) -> bool:
     """Say whether a ridge fades away from a very bright star in line with it, as spikes and bleeding columns do."""
     along_px = strip.along_px[span]
     heights = strip.ridge_heights(sigma_px)[span]
@@ -189,7 +191,7 @@ def _is_spike(strip: Strip, span: Array, sigma_px: float, level: float, pixel_no
     return False
 
 
-def _is_bleed_trail(scene: Scene, strip: Strip, span: Array, sigma_px: float, level: float) -> bool:
+def _is_bleed_trail(scene: Scene, strip: AlignedStrip, span: Array, sigma_px: float, level: float) -> bool:
     """Say whether a ridge is charge that spilled along a row or column from a saturated star.
 
     Such a ridge is itself saturated, and at one place the star bulges out on both sides of it.

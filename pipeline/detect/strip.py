@@ -16,7 +16,7 @@ _WELL_DIRECTED_SIGMAS = 60
 
 
 @dataclass(frozen=True)
-class Strip:
+class AlignedStrip:
     """A narrow band of a frame, resampled at steps of one pixel along and across a line.
 
     Attributes:
@@ -61,7 +61,7 @@ class Strip:
 
 
 def ridge_height_noise(pixel_noise: float, sigma_px: float) -> float:
-    """Return the noise of one value of `Strip.ridge_heights`, in the unit of `pixel_noise`.
+    """Return the noise of one value of `AlignedStrip.ridge_heights`, in the unit of `pixel_noise`.
 
     The squares of a Gaussian of unit height and width `sigma_px` sum to sqrt(pi) sigma.
     """
@@ -69,7 +69,7 @@ def ridge_height_noise(pixel_noise: float, sigma_px: float) -> float:
     return noise
 
 
-def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: float) -> Strip:
+def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: float) -> AlignedStrip:
     """Resample an image, bilinearly, along a segment and its extension beyond both ends.
 
     Args:
@@ -100,4 +100,4 @@ def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: floa
     across_px = np.arange(-half_width_px, half_width_px + 1.0)
     grid_px = line_px[is_inside] + 1j * direction * across_px[:, None]
     values = map_coordinates(image, [grid_px.imag, grid_px.real], order=1, mode="nearest", output=float)
-    return Strip(origin_px, direction, along_px[is_inside], across_px, values)
+    return AlignedStrip(origin_px, direction, along_px[is_inside], across_px, values)

@@ -15,7 +15,7 @@ import numpy as np
 
 from pipeline.detect.peaks import PEAK_SNR, MatchedFilterMap, Peaks, measure_peaks, peak_positions
 from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px, nearest_pixels
-from pipeline.detect.trail_model import taken_out
+from pipeline.detect.trail_model import subtract_trails
 from skymodel.arrays import Array
 
 # Beyond this many PSF sigmas from a peak, the filtered frame shows what lies under the peak and little of the peak.
@@ -112,8 +112,8 @@ def points_among_trails(
     filtered_sigma_px = math.hypot(sigma_px, shape.sigma_px)
     filtered_star_flux = 4 * np.pi * sigma_px**2 * stars.flux_adu
     with (
-        taken_out(filtered.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, trail_px),
-        taken_out(filtered.flux_adu, stars.positions_px, filtered_star_flux, filtered_sigma_px, trail_px),
+        subtract_trails(filtered.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, trail_px),
+        subtract_trails(filtered.flux_adu, stars.positions_px, filtered_star_flux, filtered_sigma_px, trail_px),
     ):
         peaks = point_candidates(filtered, shape, *peak_positions(filtered)).peaks
         unfitted_trail_snr = _unfitted_trail_snr(filtered, shape, peaks)

@@ -128,7 +128,7 @@ def fit_trails(
 
 
 @contextmanager
-def taken_out(
+def subtract_trails(
     image: Array, positions_px: Array, flux_adu: Array, sigma_px: float, trails_px: Array | complex
 ) -> Iterator[None]:
     """Subtract model trails from an image for the length of a `with` block, which is far cheaper than a copy.

@@ -14,7 +14,7 @@ from pipeline.frames.timing import Timing, exposure_s, mid_exposure_tai_s
 from skymodel.arrays import Array
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
-from skymodel.files.fits import MAX_PIXELS, Unit, first_image, fits_units, is_fits
+from skymodel.files.fits import MAX_PIXELS, Hdu, first_image, fits_hdus, is_fits
 from skymodel.files.text import opened
 
 __all__ = ["MAX_PIXELS", "is_complete", "is_fits", "read_frame", "read_info"]
@@ -59,11 +59,11 @@ def is_complete(path: Path) -> bool:
 
 
 @contextmanager
-def _open_image(path: Path) -> Iterator[tuple[Unit, Cards]]:
+def _open_image(path: Path) -> Iterator[tuple[Hdu, Cards]]:
     """Open a file's first image, with its own cards over those of the primary header."""
     if not path.is_file():
         raise InputError("no such file")
-    with opened(path) as file, fits_units(file) as units:
+    with opened(path) as file, fits_hdus(file) as units:
         image, primary_header = first_image(units)
         _check_shape(image.shape)
         yield image, Cards(primary_header, image.header)
@@ -94,7 +94,7 @@ def _physical_pixels(stored: Array, cards: Cards) -> Array:
     return np.asarray(planes[0] if len(planes) == 1 else planes.mean(axis=0))
 
 
-def _frame_info(path: Path, image: Unit, cards: Cards, timing: Timing) -> FrameInfo:
+def _frame_info(path: Path, image: Hdu, cards: Cards, timing: Timing) -> FrameInfo:
     """Interpret a header. A bad time or site becomes a note, since the frame can be measured without them."""
     hints = pointing_hints(cards)
     kind = _frame_kind(cards)

@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pipeline.associate.identify import Identifier, Query
+from pipeline.associate.identify import IdentificationQuery, Identifier
 from pipeline.associate.mover_fit import measure_mover
 from pipeline.associate.movers import MoverLinker
 from pipeline.associate.tracks import Tracker, TrackPoint
@@ -167,7 +167,7 @@ class SightingStream:
             return sightings
 
         queries = [
-            Query(
+            IdentificationQuery(
                 direction=Direction(sighting.ra_deg or 0.0, sighting.dec_deg or 0.0),
                 sigma_arcsec=sighting.sigma_arcsec or 1.0,
                 rate_arcsec_s=None if entry.rate_px_s is None else plate.linear_arcsec(entry.rate_px_s),

@@ -12,7 +12,7 @@ from scipy.ndimage import map_coordinates
 
 from pipeline.detect.scene import Scene
 from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px
-from pipeline.detect.trail_model import taken_out
+from pipeline.detect.trail_model import subtract_trails
 from pipeline.photometry.apertures import aperture_radius_px, aperture_sums
 from skymodel.arrays import robust_sigma
 
@@ -123,7 +123,7 @@ def _aperture_flux(scene: Scene, detection: Detection, star_field: StarField, by
     with_stars_adu, noise_area_px = _sum_above_sky(scene, detection)
     flux_adu = with_stars_adu
     if len(nearby):
-        with taken_out(scene.residual, nearby.positions_px, nearby.flux_adu, shape.sigma_px, shape.trail_px):
+        with subtract_trails(scene.residual, nearby.positions_px, nearby.flux_adu, shape.sigma_px, shape.trail_px):
             flux_adu, _ = _sum_above_sky(scene, detection)
     starlight_adu = with_stars_adu - flux_adu
     sky_sigma_adu = float(scene.noise_at(position_px)[0]) * star_field.noise_excess * noise_area_px**0.5

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.detect.extraction import Extraction
 from pipeline.detect.sources import Sources, distance_to_segments_px
-from pipeline.detect.survey import Extraction
 from pipeline.photometry.apertures import aperture_radius_px, aperture_sums
 from pipeline.solve.refine import PlateSolution
 from skymodel.arrays import Array, robust_sigma

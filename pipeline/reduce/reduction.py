@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pipeline.detect.extraction import extract_sources
 from pipeline.detect.scene import Scene, prepare_scene
 from pipeline.detect.sources import Detection, StarShape
-from pipeline.detect.survey import survey_scene
 from pipeline.frames.frame import Frame, FrameInfo
 from pipeline.photometry.target import Flux, StarField, aperture_correction, measure_flux
 from pipeline.photometry.zero_point import ZeroPoint, fit_zero_point
@@ -101,7 +101,7 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
 
     # Detection.
     scene, calibrated_with = scene_of(frame, settings)
-    extraction = survey_scene(scene, previous.shape if previous else None)
+    extraction = extract_sources(scene, previous.shape if previous else None)
 
     # Astrometry.
     catalog = settings.stars or bundled_stars()

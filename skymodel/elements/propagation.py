@@ -1,6 +1,6 @@
 """Propagation of element sets by the `sgp4` library, with the checks for decay that it leaves out.
 
-`Propagator` serves one object at many times. `sample_teme` and `Swarm` serve many objects at once.
+`Propagator` serves one object at many times. `sample_teme` and `BatchPropagator` serve many objects at once.
 """
 
 import math
@@ -172,7 +172,7 @@ def life_checks_tai_s(propagators: Sequence[Propagator], first_tai_s: float, las
     return np.asarray(epochs_tai_s + to_span_s * _DECAY_CHECK_FRACTIONS)
 
 
-class Swarm:
+class BatchPropagator:
     """Propagates many `element_sets` to one instant in a single call, to screen which of them could matter.
 
     Attributes:

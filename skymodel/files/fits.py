@@ -1,7 +1,7 @@
 """Reads FITS one header and data unit (HDU) at a time.
 
 Astropy parses the cards and decompresses tiles, but it trusts the sizes in a header. So the file is walked here, and
-what a header claims is checked before any memory is spent on it. Start with `fits_units`.
+what a header claims is checked before any memory is spent on it. Start with `fits_hdus`.
 """
 
 import io
@@ -43,7 +43,7 @@ _EMPTY_PRIMARY_CARDS = (b"SIMPLE  = %20s" % b"T", b"BITPIX  = %20d" % 8, b"NAXIS
 _EMPTY_PRIMARY = b"".join(card.ljust(_CARD_BYTES) for card in _EMPTY_PRIMARY_CARDS).ljust(_BLOCK_BYTES)
 
 
-class Unit:
+class Hdu:
     """One HDU: a header, and data that must be asked for before the next HDU is.
 
     Args:
@@ -208,7 +208,7 @@ def is_fits(path: Path) -> bool:
 
 
 @contextmanager
-def fits_units(file: IO[bytes]) -> Iterator[Iterator[Unit]]:
+def fits_hdus(file: IO[bytes]) -> Iterator[Iterator[Hdu]]:
     """Give an iterator over the HDUs of a seekable `file`, which may be plain or compressed by gzip or zlib.
 
     Raises:
@@ -225,7 +225,7 @@ def fits_units(file: IO[bytes]) -> Iterator[Iterator[Unit]]:
         raise _damaged(f"{error!s:.200}") from None
 
 
-def first_image(hdus: Iterator[Unit]) -> tuple[Unit, Any]:
+def first_image(hdus: Iterator[Hdu]) -> tuple[Hdu, Any]:
     """Return the first of the `hdus` that is an image of two or more dimensions, and the primary header."""
     primary_header = None
     for hdu in hdus:
@@ -249,7 +249,7 @@ def _decompressed_if_packed(file: IO[bytes]) -> IO[bytes]:
     return decompressed(file) if head == GZIP_MAGIC or is_zlib else file
 
 
-def _read_hdus(file: IO[bytes]) -> Iterator[Unit]:
+def _read_hdus(file: IO[bytes]) -> Iterator[Hdu]:
     file_bytes = file.seek(0, io.SEEK_END)
     file.seek(0)
     stream = _decompressed_if_packed(file)
@@ -266,7 +266,7 @@ def _read_hdus(file: IO[bytes]) -> Iterator[Unit]:
 
         cards = _read_header(first_block, stream)
         position += len(cards)
-        hdu = Unit(cards, stream, max_total_bytes - position)
+        hdu = Hdu(cards, stream, max_total_bytes - position)
         yield hdu
 
         position += hdu.size_bytes + _padding_bytes(hdu.size_bytes)

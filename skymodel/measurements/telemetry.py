@@ -19,7 +19,7 @@ from skymodel.files.table import converted, find_tables, no_header
 from skymodel.files.times import time_columns, time_tai_s
 from skymodel.time.utc import format_utc
 
-LEAST_ROWS = 10  # fewer cannot show how the rates change
+MIN_ROWS = 10  # fewer cannot show how the rates change
 MAX_ROWS = 500_000  # bounds the memory, and the time of a fit
 _MAX_RATE_RAD_S = 20.0  # about three turns a second; more is taken as a wrong unit or a corrupt row
 
@@ -127,8 +127,8 @@ def parse_telemetry(text: str, source: str) -> Telemetry:
     if layout is None:
         needs = "telemetry needs `time` or `elapsed_s`, and `rate_x_deg_s`, `rate_y_deg_s` and `rate_z_deg_s`"
         raise no_header(text, source, needs)
-    if len(vectors_by_time) < LEAST_ROWS:
-        raise InputError(f"{source}: has {len(vectors_by_time)} rows with rates; it takes {LEAST_ROWS} or more")
+    if len(vectors_by_time) < MIN_ROWS:
+        raise InputError(f"{source}: has {len(vectors_by_time)} rows with rates; it takes {MIN_ROWS} or more")
 
     times_s = sorted(vectors_by_time)
     values = np.array([vectors_by_time[time_s] for time_s in times_s])  # shape (times, vectors, 3)

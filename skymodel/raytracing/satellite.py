@@ -85,7 +85,7 @@ def traced_magnitudes(spacecraft: Spacecraft, body_from_gcrs: Array, view: View)
 
 
 @dataclass(frozen=True)
-class Photometer:
+class SimulatedPhotometer:
     """A simulated telescope that takes light curves with Gaussian errors.
 
     Attributes:
@@ -145,6 +145,6 @@ def observable_windows(elements: ElementSet, site: Site, span: Interval) -> list
     return [window for window in windows if window.duration_s >= _MIN_PASS_S]
 
 
-def some_of(windows: Sequence[Interval], count: int, rng: np.random.Generator) -> list[Interval]:
+def random_windows(windows: Sequence[Interval], count: int, rng: np.random.Generator) -> list[Interval]:
     """Up to `count` of the `windows`, drawn by `rng` and kept in order, as cloud and other work would leave them."""
     return [windows[number] for number in np.sort(rng.permutation(len(windows))[:count])]

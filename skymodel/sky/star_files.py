@@ -15,7 +15,7 @@ import numpy as np
 from skymodel.arrays import Array, unit
 from skymodel.errors import InputError
 from skymodel.files.cells import DEGREES_PER, parse_angle_deg, parse_number
-from skymodel.files.fits import Unit, fits_units, is_fits
+from skymodel.files.fits import Hdu, fits_hdus, is_fits
 from skymodel.files.headings import DEC_HEADINGS, RA_HEADINGS, first_of, heading_key, warn_if_ra_may_be_hours
 from skymodel.files.naming import naming
 from skymodel.files.table import converted, find_tables, no_header
@@ -73,7 +73,7 @@ def read_stars(path: Path | str) -> StarTable:
     """
     path = Path(path)
     if is_fits(path):
-        with naming(path), opened(path) as file, fits_units(file) as hdus:
+        with naming(path), opened(path) as file, fits_hdus(file) as hdus:
             columns = _from_fits(hdus, path.name)
         if isinstance(columns, StarTable):
             return columns
@@ -161,7 +161,7 @@ def _parse_cell(text: str, field: str, key: str) -> float:
     return parse_number(text.removeprefix("J") if field == "ref_epoch" else text, field)
 
 
-def _from_fits(hdus: Iterator[Unit], name: str) -> dict[str, Array] | StarTable:
+def _from_fits(hdus: Iterator[Hdu], name: str) -> dict[str, Array] | StarTable:
     """The columns of the first table of stars, or the stars of an index, whose tables hold one thing each."""
     index: dict[str, Array] = {}
     # An index holds raw bytes, in the order that its primary header states.
@@ -195,7 +195,7 @@ def _from_fits(hdus: Iterator[Unit], name: str) -> dict[str, Array] | StarTable:
     raise InputError(_MISSING_COLUMNS)
 
 
-def _fits_key(table: Unit, number: int) -> str:
+def _fits_key(table: Hdu, number: int) -> str:
     """The key of a column. Its unit counts only where it changes an angle, since programs write all sorts there."""
     heading = str(table.header.get(f"TTYPE{number}", ""))
     stated_unit = str(table.header.get(f"TUNIT{number}", ""))

@@ -69,11 +69,11 @@ class PassSearch:
 
     Attributes:
         passes: In order of their start.
-        refused: For each object that could not be propagated, the reason, by NORAD number.
+        propagation_errors: For each object that could not be propagated, the reason, by NORAD number.
     """
 
     passes: list[Pass]
-    refused: dict[int, str]
+    propagation_errors: dict[int, str]
 
 
 def find_passes(

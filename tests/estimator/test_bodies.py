@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from drivers.simulated.satellite import Pointing, SimulatedSatellite, true_facets
 from estimator import Assessor
-from estimator.experiments.flight import Flight, fly
+from estimator.experiments.body_simulation import BodyScenario, simulate
 from skymodel import Measurement, format_utc, view_from
 from skymodel.elements.propagation import Propagator
 from skymodel.targets.model import parse_model
@@ -86,7 +86,7 @@ def test_a_free_body_is_followed_from_its_first_attitude_its_law_is_named_and_a_
         "orbit": np.concatenate(Propagator(GEO).state_gcrs(start_tai_s)).tolist(),
     }
     setup |= {"quaternion": turn.as_quat().tolist(), "rate_deg_h": [900, 400, 1500], "truth": {"shape": shape}}
-    flown = fly(Flight.model_validate(setup), np.random.default_rng(1))
+    flown = simulate(BodyScenario.model_validate(setup), np.random.default_rng(1))
     first = {"time": setup["start"], "quaternion": (turn * Rotation.from_rotvec([0.05, 0, -0.05])).as_quat().tolist()}
     first |= {"rate_deg_s": [0.251, 0.11, 0.417], "sigma_deg": 4, "sigma_rate_deg_s": 0.002}
     model = {

@@ -8,12 +8,12 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from benchmarks.bank_speed import against_filterpy, flight
-from estimator.filters.banks import FlatBank, Hierarchy, Layer, Promotion
-from estimator.filters.gates import BayesGate, Learning
-from estimator.filters.least_squares import descend
+from estimator.filters.banks import FlatBank, HierarchicalBank, Layer, Promotion
+from estimator.filters.gates import BayesGate, LearningRate
+from estimator.filters.least_squares import levenberg_marquardt
 from estimator.filters.particles import resample
 from estimator.filters.smoother import LinearSystem, smooth, smoothed_covariances
-from estimator.filters.unscented import EXTENDED, Evidence, Filters, Outliers, Rule
+from estimator.filters.unscented import EXTENDED, OutlierModel, SigmaPointRule, UnscentedKalmanFilter, UpdateResult
 
 
 def test_a_bank_of_quaternion_filters_gives_filterpys_answers():
@@ -21,7 +21,7 @@ def test_a_bank_of_quaternion_filters_gives_filterpys_answers():
     assert np.max(list(gaps.values())) < 1e-4
 
 
-@pytest.mark.parametrize("rule", [Rule(), Rule(3.6, -1, iterations=3), EXTENDED])
+@pytest.mark.parametrize("rule", [SigmaPointRule(), SigmaPointRule(3.6, -1, iterations=3), EXTENDED])
 def test_on_a_linear_model_every_rule_is_the_kalman_filter(rule):
     rng, peer = np.random.default_rng(0), KalmanFilter(4, 2)
     root, peer.F, peer.H, peer.x = (
@@ -31,9 +31,9 @@ def test_on_a_linear_model_every_rule_is_the_kalman_filter(rule):
         rng.normal(size=4),
     )
     peer.P = root @ root.T
-    ours = Filters(peer.x[None].copy(), peer.P[None].copy(), rule)
+    ours = UnscentedKalmanFilter(peer.x[None].copy(), peer.P[None].copy(), rule)
     ours.predict(lambda x: x @ peer.F.T, peer.Q)
-    evidence = ours.correct(lambda x: x @ peer.H.T - 1, peer.R)
+    evidence = ours.update(lambda x: x @ peer.H.T - 1, peer.R)
     peer.predict()
     peer.update(np.ones(2))
     assert (ours.means[0], ours.covariances[0]) == (pytest.approx(peer.x), pytest.approx(peer.P))
@@ -48,9 +48,9 @@ def test_the_extended_rule_is_the_extended_filter_and_iterating_finds_the_poster
     peer.x, peer.R = start.copy(), np.eye(1) * 1e-4
     peer.update(np.zeros(1), lambda x: np.array([[-x[1], x[0]]]) / (x @ x), miss)
     peak = least_squares(lambda x: np.append(x - start, miss(x) / 0.01), start).x
-    for rule, expected in ((EXTENDED, peer.x), (Rule(0.01, linear=True, iterations=15), peak)):
-        ours = Filters(start[None].copy(), np.eye(2)[None], rule)
-        ours.correct(miss, peer.R)
+    for rule, expected in ((EXTENDED, peer.x), (SigmaPointRule(0.01, linear=True, iterations=15), peak)):
+        ours = UnscentedKalmanFilter(start[None].copy(), np.eye(2)[None], rule)
+        ours.update(miss, peer.R)
         assert ours.means[0] == pytest.approx(expected, abs=2e-3)
 
 
@@ -60,8 +60,8 @@ def test_the_norm_constrained_update_is_chee_and_forbes_equation_12():
         np.diag([1e-8, 2e-8, 3e-8, 1e-8]),
         np.array([[1.0, 0, 0.5, 0]]),
     )
-    ours = Filters(mean[None].copy(), covariance[None].copy(), has_quaternion=True)
-    ours.correct(lambda x: x @ sees.T - 0.3, np.eye(1) * 1e-8)
+    ours = UnscentedKalmanFilter(mean[None].copy(), covariance[None].copy(), has_quaternion=True)
+    ours.update(lambda x: x @ sees.T - 0.3, np.eye(1) * 1e-8)
     shared, spread = covariance @ sees.T, (sees @ covariance @ sees.T + 1e-8).item()
     free = mean + shared[:, 0] / spread * 0.3
     gain = shared / spread + (1 / np.linalg.norm(free) - 1) * free[:, None] / 0.3
@@ -74,17 +74,17 @@ def test_the_norm_constrained_update_is_chee_and_forbes_equation_12():
 
 def test_a_failed_filter_and_a_broken_covariance_disturb_no_other():
     broken = np.array([np.eye(2), [[1.0, 1.0001], [1.0001, 1.0]], np.eye(2)])
-    filters = Filters(np.array([[1.0, 1], [1, 1], [-9, 1]]), broken)
+    filters = UnscentedKalmanFilter(np.array([[1.0, 1], [1, 1], [-9, 1]]), broken)
     filters.predict(lambda x: np.where(x < -5, np.nan, x))
-    evidence = filters.correct(lambda x: x[..., :1], np.eye(1), Outliers(0.01, 10))
+    evidence = filters.update(lambda x: x[..., :1], np.eye(1), OutlierModel(0.01, 10))
     assert np.isfinite(filters.means).all() & np.isfinite(filters.covariances).all()
     assert (filters.failed.tolist(), evidence.accepted.tolist()) == ([False, False, True], [True, True, False])
     assert evidence.log_likelihoods[2] < -1e5
 
 
 def test_a_glint_is_weighed_but_not_used():
-    filters = Filters(np.zeros((1, 1)), np.full((1, 1, 1), 0.01))
-    evidence = filters.correct(lambda x: x + 4, np.eye(1) * 0.01, Outliers(0.01, 1))
+    filters = UnscentedKalmanFilter(np.zeros((1, 1)), np.full((1, 1, 1), 0.01))
+    evidence = filters.update(lambda x: x + 4, np.eye(1) * 0.01, OutlierModel(0.01, 1))
     assert (filters.means[0, 0], evidence.log_likelihoods[0]) == (0, pytest.approx(np.log(0.01 / (17 * np.pi))))
 
 
@@ -119,7 +119,7 @@ def test_the_smoother_and_its_shocks_are_those_of_one_big_gaussian():
 
 
 def test_the_learning_gate_is_lapointes_table_and_bayes_does_not_underflow():
-    likelihoods, gate = np.random.default_rng(2).uniform(0.1, 1, (5, 3)), Learning(5, 0.5, 0.01).gate(3)
+    likelihoods, gate = np.random.default_rng(2).uniform(0.1, 1, (5, 3)), LearningRate(5, 0.5, 0.01).gate(3)
     synapses, rates = np.full(3, 1 / 3), np.full(3, 5.0)
     for row in likelihoods:
         gate.update(np.log(row), 15)
@@ -136,15 +136,17 @@ def test_the_learning_gate_is_lapointes_table_and_bayes_does_not_underflow():
 class Guessers:
     """Each expert says that the measurement is its pair of traits."""
 
-    def begin(self, hypotheses):
-        self.become(hypotheses, [])
+    def initialise(self, hypotheses):
+        self.branch(hypotheses, [])
 
-    def become(self, hypotheses, donors, resets_covariance=False):
+    def branch(self, hypotheses, donors, resets_covariance=False):
         self.guesses = np.array([[h.get("a", 9), h.get("b", 9)] for h in hypotheses], float)
 
     def step(self, measured):
-        distances2 = ((measured - self.guesses) ** 2).sum(axis=1)
-        return Evidence(-distances2 / 2, distances2, measured - self.guesses, distances2 >= 0), 1.0
+        mahalanobis_squared = ((measured - self.guesses) ** 2).sum(axis=1)
+        return UpdateResult(
+            -mahalanobis_squared / 2, mahalanobis_squared, measured - self.guesses, mahalanobis_squared >= 0
+        ), 1.0
 
 
 LAYERS = [Layer("a", "a", (0, 3, 6)), Layer("b", "b", (0, 3, 6))]
@@ -152,7 +154,10 @@ LAYERS = [Layer("a", "a", (0, 3, 6)), Layer("b", "b", (0, 3, 6))]
 
 @pytest.mark.parametrize("original", [False, True])
 def test_the_hierarchy_promotes_each_trait_in_turn_with_fewer_experts_than_a_flat_bank(original):
-    hierarchy, flat = Hierarchy(Guessers(), LAYERS, Learning(), Promotion(), original), FlatBank(Guessers(), LAYERS)
+    hierarchy, flat = (
+        HierarchicalBank(Guessers(), LAYERS, LearningRate(), Promotion(), original),
+        FlatBank(Guessers(), LAYERS),
+    )
     promoted = []
     for measured in np.random.default_rng(3).normal([3, 0], 1, (60, 2)):
         hierarchy.update(measured)
@@ -173,7 +178,7 @@ def test_a_bank_knows_when_no_expert_fits_and_is_not_upset_by_one_wild_point():
 
 def test_descent_finds_rosenbrocks_minimum_from_every_start_that_has_a_value():
     starts = np.array([[-1.2, 1], [3, -2], [np.nan, 0]])
-    found = descend(
+    found = levenberg_marquardt(
         lambda p: np.stack([10 * (p[..., 1] - p[..., 0] ** 2), 1 - p[..., 0]], -1), starts, np.full(2, 1e-7), 200, 1e-10
     )
     assert found.best(2).parameters == pytest.approx(np.ones((2, 2)), abs=1e-3)

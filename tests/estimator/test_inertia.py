@@ -8,8 +8,8 @@ from estimator.experiments.inertia import true_spin
 from estimator.experiments.scenario import read_scenario, scenario_path
 from estimator.filters.method import BankMethod
 from estimator.inertia.polhode import fit_polhode
-from estimator.inertia.shooting import Rates, shoot
-from estimator.inertia.study import Options, study_inertia
+from estimator.inertia.shooting import RateHistory, shoot
+from estimator.inertia.study import InertiaOptions, study_inertia
 from skymodel.arrays import unit
 from skymodel.dynamics.euler import rate_histories
 from skymodel.earth.frames import itrs_from_gcrs
@@ -23,7 +23,7 @@ TIMES_S, NO_TORQUE, NOISE_RAD_S = np.arange(240.0), np.zeros(3), 1e-4
 def measured(inertia, rate_deg_s, torque=NO_TORQUE, seed=0, times_s=TIMES_S):
     body = Configuration(name="body", inertia_kg_m2=np.asarray(inertia).tolist())
     rates = true_spin(body, np.r_[0, 0, 0, 1, np.radians(rate_deg_s)], times_s, torque)[:, 4:]
-    return Rates(
+    return RateHistory(
         times_s,
         np.random.default_rng(seed).normal(rates, NOISE_RAD_S),
         np.full(rates.shape, NOISE_RAD_S),
@@ -109,7 +109,9 @@ def test_askew_axes_are_found_over_a_long_uneven_record():
 def test_a_known_torque_gives_the_scale_and_an_unknown_one_is_not_passed_off():
     pushed = measured([50, 40, 25], [2, 2, 0.5], torque=(0.004, 0, 0.003))
     assert shoot(pushed).to_json()["moments_kg_m2"] == pytest.approx([50, 40, 25], rel=0.01)
-    assert shoot(Rates(pushed.times_s, pushed.rates_rad_s, pushed.sigmas_rad_s, NO_TORQUE)).verdict == "unexplained"
+    assert (
+        shoot(RateHistory(pushed.times_s, pushed.rates_rad_s, pushed.sigmas_rad_s, NO_TORQUE)).verdict == "unexplained"
+    )
 
 
 @pytest.mark.parametrize("fit", [shoot, fit_polhode])
@@ -124,8 +126,10 @@ def test_a_separation_is_dated_and_each_side_of_it_is_fitted(gate, within_s):
     flight = flight.model_copy(
         update={"truth": ("whole", "three gone"), "duration_s": 500, "configurations": flight.configurations[::3]}
     )
-    telemetry, states, _ = flight.flown(np.random.default_rng(0))
-    study = study_inertia(telemetry, flight.configurations, None, Options(method=BankMethod(gate=gate, iterations=1)))
+    telemetry, states, _ = flight.simulate(np.random.default_rng(0))
+    study = study_inertia(
+        telemetry, flight.configurations, None, InertiaOptions(method=BankMethod(gate=gate, iterations=1))
+    )
     assert (pytest.approx(250, abs=within_s), "whole", "three gone") in study.followed.changes
     if gate == "markov":  # the others also waver
         assert [fit.verdict for _, fit in study.stretches] == ["fitted", "fitted"]
@@ -139,11 +143,16 @@ def test_a_bank_without_the_true_inertia_says_so_and_a_biased_gyro_is_allowed_fo
         [Configuration(name=str(x), inertia_kg_m2=[x, 150, 90]) for x in (200, 120, 160)],
     )
     assert (
-        study_inertia(Telemetry(data.times_s, data.rates_rad_s), bank[1:2], None, Options()).to_json()["configuration"]
+        study_inertia(Telemetry(data.times_s, data.rates_rad_s), bank[1:2], None, InertiaOptions()).to_json()[
+            "configuration"
+        ]
         == "unexplained"
     )
     biased = Telemetry(data.times_s, data.rates_rad_s + np.radians([0.3, -0.2, 0.3]))
-    assert study_inertia(biased, bank, None, Options(bias_rad_s=np.radians(0.3))).to_json()["configuration"] == "200"
+    assert (
+        study_inertia(biased, bank, None, InertiaOptions(bias_rad_s=np.radians(0.3))).to_json()["configuration"]
+        == "200"
+    )
 
 
 @pytest.mark.parametrize("solver", ["quest", "quartic", "swarm", "genetic"])

@@ -157,7 +157,7 @@ def test_not_seeing_an_object_counts_against_a_mode_in_which_it_would_have_been_
 
 def test_a_limit_moves_a_filter_as_a_truncated_gaussian_would():
     bank = KalmanBank(np.array([[0.25]]))
-    (log_chance,) = bank.correct(np.ones((1, 1)), np.array([0.3]), np.array([0.04]), is_limit=True)
+    (log_chance,) = bank.update(np.ones((1, 1)), np.array([0.3]), np.array([0.04]), is_limit=True)
     rng = np.random.default_rng(0)
     states = rng.normal(0, 0.5, 400_000)
     is_unseen = (states + rng.normal(0, 0.2, len(states)) > 0.3) | (rng.random(len(states)) < 0.02)

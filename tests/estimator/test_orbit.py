@@ -43,7 +43,7 @@ def squared_error(estimate, truth):
 
 def test_on_an_orbit_from_sgp4_the_filter_beats_the_elements_and_its_errors_are_honest():
     rng, tai_s = np.random.default_rng(1), best_pass(LOW).culmination_tai_s + np.linspace(-120, 120, 40)
-    gains, distances2, innovations2 = [], [], []
+    gains, mahalanobis_squared, innovations2 = [], [], []
     for _ in range(15):
         truth = true_orbit(LOW, rng)
         tracker, own = tracked(LOW, observed(truth, tai_s, rng, shared_arcsec=0.5))
@@ -52,11 +52,11 @@ def test_on_an_orbit_from_sgp4_the_filter_beats_the_elements_and_its_errors_are_
             length(Propagator(LOW).state_gcrs(tai_s[-1])[0] - true_km)
             / length(tracker.estimate.state_gcrs[:3] - true_km)
         )
-        distances2.append(squared_error(tracker.estimate, truth))
+        mahalanobis_squared.append(squared_error(tracker.estimate, truth))
         innovations2 += own
     assert np.median(gains) > 4
     assert 1.3 < np.mean(innovations2) < 2.6
-    assert 1.2 < np.mean(distances2) < 5
+    assert 1.2 < np.mean(mahalanobis_squared) < 5
 
 
 def test_a_wild_point_is_refused_and_a_lost_object_is_found_again():
@@ -223,10 +223,10 @@ def test_on_real_angles_earlier_tracks_predict_the_last_to_three_and_a_half_arcs
         if first := tracks_of(observations_of(own))[-1][0]:
             found = determined(own[:first], *catalog.history(norad_id))
             seen = ((found.prediction(site, point.tai_s), point) for point in own[first:])
-            apart_deg = [
+            rotation_angles_deg = [
                 Direction(p["ra_deg"], p["dec_deg"]).separation_deg(Direction(q.ra_deg, q.dec_deg)) for p, q in seen
             ]
-            misses_arcsec.append(3600 * np.sqrt(np.mean(np.square(apart_deg))))
+            misses_arcsec.append(3600 * np.sqrt(np.mean(np.square(rotation_angles_deg))))
     assert len(misses_arcsec) >= 13
     assert np.median(misses_arcsec) <= 3.5
 

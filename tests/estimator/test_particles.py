@@ -9,12 +9,12 @@ from scipy.stats import kstest
 from benchmarks.numpy_particles import NumpyFilter
 from benchmarks.particle_speed import PLAIN, light_curve
 from estimator.attitude import particle_kernels as kernels
-from estimator.attitude.brdf_approximation import glowing_facets
-from estimator.attitude.cloud import Cloud, apart_deg
+from estimator.attitude.brdf_approximation import approximate_facets
+from estimator.attitude.cloud import ParticleCloud, rotation_angles_deg
 from estimator.attitude.dynamics import Agility
-from estimator.attitude.filter import AttitudeFilter, ParticleMethod
+from estimator.attitude.filter import AttitudeParticleFilter, ParticleFilterSettings
 from estimator.attitude.history import heaviest_path
-from estimator.attitude.measures import Payload, match, stillness_p
+from estimator.attitude.measures import Payload, match, zero_rate_p_value
 from observatory.simulation.targets import winged_satellite
 from skymodel import view_from
 from skymodel.arrays import unit
@@ -45,7 +45,7 @@ def test_the_particles_shine_as_the_full_reflectance_laws_do(model, tolerance):
         unit(-view.offset_gcrs_km),
         np.zeros((8, 128), "f4"),
     )
-    facets = glowing_facets(Bodies.of([model]).facets[0], to_sun @ to_site, 1.0)
+    facets = approximate_facets(Bodies.of([model]).facets[0], to_sun @ to_site, 1.0)
     kernels.fluxes(blocks_of(turns.as_quat()), facets, np.array([*to_sun, *to_site, to_sun @ to_site, 0], "f4"), found)
     assert np.percentile(np.abs(found.ravel() / true - 1), 95) < tolerance
 
@@ -69,9 +69,9 @@ def test_the_turns_have_the_spread_of_an_integrated_singer_process():
 
 
 def test_the_evidence_is_that_of_the_plain_numpy_filter():
-    method = ParticleMethod(particles=40_000, **PLAIN)
+    method = ParticleFilterSettings(particles=40_000, **PLAIN)
     ours, plain = (
-        AttitudeFilter(MODEL, method),
+        AttitudeParticleFilter(MODEL, method),
         NumpyFilter(MODEL, method, Rotation.random(40_000, np.random.default_rng(1)).as_quat()),
     )
     found, expected = ([own.update(point) for point in POINTS[:8]] for own in (ours, plain))
@@ -80,12 +80,14 @@ def test_the_evidence_is_that_of_the_plain_numpy_filter():
 
 def test_two_threads_change_nothing():
     with ThreadPoolExecutor(1) as pool:
-        filters = [AttitudeFilter(MODEL, ParticleMethod(particles=2000), pool=own) for own in (None, pool)]
+        filters = [
+            AttitudeParticleFilter(MODEL, ParticleFilterSettings(particles=2000), pool=own) for own in (None, pool)
+        ]
         assert [filters[0].update(point) for point in POINTS] == [filters[1].update(point) for point in POINTS]
 
 
 def test_glints_limits_repeats_and_long_gaps_leave_it_sound():
-    particles, last = AttitudeFilter(MODEL, ParticleMethod(particles=4096)), POINTS[-1]
+    particles, last = AttitudeParticleFilter(MODEL, ParticleFilterSettings(particles=4096)), POINTS[-1]
     odd = [
         replace(last, magnitude=-20.0),
         replace(last, magnitude=35.0, is_limit=True),
@@ -100,7 +102,7 @@ def test_glints_limits_repeats_and_long_gaps_leave_it_sound():
 def cloud_near(centres, weights, rate_rad_s=(0, 0, 0), tai_s=0.0):
     rng = np.random.default_rng(0)
     turns = centres[rng.choice(len(weights), 2000, p=weights)] * Rotation.from_rotvec(rng.normal(0, 2, (2000, 3)), True)
-    return Cloud(
+    return ParticleCloud(
         tai_s,
         turns.as_quat() * rng.choice([-1, 1], (2000, 1)),
         rng.normal(rate_rad_s, 1e-4, (2000, 3)),
@@ -113,7 +115,10 @@ def test_distinct_solutions_are_reported_with_their_weights():
     centres = Rotation.from_rotvec([[0, 0, 0], [0, 0, 180], [90, 0, 0]], True)
     clusters = cloud_near(centres, [0.6, 0.3, 0.1]).clusters
     assert [cluster.weight for cluster in clusters] == pytest.approx([0.6, 0.3, 0.1], abs=0.03)
-    assert np.diag(apart_deg(np.array([cluster.quaternion for cluster in clusters]), centres.as_quat())).max() < 0.5
+    assert (
+        np.diag(rotation_angles_deg(np.array([cluster.quaternion for cluster in clusters]), centres.as_quat())).max()
+        < 0.5
+    )
 
 
 def test_the_path_keeps_to_one_solution_when_the_heaviest_changes():
@@ -121,7 +126,7 @@ def test_the_path_keeps_to_one_solution_when_the_heaviest_changes():
     path = heaviest_path(
         [cloud_near(centres, [share, 1 - share], tai_s=float(n)) for n, share in enumerate((0.2, 0.4, 0.8))]
     )
-    assert apart_deg(path.quaternions, centres[0].as_quat()).max() < 3
+    assert rotation_angles_deg(path.quaternions, centres[0].as_quat()).max() < 3
 
 
 def test_coders_measures_accept_the_true_motion_and_reject_another():
@@ -134,6 +139,6 @@ def test_coders_measures_accept_the_true_motion_and_reject_another():
         True,
     )
     assert (other.mahalanobis, true.tracking_probability) == pytest.approx((10, 1), rel=0.1)
-    assert max(other.momentum_p, other.energy_p, other.tracking_probability, stillness_p(cloud)) < 1e-3
+    assert max(other.momentum_p, other.energy_p, other.tracking_probability, zero_rate_p_value(cloud)) < 1e-3
     assert match(replace(cloud, prior_rate_variances=np.full(3, 1e-8)), axis, axis, axis, 1).mahalanobis is None
     assert Payload(subject_magnitude=25).tracking_limit_rad_s == 0 < Payload(subject_magnitude=12).tracking_limit_rad_s

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 
 from drivers.simulated.satellite import integrated_orbit, true_orbit
 from estimator import Assessor
-from estimator.attitude.follower import Effort
+from estimator.attitude.follower import ParticleBudget
 from observatory.processing.membership import owner_of
 from observatory.processing.ordering import Merger
 from observatory.simulation.demo import DEFAULT_SITE
@@ -101,7 +101,7 @@ def test_three_sites_with_their_own_zero_points_name_the_mode_of_a_low_pass(seed
             Measurement(tai_s=t, magnitude=m, sigma_magnitude=0.03, site=site)
             for t, m in zip(tai_s, magnitudes, strict=True)
         ]
-    (assessor := Assessor(LOW, model, effort=Effort(particles=1024))).add(points)
+    (assessor := Assessor(LOW, model, effort=ParticleBudget(particles=1024))).add(points)
     assert (assessor.assess().mode, assessor.assess().changes) == (mode.name, ())
 
 

@@ -12,7 +12,7 @@ from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config.file import ObservingConfig
 from observatory.planning.night_plan import plan_night
 from observatory.planning.tracks import sample_tracks
-from observatory.planning.windows import Bounds, Limits, observable_passes, windows_in
+from observatory.planning.windows import SiteConstraints, TaskConstraints, observable_passes, windows_in
 from observatory.records.task import Request, Task
 from skymodel import Catalog, format_utc, view_from
 from skymodel.arrays import angle_between_rad, rotate
@@ -22,7 +22,7 @@ from skymodel.visibility.darkness import dark_intervals, sun_elevation_deg
 from tests.orbits import DAY, EPOCH_TAI_S, FAR_SIDE_GEO, GEO, LOW, MOLNIYA, SITE, VERY_LOW
 from tests.passes import CULMINATION_TAI_S, overhead
 
-LIMITS = Limits(SITE, ObservingConfig(), DEFAULT_LIMITS)
+LIMITS = SiteConstraints(SITE, ObservingConfig(), DEFAULT_LIMITS)
 SITE_LOCATION = EarthLocation.from_geodetic(SITE.longitude_deg, SITE.latitude_deg)
 FALLEN = replace(
     VERY_LOW, norad_id=9, epoch_tai_s=EPOCH_TAI_S - 3e7, mean_motion_rev_day=16.1, bstar_per_earth_radius=0.002
@@ -130,7 +130,7 @@ def windows_of(elements, **mount):
     span = Interval(elements.epoch_tai_s - 400, elements.epoch_tai_s + 400)
     (visible,) = observable_passes([elements], span, limits)[0]
     tracks = sample_tracks(limits.site, [visible], [elements], limits.fast_step_s)
-    return visible, windows_in(tracks, [Bounds(visible.interval)], limits)[0][0]
+    return visible, windows_in(tracks, [TaskConstraints(visible.interval)], limits)[0][0]
 
 
 def test_a_pass_is_split_where_a_german_mount_must_flip():

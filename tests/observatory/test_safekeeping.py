@@ -18,7 +18,7 @@ from observatory.store.reading import snapshot
 from observatory.store.retention import prune_events, prune_frames
 from observatory.store.schema import metadata
 from observatory.store.session import Session
-from observatory.store.state import remember
+from observatory.store.state import put_state
 from observatory.store.tasks import add_task
 from skymodel import Measurement, format_utc
 from skymodel.time.interval import Interval
@@ -67,7 +67,7 @@ def test_a_backup_of_a_running_store_comes_back_whole_in_either_database(
         add_element_sets(session, [GEO])
         add_task(session, Request(5))
         add_measurements(session, points(0, 50))
-        remember(session, "pointing", {"terms": [1.5]})
+        put_state(session, "pointing", {"terms": [1.5]})
         take_frame(session, old / "data", EPOCH_TAI_S)
 
     with closing(Database(old / "data", database_url)) as database:

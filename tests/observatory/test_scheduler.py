@@ -12,11 +12,11 @@ from drivers.axes import Axes, local_from_gcrs
 from drivers.simulated.mount import DEFAULT_LIMITS
 from observatory.config.file import ObservingConfig
 from observatory.config.planning import PlanningConfig
-from observatory.planning.covariance import first_covariances, measure
+from observatory.planning.covariance import first_covariances, visit_information_nats
 from observatory.planning.knowledge import Knowledge, KnownOrbit
-from observatory.planning.night_plan import Circumstances, plan_night
-from observatory.planning.refined import better_orbit
-from observatory.planning.windows import Limits
+from observatory.planning.night_plan import ObservatoryState, plan_night
+from observatory.planning.refined_orbit import refined_trajectory
+from observatory.planning.windows import SiteConstraints
 from observatory.records.task import Progress, Request, Task
 from observatory.simulation.targets import boxy_satellite, pointing_satellite
 from skymodel import Catalog, format_utc, parse_utc, view_from
@@ -30,7 +30,7 @@ from tests.optimum import best_possible, checked_worth
 from tests.orbits import DAY, FAR_SIDE_GEO, GEO, LOW, MOLNIYA, SITE, tle_text
 from tests.passes import CULMINATION_TAI_S, overhead
 
-LIMITS = Limits(SITE, ObservingConfig(), DEFAULT_LIMITS)
+LIMITS = SiteConstraints(SITE, ObservingConfig(), DEFAULT_LIMITS)
 SLOW = replace(DEFAULT_LIMITS, slew_rate_deg_s=3, acceleration_deg_s2=2, max_tracking_rate_deg_s=1)
 DARK_TAI_S = parse_utc(DARK)
 TWIN = replace(GEO, norad_id=2)
@@ -39,7 +39,7 @@ CATALOG = Catalog([GEO, TWIN, LOW])
 
 def plan(*requests, catalog=CATALOG, horizon=DAY, limits=LIMITS, **given):
     tasks = [Task(id=number, request=request) for number, request in enumerate(requests)]
-    return plan_night(tasks, catalog, horizon, limits, Circumstances(**given))
+    return plan_night(tasks, catalog, horizon, limits, ObservatoryState(**given))
 
 
 def known(elements, sigma_km=0.05, magnitude=4.0, ago_s=600.0, **more):
@@ -109,7 +109,7 @@ def test_a_visits_information_is_half_the_log_ratio_of_the_determinants():
     for sight, elapsed_s in zip(sights[0], (-50, 50), strict=True):
         fisher += np.kron([[1, elapsed_s], [elapsed_s, elapsed_s**2]], np.eye(3) - np.outer(sight, sight)) / 0.04
     after = covariance[None].copy()
-    nats = measure(after, np.array([0]), sights, np.array([100.0]), np.array([0.04]), True)
+    nats = visit_information_nats(after, np.array([0]), sights, np.array([100.0]), np.array([0.04]), True)
     assert nats == pytest.approx(np.linalg.slogdet(np.eye(6) + covariance @ fisher)[1] / 2)
     assert after[0] == pytest.approx(np.linalg.inv(np.linalg.inv(covariance) + fisher))
 
@@ -168,11 +168,11 @@ def test_a_task_that_is_left_out_can_indeed_be_done_at_its_next_chance_and_no_so
     result = plan(
         Request(unlit.norad_id, duration_s=20), Request(FAR_SIDE_GEO.norad_id), catalog=catalog, horizon=tonight
     )
-    chance_tai_s = result.next_chances_tai_s[0]
+    chance_tai_s = result.next_opportunities_tai_s[0]
     for end_s, count in ((-1, 0), (30, 1)):
         horizon = Interval(tonight.end_tai_s, chance_tai_s + end_s)
         assert len(plan(Request(unlit.norad_id, duration_s=20), catalog=catalog, horizon=horizon).slots) == count
-    assert (1 in result.next_chances_tai_s, "no later chance for 14 days" in result.waiting[1]) == (False, True)
+    assert (1 in result.next_opportunities_tai_s, "no later chance for 14 days" in result.waiting[1]) == (False, True)
 
 
 def test_a_standing_group_is_revisited_by_each_members_own_clock():
@@ -212,9 +212,9 @@ def test_a_survey_covers_the_belt_with_overlapping_fields_that_stand_still():
 def test_the_refined_orbit_is_used_only_while_it_is_the_better_one():
     span = Interval(DARK_TAI_S, DARK_TAI_S + 60)
     moved = replace(GEO, epoch_tai_s=DARK_TAI_S, mean_anomaly_deg=GEO.mean_anomaly_deg + 60.164 + 1)
-    assert better_orbit(known(GEO).orbit, GEO, span) is not None
-    assert better_orbit(known(GEO, sigma_km=3, ago_s=2 * 86400.0).orbit, GEO, span) is None
-    assert better_orbit(known(GEO).orbit, moved, span) is None
+    assert refined_trajectory(known(GEO).orbit, GEO, span) is not None
+    assert refined_trajectory(known(GEO, sigma_km=3, ago_s=2 * 86400.0).orbit, GEO, span) is None
+    assert refined_trajectory(known(GEO).orbit, moved, span) is None
 
 
 def test_the_command_plans_from_files_draws_and_stores_nothing(ravenwatch, tmp_path):

@@ -19,7 +19,7 @@ from observatory.store.measurements import add_measurements, latest_measurements
 from observatory.store.objects import describe_objects
 from observatory.store.schema import metadata
 from observatory.store.session import Session
-from observatory.store.state import recall_all, remember
+from observatory.store.state import get_states, put_state
 from observatory.store.tasks import add_task, tasks_in
 from skymodel import InputError, Measurement, parse_utc
 from tests.orbits import EPOCH_TAI_S, GEO, LOW, SITE
@@ -109,12 +109,12 @@ def test_a_reader_that_follows_the_numbers_misses_nothing_while_others_write(dat
 def test_prefixes_and_awkward_names_mean_the_same_to_both_databases(database):
     def fill(session):
         for subject in ("alerts/1", "alerts/z", "alerts", "alerts0", "alerts-1", "alertsx/1"):
-            remember(session, subject, {})
+            put_state(session, subject, {})
         add_frames(session, [f"frames/2026-02-{day}/a.fits" for day in (19, 20)], 1)
         add_element_sets(session, [replace(GEO, name="100% Zoë\0"), replace(LOW, name="100 zoë")])
 
     database.write(fill, EPOCH_TAI_S)
-    assert sorted(database.read(lambda session: recall_all(session, "alerts/"))) == ["1", "z"]
+    assert sorted(database.read(lambda session: get_states(session, "alerts/"))) == ["1", "z"]
     assert database.read(lambda session: paths_under(session, "frames/2026-02-19/")) == {"frames/2026-02-19/a.fits"}
     assert database.read(lambda session: find_objects(session, ["0%", "zo"], None, -1, 9)) == [GEO.norad_id]
 

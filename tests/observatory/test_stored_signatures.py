@@ -8,8 +8,8 @@ from estimator.signature.learning import learn_signature
 from observatory.config.file import ObservingConfig
 from observatory.planning import signatures
 from observatory.planning.knowledge import Knowledge
-from observatory.planning.night_plan import Circumstances, plan_night
-from observatory.planning.windows import Limits
+from observatory.planning.night_plan import ObservatoryState, plan_night
+from observatory.planning.windows import SiteConstraints
 from observatory.processing import estimation
 from observatory.records.task import Request, Task
 from observatory.store.alerts import alerts_of
@@ -99,8 +99,8 @@ def forecast_for(passes, number):
     signature = learn_signature(curves("nadir", range(passes)), Catalog([LOW])).signature
     span = Interval(windows()[number].start_tai_s - 1800, windows()[number].end_tai_s + 1800)
     task = Task(id=1, request=Request(LOW.norad_id, duration_s=120, purpose="light-curve"))
-    known = Circumstances(knowledge={LOW.norad_id: Knowledge(signature=signature)})
-    plan = plan_night([task], Catalog([LOW]), span, Limits(SITE, ObservingConfig(), DEFAULT_LIMITS), known)
+    known = ObservatoryState(knowledge={LOW.norad_id: Knowledge(signature=signature)})
+    plan = plan_night([task], Catalog([LOW]), span, SiteConstraints(SITE, ObservingConfig(), DEFAULT_LIMITS), known)
     return plan.slots[0]
 
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.associate.identify import Identifier, Query
+from pipeline.associate.identify import IdentificationQuery, Identifier
 from skymodel import Catalog, view_from
 from skymodel.sky.directions import Direction
 from tests.orbits import EPOCH_TAI_S, GEO, LOW, SITE
@@ -15,7 +15,7 @@ NEIGHBOURS = [
 
 def seen(elements, ahead_deg=0.0, **known):
     moved = replace(elements, mean_anomaly_deg=elements.mean_anomaly_deg + ahead_deg)
-    return Query(Direction.of(view_from(SITE, moved, TAI_S).astrometric_direction), **known)
+    return IdentificationQuery(Direction.of(view_from(SITE, moved, TAI_S).astrometric_direction), **known)
 
 
 def identify(queries, target_id=None):

@@ -7,7 +7,7 @@ from scipy import ndimage
 from pipeline.detect.pixel_passes import convolve, level_and_mend, local_maxima, sheared_box_sums, subtract_sky
 from pipeline.detect.radon import line_candidates
 from pipeline.detect.scene import Scene
-from pipeline.detect.trail_model import fit_trails, taken_out
+from pipeline.detect.trail_model import fit_trails, subtract_trails
 from pipeline.frames.buffers import empty_image
 
 IMAGE = np.random.default_rng(0).normal(size=(67, 93)).astype(np.float32)
@@ -64,7 +64,7 @@ def test_sheared_sums():
 def test_the_trail_model_is_a_swept_gaussian_and_its_fit_recovers_one(trail_px):
     image, centre_px = plain_trail(45.3 + 31.6j, 1e5, 1.4, trail_px), np.array([45.3 + 31.6j])
     original = image.copy()
-    with taken_out(image, np.repeat(centre_px, 2), np.full(2, 5e4), 1.4, trail_px):
+    with subtract_trails(image, np.repeat(centre_px, 2), np.full(2, 5e4), 1.4, trail_px):
         assert np.abs(image).max() < 1e-3 * original.max()
     assert np.array_equal(image, original)
     scene = Scene(image + IMAGE, np.ones_like(IMAGE), 1, image, np.inf, 1e9)

@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 from pipeline import Settings, measure_files
-from pipeline.associate.identify import Identifier, Query
+from pipeline.associate.identify import IdentificationQuery, Identifier
 from skymodel import Site, format_utc, parse_utc, read_catalog
 from skymodel.sky.directions import Direction
 
@@ -106,7 +106,7 @@ def test_close_geostationary_neighbours_are_not_swapped(real_data, shift_arcsec)
     folder = real_data / "angles" / "geo-cluster"
     sources = np.loadtxt(next(folder.glob("*.cat")))
     round_ones = sources[(sources[:, 10] > 1.02) & (sources[:, 10] < 1.5)]
-    queries = [Query(Direction(row[8] + shift_arcsec / 3600, row[9])) for row in round_ones]
+    queries = [IdentificationQuery(Direction(row[8] + shift_arcsec / 3600, row[9])) for row in round_ones]
     identifier, site = Identifier(read_catalog(next(folder.glob("*.tle")))), Site(31.90703, -109.02111, 1250)
     identities = identifier.identify(queries, site, parse_utc("2025-11-12T01:38:11.5Z"))
     named = {identity.norad_id: int(row[0]) for identity, row in zip(identities, round_ones, strict=True) if identity}

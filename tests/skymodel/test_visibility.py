@@ -160,7 +160,7 @@ def test_observable_windows_are_exactly_when_it_is_up_lit_and_dark(elements):
 def test_a_decayed_object_is_refused_and_the_others_are_found():
     fallen = replace(VERY_LOW, epoch_tai_s=EPOCH_TAI_S - 3e7, mean_motion_rev_day=16.1, bstar_per_earth_radius=0.002)
     search = find_passes([fallen, GEO], SITE, DAY)
-    assert ({p.norad_id for p in search.passes}, list(search.refused)) == ({GEO.norad_id}, [fallen.norad_id])
+    assert ({p.norad_id for p in search.passes}, list(search.propagation_errors)) == ({GEO.norad_id}, [fallen.norad_id])
 
 
 @pytest.mark.parametrize("min_elevation_deg", [-5.0, 10.0, 75.0])

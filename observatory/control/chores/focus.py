@@ -12,7 +12,7 @@ from observatory.control.chores.scheduler import Chore, ChoreFailed
 from observatory.control.equipment import DevicePoller
 from observatory.control.nights import Nights
 from observatory.control.tracking import Tracking
-from observatory.store.state import recall, remember
+from observatory.store.state import get_state, put_state
 from pipeline.detect.half_flux import half_flux_diameter_px
 from skymodel.arrays import Array
 
@@ -58,7 +58,7 @@ class Autofocus(Chore):
         self.min_duration_s = rig.telescope.limits.slew_s(180.0) + frames * (config.exposure_s + _OVERHEAD_PER_FRAME_S)
         self._focused_tai_s = -math.inf
         self._focused_at_c = math.nan
-        stored = rig.store.database.read(lambda session: recall(session, _STATE_KEY))
+        stored = rig.store.database.read(lambda session: get_state(session, _STATE_KEY))
         self._fallback_position: int | None = stored.get("go_back_to")
 
     def is_due(self) -> bool:
@@ -106,7 +106,7 @@ class Autofocus(Chore):
     async def _set_fallback(self, position: int | None) -> None:
         """Store the position to return to, since a kill during a sweep would leave the telescope out of focus."""
         self._fallback_position = position
-        await self._rig.store.write(lambda session: remember(session, _STATE_KEY, {"go_back_to": position}))
+        await self._rig.store.write(lambda session: put_state(session, _STATE_KEY, {"go_back_to": position}))
 
     async def _sweep(self, centre: int) -> tuple[Array, Array]:
         """The rising positions around `centre` at which stars were measured, and their HFDs in pixels."""

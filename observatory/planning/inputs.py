@@ -20,7 +20,7 @@ _CALIBRATING_FRAMES = 100
 
 
 @dataclass(frozen=True)
-class Work:
+class PlanInputs:
     """A snapshot of the store for one plan.
 
     Attributes:
@@ -48,7 +48,7 @@ class Work:
     signatures: dict[int, CachedSignature] = field(default_factory=dict)
 
 
-def read_inputs(session: Session, previous: Work | None = None, extra: list[Task] | None = None) -> Work:
+def read_inputs(session: Session, previous: PlanInputs | None = None, extra: list[Task] | None = None) -> PlanInputs:
     """Read the inputs of a plan.
 
     Args:
@@ -79,7 +79,7 @@ def read_inputs(session: Session, previous: Work | None = None, extra: list[Task
             knowledge[norad_id] = Knowledge.of(estimates.get(norad_id, {}), models.get(norad_id), signature)
 
     has_follow_ups = any(task.request.cause for task in tasks)
-    return Work(
+    return PlanInputs(
         tasks=tasks,
         running=tasks_in(session, ("running",)),
         norad_ids=loaded,

@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from estimator.filters.least_squares import LeastSquaresSolutions, descend
+from estimator.filters.least_squares import LeastSquaresSolutions, levenberg_marquardt
 from estimator.observations.observation import (
     DEFAULT_SIGMA_ARCSEC,
     LINE_OF_SIGHT,
     SITE,
     SITE_VELOCITY,
     Observation,
-    angle_misses_arcsec,
+    angle_residuals_arcsec,
 )
 from estimator.orbit.a_priori import APrioriState
 from estimator.orbit.screening import tracks_of
@@ -110,8 +110,10 @@ def _search(tracks: list[list[Observation]], epoch_tai_s: float, candidates: Arr
         costs = np.nan_to_num((residuals(candidates[:, None]) ** 2).sum(axis=(1, 2)), nan=np.inf)
         start_count = _STARTS if number < _AMBIGUOUS_TRACKS else _LATER_STARTS
         starts = candidates[np.argsort(costs)[:start_count]]
-        survivors = descend(residuals, starts, _DIFFERENCE_STEPS, _FIRST_ITERATIONS).best(_SURVIVORS)
-        solutions = descend(residuals, survivors.parameters, _DIFFERENCE_STEPS, _FINAL_ITERATIONS).best(_SURVIVORS)
+        survivors = levenberg_marquardt(residuals, starts, _DIFFERENCE_STEPS, _FIRST_ITERATIONS).best(_SURVIVORS)
+        solutions = levenberg_marquardt(residuals, survivors.parameters, _DIFFERENCE_STEPS, _FINAL_ITERATIONS).best(
+            _SURVIVORS
+        )
         if not np.isfinite(solutions.costs[0]):
             raise PropagationError("no Earth orbit fits these angles; check the site and the times")
 
@@ -175,7 +177,7 @@ def _residuals(states: Array, observations: list[Observation], epoch_tai_s: floa
             tai_s = observation.tai_s
             measured_sigma_arcsec = observation.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC
             sigma_arcsec = np.hypot(measured_sigma_arcsec, _ERROR_GROWTH_ARCSEC_S * (tai_s - epoch_tai_s))
-            errors = angle_misses_arcsec(propagated, observation.geometry) / sigma_arcsec
+            errors = angle_residuals_arcsec(propagated, observation.geometry) / sigma_arcsec
             terms.append(errors / (1 + dot(errors, errors)[..., None] / _ROBUST_SIGMAS**2) ** 0.25)
 
     # The squares of these three sum to 2 log(1 + (e / typical)^2).

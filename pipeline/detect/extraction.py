@@ -17,7 +17,7 @@ from pipeline.detect.sources import Detection, Sources, StarShape, as_xy
 from pipeline.detect.star_shape import consensus_shape, find_star_shape
 from pipeline.detect.streaks import find_streaks, lies_on
 from pipeline.detect.tracked_points import point_candidates, points_among_trails
-from pipeline.detect.trail_model import fit_trails, taken_out
+from pipeline.detect.trail_model import fit_trails, subtract_trails
 from pipeline.detect.trailed_stars import find_trailed_stars, one_peak_per_trail
 from skymodel.arrays import Array
 
@@ -55,7 +55,7 @@ class Extraction:
     detections: list[Detection]
 
 
-def survey_scene(scene: Scene, last_shape: StarShape | None = None) -> Extraction:
+def extract_sources(scene: Scene, last_shape: StarShape | None = None) -> Extraction:
     """Find the stars, points and streaks in a frame.
 
     Args:
@@ -137,7 +137,7 @@ def _extract_among_long_trails(
     strong_adu = first_pass.net_flux_adu[is_strong]
 
     # The points are out of the image while the stars are fitted, or they would pull on trails nearby.
-    with taken_out(filtered.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
+    with subtract_trails(filtered.scene.residual, strong_px, strong_adu, shape.sigma_px, 0j):
         stars = find_trailed_stars(filtered, shape, strong_px, _MAX_STARS_FOR_SOLVING)
     points = points_among_trails(filtered, shape, stars, first_pass)
 
@@ -172,7 +172,7 @@ def _streaks_among_trails(filtered: MatchedFilterMap, shape: StarShape, stars: S
     midpoints = measure_peaks(filtered, stars.positions_px)
     stars = stars[np.abs(np.angle(midpoints.ellipticity / shape.trail_px**2)) < 0.5]
     no_round_stars = midpoints[np.zeros(0, int)]
-    with taken_out(filtered.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
+    with subtract_trails(filtered.scene.residual, stars.positions_px, stars.flux_adu, shape.sigma_px, shape.trail_px):
         streaks = find_streaks(filtered, shape, no_round_stars)
     return [streak for streak in streaks if not _is_parallel(streak.trail_px, shape.trail_px)]
 

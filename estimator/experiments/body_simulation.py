@@ -102,7 +102,7 @@ class Camera(Schema):
         return float(2.5 * np.log10(1 + np.sqrt(signal_e + self.floor_e2) / signal_e))
 
 
-class Errors(Schema):
+class StateErrors(Schema):
     """Errors of a body's state and size, or their standard deviations. Each applies to every axis alike."""
 
     attitude_deg: NonNegative = 0.0
@@ -131,7 +131,7 @@ class TrueBurn(Schema):
     delta_v_m_s: Vector
 
 
-class Flight(Schema):
+class BodyScenario(Schema):
     """The setup of an experiment on a tumbling or manoeuvring body.
 
     Attributes:
@@ -168,8 +168,10 @@ class Flight(Schema):
     sigma_arcsec: Positive | None = None
     sigma_magnitude: Positive = 0.1
     camera: Camera | None = None
-    prior: Errors
-    initial_error: Errors | None = Field(default=None, validation_alias=AliasChoices("initial_error", "first_error"))
+    prior: StateErrors
+    initial_error: StateErrors | None = Field(
+        default=None, validation_alias=AliasChoices("initial_error", "first_error")
+    )
     burn: TrueBurn | None = None
     spin_noise_rad2_s3: NonNegative = 0.0
     gravity_degree: int = Field(0, ge=0, le=40)
@@ -178,20 +180,20 @@ class Flight(Schema):
     def _check(self) -> Self:
         if not 3 <= self.duration_s / self.cadence_s <= _MAX_POINTS:
             raise ValueError(f"duration_s must be from 3 to {_MAX_POINTS} times cadence_s")
-        if not (self.truth.shape and self.told.shape):
+        if not (self.truth.shape and self.assumed_model.shape):
             raise ValueError("truth and model each need a [shape]")
         for site in self.sites:
             Site(*site)
         return self
 
     @property
-    def told(self) -> TargetModel:
+    def assumed_model(self) -> TargetModel:
         """The model that the estimators are given."""
         return self.model or self.truth
 
 
 @dataclass(frozen=True)
-class SimulatedFlight:
+class SimulatedBody:
     """The data of one run, and the truth behind them.
 
     Attributes:
@@ -210,7 +212,7 @@ class SimulatedFlight:
         return np.array([observation.tai_s - self.start.tai_s for observation in self.observations])
 
 
-def fly(flight: Flight, rng: np.random.Generator) -> SimulatedFlight:
+def simulate(flight: BodyScenario, rng: np.random.Generator) -> SimulatedBody:
     """Simulate the truth, its measurements and an a priori state.
 
     Raises:
@@ -236,10 +238,10 @@ def fly(flight: Flight, rng: np.random.Generator) -> SimulatedFlight:
     a_priori = np.r_[attitude, first[RATE.start :] + error[RATE_ERROR.start :]]
     size_sigmas_m = np.array(flight.prior.size_m) if flight.prior.size_m else None
     start = APrioriBodyState(start_tai_s, a_priori, flight.prior.vector, size_sigmas_m)
-    return SimulatedFlight(observations_of(points), states, start)
+    return SimulatedBody(observations_of(points), states, start)
 
 
-def _observed_times_s(flight: Flight) -> Array:
+def _observed_times_s(flight: BodyScenario) -> Array:
     elapsed_s = np.arange(1, int(flight.duration_s / flight.cadence_s) + 1) * flight.cadence_s
     is_observed = np.zeros(len(elapsed_s), bool)
     for start_s, end_s in flight.tracks_s or [(0, np.inf)]:
@@ -248,7 +250,7 @@ def _observed_times_s(flight: Flight) -> Array:
 
 
 def _true_states(
-    flight: Flight, bodies: Bodies, first: Array, start_tai_s: float, elapsed_s: Array, rng: np.random.Generator
+    flight: BodyScenario, bodies: Bodies, first: Array, start_tai_s: float, elapsed_s: Array, rng: np.random.Generator
 ) -> Array:
     """Integrate from the `first` state, and return the state at each of `elapsed_s`, shape (n, 13)."""
     stops_s = np.union1d(elapsed_s, [0, flight.burn.after_s if flight.burn else 0])
@@ -278,7 +280,7 @@ def _true_states(
 
 
 def _measured(
-    flight: Flight, bodies: Bodies, state: Array, geometry_only: Observation, rng: np.random.Generator
+    flight: BodyScenario, bodies: Bodies, state: Array, geometry_only: Observation, rng: np.random.Generator
 ) -> Measurement:
     """Return the noisy angles and magnitude of a true state, at the time and site of `geometry_only`."""
     point = geometry_only.measurement

@@ -16,7 +16,7 @@ from skymodel.elements.propagation import Propagator
 from skymodel.time.interval import Interval
 
 
-def better_orbit(known: KnownOrbit, elements: ElementSet, span: Interval) -> Trajectory | None:
+def refined_trajectory(known: KnownOrbit, elements: ElementSet, span: Interval) -> Trajectory | None:
     """Return the filter's trajectory over `span` if it is the less uncertain of the two, or else None.
 
     If `elements` are newer than the `known` orbit and disagree with it, the object has moved, and they are used.

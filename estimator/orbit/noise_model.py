@@ -30,7 +30,7 @@ _SHORT_PERIOD_SPEED_KM_S = 2e-5
 
 
 @dataclass(frozen=True)
-class Assumptions:
+class OrbitNoiseModel:
     """The process noise and the measurement noise of an orbit estimate.
 
     Attributes:
