@@ -5,7 +5,7 @@ FRAME ?= ../shared/data/frames/modra-series/14008A_R_11-002.fit
 CASES ?= ../shared/cases
 CATALOG ?= ../shared/data/elements/2025-04-15-space-track.tle
 
-.PHONY: demo test test-slow lint bench install
+.PHONY: demo test test-slow lint docs bench install
 
 demo: .venv/.runtime
 	$(BIN)/ravenwatch demo $(ARGS)
@@ -21,6 +21,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --quiet
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.pipeline_speed --frame $(FRAME)

@@ -20,9 +20,9 @@ PLAIN = {
     "offset_magnitude": 0,
     "stray_light": 0,
     "scatter_magnitude": 0,
-    "least_survivors": 0,
-    "shake_deg": 0,
-    "resampled_below": 1,
+    "tempering_threshold": 0,
+    "roughening_deg": 0,
+    "resampling_threshold": 1,
 }
 
 
@@ -71,7 +71,7 @@ def main():
         f"times as long; log-evidence {evidence[0]:.2f} and {evidence[1]:.2f}"
     )
     with ThreadPoolExecutor(1) as pool:
-        method = ParticleFilterSettings(particles=100_000, resampled_below=1)
+        method = ParticleFilterSettings(particles=100_000, resampling_threshold=1)
         (step_s,), _ = steps([AttitudeParticleFilter(model, method, pool=pool)], points)
     print(f"the full filter on two cores: {1000 * step_s:.2f} ms a step, or {1 / step_s:.0f} Hz")
 

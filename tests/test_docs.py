@@ -16,7 +16,7 @@ from observatory.config.file import Config, read_config
 from skymodel.files.toml import parse_toml
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def check_arguments(arguments):

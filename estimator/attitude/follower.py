@@ -101,7 +101,9 @@ class FreeAttitude:
 
         agility = Agility(**model.agility.model_dump()) if model.agility else Agility()
         # The model's uncertainty sets those of the filter's settings that have the same names.
-        uncertainty = model.doubts.model_dump(include=set(ParticleFilterSettings.model_fields)) if model.doubts else {}
+        uncertainty = (
+            model.uncertainty.model_dump(include=set(ParticleFilterSettings.model_fields)) if model.uncertainty else {}
+        )
         settings = ParticleFilterSettings(particles=budget.particles, agility=agility, **uncertainty)
         self._filter = AttitudeParticleFilter(model, settings, pool=budget.pool)
 

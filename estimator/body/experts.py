@@ -27,7 +27,7 @@ MATERIAL = "material"
 LAW = "law"
 TOLERANCE = "tolerance"
 START = "start"
-_DECLARED_TRAITS = (SIZE, MATERIAL, LAW)
+_DECLARED_PARAMETERS = (SIZE, MATERIAL, LAW)
 
 # One point in a hundred is taken for an outlier: a glint of about a magnitude, or angles about 100 arcseconds off.
 _MAGNITUDE_OUTLIERS = OutlierModel(0.01, 1.0)
@@ -88,7 +88,9 @@ class APrioriBodyState:
 
 def declared_layers(model: TargetModel) -> list[Layer]:
     """Return a layer for each list of sizes, materials or laws in the model's bank, without repeats."""
-    declared = {parameter: tuple(dict.fromkeys(getattr(model.bank, parameter, ()))) for parameter in _DECLARED_TRAITS}
+    declared = {
+        parameter: tuple(dict.fromkeys(getattr(model.bank, parameter, ()))) for parameter in _DECLARED_PARAMETERS
+    }
     return [Layer(parameter, parameter, values) for parameter, values in declared.items() if values]
 
 
@@ -98,7 +100,7 @@ def model_under(model: TargetModel, hypothesis: Hypothesis) -> TargetModel:
 
 
 def _declared_values(hypothesis: Hypothesis) -> tuple[Any, ...]:
-    return tuple(hypothesis.get(parameter) for parameter in _DECLARED_TRAITS)
+    return tuple(hypothesis.get(parameter) for parameter in _DECLARED_PARAMETERS)
 
 
 @lru_cache(maxsize=4096)
@@ -163,7 +165,7 @@ class BodyExperts:
 
     @property
     def hidden_layers(self) -> list[Layer]:
-        """The parameters that a flat bank should sum over: the size tolerance, and the component of the first attitude."""
+        """The parameters that a flat bank sums over: the size tolerance, and the first attitude's component."""
         tolerances = self.method.size_tolerances if self.start.size_sigmas_m is None else (0.0,)
         components = tuple(range(len(self._component_offsets_rad)))
         return [Layer(TOLERANCE, TOLERANCE, tolerances), Layer(START, START, components)]
@@ -195,11 +197,11 @@ class BodyExperts:
         self.filters = self.a_priori_filters[list(range(len(means)))]  # a copy
         self.tai_s = self.start.tai_s
 
-    def branch(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
         """Take on new hypotheses, each with its donor's filter. A covariance reset is of the attitude and rate only."""
         self._assign_models(hypotheses)
-        self.filters = self.filters[list(donors)]
-        self.a_priori_filters = self.a_priori_filters[list(donors)]
+        self.filters = self.filters[list(parents)]
+        self.a_priori_filters = self.a_priori_filters[list(parents)]
         if resets_covariance:
             # The orbit rests on the angles, which no hypothesis biases.
             rotation = slice(ORBIT.start - self._covariance_shift)

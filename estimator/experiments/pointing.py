@@ -149,7 +149,7 @@ def _mixture_of(
     setup: PassSetup, method: SubjectMethod, curve: SimulatedCurve, by_particles: list[float]
 ) -> ModeMixture:
     """Run the modes' filters over a curve, against the particle filter's log-likelihoods if there are any."""
-    model = setup.model.model_copy(update={"doubts": method.uncertainty or setup.model.doubts})
+    model = setup.model.model_copy(update={"uncertainty": method.uncertainty or setup.model.uncertainty})
     mixture = ModeMixture(model, setup.subjects, with_free_attitude=bool(by_particles))
     log_likelihoods = np.array(by_particles) if by_particles else None
     mixture.update(curve.view, curve.magnitudes, curve.sigmas, free_attitude_log_likelihoods=log_likelihoods)

@@ -90,12 +90,12 @@ class _BallisticExperts:
         self.filters = self._first
         self.branch(hypotheses, [0] * len(hypotheses))
 
-    def branch(self, hypotheses: Sequence[Hypothesis], donors: Sequence[int], resets_covariance: bool = False) -> None:
+    def branch(self, hypotheses: Sequence[Hypothesis], parents: Sequence[int], resets_covariance: bool = False) -> None:
         nominal_m2_kg = self._setup.bank_m2_kg[0]
         self._coefficients_m2_kg = np.array(
             [[hypothesis.get(_DRAG, nominal_m2_kg)] for hypothesis in hypotheses], float
         )
-        self.filters = self.filters[list(donors)]
+        self.filters = self.filters[list(parents)]
 
     def step(self, measured: Array) -> tuple[UpdateResult, float]:
         self.filters.predict(self._move, np.diag(np.repeat(self._setup.process_variances, 3)))

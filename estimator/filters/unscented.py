@@ -168,8 +168,8 @@ class UnscentedKalmanFilter:
         Args:
             transition: The dynamics, from sigma points of shape (filters, points, n) to the same points a step later.
                 It may change its argument.
-            process_noise: The covariance Q that the step adds. It is broadcast to the shape of `covariances`, so a
-                number is added to every element, not only to the diagonal.
+            process_noise: The covariance Q that the step adds: one matrix for all the filters, or one for each. A
+                number stands for that variance in every state, with no correlation.
         """
         propagated = transition(self._sigma_points(self.means, kernels.square_roots(self.covariances)))
 
@@ -178,7 +178,7 @@ class UnscentedKalmanFilter:
         offsets = kernels.differences(propagated, centres, self.covariances.shape[1])
         mean_offsets, linear_terms, covariances = self._linearise(offsets)
         kernels.add_gram_matrices(covariances, linear_terms)
-        covariances += process_noise
+        covariances += process_noise if np.ndim(process_noise) else process_noise * np.eye(covariances.shape[1])
         means = kernels.displace(centres, mean_offsets[:, None], self.has_quaternion)[:, 0]
 
         is_finite = np.isfinite(covariances.trace(axis1=1, axis2=2))

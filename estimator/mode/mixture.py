@@ -151,7 +151,7 @@ class ModeMixture:
         self.is_hidden = np.zeros(len(model.modes), bool)
 
         self._others = others or {}
-        self._uncertainty = model.doubts or ModelUncertainty()
+        self._uncertainty = model.uncertainty or ModelUncertainty()
         self._first_sigmas_magnitude = () if are_screened else _FIRST_SIGMAS_MAGNITUDE
         self._points_at_sky = np.array([isinstance(mode.point.at, SkyPosition) for mode in model.modes])
         self._needs_clear_view = np.array([not mode.point.through_earth for mode in model.modes])

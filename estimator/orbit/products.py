@@ -13,6 +13,8 @@ from skymodel.dynamics.oem import Ephemeris
 from skymodel.elements.element_set import ElementSet
 from skymodel.time.scales import posix_from_tai, tai_from_posix
 
+FIRST_SPARE_ID = 89001  # for objects with no catalogue number; it is in the range kept for analysts
+
 # The states lie close enough, and are enough in number, for the interpolation that the message names.
 _STEP_RAD = 0.05
 _MIN_STATES = 8

@@ -38,9 +38,9 @@ _ACCURATE_PRIOR_IF_STATED = 0.97
 
 def prior_accuracy(model: TargetModel) -> float:
     """Return the prior probability that a model is accurate. One that states its uncertainty is taken at its word."""
-    if model.doubts is None:
+    if model.uncertainty is None:
         return _ACCURATE_PRIOR
-    return 0.0 if model.doubts.rough else _ACCURATE_PRIOR_IF_STATED
+    return 0.0 if model.uncertainty.rough else _ACCURATE_PRIOR_IF_STATED
 
 
 def compared_passes(passes: Sequence[ObservedPass], changes: Sequence[ModeChange]) -> list[ObservedPass]:

@@ -22,7 +22,7 @@ from skymodel.earth.site import Site
 from skymodel.errors import InputError
 from skymodel.files.json import is_json, parse_json
 from skymodel.files.naming import naming
-from skymodel.files.text import read_text
+from skymodel.files.text import read_text, write_text
 from skymodel.files.toml import Schema, validate
 from skymodel.targets.alternatives import UtcText
 from skymodel.targets.facet import Vector
@@ -155,11 +155,7 @@ def write_signature(signature: Signature, path: Path | str) -> None:
     Raises:
         InputError: If the file cannot be written.
     """
-    text = signature_text(signature)
-    try:
-        Path(path).write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+    write_text(path, signature_text(signature))
 
 
 def signature_text(signature: Signature) -> str:

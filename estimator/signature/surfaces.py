@@ -177,7 +177,9 @@ def strength_prior(expert: LawExpert) -> StrengthPrior:
 
     # Add a row for each of the model's facets, and a term that moves light from those to the generic surfaces.
     shared_sigmas = np.pad(generic.shared_sigmas, [(0, facet_count), (0, 1)])
-    shared_sigmas[:, _LEVEL_TERM] = _LEVEL_SIGMA if model.doubts and model.doubts.rough else _MODEL_LEVEL_SIGMA
+    shared_sigmas[:, _LEVEL_TERM] = (
+        _LEVEL_SIGMA if model.uncertainty and model.uncertainty.rough else _MODEL_LEVEL_SIGMA
+    )
     shared_sigmas[: MODEL_COLUMNS.start, _BALANCE_TERM] = _UNMODELLED_SIGMA
     shared_sigmas[MODEL_COLUMNS, _BALANCE_TERM] = -_UNMODELLED_SIGMA
     return StrengthPrior(log_medians, independent_sigmas, shared_sigmas)

@@ -14,8 +14,6 @@ from skymodel.errors import InputError
 if TYPE_CHECKING:
     from estimator.orbit.determination import Determination
 
-_FIRST_SPARE_ID = 89001  # in the range kept for analysts
-
 
 def orbit(
     files: Annotated[list[Path], typer.Argument(help="Angles as CSV, TDM or IOD; or an object's element history.")],
@@ -77,7 +75,7 @@ def orbit(
 
 def _export(found: list["Determination"], ahead_s: float, oem: Path | None, tle: Path | None, omm: Path | None) -> None:
     from drivers.clock.system import SystemClock
-    from estimator.orbit.products import elements_of, ephemeris_of
+    from estimator.orbit.products import FIRST_SPARE_ID, elements_of, ephemeris_of
     from skymodel import PropagationError
     from skymodel.dynamics.oem import write_oem_kvn, write_oem_xml
     from skymodel.elements.writing import write_omm_json, write_omm_kvn, write_omm_xml, write_tle
@@ -91,7 +89,7 @@ def _export(found: list["Determination"], ahead_s: float, oem: Path | None, tle:
         for number, entry in enumerate(found, start=1):  # one message describes one object
             path = oem if len(found) == 1 else oem.with_stem(f"{oem.stem}-{entry.norad_id or f'unknown-{number}'}")
             write_file("--oem", path, write(ephemeris_of(entry, ahead_s), now_tai_s))
-    for spare_id, entry in enumerate(found if tle or omm else (), start=_FIRST_SPARE_ID):
+    for spare_id, entry in enumerate(found if tle or omm else (), start=FIRST_SPARE_ID):
         try:
             elements, rms_km = elements_of(entry, ahead_s, spare_id)
         except PropagationError as error:

@@ -1,7 +1,5 @@
 """An object's stored results in the formats that other programs read."""
 
-import csv
-import io
 from collections.abc import Iterator
 from itertools import chain
 from typing import Literal
@@ -16,15 +14,15 @@ from observatory.store.elements import catalog_of, model_of
 from observatory.store.measurements import measurements_where
 from observatory.store.session import Session
 from observatory.store.signatures import signature_of
-from pipeline.measure.output import spreadsheet_text
 from skymodel.constants import DAY_S
 from skymodel.dynamics.aem import names_of, write_aem_kvn, write_aem_xml
 from skymodel.dynamics.oem import write_oem_kvn, write_oem_xml
 from skymodel.elements.writing import write_omm_kvn, write_omm_xml, write_tle
 from skymodel.errors import InputError
+from skymodel.measurements.csv_writer import csv_header, csv_rows
 from skymodel.measurements.iod import write_iod
 from skymodel.measurements.record import Measurement
-from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
+from skymodel.measurements.tdm import has_tracking_data, write_tdm_kvn, write_tdm_xml
 
 Format = Literal["csv", "tdm", "tdm-xml", "iod", "oem", "oem-xml", "omm", "omm-xml", "tle", "aem", "aem-xml"]
 _MEASUREMENT_FORMATS = ("csv", "tdm", "tdm-xml", "iod")
@@ -34,7 +32,6 @@ _PAGE_SIZE = 2000
 _MAX_MESSAGE_MEASUREMENTS = 200_000
 _MAX_FITTED_MEASUREMENTS = 20_000
 _DEFAULT_FIT_SPAN_S = 7 * DAY_S  # as much as the live estimators keep
-_CSV_COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
 
 
 def export(
@@ -66,8 +63,7 @@ def export(
     condition = within(norad_id, since_tai_s, until_tai_s)
 
     if form == "csv":
-        header = ",".join(_CSV_COLUMNS) + "\n"
-        return chain([header], map(_csv_rows, measurements_where(session, condition, _PAGE_SIZE)))
+        return chain([csv_header()], map(csv_rows, measurements_where(session, condition, _PAGE_SIZE)))
 
     count = count_within(session, condition)
     limit = _MAX_FITTED_MEASUREMENTS if is_fitted else _MAX_MESSAGE_MEASUREMENTS
@@ -88,31 +84,11 @@ def file_name(norad_id: int, form: Format) -> str:
     return f"{norad_id}.{form.replace('-', '.')}"
 
 
-def _csv_rows(points: list[Measurement]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    for point in points:
-        row = {**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera}
-        writer.writerow([_csv_cell(column, value) for column, value in row.items()])
-    return text.getvalue()
-
-
-def _csv_cell(column: str, value: object) -> object:
-    """Keep a spreadsheet from reading text as a formula. A site is only numbers, and may begin with a minus sign."""
-    return spreadsheet_text(value) if isinstance(value, str) and column != "site" else value
-
-
 def _measurements_text(session: Session, norad_id: int, form: Format, points: list[Measurement]) -> str:
     if form == "iod":
         return write_iod(_with_angles(points), catalog_of(session, [norad_id]))
     write_tdm = write_tdm_kvn if form == "tdm" else write_tdm_xml
-    return write_tdm([point for point in points if _has_tracking_data(point)], session.now_tai_s)
-
-
-def _has_tracking_data(point: Measurement) -> bool:
-    """A tracking data message holds angles and magnitudes, but has no place for an upper limit."""
-    has_magnitude = point.magnitude is not None and not point.is_limit
-    return point.ra_deg is not None or has_magnitude
+    return write_tdm([point for point in points if has_tracking_data(point)], session.now_tai_s)
 
 
 def _with_angles(points: list[Measurement]) -> list[Measurement]:

@@ -215,7 +215,7 @@ def _make_target(
     line_of_sight = view_from(site, elements, seen_tai_s).astrometric_direction
     if behaviour == "drifting":
         # Its owner vouches for the model, so that one pass can show that no mode fits.
-        model = boxy_satellite(elements, with_modes=True).model_copy(update={"doubts": ModelUncertainty()})
+        model = boxy_satellite(elements, with_modes=True).model_copy(update={"uncertainty": ModelUncertainty()})
         truth = drifting_satellite(elements, model, line_of_sight, rng)
         return DemoTarget(elements, model, requests, truth, "unexplained")
     truth = traced_stage(elements, rng, line_of_sight)

@@ -7,6 +7,7 @@ from typing import Literal
 
 from pipeline.measure.sighting import Sighting
 from skymodel.elements.catalog import Catalog
+from skymodel.files.cells import spreadsheet_text
 from skymodel.measurements.iod import write_iod
 from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 
@@ -60,8 +61,3 @@ def _cell(column: str, value: object) -> object:
     if isinstance(value, str) and column != "site":
         return spreadsheet_text(value)
     return value
-
-
-def spreadsheet_text(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

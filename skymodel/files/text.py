@@ -82,6 +82,15 @@ def read_text(path: Path | str) -> str:
     return decode_text(content, str(path))
 
 
+def write_text(path: Path | str, text: str) -> None:
+    """Write `text` to the file at `path` in UTF-8, replacing any that is there. A failure is an `InputError`."""
+    try:
+        # A frame's name may be in no encoding.
+        Path(path).write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+
+
 def read_secret(path: Path | str) -> str:
     """Read a password from the one line of the file at `path`, exactly as it was typed. No error quotes it."""
     with naming(path):

@@ -20,6 +20,12 @@ class _Segment:
     observations: list[tuple[str, str, str]]  # keyword, epoch, value
 
 
+def has_tracking_data(measurement: Measurement) -> bool:
+    """Say whether a TDM can hold a `measurement`. It holds angles and magnitudes, but has no place for a limit."""
+    has_magnitude = measurement.magnitude is not None and not measurement.is_limit
+    return measurement.ra_deg is not None or has_magnitude
+
+
 def write_tdm_kvn(measurements: Iterable[Measurement], created_tai_s: float) -> str:
     """Return one or more `measurements` as a TDM in KVN, with `created_tai_s` as its creation date."""
     lines = ["CCSDS_TDM_VERS = 2.0", *kvn_lines(header(created_tai_s))]

@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
+import ravenwatch as rw
 from estimator.signature.file import signature_document
 from estimator.signature.learning import learn_signature
 from observatory.simulation.targets import boxy_satellite
@@ -293,3 +294,32 @@ def test_a_signature_is_uploaded_learned_on_and_downloaded(api):
     assert api.put("/objects/70020/family", json={"family": "ours"}).json() == {"family": "ours"}
     await_event(api, "estimate", lambda data: (data["signature"] or {}).get("family") == "ours")
     assert api.delete("/objects/70020/family").status_code == 204
+
+
+def test_the_python_client_gets_back_what_it_sent_and_is_told_why_a_request_is_refused(api, tmp_path):
+    client = rw.Client(str(api.base_url.join("/")))
+    (tmp_path / "e.tle").write_text(tle_text(replace(FAR_SIDE_GEO, norad_id=4711)))
+    assert client.upload_catalog(tmp_path / "e.tle")["added"] == 1
+    site = rw.Site(-30.0, 70.0, 100.0)
+    points = [
+        rw.Measurement(parse_utc(DARK) - 600 + index, 4711, magnitude=9.5 + index, site=site) for index in range(3)
+    ]
+    assert [client.upload_measurements(points)["added"] for _ in range(2)] == [3, 0]
+    assert client.measurements(4711) == points
+    assert client.measurements(4711, since=format_utc(points[1].tai_s)) == points[1:]
+
+    model = rw.read_model("examples/box.toml")
+    client.upload_model(4711, model)
+    assert client.estimate(4711)["model"] == model.to_document()
+    assert 4711 in [estimate["norad_id"] for estimate in client.estimates()]
+
+    with client.events("task") as events:
+        task = client.submit(4711, duration_s=30)
+        assert next(event for event in events if event.data["id"] == task["id"]).topic == "task"
+    assert task["id"] in [waiting["id"] for waiting in client.tasks("waiting")]
+    assert client.task(task["id"])["next_opportunity"] == client.task(task["id"])["next_chance"]
+    assert client.cancel(task["id"])["state"] == "cancelled"
+
+    with pytest.raises(rw.ApiError) as refusal:
+        client.submit(4711, exposure_s=1e5)
+    assert (refusal.value.status_code, refusal.value.field) == (422, "exposure_s")
