@@ -47,7 +47,7 @@ class Beacon:
 
 
 @dataclass
-class BodyScenario:
+class Flight:
     """`misses_arcsec` are of the true optical axis from the true object: at each frame, and ten times a second."""
 
     task: object
@@ -62,7 +62,7 @@ class BodyScenario:
         return float(np.sqrt(np.mean(self.held_misses_arcsec**2)))
 
 
-def simulate(folder, seed=0, ahead_km=2.0, duration_s=180, place=(120, 70, 30), magnitude=8.0, prepare=None, **tables):
+def fly(folder, seed=0, ahead_km=2.0, duration_s=180, place=(120, 70, 30), magnitude=8.0, prepare=None, **tables):
     """`place` is the azimuth, elevation and heading at mid-pass, where the pointing is off by exactly 5'.
 
     The object counts as held from the first frame that is aimed with a measurement of it.
@@ -92,7 +92,7 @@ def simulate(folder, seed=0, ahead_km=2.0, duration_s=180, place=(120, 70, 30), 
         # One frame may have been lined up already when the news came.
         held_tai_s = tai_s[tai_s > seen_tai_s][1:]
         flights.append(
-            BodyScenario(
+            Flight(
                 task,
                 [event.data for event in frames],
                 misses_arcsec(night, tai_s) if len(tai_s) else tai_s,

@@ -33,7 +33,8 @@ def test_commands_have_options_that_exist_and_links_lead_somewhere(page):
     for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
         for command in re.findall(r"(?m)(?:^|&& )ravenwatch ([^&>#\n]*)", block):
             check_arguments(shlex.split(command))
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+    prose = re.sub(r"(?ms)^```.*?^```", "", text)
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:

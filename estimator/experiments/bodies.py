@@ -32,7 +32,7 @@ _FINAL_FRACTION = 0.1  # of the run, over which an attitude must be right
 
 
 class BankScenario(BodyScenario):
-    """A flight whose model has a bank.
+    """A scenario whose model has a bank.
 
     Attributes:
         answer: By the name of each of the bank's lists, the number of the true hypothesis in it, from 1.
@@ -42,7 +42,7 @@ class BankScenario(BodyScenario):
 
 
 class AttitudeScenario(BodyScenario):
-    """A flight whose attitude is to be found.
+    """A scenario whose attitude is to be found.
 
     Attributes:
         converged_deg: The error within which the attitude must stay, over the last tenth of the run, to be right.
@@ -75,23 +75,23 @@ def _leader_errors(bank: BodyBank, true_state: Array) -> dict[str, tuple[Array, 
     return _state_errors(state, true_state, sigmas)
 
 
-def _answers(flight: BankScenario, layers: list[Layer]) -> dict[Layer, int]:
+def _answers(setup: BankScenario, layers: list[Layer]) -> dict[Layer, int]:
     """Return the index of the true hypothesis in each layer that the setup has an answer for."""
     if not layers:
         raise InputError("setup.model: has no [bank] to run; list sizes, materials or laws in it")
     by_parameter = {layer.parameter: layer for layer in layers}
-    for parameter, number in flight.answer.items():
+    for parameter, number in setup.answer.items():
         if parameter not in by_parameter or not 1 <= number <= len(by_parameter[parameter].values):
             raise InputError(f"setup.answer.{parameter}: the model's bank has no such choice; mend one or the other")
-    return {by_parameter[parameter]: number - 1 for parameter, number in flight.answer.items()}
+    return {by_parameter[parameter]: number - 1 for parameter, number in setup.answer.items()}
 
 
-def _bank(flight: BankScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _bank(setup: BankScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure how soon a bank settles on the true hypothesis, and how well it finds sizes outside itself."""
-    simulated = simulate(flight, rng)
-    inference = BodyInference(flight.assumed_model, simulated.start, Motion(), method)
+    simulated = simulate(setup, rng)
+    inference = BodyInference(setup.assumed_model, simulated.start, Motion(), method)
     bank = inference.declared.bank
-    answers = _answers(flight, inference.declared.layers)
+    answers = _answers(setup, inference.declared.layers)
 
     is_confident = []
     is_ranked_first = False
@@ -121,8 +121,8 @@ def _bank(flight: BankScenario, method: BodyMethod, rng: np.random.Generator, tr
     is_unexplained = not inference.declared.is_explained
     step = settled_at(is_confident)
     inference.review()
-    assert flight.truth.shape
-    side_error = float(np.abs(inference.best.sizes_m[0] / flight.truth.shape.size_m - 1).max())
+    assert setup.truth.shape
+    side_error = float(np.abs(inference.best.sizes_m[0] / setup.truth.shape.size_m - 1).max())
     return {
         "settled_minutes": settled_minutes(is_confident, simulated.elapsed_s),
         "settled_measurements": np.inf if step is None else step + 1,
@@ -138,12 +138,12 @@ def _numbered_from_one(weights: Array) -> dict[str, float]:
     return {str(number): weight for number, weight in enumerate(weights.tolist(), start=1)}
 
 
-def _attitude(flight: AttitudeScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _attitude(setup: AttitudeScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure whether the attitude converges, whether the filter knows if it has, and its consistency."""
-    simulated = simulate(flight, rng)
+    simulated = simulate(setup, rng)
     errors_deg = []
     nis = []
-    body = BodyBank(flight.assumed_model, simulated.start, Motion(), method)
+    body = BodyBank(setup.assumed_model, simulated.start, Motion(), method)
     for number, (observation, true_state) in enumerate(zip(simulated.observations, simulated.states, strict=True)):
         body.update(observation)
         nis.append(body.bank.latest_mahalanobis_squared[body.bank.leader])
@@ -162,7 +162,7 @@ def _attitude(flight: AttitudeScenario, method: BodyMethod, rng: np.random.Gener
                 observation.tai_s - simulated.start.tai_s, {"weights": {"leader": float(body.weights.max())}}, errors
             )
 
-    is_right = max(errors_deg) < flight.converged_deg
+    is_right = max(errors_deg) < setup.converged_deg
     filters = body.experts.filters[[body.bank.leader]]
     measures: Measures = {
         "converged": is_right,
@@ -183,17 +183,17 @@ def _resized(model: TargetModel, size_m: Array) -> TargetModel:
     return model.model_copy(update={"shape": model.shape.model_copy(update={"size_m": tuple(size_m.tolist())})})
 
 
-def _sizes(flight: BodyScenario, method: SizeMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _sizes(setup: BodyScenario, method: SizeMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure the final error of a joint estimate of the size, and whether its sigma covers that."""
-    simulated = simulate(flight, rng)
-    if not flight.prior.size_m:
+    simulated = simulate(setup, rng)
+    if not setup.prior.size_m:
         raise InputError("setup.prior.size_m: must be above zero for sizes to be estimated")
-    assert flight.truth.shape
-    true_m = np.array(flight.truth.shape.size_m)
+    assert setup.truth.shape
+    true_m = np.array(setup.truth.shape.size_m)
     initial_error_m = (
-        flight.initial_error.size_m if flight.initial_error else flight.prior.size_m * rng.normal(size=len(true_m))
+        setup.initial_error.size_m if setup.initial_error else setup.prior.size_m * rng.normal(size=len(true_m))
     )
-    model = _resized(flight.assumed_model, np.maximum(true_m + initial_error_m, 1e-3))
+    model = _resized(setup.assumed_model, np.maximum(true_m + initial_error_m, 1e-3))
 
     estimates = estimate_sizes(model, simulated.start, Motion(), method, simulated.observations, rng)
     for estimate, true_state in zip(estimates, simulated.states, strict=True):
@@ -205,23 +205,23 @@ def _sizes(flight: BodyScenario, method: SizeMethod, rng: np.random.Generator, t
     return {"size_error_cm": error_cm, "within_3_sigma": bool((np.abs(error_cm) < 3 * sigma_cm).all())}
 
 
-def _observability(flight: BodyScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _observability(setup: BodyScenario, method: BodyMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Count the reflectance laws under which some side is unobservable: those in the model's bank, or else its own."""
-    simulated = simulate(flight.model_copy(update={"initial_error": StateErrors()}), rng)
-    start = replace(simulated.start, size_sigmas_m=np.array(flight.prior.size_m or 0.1))
+    simulated = simulate(setup.model_copy(update={"initial_error": StateErrors()}), rng)
+    start = replace(simulated.start, size_sigmas_m=np.array(setup.prior.size_m or 0.1))
     laws: tuple[Hashable, ...] = (None,)
-    if flight.assumed_model.bank and flight.assumed_model.bank.law:
-        laws = flight.assumed_model.bank.law
+    if setup.assumed_model.bank and setup.assumed_model.bank.law:
+        laws = setup.assumed_model.bank.law
 
     counts: list[int] = []
     curves = {}
     for law in laws:
-        model = model_under(flight.assumed_model, {LAW: law})
+        model = model_under(setup.assumed_model, {LAW: law})
         findings = observability(model, start, Motion(), method, simulated.observations)
         sides = [finding for finding in findings if finding.name.startswith("size")]
         counts.append(sum(side.verdict == "unobservable" for side in sides))
         if trace:
-            noiseless = flight.model_copy(update={"truth": model, "sigma_magnitude": 1e-6})
+            noiseless = setup.model_copy(update={"truth": model, "sigma_magnitude": 1e-6})
             curves[str(law or "own law")] = [
                 observation.measurement.magnitude or np.nan for observation in simulate(noiseless, rng).observations
             ]

@@ -1,4 +1,4 @@
-"""A simulated flight of a faceted body, and what telescopes measure of it. Horizon and daylight are ignored."""
+"""The simulated motion of a faceted body, and what telescopes measure of it. Horizon and daylight are ignored."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -41,7 +41,7 @@ _KEPLER_ITERATIONS = 30  # ample for Newton's method from pi, which converges at
 
 
 class KeplerianElements(Schema):
-    """Osculating elements in GCRS, at the start of the flight."""
+    """Osculating elements in GCRS, at the start of the setup."""
 
     semi_major_axis_km: float = Field(gt=6400)
     eccentricity: float = Field(ge=0, lt=0.95)
@@ -123,7 +123,7 @@ class TrueBurn(Schema):
     """An impulsive manoeuvre.
 
     Attributes:
-        after_s: Its time since the start of the flight.
+        after_s: Its time since the start of the setup.
         delta_v_m_s: Its components along the velocity, the orbit's normal and the binormal.
     """
 
@@ -136,7 +136,7 @@ class BodyScenario(Schema):
 
     Attributes:
         start: The epoch of the orbit and the attitude.
-        duration_s: The length of the flight.
+        duration_s: The length of the setup.
         cadence_s: The time between measurements.
         tracks_s: The spans that are observed, in seconds since the start. By default all of it is.
         sites: The latitude and longitude in degrees, and the height in metres, of each telescope.
@@ -212,56 +212,56 @@ class SimulatedBody:
         return np.array([observation.tai_s - self.start.tai_s for observation in self.observations])
 
 
-def simulate(flight: BodyScenario, rng: np.random.Generator) -> SimulatedBody:
+def simulate(setup: BodyScenario, rng: np.random.Generator) -> SimulatedBody:
     """Simulate the truth, its measurements and an a priori state.
 
     Raises:
         InputError: No time is observed, or the motion cannot be integrated.
     """
-    start_tai_s = parse_utc(flight.start)
-    orbit = flight.orbit.state if isinstance(flight.orbit, KeplerianElements) else flight.orbit
-    first = np.r_[unit(np.array(flight.quaternion, float)), np.radians(flight.rate_deg_h) / 3600, orbit]
-    elapsed_s = _observed_times_s(flight)
-    bodies = Bodies.of([flight.truth])
-    sites = [Site(*site) for site in flight.sites]
+    start_tai_s = parse_utc(setup.start)
+    orbit = setup.orbit.state if isinstance(setup.orbit, KeplerianElements) else setup.orbit
+    first = np.r_[unit(np.array(setup.quaternion, float)), np.radians(setup.rate_deg_h) / 3600, orbit]
+    elapsed_s = _observed_times_s(setup)
+    bodies = Bodies.of([setup.truth])
+    sites = [Site(*site) for site in setup.sites]
 
-    states = np.repeat(_true_states(flight, bodies, first, start_tai_s, elapsed_s, rng), len(sites), axis=0)
+    states = np.repeat(_true_states(setup, bodies, first, start_tai_s, elapsed_s, rng), len(sites), axis=0)
     if not (len(states) and np.isfinite(states).all()):
-        raise InputError("the scenario's flight has no points, or its orbit or spin is impossible; check the setup")
+        raise InputError("the scenario has no points, or its orbit or spin is impossible; check the setup")
     unmeasured = observations_of(
         [Measurement(tai_s=start_tai_s + time_s, site=site) for time_s, site in product(elapsed_s.tolist(), sites)]
     )
-    points = [_measured(flight, bodies, state, empty, rng) for state, empty in zip(states, unmeasured, strict=True)]
+    points = [_measured(setup, bodies, state, empty, rng) for state, empty in zip(states, unmeasured, strict=True)]
 
-    error = flight.initial_error.vector if flight.initial_error else flight.prior.vector * rng.normal(size=ERROR_SIZE)
+    error = setup.initial_error.vector if setup.initial_error else setup.prior.vector * rng.normal(size=ERROR_SIZE)
     attitude = (Rotation.from_quat(first[ATTITUDE]) * Rotation.from_rotvec(error[ATTITUDE_ERROR])).as_quat()
     a_priori = np.r_[attitude, first[RATE.start :] + error[RATE_ERROR.start :]]
-    size_sigmas_m = np.array(flight.prior.size_m) if flight.prior.size_m else None
-    start = APrioriBodyState(start_tai_s, a_priori, flight.prior.vector, size_sigmas_m)
+    size_sigmas_m = np.array(setup.prior.size_m) if setup.prior.size_m else None
+    start = APrioriBodyState(start_tai_s, a_priori, setup.prior.vector, size_sigmas_m)
     return SimulatedBody(observations_of(points), states, start)
 
 
-def _observed_times_s(flight: BodyScenario) -> Array:
-    elapsed_s = np.arange(1, int(flight.duration_s / flight.cadence_s) + 1) * flight.cadence_s
+def _observed_times_s(setup: BodyScenario) -> Array:
+    elapsed_s = np.arange(1, int(setup.duration_s / setup.cadence_s) + 1) * setup.cadence_s
     is_observed = np.zeros(len(elapsed_s), bool)
-    for start_s, end_s in flight.tracks_s or [(0, np.inf)]:
+    for start_s, end_s in setup.tracks_s or [(0, np.inf)]:
         is_observed |= (start_s <= elapsed_s) & (elapsed_s <= end_s)
     return np.asarray(elapsed_s[is_observed])
 
 
 def _true_states(
-    flight: BodyScenario, bodies: Bodies, first: Array, start_tai_s: float, elapsed_s: Array, rng: np.random.Generator
+    setup: BodyScenario, bodies: Bodies, first: Array, start_tai_s: float, elapsed_s: Array, rng: np.random.Generator
 ) -> Array:
     """Integrate from the `first` state, and return the state at each of `elapsed_s`, shape (n, 13)."""
-    stops_s = np.union1d(elapsed_s, [0, flight.burn.after_s if flight.burn else 0])
+    stops_s = np.union1d(elapsed_s, [0, setup.burn.after_s if setup.burn else 0])
     accelerations_km_s2 = np.zeros((len(stops_s), 3))
-    if flight.gravity_degree:
+    if setup.gravity_degree:
         # The field is so weak that it can be evaluated along the path that ignores it.
         stops_s = np.union1d(stops_s, np.arange(0, stops_s[-1], _GRAVITY_STEP_S))
         tai_s = start_tai_s + stops_s
         path = Trajectory(np.array([start_tai_s]), first[None, ORBIT])
         positions_km = path.reaching(tai_s[0], tai_s[-1]).state_gcrs(tai_s)[0]
-        accelerations_km_s2 = rough_gravity_km_s2(positions_km, tai_s, flight.gravity_degree, rng)
+        accelerations_km_s2 = rough_gravity_km_s2(positions_km, tai_s, setup.gravity_degree, rng)
 
     state = first[None, None].copy()
     states = [first]
@@ -271,26 +271,26 @@ def _true_states(
         state[0, 0, VELOCITY] += accelerations_km_s2[stop - 1] * step_s / 2
         propagate_bodies(state, bodies, start_tai_s + stops_s[stop - 1], start_tai_s + stops_s[stop])
         state[0, 0, VELOCITY] += accelerations_km_s2[stop] * step_s / 2
-        state[0, 0, RATE] += np.sqrt(flight.spin_noise_rad2_s3 * step_s) * rng.normal(size=3)
-        if flight.burn and stops_s[stop] == flight.burn.after_s:
+        state[0, 0, RATE] += np.sqrt(setup.spin_noise_rad2_s3 * step_s) * rng.normal(size=3)
+        if setup.burn and stops_s[stop] == setup.burn.after_s:
             axes = velocity_normal_binormal_axes(state[0, 0, ORBIT])
-            state[0, 0, VELOCITY] += flight.burn.delta_v_m_s @ axes / 1000
+            state[0, 0, VELOCITY] += setup.burn.delta_v_m_s @ axes / 1000
         states.append(state[0, 0].copy())
     return np.asarray(np.array(states)[np.searchsorted(stops_s, elapsed_s)])
 
 
 def _measured(
-    flight: BodyScenario, bodies: Bodies, state: Array, geometry_only: Observation, rng: np.random.Generator
+    setup: BodyScenario, bodies: Bodies, state: Array, geometry_only: Observation, rng: np.random.Generator
 ) -> Measurement:
     """Return the noisy angles and magnitude of a true state, at the time and site of `geometry_only`."""
     point = geometry_only.measurement
     site_km = geometry_only.geometry[SITE]
-    if flight.sigma_arcsec:
+    if setup.sigma_arcsec:
         true = Direction.of(astrometric_direction(state[POSITION] - site_km, state[VELOCITY], point.tai_s))
-        seen = Direction.of(true.deproject(rng.normal(0, flight.sigma_arcsec, 2)))
-        point = replace(point, ra_deg=seen.ra_deg, dec_deg=seen.dec_deg, sigma_arcsec=flight.sigma_arcsec)
+        seen = Direction.of(true.deproject(rng.normal(0, setup.sigma_arcsec, 2)))
+        point = replace(point, ra_deg=seen.ra_deg, dec_deg=seen.dec_deg, sigma_arcsec=setup.sigma_arcsec)
     magnitude = float(magnitude_of(bodies.fluxes(state[None, None], site_km, geometry_only.geometry[SUN]))[0, 0])
     if magnitude < _FAINTEST_MAGNITUDE:
-        sigma = flight.camera.sigma_magnitude(magnitude) if flight.camera else flight.sigma_magnitude
+        sigma = setup.camera.sigma_magnitude(magnitude) if setup.camera else setup.sigma_magnitude
         point = replace(point, magnitude=magnitude + sigma * rng.normal(), sigma_magnitude=sigma)
     return point

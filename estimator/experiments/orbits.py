@@ -47,11 +47,11 @@ class OrbitMethod(BankMethod):
         return OrbitNoiseModel(shared_error=0.0, timing_sigma_s=0.0, roughness=self.roughness)
 
 
-def _simulate(flight: BodyScenario, rng: np.random.Generator) -> tuple[SimulatedBody, APrioriState]:
-    """Simulate a flight, and take the orbit's part of its a priori state."""
-    if not (flight.sigma_arcsec and flight.prior.position_km and flight.prior.velocity_km_s):
+def _simulate(setup: BodyScenario, rng: np.random.Generator) -> tuple[SimulatedBody, APrioriState]:
+    """Simulate a setup, and take the orbit's part of its a priori state."""
+    if not (setup.sigma_arcsec and setup.prior.position_km and setup.prior.velocity_km_s):
         raise InputError("setup: an orbit needs sigma_arcsec, prior.position_km and prior.velocity_km_s")
-    simulated = simulate(flight, rng)
+    simulated = simulate(setup, rng)
     start = simulated.start
     return simulated, APrioriState.of(start.tai_s, start.state[ORBIT], np.diag(start.sigmas[ORBIT_ERROR] ** 2))
 
@@ -67,11 +67,11 @@ def _errors(state: Array, covariance: Array, true_state: Array) -> dict[str, tup
     return panels
 
 
-def _manoeuvre(flight: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _manoeuvre(setup: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure whether a burn is found, and the errors of its time and size."""
-    simulated, a_priori = _simulate(flight, rng)
+    simulated, a_priori = _simulate(setup, rng)
     if method.declared:
-        return _declared_bank(flight, method, simulated, a_priori, trace)
+        return _declared_bank(setup, method, simulated, a_priori, trace)
 
     # The filter finds the object, so that the smoother starts near it.
     orbit = OrbitFilter(a_priori, method.assumptions, method.rule)
@@ -95,12 +95,12 @@ def _manoeuvre(flight: BodyScenario, method: OrbitMethod, rng: np.random.Generat
         "time_error_minutes": np.inf,
         "size_error_m_s": np.inf,
     }
-    if flight.burn and len(fit.burns) == 1:
+    if setup.burn and len(fit.burns) == 1:
         burn = fit.burns[0]
-        true_m_s = np.array(flight.burn.delta_v_m_s)
+        true_m_s = np.array(setup.burn.delta_v_m_s)
         assert burn.change_m_s is not None
         assert burn.sigma_change_m_s is not None
-        time_error_s = burn.tai_s - a_priori.tai_s - flight.burn.after_s
+        time_error_s = burn.tai_s - a_priori.tai_s - setup.burn.after_s
         size_error_m_s = burn.size_m_s - np.linalg.norm(true_m_s)
         errors = np.abs([time_error_s, size_error_m_s, *(burn.change_m_s - true_m_s)])
         sigmas = np.array([burn.sigma_s, burn.sigma_size_m_s, *burn.sigma_change_m_s])
@@ -122,15 +122,15 @@ def _nearest_declared_burn(layers: list[Layer], burn: TrueBurn, start_tai_s: flo
 
 
 def _declared_bank(
-    flight: BodyScenario, method: OrbitMethod, simulated: SimulatedBody, a_priori: APrioriState, trace: Trace | None
+    setup: BodyScenario, method: OrbitMethod, simulated: SimulatedBody, a_priori: APrioriState, trace: Trace | None
 ) -> Measures:
     """Measure how soon a bank over the declared burns settles on the right one (LaPointe 2016, section 4.7)."""
-    if not (flight.assumed_model.bank and flight.assumed_model.bank.manoeuvre):
+    if not (setup.assumed_model.bank and setup.assumed_model.bank.manoeuvre):
         raise InputError("setup.model: a declared method needs [[bank.manoeuvre]] tables; add them")
-    layers = declared_layers(flight.assumed_model.bank)
+    layers = declared_layers(setup.assumed_model.bank)
     experts = OrbitExperts(a_priori, method.assumptions, method.rule)
     bank = method.bank(experts, layers)
-    true_burn = _nearest_declared_burn(layers, flight.burn, a_priori.tai_s) if flight.burn else None
+    true_burn = _nearest_declared_burn(layers, setup.burn, a_priori.tai_s) if setup.burn else None
 
     is_confident = []
     for observation, true_state in zip(simulated.observations, simulated.states, strict=True):
@@ -157,12 +157,12 @@ def _declared_bank(
     return {"settled_minutes": settled_minutes(is_confident, simulated.elapsed_s), "right_at_end": is_confident[-1]}
 
 
-def _consistency(flight: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
+def _consistency(setup: BodyScenario, method: OrbitMethod, rng: np.random.Generator, trace: Trace | None) -> Measures:
     """Measure the normalised estimation error squared (NEES) and the normalised innovation squared (NIS).
 
     One point of a run is drawn for each, so that the runs' values are independent and their mean is truly chi-square.
     """
-    simulated, a_priori = _simulate(flight, rng)
+    simulated, a_priori = _simulate(setup, rng)
     orbit = OrbitFilter(a_priori, method.assumptions, method.rule)
     nees = []
     nis = []

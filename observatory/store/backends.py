@@ -106,7 +106,7 @@ class Postgres:
         cause = " ".join(str(error.orig).partition("\n")[0].split())
         return DatabaseDown(f"{self.name}: cannot be used ({cause}); check its server, and service.database_url")
 
-    def own(self) -> Connection:
+    def claim(self) -> Connection:
         """Return a connection that keeps a second planner out for as long as it lasts."""
         connection = self.engine.connect()
         is_ours = connection.exec_driver_sql(f"SELECT pg_try_advisory_lock({_OWNING_LOCK})").scalar()

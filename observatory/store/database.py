@@ -55,7 +55,7 @@ class Database:
     def _take_over(self, session: Session, stack: ExitStack, is_guest: bool) -> None:
         """Lock and migrate in one transaction, so that processes which start together cannot interleave."""
         if isinstance(self._backend, Postgres) and not is_guest:
-            stack.callback(self._backend.own().invalidate)
+            stack.callback(self._backend.claim().invalidate)
         before = MigrationContext.configure(session.connection).get_current_revision()
         _migrate(session)
         has_changed = MigrationContext.configure(session.connection).get_current_revision() != before

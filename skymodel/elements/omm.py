@@ -124,7 +124,7 @@ def _element_set(row: Row, source: str) -> ElementSet | Rejection:
             mean_motion_dot_rev_day2=fields.number("MEAN_MOTION_DOT", 0.0),
             mean_motion_ddot_rev_day3=fields.number("MEAN_MOTION_DDOT", 0.0),
             name=fields.optional("OBJECT_NAME"),
-            international_designator=fields.optional("OBJECT_ID"),
+            international_designator=_designator(fields.optional("OBJECT_ID")),
         )
     except InputError as error:
         return Rejection(source, row.line, str(error))
@@ -192,3 +192,8 @@ def _xml_rows(text: str, source: str) -> Iterator[Row]:
                 yield Row(segment_line, dict(cells))
     except BrokenXml as fault:
         yield Row(fault.line, {}, f"{fault.reason}; fetch {source} again")
+
+
+def _designator(object_id: str | None) -> str | None:
+    """The field is obligatory, so the standard has `UNKNOWN` written where there is no designator."""
+    return None if object_id == "UNKNOWN" else object_id

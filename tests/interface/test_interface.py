@@ -14,8 +14,10 @@ from skymodel.measurements.record import UPPER_LIMIT
 
 SITE = rw.Site(-35.88, -106.67, 2650)
 START_TAI_S = rw.parse_utc("2026-02-11T07:00:00Z")
-ANGLE = rw.Measurement(START_TAI_S, 90003, 123.456, -5.5, 1.0, 11.25, 0.05, site=SITE)
-LIMIT = rw.Measurement(START_TAI_S + 5, 90003, magnitude=15.0, site=SITE, flags=(UPPER_LIMIT,))
+ANGLE = rw.Measurement(
+    tai_s=START_TAI_S, norad_id=90003, ra_deg=123.456, dec_deg=-5.5, sigma_arcsec=1.0, magnitude=11.25, site=SITE
+)
+LIMIT = rw.Measurement(tai_s=START_TAI_S + 5, norad_id=90003, magnitude=15.0, site=SITE, flags=(UPPER_LIMIT,))
 
 
 @pytest.fixture(scope="module")
@@ -49,10 +51,12 @@ def test_every_exported_function_explains_each_of_its_arguments(module):
             assert [word for word in inspect.signature(function).parameters if word not in function.__doc__] == [], name
 
 
-def test_a_csv_file_gives_back_every_field(tmp_path):
+def test_a_csv_file_gives_back_all_but_the_place_in_the_frame(tmp_path):
     points = [replace(ANGLE, band="V", track="a", frame="é.fits", x=1.5, y=2.5, camera="east", range_km=38000.0), LIMIT]
     rw.write_measurements(iter(points), tmp_path / "points.CSV")
-    assert rw.read_measurements(tmp_path / "points.CSV").measurements == points
+    assert ",é.fits,a,1.5,2.5," in (tmp_path / "points.CSV").read_text(encoding="utf-8")
+    read = rw.read_measurements(tmp_path / "points.CSV").measurements
+    assert read == [replace(point, frame=None, x=None, y=None) for point in points]
 
 
 @pytest.mark.parametrize(("suffix", "start"), [("tdm", "CCSDS_TDM"), ("xml", "<?xml"), ("iod", "90003")])

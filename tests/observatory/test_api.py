@@ -302,7 +302,8 @@ def test_the_python_client_gets_back_what_it_sent_and_is_told_why_a_request_is_r
     assert client.upload_catalog(tmp_path / "e.tle")["added"] == 1
     site = rw.Site(-30.0, 70.0, 100.0)
     points = [
-        rw.Measurement(parse_utc(DARK) - 600 + index, 4711, magnitude=9.5 + index, site=site) for index in range(3)
+        rw.Measurement(tai_s=parse_utc(DARK) - 600 + index, norad_id=4711, magnitude=9.5 + index, site=site)
+        for index in range(3)
     ]
     assert [client.upload_measurements(points)["added"] for _ in range(2)] == [3, 0]
     assert client.measurements(4711) == points
