@@ -27,6 +27,8 @@ _IN_A_MODE_ODDS = 30.0  # for an accurate model, when its filters find a mode
 # A rough model's filters answer each of its faults with a change of mode, and the passes that are cut short there hide
 # those faults. Real changes are rare, so each after the first counts against the model at odds of about twelve to one.
 _NATS_PER_FURTHER_CHANGE = 2.5
+# Only so many changes from before the compared passes count, so that a good model can outlive a spell of odd attitudes.
+_MAX_EARLIER_CHANGES = 3
 # The margin by which a free attitude fits counts for the model above this value, and is tempered by the divisor.
 _NEUTRAL_FREE_MARGIN_NATS = 8.0
 _FREE_MARGIN_DIVISOR = 2.5
@@ -103,7 +105,7 @@ def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, pas
     if not prior:
         return 0.0
     latest = passes[-1]
-    change_count = sum(change.tai_s > passes[0].start_tai_s for change in modes.changes)
+    change_count = _suspect_change_count(modes.changes, passes[0].start_tai_s)
     log_odds = logit(prior) + gain_nats - _NATS_PER_FURTHER_CHANGE * max(change_count - 1, 0)
 
     log_odds_in_a_mode = log_odds + np.log(_IN_A_MODE_ODDS)
@@ -119,6 +121,17 @@ def model_accuracy(model: TargetModel, gain_nats: float, modes: ModeMixture, pas
     log_odds_in_no_mode = log_odds + _free_attitude_nats(modes, latest)
     unexplained = modes.probabilities[UNEXPLAINED]
     return float(expit(logsumexp([log_odds_in_a_mode, log_odds_in_no_mode], b=[1 - unexplained, unexplained])))
+
+
+def _suspect_change_count(changes: Sequence[ModeChange], compared_from_tai_s: float) -> int:
+    """Count the changes that may be a rough model's faults.
+
+    These are all those in the compared passes, and the earlier ones into or out of `unexplained`. A model's faults do
+    not go away when the passes that showed them are no longer compared.
+    """
+    earlier = [change for change in changes if change.tai_s <= compared_from_tai_s]
+    earlier_misfits = sum(UNEXPLAINED in (change.left, change.to) for change in earlier)
+    return len(changes) - len(earlier) + min(earlier_misfits, _MAX_EARLIER_CHANGES)
 
 
 def _free_attitude_nats(modes: ModeMixture, latest: ObservedPass) -> float:

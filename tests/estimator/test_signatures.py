@@ -193,7 +193,7 @@ def test_each_pass_is_placed_by_its_nearest_element_set():
 
 
 def test_memory_is_bounded_and_a_pass_that_was_let_go_is_not_learned_twice(monkeypatch):
-    monkeypatch.setattr(pruning, "MOST_POINTS", 100)
+    monkeypatch.setattr(pruning, "MAX_POINTS", 100)
     points = curves("nadir", range(14))
     signature = learn_signature(points, Catalog([LOW])).signature
     assert sum(map(len, signature.learned_passes)) <= 100

@@ -43,7 +43,7 @@ def adding(points):
     return partial(add_measurements, new=points)
 
 
-def singular(*_):
+def singular(*_, **__):
     raise np.linalg.LinAlgError("Singular matrix")
 
 
