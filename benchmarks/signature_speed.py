@@ -47,7 +47,7 @@ def main():
             recent_s, shares, ratios = np.transpose(costs[-_WINDOW:])
             print(
                 f"the {_WINDOW} passes up to number {number}: median {np.median(recent_s):.2f} s, "
-                f"or {np.median(ratios):.0f} yardsticks, which is "
+                f"or {np.median(ratios):.0f} yardsticks (mean {ratios.mean():.0f}), which is "
                 f"{np.median(shares):.2%} of the pass, and at worst {shares.max():.2%}; {verdict['attitude_law']}; "
                 f"{len(verdict['signature']['earlier'])} restarts; stored {size_bytes / 1e3:.0f} kB; "
                 f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB",

@@ -18,8 +18,8 @@ from estimator.filters.gates import BayesGate, Gate, LearningRate, normalised_lo
 from estimator.filters.unscented import UpdateResult
 from skymodel.arrays import Array
 
-# A value for each parameter that is in question, by name. A parameter left out keeps the model's own value.
 Hypothesis = Mapping[str, Hashable]
+"""A value for each parameter that is in question, by name. A parameter left out keeps the model's own value."""
 Restart = Literal["replay", "state", "nothing"]
 _Measurement_contra = TypeVar("_Measurement_contra", contravariant=True)
 _Measurement = TypeVar("_Measurement")

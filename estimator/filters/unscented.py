@@ -57,8 +57,8 @@ class SigmaPointRule:
     underweighting: float = 1.0
 
 
-# The extended Kalman filter: sigma points this close to the mean give the Jacobian by central differences.
 EXTENDED = SigmaPointRule(spread=0.01, linear=True)
+"""The rule of the extended Kalman filter: points this close to the mean give the Jacobian by central differences."""
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ _SET_ASIDE_MARGIN_NATS = 4.0
 # With hindsight, at most this share of the learned passes is scored again, and only those that lean toward a departure.
 _SUSPECT_SHARE = 0.15
 _SUSPECT_NATS = 0.0
+# Hindsight costs a second fit. Once a signature is full, one pass adds little of it, so it waits for this many.
+_PASSES_PER_SCREENING_WHEN_FULL = 8
 
 # A lasting change takes three passes, whose surprises add up. No one pass may count for too much either way.
 _MIN_CHANGED_PASSES = 3
@@ -81,6 +83,7 @@ class SignatureLearner:
         self._pending: list[ObservedPass] = []
         self._mixtures: OrderedDict[tuple[ObservedPass, ...], LawMixture] = OrderedDict()
         self._is_screened = True
+        self._passes_since_screening = _PASSES_PER_SCREENING_WHEN_FULL  # so that restarts cannot put it off for ever
 
         # The object's own signature is continued. Any other only contributes its passes.
         continued = start if start and start.norad_id == norad_id else Signature()
@@ -185,8 +188,11 @@ class SignatureLearner:
             backlog = backlog[batch_size:]
 
         has_changed = not self._is_screened
-        if has_changed:
+        self._passes_since_screening += len(pending)
+        is_due = not self.forgotten_count or self._passes_since_screening >= _PASSES_PER_SCREENING_WHEN_FULL
+        if has_changed and is_due:
             self._screen()
+            self._passes_since_screening = 0
         self._is_screened = True
         return has_changed
 
