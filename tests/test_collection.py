@@ -29,6 +29,7 @@ def test_no_name_depends_on_the_clock_or_on_the_order_of_a_set(request):
     assert collected_names(hash_seed=2) == first
 
 
+@pytest.mark.slow
 def test_every_benchmark_can_be_imported():
     """They are run seldom, and a name that has moved would otherwise break one unnoticed."""
     root = Path(__file__).parents[1]

@@ -132,6 +132,7 @@ def test_status_and_the_openapi_description(api):
     assert {"/api/v1/tasks", "/api/v1/events"} <= api.get("/openapi.json").json()["paths"].keys()
 
 
+@pytest.mark.slow
 def test_an_accepted_task_survives_a_kill_and_sigterm_closes_the_roof(tmp_path):
     with server(tmp_path) as (process, api):
         task = api.post("/tasks", json={"elements": tle_lines(GEO), "duration_s": 3000}).json()

@@ -63,6 +63,7 @@ def switching_curve():
     return ["".join(["time,mag,mag_err\n", *part]) for part in (rows[:100], rows[100:])]
 
 
+@pytest.mark.slow
 def test_an_operator_tasks_watches_stops_and_rides_out_a_restart(tmp_path, page):
     with server(tmp_path) as (process, api):
         page.goto(str(api.base_url.join("/")))
@@ -110,6 +111,7 @@ def test_an_operator_tasks_watches_stops_and_rides_out_a_restart(tmp_path, page)
         assert [text for text in page.complaints if not text.startswith("Failed to load resource: net::ERR_")] == []
 
 
+@pytest.mark.slow
 def test_an_analyst_signs_in_uploads_and_sees_a_change_of_mode_appear(tmp_path, page):
     write_config(
         tmp_path, {"site": asdict(SITE), "service": {"require_token": True}, "simulation": {"start": DARK, "speed": 30}}

@@ -77,6 +77,7 @@ def test_a_server_has_one_owner_and_any_number_of_guests(tmp_path, postgres):
 
 
 @pytest.mark.network
+@pytest.mark.slow
 def test_a_server_that_is_killed_is_a_passing_fault_that_loses_nothing_and_shows_no_password(tmp_path, postgres):
     with closing(Database(tmp_path, postgres.new_url().replace("@", ":hunter2@"))) as database:
         database.write(lambda session: add_task(session, Request(5)), EPOCH_TAI_S)
