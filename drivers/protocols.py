@@ -274,6 +274,9 @@ class Weather(Device, Protocol):
         """Return the latest reading. A device that has none raises `DeviceError`."""
 
 
+FOCUSER_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
+
+
 @dataclass(frozen=True)
 class FocuserStatus:
     """One report from a focuser.

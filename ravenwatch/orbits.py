@@ -89,10 +89,7 @@ class FittedOrbit:
 
     @property
     def _fit(self) -> OrbitFit:
-        fit = self._determination.fit
-        if fit is None:
-            raise InputError(f"object {self.norad_id or self.track} has no orbit: {self.note}")
-        return fit
+        return _required_fit(self._determination)
 
 
 def fit_orbits(measurements: Iterable[Measurement], catalog: Catalog | None = None) -> list[FittedOrbit]:
@@ -122,9 +119,14 @@ def determination_of(orbit: FittedOrbit, ahead_s: float) -> Determination:
     """Return the internal record of an `orbit`, after checking that it can be carried `ahead_s` past its angles."""
     if not 0 < ahead_s <= _MAX_AHEAD_S:
         raise InputError(f"ahead_s must be above 0 and at most {_MAX_AHEAD_S:.0f} (30 days), not {ahead_s}")
-    if orbit.estimate is None:
-        raise InputError(f"object {orbit.norad_id or orbit.track} has no orbit: {orbit.note}")
+    _required_fit(orbit._determination)
     return orbit._determination
+
+
+def _required_fit(determination: Determination) -> OrbitFit:
+    if determination.fit is None:
+        raise InputError(f"object {determination.norad_id or determination.track} has no orbit: {determination.note}")
+    return determination.fit
 
 
 def _fitted_orbit(determination: Determination, clocks: list[SiteClock]) -> FittedOrbit:

@@ -28,8 +28,9 @@ def write_measurements(
     """Write measurements to a file that `read_measurements` and other programs can read.
 
     Args:
-        measurements: What to write. CSV holds every field. A TDM holds the angles and the magnitudes, but no upper
-            limit; and IOD lines hold only the measurements that have angles.
+        measurements: What to write. CSV holds every field, though the reader passes over the frame and the place in
+            it. A TDM holds the angles and the magnitudes, but no upper limit; and IOD lines hold only
+            the measurements that have angles.
         path: Its suffix chooses the format: `.csv`; `.tdm` or `.kvn` for a CCSDS tracking data message, or `.xml` for
             the same in XML; or `.iod`. A file that is already there is replaced.
         catalog: For IOD lines, the element sets that give the international designators.

@@ -2,9 +2,7 @@
 
 from drivers.alpaca.link import AlpacaDevice
 from drivers.errors import DeviceError
-from drivers.protocols import FocuserStatus
-
-_ARRIVAL_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
+from drivers.protocols import FOCUSER_TOLERANCE_STEPS, FocuserStatus
 
 
 class AlpacaFocuser(AlpacaDevice):
@@ -36,5 +34,5 @@ class AlpacaFocuser(AlpacaDevice):
             waypoint += min(max(position - waypoint, -max_increment), max_increment)
             await link.put("move", Position=waypoint)
             await link.wait_while("ismoving")
-        if abs(await link.get("position", int) - position) > _ARRIVAL_TOLERANCE_STEPS:
+        if abs(await link.get("position", int) - position) > FOCUSER_TOLERANCE_STEPS:
             raise DeviceError(f"{link.name} stopped short of {position}")

@@ -2,13 +2,12 @@
 
 from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice
-from drivers.protocols import FocuserStatus
+from drivers.protocols import FOCUSER_TOLERANCE_STEPS, FocuserStatus
 
 _POSITION = "ABS_FOCUS_POSITION"
 _POSITION_MEMBER = "FOCUS_ABSOLUTE_POSITION"
 _TEMPERATURE = "FOCUS_TEMPERATURE"
 _TEMPERATURE_MEMBER = "TEMPERATURE"
-_ARRIVAL_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
 
 
 class IndiFocuser(IndiDevice):
@@ -40,7 +39,7 @@ class IndiFocuser(IndiDevice):
         def has_arrived() -> bool:
             if link.state(_POSITION) == "Busy":
                 return False
-            return abs(link.number(_POSITION, _POSITION_MEMBER) - position) <= _ARRIVAL_TOLERANCE_STEPS
+            return abs(link.number(_POSITION, _POSITION_MEMBER) - position) <= FOCUSER_TOLERANCE_STEPS
 
         self._is_moving = True
         try:

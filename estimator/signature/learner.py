@@ -82,7 +82,7 @@ class SignatureLearner:
         self._others = others or {}
         self._pending: list[ObservedPass] = []
         self._mixtures: OrderedDict[tuple[ObservedPass, ...], LawMixture] = OrderedDict()
-        self._is_screened = True
+        self._has_changed = False
         self._passes_since_screening = _PASSES_PER_SCREENING_WHEN_FULL  # so that restarts cannot put it off for ever
 
         # The object's own signature is continued. Any other only contributes its passes.
@@ -187,13 +187,13 @@ class SignatureLearner:
                 self._split_if_changed()
             backlog = backlog[batch_size:]
 
-        has_changed = not self._is_screened
+        has_changed = self._has_changed
         self._passes_since_screening += len(pending)
         is_due = not self.forgotten_count or self._passes_since_screening >= _PASSES_PER_SCREENING_WHEN_FULL
         if has_changed and is_due:
             self._screen()
             self._passes_since_screening = 0
-        self._is_screened = True
+        self._has_changed = False
         return has_changed
 
     def _known_passes(self) -> list[ObservedPass]:
@@ -216,11 +216,11 @@ class SignatureLearner:
     def _remove(self, passes: Sequence[ObservedPass]) -> None:
         self._pending = [observed for observed in self._pending if observed not in passes]
         if any(scored.observed in passes for scored in self.passes):
-            self._is_screened = False
+            self._has_changed = True
         self.passes = [scored for scored in self.passes if scored.observed not in passes]
 
     def _insert(self, new_passes: Iterable[ScoredPass]) -> None:
-        self._is_screened = False
+        self._has_changed = True
         self.passes = sorted([*self.passes, *new_passes], key=lambda scored: scored.observed.start_tai_s)
         self._prune()
 

@@ -1,6 +1,5 @@
 """The `learn` command."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +23,7 @@ def learn(
     as_json: Json = False,
 ) -> None:
     """Learn a signature from passes, with no model, and say which attitude law they follow."""
-    from estimator.signature.file import read_signature, signature_document
+    from estimator.signature.file import read_signature, signature_text
     from estimator.signature.learning import learn_signature
     from skymodel.targets.model import read_model
 
@@ -37,7 +36,7 @@ def learn(
     if lesson.misplaced:
         note(f"{lesson.misplaced:,} points are left out: their elements put the object elsewhere. Give nearer ones.")
     if out:
-        write_file("--out", out, json.dumps(signature_document(lesson.signature), separators=(",", ":")) + "\n")
+        write_file("--out", out, signature_text(lesson.signature))
     if plot:
         from observatory.plots.signatures import plot_signature
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from skymodel.errors import InputError
+from skymodel.files.text import write_text
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -51,11 +51,7 @@ def _cell(value: object, form: str) -> str:
 
 def write_file(flag: str, path: Path, text: str | Iterable[str]) -> None:
     """Write `text`, whole or in pieces, to the `path` of the option `flag`, which any error names."""
-    try:
-        with path.open("w", encoding="utf-8", errors="replace") as file:  # a frame's name may be in no encoding
-            file.writelines([text] if isinstance(text, str) else text)
-    except OSError as error:
-        raise InputError(f"{flag} {path}: cannot be written ({error.strerror}); choose another path") from None
+    write_text(path, text, f"{flag} {path}")
 
 
 def print_banks(layers: list[dict[str, Any]]) -> None:

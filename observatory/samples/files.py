@@ -3,8 +3,6 @@
 Everything is seeded and the dates are fixed, so the manual can say what each command will print.
 """
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +15,7 @@ from observatory.simulation.traced import traced_spacecraft
 from skymodel import ElementSet, InputError, Measurement, Site, parse_utc, view_from
 from skymodel.constants import DAY_S
 from skymodel.elements.writing import write_tle
+from skymodel.measurements.csv_writer import csv_header, csv_lines
 from skymodel.raytracing.designs import DESIGNS, upper_stage
 from skymodel.raytracing.satellite import SimulatedPhotometer, TrueAttitude, observable_windows, random_windows
 from skymodel.raytracing.scene import Spacecraft
@@ -126,11 +125,9 @@ def _relay_angles(relay: SimulatedSatellite, rng: np.random.Generator) -> list[M
 
 
 def _table(points: Iterable[Measurement], value_columns: Sequence[str]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(("time", "norad_id", *value_columns, "site"))
+    rows = []
     for point in points:
         row = point.to_json()
-        values = [round(row[column], 6 if column.endswith("_deg") else 3) for column in value_columns]
-        writer.writerow((row["time"], row["norad_id"], *values, row["site"]))
-    return text.getvalue()
+        rows.append(row | {column: round(row[column], 6 if column.endswith("_deg") else 3) for column in value_columns})
+    columns = ("time", "norad_id", *value_columns, "site")
+    return csv_header(columns) + csv_lines(rows, columns)

@@ -7,7 +7,7 @@ from typing import Literal
 
 from pipeline.measure.sighting import Sighting
 from skymodel.elements.catalog import Catalog
-from skymodel.files.cells import spreadsheet_text
+from skymodel.measurements.csv_writer import spreadsheet_cell
 from skymodel.measurements.iod import write_iod
 from skymodel.measurements.tdm import write_tdm_kvn, write_tdm_xml
 
@@ -57,7 +57,4 @@ def _cell(column: str, value: object) -> object:
     if isinstance(value, float):
         # Seven decimals of a degree resolve 0.4 milliarcseconds.
         return f"{value:.7f}" if column.endswith("_deg") else f"{value:.4f}"
-    # A southern site starts with a minus sign, and must stay readable as numbers.
-    if isinstance(value, str) and column != "site":
-        return spreadsheet_text(value)
-    return value
+    return spreadsheet_cell(column, value)

@@ -104,8 +104,3 @@ def parse_angle_deg(text: str, name: str, unit: str = "", is_right_ascension: bo
     if "h" not in text and unit.startswith("deg"):
         raise InputError(f"{name} is {text!r} under a heading in degrees, so it may be hours or degrees; head it `ra`")
     return DEGREES_PER["h"] * size
-
-
-def spreadsheet_text(text: str) -> str:
-    """Put an apostrophe before `text` if a spreadsheet would otherwise run it as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -9,7 +9,7 @@ import io
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -82,13 +82,13 @@ def read_text(path: Path | str) -> str:
     return decode_text(content, str(path))
 
 
-def write_text(path: Path | str, text: str) -> None:
-    """Write `text` to the file at `path` in UTF-8, replacing any that is there. A failure is an `InputError`."""
+def write_text(path: Path | str, text: str | Iterable[str], label: str | None = None) -> None:
+    """Write `text`, whole or in pieces, in UTF-8 to `path`. A failure is an `InputError`, naming it or its `label`."""
     try:
-        # A frame's name may be in no encoding.
-        Path(path).write_text(text, encoding="utf-8", errors="replace")
+        with Path(path).open("w", encoding="utf-8", errors="replace") as file:  # a frame's name may be in no encoding
+            file.writelines([text] if isinstance(text, str) else text)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+        raise InputError(f"{label or path}: cannot be written ({error.strerror}); choose another path") from None
 
 
 def read_secret(path: Path | str) -> str:

@@ -2,20 +2,17 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from skymodel.files.cells import spreadsheet_text
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import GEOMETRY, Measurement
 
 COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
-# Only measurements from a file that stated its geometry have these.
-_GEOMETRY_COLUMNS = ("range_km", "phase_angle_deg")
 
 
 def write_csv(measurements: Sequence[Measurement]) -> str:
     """Return `measurements` as a table with a header. It has columns for the geometry only if some state theirs."""
-    has_geometry = any(point.range_km is not None or point.phase_angle_deg is not None for point in measurements)
-    columns = COLUMNS + _GEOMETRY_COLUMNS if has_geometry else COLUMNS
+    has_geometry = any(getattr(point, name) is not None for point in measurements for name in GEOMETRY)
+    columns = (*COLUMNS, *GEOMETRY) if has_geometry else COLUMNS
     return csv_header(columns) + csv_rows(measurements, columns)
 
 
@@ -26,19 +23,25 @@ def csv_header(columns: Sequence[str] = COLUMNS) -> str:
 
 def csv_rows(measurements: Iterable[Measurement], columns: Sequence[str] = COLUMNS) -> str:
     """Return a line of these `columns` for each of the `measurements`, so that a long table can be sent in parts."""
+    return csv_lines(map(_fields, measurements), columns)
+
+
+def csv_lines(rows: Iterable[Mapping[str, object]], columns: Sequence[str]) -> str:
+    """Return a line of these `columns` for each of the `rows`, with no text that a spreadsheet would run."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for point in measurements:
-        row = point.to_json() | {
-            "flags": " ".join(point.flags),
-            "camera": point.camera,
-            "range_km": point.range_km,
-            "phase_angle_deg": point.phase_angle_deg,
-        }
-        writer.writerow([_cell(column, row[column]) for column in columns])
+    for row in rows:
+        writer.writerow([spreadsheet_cell(column, row[column]) for column in columns])
     return text.getvalue()
 
 
-def _cell(column: str, value: object) -> object:
-    """Keep a spreadsheet from reading text as a formula. A site is only numbers, and may begin with a minus sign."""
-    return spreadsheet_text(value) if isinstance(value, str) and column != "site" else value
+def _fields(point: Measurement) -> dict[str, object]:
+    geometry = {name: getattr(point, name) for name in GEOMETRY}
+    return {**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera, **geometry}
+
+
+def spreadsheet_cell(column: str, value: object) -> object:
+    """Put an apostrophe before a `value` that a spreadsheet would run as a formula, unless the `column` is `site`."""
+    # A southern site starts with a minus sign, and must stay readable as numbers.
+    is_formula = isinstance(value, str) and column != "site" and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
