@@ -1,28 +1,40 @@
-"""Seeded nights with rain, cloud, stalls, disconnects, full disks and kills: are the safety promises kept?"""
+"""Seeded nights with rain, full disks, kills, and devices that fail, lie, block or freeze: are the promises kept?"""
 
 import argparse
 import logging
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from tests.faults import DEADLINE_S, faulty_night
 
 
+def one_night(seed, can_hit):
+    logging.disable(logging.CRITICAL)
+    with tempfile.TemporaryDirectory() as folder:
+        return faulty_night(Path(folder), seed, can_hit, estimates=False)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nights", type=int, default=200)
+    parser.add_argument("--nights", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--roof-can-hit", action="store_true", help="the roof may move only over a parked mount")
+    parser.add_argument("--jobs", type=int, default=None, help="by default, one for each core")
     arguments = parser.parse_args()
-    logging.disable(logging.CRITICAL)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.nights)
     outcomes = []
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.nights):
-        with tempfile.TemporaryDirectory() as folder:
-            outcomes.append(faulty_night(Path(folder), seed, arguments.roof_can_hit))
-        for promise in outcomes[-1].broken:
-            print(f"seed {seed}: {promise}", flush=True)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        nights = pool.map(partial(one_night, can_hit=arguments.roof_can_hit), seeds)
+        for seed, outcome in zip(seeds, nights, strict=True):
+            outcomes.append(outcome)
+            for promise in outcome.broken:
+                print(f"seed {seed}: {promise}", flush=True)
+            if len(outcomes) % 50 == 0:
+                print(f"{len(outcomes)} nights", file=sys.stderr, flush=True)
     for name, count in sorted(sum((outcome.seen for outcome in outcomes), Counter()).items()):
         print(f"{count:7d} {name}")
     print(f"{sum(not outcome.broken for outcome in outcomes)} of {len(outcomes)} nights kept every promise")

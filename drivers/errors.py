@@ -13,3 +13,7 @@ class DeviceUnreachable(DeviceError):
 
 class DeviceTimeout(DeviceUnreachable):
     """A device did not answer, or did not finish, in the time allowed."""
+
+
+class NotFollowing(DeviceError):
+    """A mount that answers does not move as it was told to. Another way of following may still work."""

@@ -6,15 +6,16 @@ to its client. The functions at the end are checks that the mount drivers share.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import erfa
 import numpy as np
 
 from drivers.axes import Geometry, azimuth_elevation_deg, local_from_gcrs, local_vectors, wrapped_deg
 from drivers.errors import DeviceError
-from drivers.protocols import MountLimits, TrackingMethod
+from drivers.protocols import MountLimits
+from drivers.ways import TrackingMethod
 from skymodel.arrays import Array, unit
 from skymodel.constants import ARCSEC_PER_RAD, EARTH_ROTATION_RAD_S, LIGHT_SPEED_KM_S
 from skymodel.earth.site import Site
@@ -54,6 +55,7 @@ class MountSettings:
         tracking: How it is to follow a moving object.
         coordinates: The equator and equinox of the coordinates that it takes.
         does_refraction: Whether it corrects for refraction itself.
+        given: The names of the `limits` that the owner has set. The others are only defaults.
     """
 
     site: Site
@@ -61,6 +63,17 @@ class MountSettings:
     tracking: TrackingMethod | None = None
     coordinates: Coordinates | None = None
     does_refraction: bool | None = None
+    given: frozenset[str] = frozenset()
+
+    def completed(self, **reported: Any) -> MountLimits:
+        """Return the limits with the values that a mount has `reported`, unless they are None or the owner's."""
+        known = {name: value for name, value in reported.items() if value is not None and name not in self.given}
+        return replace(self.limits, **known)
+
+    def self_guided_rate_deg_s(self, limits: MountLimits) -> float:
+        """Return how fast a mount with these `limits` follows an upload: as it slews, unless the owner says less."""
+        is_given = "max_tracking_rate_deg_s" in self.given
+        return limits.max_tracking_rate_deg_s if is_given else limits.slew_rate_deg_s
 
 
 def refraction_deg(elevation_deg: float, height_m: float) -> float:
@@ -163,24 +176,6 @@ def _with_annual_aberration(vector: Array, tai_s: float) -> Array:
     return unit(vector + earth_velocity_icrs_km_s(tai_s) / LIGHT_SPEED_KM_S)
 
 
-def choose_tracking_method(wanted: TrackingMethod | None, offered: list[TrackingMethod]) -> TrackingMethod:
-    """Choose how a mount is to follow objects.
-
-    Args:
-        wanted: The configured method, or None for the best that the mount has.
-        offered: The methods that the mount supports, best first. "wait" need not be listed, as any mount can do it.
-
-    Raises:
-        DeviceError: If the mount does not support the configured method.
-    """
-    if wanted not in (None, "wait", *offered):
-        choices = " or ".join(f'"{method}"' for method in (*offered, "wait"))
-        raise DeviceError(f'the mount cannot track by "{wanted}"; set mount.tracking to {choices}, or leave it out')
-    if wanted:
-        return wanted
-    return offered[0] if offered else "wait"
-
-
 def require_arrival(reached: Direction, wanted: Direction) -> None:
     """Raise `DeviceError` if the direction that a slew `reached` is not the one that was `wanted`.
 
@@ -209,6 +204,12 @@ def is_same_site(first: Site | None, second: Site) -> bool:
     return bool(np.linalg.norm(first.position_itrs_km - second.position_itrs_km) < _SAME_SITE_TOLERANCE_KM)
 
 
+def require_same_site(name: str, own_site: Site | None, site: Site) -> None:
+    """Raise `DeviceError` unless the `own_site` that the program of this `name` keeps is the observatory's `site`."""
+    if not is_same_site(own_site, site):
+        raise DeviceError(f"{name} has its site at {own_site}, not {site}; correct it there, or correct [site]")
+
+
 def pier_side(geometry: Geometry | None, is_east_of_pier: bool | None) -> int | None:
     """Return the pier side as `drivers.axes` counts it.
 
@@ -217,3 +218,9 @@ def pier_side(geometry: Geometry | None, is_east_of_pier: bool | None) -> int | 
     if geometry != "german" or is_east_of_pier is None:
         return None
     return 1 if is_east_of_pier else -1
+
+
+def require_valid_position(name: str, ra_h: float, dec_deg: float) -> None:
+    """Raise `DeviceError` unless the `ra_h` and `dec_deg` that the mount of this `name` reports are on the sky."""
+    if not (abs(ra_h) <= 48 and abs(dec_deg) <= 90.001):  # drivers differ in how they wrap and round
+        raise DeviceError(f"{name} reports right ascension {ra_h:g} h and declination {dec_deg:g}, which is nowhere")

@@ -2,12 +2,15 @@
 
 Any call may raise `DeviceError`, and may be cancelled; a motion that was under way then carries on. A call that
 waits for a motion waits for as long as it takes: `drivers.timed` gives each one its limit.
+
+A reading must be fresh and valid. A driver that has no such reading raises `DeviceError`, in the device's own words.
 """
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from drivers.axes import Geometry
+from drivers.ways import STANDING_STILL, TrackingMethod, Way
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.sky.directions import Direction, SkyRate
@@ -23,11 +26,6 @@ class Device(Protocol):
         """Let go of the link, leaving the device as it is."""
 
 
-TrackingMethod = Literal["offset-rates", "axis-rates", "wait"]
-"""How a mount follows an object: by rates in right ascension and declination on top of sidereal tracking, by a rate
-for each mechanical axis, or not at all, so that it points ahead and waits for the object to cross the field."""
-
-
 @dataclass(frozen=True)
 class MountLimits:
     """How fast and how far a mount can move.
@@ -41,9 +39,10 @@ class MountLimits:
         min_elevation_deg: Its horizon limit.
         geometry: The layout of its axes, if known.
         past_meridian_deg: How far a German mount may track past the meridian.
-        tracking: How it follows a moving object.
+        tracking: Its best way of following a moving object.
         latency_s: How long a new rate takes to take effect.
         park_deg: The azimuth and elevation of its park position, if known.
+        ways: Every way in which it can follow, best first. A driver that leaves this None has only `tracking`.
     """
 
     slew_rate_deg_s: float
@@ -56,6 +55,18 @@ class MountLimits:
     tracking: TrackingMethod = "offset-rates"
     latency_s: float = 0.0
     park_deg: tuple[float, float] | None = None
+    ways: tuple[Way, ...] | None = None
+
+    @property
+    def usable_ways(self) -> tuple[Way, ...]:
+        """The ways in which it can follow, best first. Waiting ahead is not among them, as any mount can do that."""
+        if self.ways is not None:
+            return self.ways
+        if self.tracking == "wait":
+            return ()
+        if self.tracking == "still":
+            return (STANDING_STILL,)
+        return Way(self.tracking, self.max_tracking_rate_deg_s), STANDING_STILL
 
     def slew_s(self, angle_deg: float) -> float:
         """Return the time for a slew through `angle_deg`, from rest to settled, with a trapezoidal speed profile."""
@@ -66,6 +77,10 @@ class MountLimits:
         cruise_s = (angle_deg - self.acceleration_deg_s2 * ramp_s**2) / self.slew_rate_deg_s
         return float(2 * ramp_s + cruise_s + self.settle_s)
 
+
+# A mount this near its park position counts as there. It allows for pointing error and for a position given in whole
+# degrees, and a roof must clear the telescope by as much.
+PARK_TOLERANCE_DEG = 3.0
 
 MountState = Literal["parked", "stopped", "slewing", "tracking"]
 
@@ -218,6 +233,9 @@ RoofState = Literal["open", "closed", "opening", "closing", "ajar"]
 class Roof(Device, Protocol):
     """A roll-off roof, a clamshell, or a dome.
 
+    A roof that reports a fault must still be tried, so `state` does not raise for one. A driver may instead have a
+    property `complaint`, which is the device's own words while it reports a fault, and otherwise None.
+
     Attributes:
         can_rotate: Whether it is a dome, whose slit must be turned to the telescope's azimuth.
     """
@@ -274,6 +292,7 @@ class Weather(Device, Protocol):
         """Return the latest reading. A device that has none raises `DeviceError`."""
 
 
+ACCESSORY_TRAVEL_S = 120.0  # the longest that a focuser or a filter wheel may take to arrive
 FOCUSER_TOLERANCE_STEPS = 2  # a focuser may come to rest a step or two from where it was sent
 
 

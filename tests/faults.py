@@ -17,7 +17,7 @@ from sqlalchemy import event
 
 from drivers.axes import azimuth_elevation_deg, local_from_gcrs, local_vectors
 from drivers.clock.virtual import VirtualClock
-from drivers.errors import DeviceUnreachable
+from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Devices
 from drivers.simulated.sky import SimulatedSky
 from observatory.config.file import Config
@@ -44,6 +44,16 @@ SITE = Site(57.35, 10.0, 100.0)
 DEADLINE_S = 60.0
 KEEP_OUT_DEG = 20.0
 _LINKED = ("mount", "camera", "roof", "weather")
+_READINGS = ("status", "state", "read", "temperature_c")
+_MOTIONS = ("slew", "park", "open", "close")
+_FAULTS = [(name, kind) for name in _LINKED for kind in ("disconnect", "stall", "freeze")] + [
+    ("roof", "jam"),
+    ("roof", "refusal"),
+    ("mount", "lie"),
+    ("mount", "refusal"),
+    ("mount", "error"),
+    ("weather", "lie"),
+]
 
 
 @dataclass
@@ -63,13 +73,15 @@ class _Link:
         self._trial, self._name, self._life, self._device = trial, name, life, getattr(trial.devices, name)
 
     def __getattr__(self, method):
+        if method == "held_up_tai_s" and self._trial.is_blocking:
+            return self._life.held_up_tai_s(self._trial.clock)
         attribute = getattr(self._device, method)
         if not inspect.isroutine(attribute) or method == "release":
             return attribute
 
         async def call(*arguments):
             trial = self._trial
-            if not self._life.step(is_command=method not in ("status", "state", "read", "temperature_c")):
+            if not self._life.step(is_command=method not in _READINGS):
                 raise asyncio.CancelledError
             fault = trial.fault_of(self._name)
             if fault == "disconnect":
@@ -78,7 +90,16 @@ class _Link:
                 await asyncio.Event().wait()
             if fault == "lie" and method in ("park", "status"):
                 return await trial.lie(method)
-            return await attribute(*arguments)
+            if fault == "error":
+                raise DeviceError(f"the {self._name} answers with an error")
+            is_ignored = fault == "refusal" or (fault, self._name) == ("freeze", "roof")
+            if is_ignored and method not in _READINGS:
+                return None
+            if trial.is_blocking:
+                result = await self._life.one_at_a_time(trial.clock, attribute, arguments, method in _MOTIONS)
+            else:
+                result = await attribute(*arguments)
+            return trial.as_reported(self._name, fault, method, result)
 
         return call
 
@@ -88,6 +109,27 @@ class _Life:
 
     def __init__(self, steps_left):
         self.steps_left, self.killed, self._loop = steps_left, asyncio.Event(), asyncio.get_running_loop()
+        self._motion, self._motion_ended_tai_s = None, -np.inf
+
+    def held_up_tai_s(self, clock):
+        return clock.now_tai_s() if self._motion else self._motion_ended_tai_s
+
+    async def one_at_a_time(self, clock, call, arguments, is_motion):
+        """All the devices are on one server, which answers a motion only on arrival, and nothing else meanwhile."""
+        while self._motion:
+            await asyncio.wait([self._motion])
+        if not is_motion:
+            return await call(*arguments)
+
+        async def move():
+            try:
+                await call(*arguments)
+            finally:
+                self._motion, self._motion_ended_tai_s = None, clock.now_tai_s()
+
+        motion = self._motion = asyncio.create_task(move())
+        motion.add_done_callback(lambda own: own.cancelled() or own.exception())
+        return await asyncio.shield(motion)
 
     def step(self, is_command=True):
         self.steps_left -= is_command
@@ -97,7 +139,8 @@ class _Life:
 
 
 class _Trial:
-    def __init__(self, folder, seed, can_hit):
+    def __init__(self, folder, seed, can_hit, estimates):
+        self.estimates = estimates
         self.folder, self.can_hit, self.rng, self.outcome = folder, can_hit, np.random.default_rng(seed), Outcome()
         rng = self.rng
         self.config = Config.model_validate(
@@ -124,16 +167,13 @@ class _Trial:
         sky.satellites = {own.norad_id: Beacon(Propagator(own)) for own in self.objects}
         self.devices.weather.rain, self.devices.weather.cloud = self._spells(1.2), self._spells(1.0)
         self.full_disk = self._spells(0.7)
-        kinds = [(name, kind) for name in _LINKED for kind in ("disconnect", "stall")] + [
-            ("roof", "jam"),
-            ("mount", "lie"),
-        ]
-        self.faults = [(name, kind, spell) for name, kind in kinds for spell in self._spells(0.15)]
+        self.is_blocking, self._frozen = rng.random() < 0.2, {}
+        self.faults = [(name, kind, spell) for name, kind in _FAULTS for spell in self._spells(0.15)]
         # The hard case is a device that fails just as it is needed.
         for due_tai_s in [NIGHT.end_tai_s, *(shower.start_tai_s for shower in self.devices.weather.rain)]:
             if rng.random() < 0.5:
                 spell = Interval(due_tai_s + rng.uniform(-20, 10), due_tai_s + rng.uniform(15, 200))
-                self.faults.append((*kinds[rng.integers(len(kinds))], spell))
+                self.faults.append((*_FAULTS[rng.integers(len(_FAULTS))], spell))
         self.lies_at, self.started = None, asyncio.Event()
         self.observatory, self.alive_since_tai_s, self.accepted, self.announced = None, np.inf, [], set()
 
@@ -144,6 +184,20 @@ class _Trial:
     def fault_of(self, name, back_s=0.0):
         lately = Interval(self.clock.now_tai_s() - back_s, self.clock.now_tai_s() + 1e-3)
         return next((kind for own, kind, spell in self.faults if own == name and spell.overlap(lately)), None)
+
+    def as_reported(self, name, fault, method, result):
+        """A frozen device repeats its first answer. A mount's driver stamps that anew, and a lying station dates it ahead."""
+        if method not in ("status", "state", "read", "expose"):
+            return result
+        if fault != "freeze" and (name, fault) != ("weather", "lie"):
+            self._frozen.pop(name, None)
+            return result
+        first = self._frozen.setdefault(name, result)
+        if name == "camera":
+            return replace(result, pixels=first.pixels)
+        if name == "mount":
+            return replace(first, tai_s=result.tai_s)
+        return replace(first, tai_s=result.tai_s + 3600, hazard=None) if fault == "lie" else first
 
     async def lie(self, method):
         """Told to park, it stays where it is and says that it has."""
@@ -189,6 +243,8 @@ class _Trial:
             self._impair(database, life)
             devices = Devices(*(_Link(self, name, life) for name in _LINKED))
             observatory = self.observatory = Observatory(self.config, database, self.clock, devices)
+            if not self.estimates:
+                observatory.estimation.run = asyncio.Event().wait
             self.alive_since_tai_s = self.clock.now_tai_s()
             self.started.set()
             running = asyncio.create_task(observatory.run(self._user(until_tai_s), self._listener()))
@@ -319,10 +375,11 @@ class _Trial:
         outcome.seen.update(
             {"showers": len(weather.rain), "clouds": len(weather.cloud), "full disks": len(self.full_disk)}
         )
+        outcome.seen["nights on a server that blocks"] += self.is_blocking
         outcome.broken = sorted(set(outcome.broken))
 
 
-def faulty_night(folder, seed, can_hit):
-    """`can_hit` is whether the roof may move only over a parked mount."""
-    trial = _Trial(folder, seed, can_hit)
+def faulty_night(folder, seed, can_hit, estimates=True):
+    """`can_hit` is whether the roof may move only over a parked mount. Without `estimates` it runs twice as fast."""
+    trial = _Trial(folder, seed, can_hit, estimates)
     return trial.clock.run(trial.run())

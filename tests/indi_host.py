@@ -1,7 +1,7 @@
 """Runs indiserver, which cannot be told where to listen, in the network namespace that this process was given.
 
 Usage: indi_host.py FD DRIVER...   Connections to the listening socket FD, made outside, are passed through to it.
-SIGUSR1 cuts them all.
+SIGUSR1 cuts them all. A driver that connects to port 9999 reaches the Unix socket `hardware` in the working folder.
 """
 
 import asyncio
@@ -29,7 +29,13 @@ async def relay(reader, writer):
     await asyncio.gather(pump(reader, inner_writer), pump(inner_reader, writer))
 
 
+async def relay_to_hardware(reader, writer):
+    outer_reader, outer_writer = await asyncio.open_unix_connection("hardware")
+    await asyncio.gather(pump(reader, outer_writer), pump(outer_reader, writer))
+
+
 async def main(listener):
+    await asyncio.start_server(relay_to_hardware, "127.0.0.1", 9999)
     while True:
         with suppress(OSError), socket.create_connection(("127.0.0.1", 7624)):
             break

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from drivers.axes import local_vectors
 from observatory.records.task import Request
 from observatory.store.elements import add_element_sets
-from skymodel import ElementSet, parse_utc, view_from
+from skymodel import parse_utc, view_from
 from skymodel.arrays import angle_between_rad, unit
-from skymodel.earth.frames import gcrs_from_teme
+from skymodel.elements.circular import circular_orbit
 from skymodel.elements.propagation import Propagator
 from tests.nights import DUSK, run_night
 from tests.orbits import SITE
@@ -19,20 +19,7 @@ CULMINATION_TAI_S = parse_utc(DUSK) + 900
 ALTITUDE_KM = 500.0
 
 
-def overhead(site, tai_s, altitude_km, azimuth_deg, elevation_deg, heading_deg):
-    """A circular orbit that is at about this place in the sky at `tai_s`."""
-    site_km, toward = site.position_gcrs_km(tai_s), site.toward_gcrs(azimuth_deg, elevation_deg, tai_s)
-    upward_km, height_km = site_km @ toward, 6378.137 + altitude_km
-    position_km = site_km + ((upward_km**2 + height_km**2 - site_km @ site_km) ** 0.5 - upward_km) * toward
-    position_km, heading = (
-        gcrs_from_teme(tai_s).T @ own for own in (position_km, site.toward_gcrs(heading_deg, 0, tai_s))
-    )
-    normal = np.cross(position_km, heading) / np.linalg.norm(np.cross(position_km, heading))
-    node = np.cross([0, 0, 1], normal)
-    from_node_deg = np.degrees(np.arctan2(np.cross(node, position_km) @ normal, node @ position_km)) % 360
-    node_deg, inclination_deg = np.degrees([np.arctan2(node[1], node[0]) % (2 * np.pi), np.arccos(normal[2])]).tolist()
-    rev_day = (398600.4418 / height_km**3) ** 0.5 * 86400 / (2 * np.pi)
-    return ElementSet(70010, tai_s, rev_day, 1e-4, inclination_deg, node_deg, 0.0, float(from_node_deg), name="PASSING")
+overhead = circular_orbit
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from drivers.clock.system import SystemClock
 from skymodel import Site
 from skymodel.sky.directions import Direction, ra_dec_deg
 from skymodel.sky.stars import bundled_stars
+from skymodel.visibility.darkness import sun_elevation_deg
 from tests.infrastructure import free_port
 
 FIELD_DEG = (305.0, 62.0)
@@ -35,11 +36,19 @@ INDI_NAMES = {
     "gps": "GPS Simulator",
 }
 _PROGRAMS = {"mount": "telescope", "camera": "ccd", "roof": "dome", "focuser": "focus", "filter_wheel": "wheel"}
+_TEXTS = ("DEVICE_ADDRESS", "ACTIVE_DEVICES")
 QUICK_MOUNT = {"slew_rate_deg_s": 100, "acceleration_deg_s2": 1000, "settle_s": 0.2, "does_refraction": True}
 
 
 def midnight_site():
     return Site(48.0, round((180 - time.time() % 86400 / 240) % 360 - 180, 2) or 0.01, 300.0)
+
+
+def dusk_site(latitude_deg=35.0):
+    """Where the Sun is now 13 degrees down and sinking, so that it is dark and even a low object is sunlit."""
+    sites = [Site(latitude_deg, float(longitude_deg), 300.0) for longitude_deg in np.arange(-179.75, 180, 0.5)]
+    sun_deg = np.array([float(sun_elevation_deg(site, SystemClock().now_tai_s())) for site in sites])
+    return sites[np.flatnonzero((sun_deg < -13) & (np.roll(sun_deg, 1) >= -13))[0]]
 
 
 def field_now(site):
@@ -73,7 +82,7 @@ class IndiServer(Server):
         """In raw XML: indi_setprop hangs up so soon that a busy server may never read it."""
         with socket.create_connection(("127.0.0.1", self.port), timeout=60) as own:
             for vector, members in vectors.items():
-                kind = "Switch" if "On" in members.values() else "Number"
+                kind = "Switch" if "On" in members.values() else "Text" if vector in _TEXTS else "Number"
                 body = "".join(f'<one{kind} name="{name}">{value}</one{kind}>' for name, value in members.items())
                 own.sendall(f'<new{kind}Vector device="{device}" name="{vector}">{body}</new{kind}Vector>'.encode())
             own.sendall(f'<getProperties version="1.7" device="{device}" name="DRIVER_INFO"/>'.encode())

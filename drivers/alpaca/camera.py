@@ -102,7 +102,7 @@ class AlpacaCamera(AlpacaDevice):
 
         self._may_be_busy = True
         sent_tai_s = self._clock.now_tai_s()
-        await link.put("startexposure", Duration=duration_s, Light=not is_dark)
+        await link.move("startexposure", Duration=duration_s, Light=not is_dark)
         round_trip_s = self._clock.now_tai_s() - sent_tai_s
         start_tai_s = sent_tai_s + min(round_trip_s, _MAX_ROUND_TRIP_S) / 2
         await self._clock.sleep(start_tai_s + duration_s - self._clock.now_tai_s())
@@ -110,9 +110,9 @@ class AlpacaCamera(AlpacaDevice):
         if self._stamps_frames:
             start_tai_s = await self._stamped_start_tai_s()
 
-        response = await link.request(
-            "GET", "imagearray", {}, f"{IMAGE_BYTES}, application/json", self._max_image_bytes
-        )
+        # A server may take long to pack an image; the exposure's own limit covers that.
+        accept = f"{IMAGE_BYTES}, application/json"
+        response = await link.request("GET", "imagearray", {}, accept, self._max_image_bytes, is_timed=False)
         self._may_be_busy = False
         content_type = response.headers.get("content-type", "")
         pixels = await self._clock.offload(lambda: decode_image(link, content_type, response.content))

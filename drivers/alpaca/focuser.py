@@ -18,6 +18,8 @@ class AlpacaFocuser(AlpacaDevice):
 
     async def status(self) -> FocuserStatus:
         position = await self._link.get("position", int)
+        if not 0 <= position <= self.max_position:
+            raise DeviceError(f"{self._link.name} reports position {position}, outside 0 to {self.max_position}")
         temperature_c = await self._link.get_optional("temperature", float)
         return FocuserStatus(position, temperature_c)
 
@@ -32,7 +34,7 @@ class AlpacaFocuser(AlpacaDevice):
         waypoint = await link.get("position", int)
         while waypoint != position:
             waypoint += min(max(position - waypoint, -max_increment), max_increment)
-            await link.put("move", Position=waypoint)
+            await link.move("move", Position=waypoint)
             await link.wait_while("ismoving")
         if abs(await link.get("position", int) - position) > FOCUSER_TOLERANCE_STEPS:
             raise DeviceError(f"{link.name} stopped short of {position}")

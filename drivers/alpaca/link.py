@@ -13,8 +13,11 @@ from typing import Any, TypeVar
 
 import httpx
 
+from drivers.alpaca.motions import ServerMotions
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
+from drivers.timed import within
+from drivers.web import MAX_ANSWER_BYTES, fetch, new_client
 
 _Value = TypeVar("_Value", bool, int, float, str, list[Any])
 
@@ -24,7 +27,6 @@ INVALID_VALUE = 0x401
 VALUE_NOT_SET = 0x402
 _NOT_CONNECTED = 0x407
 
-MAX_ANSWER_BYTES = 4 * 2**20  # far more than any answer but an image; it guards against a server that never stops
 _CLIENT_ID = 7283  # any number will do: it tells this client's requests apart in a server's log
 _POLL_S = 0.1  # trades the delay in noticing the end of a motion against the load on the server
 
@@ -50,14 +52,24 @@ class AlpacaLink:
         address: The server, as HOST:PORT.
         device_type: Alpaca's name for the kind of device, such as "telescope" or "dome".
         number: Which of the server's devices of that type, from 0.
-        timeout_s: How long to wait for one answer.
+        timeout_s: How long to wait for one answer, not counting the time of any motion that holds up the server.
+        motions: The record that all the links to this server share. It is kept as an attribute.
 
     Attributes:
         name: How error messages refer to the device.
     """
 
-    def __init__(self, clock: Clock, address: str, device_type: str, number: int, timeout_s: float) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        address: str,
+        device_type: str,
+        number: int,
+        timeout_s: float,
+        motions: ServerMotions | None = None,
+    ) -> None:
         self.clock = clock
+        self.motions = motions or ServerMotions(clock)
         self._address = address
         self._device_type = device_type
         self._timeout_s = timeout_s
@@ -77,6 +89,7 @@ class AlpacaLink:
 
     async def release(self) -> None:
         """Close the HTTP connections. The server stays connected to its hardware, for other clients."""
+        await self.motions.abandon()
         client = self._client
         self._client = None
         if client:
@@ -113,6 +126,15 @@ class AlpacaLink:
         response = await self.request("PUT", member, parameters)
         self.parse_answer(member, response.content)
 
+    async def move(self, member: str, **parameters: object) -> None:
+        """Call a `member` that starts a motion, as `put` does. The server may answer at once, or only on arrival."""
+
+        async def command() -> None:
+            response = await self.request("PUT", member, parameters, is_timed=False)
+            self.parse_answer(member, response.content)
+
+        await self.motions.run((self._url, member, *parameters.items()), f"{self.name}: {member}", command)
+
     async def put_optional(self, member: str, **parameters: object) -> None:
         """Write to a `member` as `put` does, but carry on if the device does not implement it."""
         try:
@@ -138,6 +160,7 @@ class AlpacaLink:
         parameters: dict[str, object],
         accept: str = "application/json",
         max_bytes: int = MAX_ANSWER_BYTES,
+        is_timed: bool = True,
     ) -> httpx.Response:
         """Make one request, and check its HTTP status but not its body.
 
@@ -147,21 +170,14 @@ class AlpacaLink:
             parameters: Its arguments, which go in the query of a GET and in the form of a PUT.
             accept: The media types that the answer may have.
             max_bytes: The largest answer to take.
+            is_timed: Whether the link's timeout applies. If not, the caller must see to a limit.
         """
         fields = {name: _format_parameter(value) for name, value in parameters.items()}
         fields["ClientID"] = str(_CLIENT_ID)
         fields["ClientTransactionID"] = str(next(self._transactions) % 2**31)
         payload = {"params": fields} if method == "GET" else {"data": fields}
-        # A server may take long to pack an image; the exposure's own limit covers that.
-        read_timeout_s = None if member == "imagearray" else self._timeout_s
-        response = await self._send(
-            method,
-            f"{self._url}/{member}",
-            max_bytes,
-            headers={"Accept": accept},
-            timeout=httpx.Timeout(self._timeout_s, read=read_timeout_s),
-            **payload,
-        )
+        url = f"{self._url}/{member}"
+        response = await self._send(method, url, is_timed, max_bytes=max_bytes, headers={"Accept": accept}, **payload)
         if response.status_code != 200:
             # Older servers answer 400 or 404 for a member that came after their time.
             number = NOT_IMPLEMENTED if response.status_code in (400, 404) else response.status_code
@@ -186,46 +202,32 @@ class AlpacaLink:
         if number:
             raise AlpacaErrorResponse(number, f"{self.name} refuses {member}: {message} ({number:#x})")
 
-    async def _send(self, method: str, url: str, max_bytes: int, **request: Any) -> httpx.Response:
-        # The address is plain HTTP on the owner's own network: no proxy applies, and no certificates need loading.
-        self._client = self._client or httpx.AsyncClient(trust_env=False, verify=False)
+    async def _send(self, method: str, url: str, is_timed: bool, **request: Any) -> httpx.Response:
+        self._client = self._client or new_client()
+        fetching = fetch(self._client, self.name, method, url, **request)
+        if not is_timed:
+            return await fetching
         try:
-            async with self._client.stream(method, url, **request) as response:
-                return await self._read_bounded(response, max_bytes)
-        except httpx.TimeoutException:
+            return await within(self.clock, self._timeout_s, fetching, lambda: self.motions.held_up_tai_s)
+        except TimeoutError:
             raise DeviceTimeout(f"{self.name} does not answer within {self._timeout_s:g} s") from None
-        except httpx.HTTPError as error:
-            cause = str(error) or type(error).__name__
-            raise DeviceUnreachable(f"{self.name} cannot be reached ({cause}); check that its server runs") from None
 
-    async def _read_bounded(self, response: httpx.Response, max_bytes: int) -> httpx.Response:
-        """Read a streamed answer whole. It is counted as it is unpacked, since a server may send it compressed."""
-        too_large = f"{self.name} sends more than the limit of {max_bytes >> 20} MiB; check the port and its server"
-        declared_bytes = response.headers.get("content-length", "")
-        if declared_bytes.isdecimal() and int(declared_bytes) > max_bytes:
-            raise DeviceError(too_large)
-
-        parts = []
-        size_bytes = 0
-        async for part in response.aiter_bytes():
-            parts.append(part)
-            size_bytes += len(part)
-            if size_bytes > max_bytes:
-                raise DeviceError(too_large)
-        headers = {"content-type": response.headers.get("content-type", "")}
-        return httpx.Response(response.status_code, headers=headers, content=b"".join(parts))
+    async def configured_devices(self) -> list[tuple[str, int, str]]:
+        """Return the type in lower case, the number and the name of each device that the management API lists."""
+        url = f"http://{self._address}/management/v1/configureddevices"
+        response = await self._send("GET", url, is_timed=True)
+        try:
+            listed = self.parse_answer("configureddevices", response.content)["Value"]
+            numbered = [device for device in listed if "DeviceNumber" in device]
+            return [(own["DeviceType"].lower(), int(own["DeviceNumber"]), str(own["DeviceName"])) for own in numbered]
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise DeviceError(f"the Alpaca server at {self._address} does not list its devices") from None
 
     async def _device_number_hint(self) -> str:
         """Return the end of an error message, with the devices that the management API lists, where there is one."""
-        with suppress(DeviceError, KeyError, TypeError):
-            url = f"http://{self._address}/management/v1/configureddevices"
-            response = await self._send("GET", url, MAX_ANSWER_BYTES, timeout=self._timeout_s)
-            devices = self.parse_answer("configureddevices", response.content)["Value"]
-            labels = [
-                f"{device['DeviceNumber']} ({device['DeviceName']})"
-                for device in devices
-                if device["DeviceType"].lower() == self._device_type
-            ]
+        with suppress(DeviceError):
+            devices = await self.configured_devices()
+            labels = [f"{number} ({name})" for kind, number, name in devices if kind == self._device_type]
             return f"; the server's {self._device_type} numbers are: {', '.join(labels) or 'none'}"
         return "; check the device number"
 
@@ -253,6 +255,11 @@ class AlpacaDevice:
     def __init__(self, link: AlpacaLink) -> None:
         self._link = link
         self._clock = link.clock
+
+    @property
+    def held_up_tai_s(self) -> float:
+        """As `drivers.timed` describes it."""
+        return self._link.motions.held_up_tai_s
 
     async def connect(self) -> None:
         await self._link.connect()

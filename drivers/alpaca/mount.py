@@ -1,41 +1,36 @@
 """An Alpaca telescope.
 
-It follows an object by offset rates in right ascension and declination where it can, and otherwise by driving its
-two axes with `MoveAxis`. `MountFrame` converts between ICRS and the mount's coordinates.
+It may follow an object by offset rates in right ascension and declination, by driving its two axes with `MoveAxis`, or
+by guide pulses. `MountFrame` converts between ICRS and the mount's coordinates.
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from drivers.alpaca.link import (
-    INVALID_VALUE,
-    NOT_IMPLEMENTED,
-    AlpacaDevice,
-    AlpacaErrorResponse,
-    AlpacaLink,
-    gather_all,
-)
-from drivers.axes import Axes, Geometry, wrapped_deg
+from drivers.alpaca.link import AlpacaDevice, AlpacaErrorResponse, AlpacaLink, gather_all
+from drivers.axes import Geometry, wrapped_deg
 from drivers.errors import DeviceError
+from drivers.following.mount import FollowingMount
+from drivers.following.pulses import PulseTrain
+from drivers.following.response import RateDrive, RateResponse, on_both_sides
 from drivers.mount_frame import (
     DEG_PER_HOUR,
     SIDEREAL_ARCSEC_S,
     Coordinates,
     MountFrame,
     MountSettings,
-    choose_tracking_method,
     is_same_site,
     pier_side,
     plausible_site,
-    require_arrival,
+    require_valid_position,
 )
-from drivers.protocols import MountState, MountStatus, TrackingMethod
+from drivers.protocols import MountState, MountStatus
+from drivers.ways import TrackingMethod
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
-from skymodel.sky.directions import Direction, SkyRate
+from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
 
 # ASCOM's enumerations AlignmentModes, EquatorialCoordinateType (where 0, "other", is taken as J2000) and PierSide.
@@ -44,11 +39,8 @@ _COORDINATES: dict[int | None, Coordinates] = {0: "j2000", 1: "of-date", 2: "j20
 _IS_EAST_OF_PIER: dict[int | None, bool] = {0: True, 1: False}
 _AXIS_NUMBERS = (0, 1)  # primary and secondary
 _MIN_SITE_ELEVATION_M = -300.0  # the lowest that ASCOM accepts
-
-# A test motion of 3 arcminutes shows which way an axis turns, and is too small to endanger anything.
-_NUDGE_DEG_S = 0.1
-_NUDGE_S = 0.5
-_MIN_NUDGE_FRACTION = 0.1  # an axis that makes less of the commanded motion is taken not to have moved
+# ASCOM's GuideDirections for a positive and a negative pulse on each axis: east and west, and north and south.
+_GUIDE_DIRECTIONS = ((2, 3), (0, 1))
 _MIN_RATE_RANGE_RATIO = 10  # a narrower range of rates is in effect one fixed speed
 
 
@@ -59,7 +51,7 @@ class _RateRange(NamedTuple):
     max_deg_s: float
 
 
-class AlpacaMount(AlpacaDevice):
+class AlpacaMount(AlpacaDevice, FollowingMount):
     """A `Mount` over Alpaca.
 
     Args:
@@ -68,22 +60,22 @@ class AlpacaMount(AlpacaDevice):
     """
 
     def __init__(self, link: AlpacaLink, settings: MountSettings) -> None:
-        super().__init__(link)
-        self._settings = settings
-        self.limits = settings.limits
-        self._frame = MountFrame(settings.site, "j2000", adds_refraction=False)
-        self._tracking_methods: list[TrackingMethod] = []
-        self._axis_rate_ranges: list[list[_RateRange]] = []
-        # For each pier side, the sign by which each axis's rate must be multiplied, once it has been measured.
-        self._axis_signs: dict[int | None, Array] = {}
-        self._side: int | None = None
+        AlpacaDevice.__init__(self, link)
+        FollowingMount.__init__(self, link.clock, link.name, settings)
+        self._slew_command = "slewtocoordinatesasync"
+        self._has_offset_rates = False
+        self._axis_rate_ranges: list[list[_RateRange]] = [[], []]
         self._is_moving_axes = False
+        self._may_be_stopped = False
+        self._pulses = PulseTrain(link.clock, self._pulse)
 
     async def connect(self) -> None:
         await super().connect()
         link = self._link
         settings = self._settings
-        for ability in ("canslewasync", "canpark", "canunpark"):
+        can_slew_async = await link.get("canslewasync", bool)
+        self._slew_command = "slewtocoordinatesasync" if can_slew_async else "slewtocoordinates"
+        for ability in ("canslewasync" if can_slew_async else "canslew", "canpark", "canunpark"):
             if not await link.get(ability, bool):
                 raise DeviceError(f"{link.name} says no to {ability}, without which it cannot run unattended")
 
@@ -93,19 +85,10 @@ class AlpacaMount(AlpacaDevice):
             coordinates = _COORDINATES.get(await link.get_optional("equatorialsystem", int), "of-date")
         self._frame = MountFrame(settings.site, coordinates, adds_refraction=not does_refraction)
 
-        self._axis_rate_ranges = [await self._read_rate_ranges(axis) for axis in _AXIS_NUMBERS]
-        has_offsets = await link.get("cansetrightascensionrate", bool) and await link.get("cansetdeclinationrate", bool)
-        self._tracking_methods = []
-        if has_offsets:
-            self._tracking_methods.append("offset-rates")
-        if all(self._axis_rate_ranges):
-            self._tracking_methods.append("axis-rates")
-
         geometry = settings.limits.geometry
         if geometry is None:  # a mount that does not say gets a German mount's limits, which are the strictest
             geometry = _GEOMETRIES.get(await link.get_optional("alignmentmode", int), "german")
-        self.limits = replace(settings.limits, geometry=geometry)
-        self._use_tracking_method(choose_tracking_method(settings.tracking, self._tracking_methods))
+        self._offer(settings.completed(geometry=geometry), await self._read_drives())
 
     async def status(self) -> MountStatus:
         link = self._link
@@ -137,40 +120,25 @@ class AlpacaMount(AlpacaDevice):
 
     async def unpark(self) -> None:
         if await self._link.get("atpark", bool):
-            await self._link.put("unpark")
+            await self._link.move("unpark")
             await self._link.wait_while("atpark")
 
     async def slew(self, to: Direction) -> None:
-        """Slew, and on first coming to a pier side with axis rates, measure which way the axes turn there."""
-        await self._go_to(to)
-        if self.limits.tracking == "axis-rates" and self._side not in self._axis_signs:
-            await self._measure_axis_signs()
-            await self._go_to(to)
+        link = self._link
+        if await link.get("atpark", bool):
+            raise DeviceError("the mount is parked; unpark it first")
+        # A slew's destination moves on at any offset rate that is in force.
+        await self._clear_rates(may_be_moving=self._is_moving_axes)
+        await self._pulses.finish()
+        await link.put_optional("tracking", Tracking=True)
+        self._may_be_stopped = False
+
+        ra_deg, dec_deg = self._frame.ra_dec_deg(to, self._clock.now_tai_s())
+        ra_h = round(ra_deg / DEG_PER_HOUR, 9) % 24  # rounded first, so that it cannot be written as 24
+        await link.move(self._slew_command, RightAscension=ra_h, Declination=dec_deg)
+        await link.wait_while("slewing")
+        await self._note_arrival(to)
         await self._clock.sleep(self.limits.settle_s)
-
-    async def follow(self, rate: SkyRate, at: Direction | None = None, over_s: float = 1.0) -> None:
-        """Follow a rate. Unless the method is configured, a rejected offset rate makes it change to axis rates."""
-        if self.limits.tracking == "wait":
-            if rate.speed_arcsec_s:
-                raise DeviceError(f"{self._link.name} takes no tracking rates")
-            return
-        if at is None:
-            at, _ = await self._position()
-        tai_s = self._clock.now_tai_s() + self.limits.latency_s
-
-        if self.limits.tracking == "offset-rates":
-            try:
-                await self._set_offset_rates(*self._frame.rates_arcsec_s(rate, at, tai_s, over_s))
-                return
-            except AlpacaErrorResponse as error:
-                # Offset rates have a ceiling that cannot be asked for.
-                can_fall_back = self._settings.tracking is None and "axis-rates" in self._tracking_methods
-                if error.number not in (INVALID_VALUE, NOT_IMPLEMENTED) or not can_fall_back:
-                    raise
-            await self._set_offset_rates(0.0, 0.0)
-            self._use_tracking_method("axis-rates")
-
-        await self._follow_by_axes(rate, at, tai_s, over_s)
 
     async def stop(self) -> None:
         if await self._link.get("atpark", bool):
@@ -178,6 +146,8 @@ class AlpacaMount(AlpacaDevice):
         # Some drivers report an error when there is no slew to abort; the rates must be cleared all the same.
         with suppress(AlpacaErrorResponse):
             await self._link.put("abortslew")
+        self._pulses.reset()
+        self._may_be_stopped = True
         await self._clear_rates(may_be_moving=True)
         await self._link.put_optional("tracking", Tracking=False)
 
@@ -186,13 +156,10 @@ class AlpacaMount(AlpacaDevice):
             return await self._link.get("atpark", bool) and not await self._link.get("slewing", bool)
 
         if not await is_parked():
-            await self._clear_rates(may_be_moving=self._is_moving_axes)
-            await self._link.put("park")
+            with suppress(AlpacaErrorResponse):  # a mount that refuses this may still park
+                await self._clear_rates(may_be_moving=self._is_moving_axes)
+            await self._link.move("park")
             await self._link.wait_until(is_parked)
-
-    @property
-    def _axes(self) -> Axes:
-        return Axes(self._settings.site.latitude_deg, self.limits.geometry)
 
     async def _does_refraction(self) -> bool:
         if self._settings.does_refraction is not None:
@@ -202,14 +169,25 @@ class AlpacaMount(AlpacaDevice):
         except AlpacaErrorResponse:
             return False  # a driver that does not know raises an error of its own choosing
 
-    def _use_tracking_method(self, method: TrackingMethod) -> None:
-        """Record the method in `limits`, with the top rate that it allows."""
-        max_rate_deg_s = self._settings.limits.max_tracking_rate_deg_s
-        if method == "axis-rates":
-            for ranges in self._axis_rate_ranges:
-                axis_max_deg_s = max(rate_range.max_deg_s for rate_range in ranges)
-                max_rate_deg_s = min(max_rate_deg_s, axis_max_deg_s)
-        self.limits = replace(self.limits, tracking=method, max_tracking_rate_deg_s=max_rate_deg_s)
+    async def _read_drives(self) -> dict[TrackingMethod, RateDrive]:
+        """Return the kinds of rate that it advertises. ASCOM fixes the signs of offset rates, but not of the others."""
+        link = self._link
+        drives: dict[TrackingMethod, RateDrive] = {}
+        abilities = [await link.get(member, bool) for member in ("cansetrightascensionrate", "cansetdeclinationrate")]
+        self._has_offset_rates = all(abilities)
+        if self._has_offset_rates:
+            drives["offset-rates"] = RateDrive(RateResponse(on_both_sides(1.0, 1.0)), self._send_offset_rates)
+
+        self._axis_rate_ranges = [await self._read_rate_ranges(axis) for axis in _AXIS_NUMBERS]
+        if all(self._axis_rate_ranges):
+            min_deg_s = max(min(own.min_deg_s for own in ranges) for ranges in self._axis_rate_ranges)
+            max_deg_s = min(max(own.max_deg_s for own in ranges) for ranges in self._axis_rate_ranges)
+            prior = RateResponse(min_arcsec_s=3600 * min_deg_s, max_arcsec_s=3600 * max_deg_s)
+            drives["axis-rates"] = RateDrive(prior, self._send_axis_rates)
+
+        if await link.get_optional("canpulseguide", bool):
+            drives["pulses"] = self._pulses.drive
+        return drives
 
     async def _read_rate_ranges(self, axis: int) -> list[_RateRange]:
         """Return an axis's ranges of speed, or none if it has only a few fixed speeds, which cannot follow anything."""
@@ -228,37 +206,16 @@ class AlpacaMount(AlpacaDevice):
         asked_tai_s = self._clock.now_tai_s()
         ra_h, dec_deg = await gather_all(self._link.get("rightascension", float), self._link.get("declination", float))
         tai_s = (asked_tai_s + self._clock.now_tai_s()) / 2
+        require_valid_position(self._link.name, ra_h, dec_deg)
         return self._frame.direction(DEG_PER_HOUR * ra_h, dec_deg, tai_s), tai_s
-
-    async def _axis_angles_deg(self) -> Array:
-        direction, tai_s = await self._position()
-        return self._axes.angles_deg(self._frame.local(direction, tai_s))
-
-    async def _go_to(self, to: Direction) -> None:
-        """Slew, check the arrival, and note the pier side."""
-        link = self._link
-        if await link.get("atpark", bool):
-            raise DeviceError("the mount is parked; unpark it first")
-        # A slew's destination moves on at any offset rate that is in force.
-        await self._clear_rates(may_be_moving=self._is_moving_axes)
-        await link.put_optional("tracking", Tracking=True)
-
-        ra_deg, dec_deg = self._frame.ra_dec_deg(to, self._clock.now_tai_s())
-        ra_h = round(ra_deg / DEG_PER_HOUR, 9) % 24  # rounded first, so that it cannot be written as 24
-        await link.put("slewtocoordinatesasync", RightAscension=ra_h, Declination=dec_deg)
-        await link.wait_while("slewing")
-
-        status = await self.status()
-        require_arrival(status.direction, to)
-        self._side = status.side or self._axes.side(self._frame.local(to, status.tai_s))
 
     async def _clear_rates(self, may_be_moving: bool) -> None:
         """Zero the offset rates, and the axis rates too if the axes `may_be_moving` under MoveAxis."""
-        if may_be_moving and "axis-rates" in self._tracking_methods:
+        if may_be_moving and all(self._axis_rate_ranges):
             await gather_all(*(self._link.put("moveaxis", Axis=axis, Rate=0) for axis in _AXIS_NUMBERS))
         self._is_moving_axes = False
 
-        if "offset-rates" not in self._tracking_methods:
+        if not self._has_offset_rates:
             return
         if await self._link.get("tracking", bool):
             await self._set_offset_rates(0.0, 0.0)
@@ -275,43 +232,31 @@ class AlpacaMount(AlpacaDevice):
             self._link.put("declinationrate", DeclinationRate=dec_arcsec_s),
         )
 
-    async def _follow_by_axes(self, rate: SkyRate, at: Direction, tai_s: float, over_s: float) -> None:
-        """Drive each axis at the mean rate that takes it from `at` to where the object is `over_s` later."""
-        if self._side not in self._axis_signs:
-            await self._measure_axis_signs()
-        times_tai_s = np.array([tai_s, tai_s + over_s])
-        start_local = self._frame.local(at, times_tai_s[0])
-        end_local = self._frame.local(Direction.of(at.moved(rate, over_s)), times_tai_s[1])
-        [rates_deg_s] = self._axes.rates_deg_s(np.array([start_local, end_local]), times_tai_s)
-        await self._move_axes(rates_deg_s * self._axis_signs[self._side])
+    async def _send_offset_rates(self, commands_arcsec_s: Array, response: RateResponse, over_s: float) -> None:
+        if self._may_be_stopped:
+            await self._clear_rates(may_be_moving=self._is_moving_axes)
+            await self._link.put_optional("tracking", Tracking=True)
+            self._may_be_stopped = False
+        await self._set_offset_rates(*commands_arcsec_s.tolist())
 
-    async def _move_axes(self, rates_deg_s: Array) -> None:
+    async def _send_axis_rates(self, commands_arcsec_s: Array, response: RateResponse, over_s: float) -> None:
         if not self._is_moving_axes:
             # With tracking on, an axis that is given zero would go back to following the stars.
             await self._link.put_optional("tracking", Tracking=False)
             self._is_moving_axes = True
+            self._may_be_stopped = True
         commands = [
-            self._link.put("moveaxis", Axis=axis, Rate=_nearest_allowed_deg_s(float(rate_deg_s), ranges))
-            for axis, rate_deg_s, ranges in zip(_AXIS_NUMBERS, rates_deg_s, self._axis_rate_ranges, strict=True)
+            self._link.put("moveaxis", Axis=axis, Rate=_nearest_allowed_deg_s(float(rate_arcsec_s) / 3600, ranges))
+            for axis, rate_arcsec_s, ranges in zip(
+                _AXIS_NUMBERS, commands_arcsec_s, self._axis_rate_ranges, strict=True
+            )
         ]
         await gather_all(*commands)
 
-    async def _measure_axis_signs(self) -> None:
-        """Nudge both axes to see which way they turn.
-
-        ASCOM leaves the sign of an axis rate to each driver, and it may change with the side of the pier.
-        """
-        before_deg = await self._axis_angles_deg()
-        await self._move_axes(np.full(2, _NUDGE_DEG_S))
-        await self._clock.sleep(_NUDGE_S + self.limits.latency_s)
-        await self._move_axes(np.zeros(2))
-        await self._clock.sleep(self.limits.settle_s + self.limits.latency_s)
-        moved_deg = wrapped_deg(await self._axis_angles_deg() - before_deg)
-
-        nudge_deg_s = min(_NUDGE_DEG_S, self.limits.max_tracking_rate_deg_s)
-        if np.abs(moved_deg).min() < _MIN_NUDGE_FRACTION * nudge_deg_s * _NUDGE_S:
-            raise DeviceError(f'{self._link.name} takes axis rates but does not move; set mount.tracking = "wait"')
-        self._axis_signs[self._side] = np.sign(moved_deg)
+    async def _pulse(self, axis: int, length_s: float) -> None:
+        positive, negative = _GUIDE_DIRECTIONS[axis]
+        direction = positive if length_s > 0 else negative
+        await self._link.move("pulseguide", Direction=direction, Duration=round(1000 * abs(length_s)))
 
 
 def _nearest_allowed_deg_s(rate_deg_s: float, ranges: list[_RateRange]) -> float:

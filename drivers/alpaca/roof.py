@@ -1,6 +1,8 @@
 """An Alpaca dome, which is also how a roll-off roof appears."""
 
-from drivers.alpaca.link import AlpacaDevice
+from contextlib import suppress
+
+from drivers.alpaca.link import AlpacaDevice, AlpacaErrorResponse
 from drivers.axes import wrapped_deg
 from drivers.errors import DeviceError
 from drivers.protocols import RoofState
@@ -17,6 +19,7 @@ class AlpacaRoof(AlpacaDevice):
     """A `Roof` over Alpaca. It must be able to open and close its shutter."""
 
     can_rotate = False
+    complaint: str | None = None
 
     async def connect(self) -> None:
         await super().connect()
@@ -25,7 +28,9 @@ class AlpacaRoof(AlpacaDevice):
         self.can_rotate = await self._link.get("cansetazimuth", bool)
 
     async def state(self) -> RoofState:
-        return _STATES.get(await self._link.get("shutterstatus", int), "ajar")
+        status = await self._link.get("shutterstatus", int)
+        self.complaint = f"{self._link.name} reports a shutter error" if status == _FAILED else None
+        return _STATES.get(status, "ajar")
 
     async def open(self) -> None:
         await self._move("openshutter", "opening", "open")
@@ -36,7 +41,7 @@ class AlpacaRoof(AlpacaDevice):
     async def face(self, azimuth_deg: float) -> None:
         if await self._link.get_optional("slaved", bool):
             return  # its own driver is following the mount, and would refuse
-        await self._link.put("slewtoazimuth", Azimuth=round(azimuth_deg, 3) % 360)
+        await self._link.move("slewtoazimuth", Azimuth=round(azimuth_deg, 3) % 360)
         await self._link.wait_while("slewing")
         reached_deg = await self._link.get("azimuth", float)
         if abs(wrapped_deg(reached_deg - azimuth_deg)) > _AZIMUTH_TOLERANCE_DEG:
@@ -48,8 +53,9 @@ class AlpacaRoof(AlpacaDevice):
         # On a roof that is worked by one button, a second command would stop it.
         if state not in (moving, arrived):
             if state in ("opening", "closing"):
-                await self._link.put_optional("abortslew")
-            await self._link.put(command)
+                with suppress(AlpacaErrorResponse):  # if that matters, the command itself will say so
+                    await self._link.put("abortslew")
+            await self._link.move(command)
         sent_tai_s = self._clock.now_tai_s()
 
         async def has_arrived() -> bool:

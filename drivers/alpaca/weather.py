@@ -1,5 +1,7 @@
 """Alpaca's weather station, which gives only numbers, and its safety monitor, which gives only a verdict."""
 
+import math
+from contextlib import suppress
 from typing import NamedTuple
 
 from drivers.alpaca.link import NOT_IMPLEMENTED, AlpacaDevice, AlpacaErrorResponse, AlpacaLink, gather_all
@@ -20,13 +22,16 @@ class AlpacaWeather(AlpacaDevice):
     Args:
         link: The link to a device of type "observingconditions".
         limits: The readings above which it is unsafe.
+        update_s: The station is asked to measure again whenever its reading is older than this.
 
     Attributes:
         sensors: The Alpaca names of the sensors that the station has, once connected, the most important first.
     """
 
-    def __init__(self, link: AlpacaLink, limits: WeatherLimits) -> None:
+    def __init__(self, link: AlpacaLink, limits: WeatherLimits, update_s: float = 1.0) -> None:
         super().__init__(link)
+        self._update_s = update_s
+        self._next_refresh_tai_s = -math.inf
         self._thresholds = {
             "rainrate": _Threshold("rain", 0.0),
             "windspeed": _Threshold("wind", limits.max_wind_m_s),
@@ -42,22 +47,46 @@ class AlpacaWeather(AlpacaDevice):
         self.sensors = [name for name in self._thresholds if name in self.sensors or await self._has(name)]
         if not self.sensors:
             raise DeviceError(f"{self._link.name} measures none of rain, wind, humidity and cloud")
+        with suppress(AlpacaErrorResponse):  # an average would show the first drops late
+            if await self._link.get("averageperiod", float):
+                await self._link.put("averageperiod", AveragePeriod=0)
 
     async def read(self) -> WeatherReading:
         *values, age_s = await gather_all(*(self._link.get(name, float) for name in self.sensors), self._age_s())
         measured = dict(zip(self.sensors, values, strict=True))
+        measured_tai_s = self._clock.now_tai_s() - age_s
         hazards = []
         for name, value in measured.items():
             hazard, limit = self._thresholds[name]
             if value > limit and hazard not in hazards:
                 hazards.append(hazard)
+        if not hazards:
+            self._require_valid(measured)
+            if age_s > self._update_s:
+                await self._refresh()
 
         cloud_percent = measured.get("cloudcover")
         return WeatherReading(
-            self._clock.now_tai_s() - age_s,
+            measured_tai_s,
             " and ".join(hazards) or None,
             None if cloud_percent is None else cloud_percent / 100,
         )
+
+    def _require_valid(self, measured: dict[str, float]) -> None:
+        """Raise `DeviceError` for a negative value, which is how some drivers mark a sensor that has failed."""
+        for name, value in measured.items():
+            if value < 0:
+                raise DeviceError(f"{self._link.name} gives {value:g} for {name}, which is no reading")
+
+    async def _refresh(self) -> None:
+        """Ask the station to measure now, unless it has just been asked or has refused before."""
+        if self._clock.now_tai_s() < self._next_refresh_tai_s:
+            return
+        self._next_refresh_tai_s = self._clock.now_tai_s() + self._update_s
+        try:
+            await self._link.put("refresh")
+        except AlpacaErrorResponse:
+            self._next_refresh_tai_s = math.inf
 
     async def _has(self, sensor: str) -> bool:
         try:

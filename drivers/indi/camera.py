@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.errors import DeviceError
+from drivers.indi.client import IMAGE_VECTOR
 from drivers.indi.link import IndiDevice, IndiLink
 from drivers.protocols import UNKNOWN_SENSOR, Exposure, Readout, Sensor
 from drivers.readout import binned_window_px
@@ -15,8 +16,9 @@ from skymodel.files.fits import first_image, fits_hdus
 from skymodel.time.utc import parse_utc
 
 _EXPOSURE = "CCD_EXPOSURE"
-_IMAGE = "CCD1"
 _TEMPERATURE = "CCD_TEMPERATURE"
+# The bulkiest image has three planes of 16 bits, or one of 32 with overscan, and base64 adds a third and line breaks.
+_MESSAGE_BYTES_PER_PIXEL = 9
 
 
 class IndiCamera(IndiDevice):
@@ -50,6 +52,7 @@ class IndiCamera(IndiDevice):
         )
         if not (self._full_sensor.width_px and self._full_sensor.pixel_um):
             raise DeviceError(f"{link.name} does not know its sensor; fill in CCD_INFO in an INDI client and save it")
+        link.allow_images_of(_MESSAGE_BYTES_PER_PIXEL * self._full_sensor.width_px * self._full_sensor.height_px)
         if self.sensor is UNKNOWN_SENSOR:
             self.sensor = self._full_sensor
 
@@ -90,12 +93,13 @@ class IndiCamera(IndiDevice):
             await self._link.ensure_on("CCD_COOLER", "COOLER_OFF")
         else:
             await self._link.ensure_on("CCD_COOLER", "COOLER_ON")
-            await self._link.send(_TEMPERATURE, {"CCD_TEMPERATURE_VALUE": to_c})
+            await self._link.start(_TEMPERATURE, {"CCD_TEMPERATURE_VALUE": to_c})
 
     async def temperature_c(self) -> float | None:
         # The answer to a ping would queue behind an image on its way.
         if not self._is_exposing:
             await self._link.ping()
+        self._link.raise_if_failing(_TEMPERATURE)
         return self._link.number(_TEMPERATURE, "CCD_TEMPERATURE_VALUE") if self._link.has(_TEMPERATURE) else None
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
@@ -104,13 +108,13 @@ class IndiCamera(IndiDevice):
         duration_s = max(duration_s, min_exposure_s)
         await self._abort_abandoned_exposure()
         await link.ensure_on("CCD_FRAME_TYPE", "FRAME_DARK" if is_dark else "FRAME_LIGHT")
-        link.take_blob(_IMAGE)  # discards the image of any earlier exposure
+        link.take_blob(IMAGE_VECTOR)  # discards the image of any earlier exposure
 
         start_tai_s = self._clock.now_tai_s()
         self._is_exposing = True
         try:
             await link.post(_EXPOSURE, {"CCD_EXPOSURE_VALUE": duration_s})
-            while (blob := link.take_blob(_IMAGE)) is None:
+            while (blob := link.take_blob(IMAGE_VECTOR)) is None:
                 link.raise_if_alert(_EXPOSURE)
                 await link.wait_for_update()
         finally:

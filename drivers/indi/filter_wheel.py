@@ -1,6 +1,7 @@
 """An INDI filter wheel. Its slots count from 1."""
 
 from drivers.indi.link import IndiDevice
+from drivers.protocols import ACCESSORY_TRAVEL_S
 from drivers.readout import filter_index
 
 _SLOT = "FILTER_SLOT"
@@ -19,14 +20,16 @@ class IndiFilterWheel(IndiDevice):
 
     async def current(self) -> str | None:
         await self._link.ping()
+        self._link.raise_if_failing(_SLOT)
         names_by_slot = dict(enumerate(self.names, start=1))
         return names_by_slot.get(self._slot())
 
     async def select(self, name: str) -> None:
         slot = filter_index(self.names, name) + 1
         if self._slot() != slot:
-            await self._link.post(_SLOT, {_VALUE: slot})
-            await self._link.wait_until(lambda: self._slot() == slot, _SLOT)
+            with self._link.held_up(ACCESSORY_TRAVEL_S):  # some drivers answer nothing until they arrive
+                await self._link.post(_SLOT, {_VALUE: slot})
+                await self._link.wait_until(lambda: self._slot() == slot, _SLOT)
 
     def _slot(self) -> int:
         """Return the slot that is in the beam, or 0 while the wheel turns."""

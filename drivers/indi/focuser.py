@@ -2,7 +2,7 @@
 
 from drivers.errors import DeviceError
 from drivers.indi.link import IndiDevice
-from drivers.protocols import FOCUSER_TOLERANCE_STEPS, FocuserStatus
+from drivers.protocols import ACCESSORY_TRAVEL_S, FOCUSER_TOLERANCE_STEPS, FocuserStatus
 
 _POSITION = "ABS_FOCUS_POSITION"
 _POSITION_MEMBER = "FOCUS_ABSOLUTE_POSITION"
@@ -14,7 +14,6 @@ class IndiFocuser(IndiDevice):
     """A `Focuser` over INDI. It must have an absolute position."""
 
     max_position = 0
-    _is_moving = False
 
     async def connect(self) -> None:
         await self._link.connect()
@@ -24,10 +23,11 @@ class IndiFocuser(IndiDevice):
 
     async def status(self) -> FocuserStatus:
         link = self._link
-        if not self._is_moving:  # some drivers answer nothing until they arrive
-            await link.ping()
+        await link.ping()
+        link.raise_if_failing(_POSITION)
         temperature_c = None
-        if link.has(_TEMPERATURE, _TEMPERATURE_MEMBER):
+        # A focuser whose probe is unplugged still focuses.
+        if link.has(_TEMPERATURE, _TEMPERATURE_MEMBER) and link.state(_TEMPERATURE) != "Alert":
             temperature_c = link.number(_TEMPERATURE, _TEMPERATURE_MEMBER)
         return FocuserStatus(round(link.number(_POSITION, _POSITION_MEMBER)), temperature_c)
 
@@ -41,9 +41,6 @@ class IndiFocuser(IndiDevice):
                 return False
             return abs(link.number(_POSITION, _POSITION_MEMBER) - position) <= FOCUSER_TOLERANCE_STEPS
 
-        self._is_moving = True
-        try:
+        with link.held_up(ACCESSORY_TRAVEL_S):  # some drivers answer nothing until they arrive
             await link.post(_POSITION, {_POSITION_MEMBER: position})
             await link.wait_until(has_arrived, _POSITION)
-        finally:
-            self._is_moving = False

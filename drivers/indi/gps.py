@@ -24,6 +24,7 @@ class IndiGps(IndiDevice):
         link = self._link
         asked_tai_s = self._clock.now_tai_s()
         await link.switch("GPS_REFRESH", "REFRESH")
+        link.raise_if_alert("TIME_UTC")
         answered_tai_s = link.updated_tai_s.get("TIME_UTC", 0.0)
         if link.state(_LOCATION) != "Ok" or answered_tai_s < asked_tai_s:
             raise DeviceError(f"{link.name} has no fix; give its antenna a view of the sky")

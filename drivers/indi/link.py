@@ -1,39 +1,24 @@
 """One device on an INDI server, over a connection of its own, so that no image delays a roof's message."""
 
 import asyncio
-import logging
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from indipyclient import IPyClient, getfloat
+from indipyclient import getfloat
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
+from drivers.indi.client import MAX_MESSAGE_BYTES, BoundedClient, list_devices
+from drivers.indi.messages import DriverMessages
+from drivers.timed import within
 
 _CONNECTION = "CONNECTION"  # the one vector that every device has
 _CONNECT_TIMEOUT_S = 25.0  # opening a serial port or a camera takes much longer than an ordinary answer
-_LISTING_WAIT_S = 1.5  # a server does not say when it has listed all its devices
-
-# The library logs every attempt to connect; what matters is raised as an error here.
-logging.getLogger("indipyclient").setLevel(logging.CRITICAL)
-
-
-class _Client(IPyClient):  # type: ignore[misc]
-    """The library's client, limited to one device, with its timeouts and reports off and its events passed on."""
-
-    def __init__(self, host: str, port: int, device: str, on_event: Callable[[Any], None]) -> None:
-        super().__init__(indihost=host, indiport=port)
-        self._device = device
-        self._on_event = on_event
-        self.timeout_enable = False
-        self.enable_reports = False
-
-    async def send_getProperties(self, devicename: str | None = None, vectorname: str | None = None) -> None:  # noqa: N802
-        """Ask for one device only, which spares this connection the traffic of the others."""
-        await super().send_getProperties(self._device if devicename is None else devicename, vectorname)
-
-    async def rxevent(self, event: Any) -> None:
-        self._on_event(event)
+LISTING_WAIT_S = 1.5  # for a server to define all its devices
+# A driver whose reading fails says so again at each attempt. One that has stopped saying so is given another chance.
+_ALERT_LASTS_S = 60.0
 
 
 class IndiLink:
@@ -48,6 +33,7 @@ class IndiLink:
         host, port: Where the server listens.
         device: The device's name on that server.
         timeout_s: How long to wait for one answer.
+        ignored_messages: Parts of the driver's warnings and errors that are no sign of a failure.
 
     Attributes:
         name: How error messages refer to the device.
@@ -55,7 +41,9 @@ class IndiLink:
         updated_tai_s: When each vector's values last arrived.
     """
 
-    def __init__(self, clock: Clock, host: str, port: int, device: str, timeout_s: float) -> None:
+    def __init__(
+        self, clock: Clock, host: str, port: int, device: str, timeout_s: float, ignored_messages: Sequence[str] = ()
+    ) -> None:
         self.clock = clock
         self._host = host
         self._port = port
@@ -64,7 +52,7 @@ class IndiLink:
         self.name = f'INDI device "{device}" at {host}:{port}'
         self.wants_images = False
         self.updated_tai_s: dict[str, float] = {}
-        self._client: _Client | None = None
+        self._client: BoundedClient | None = None
         self._running: asyncio.Task[None] | None = None
         self._updated = asyncio.Event()
         # Each vector's state is kept here, so that it can be marked Busy as soon as a command is sent.
@@ -72,24 +60,34 @@ class IndiLink:
         self._is_lost = True
         self._pings_sent = 0
         self._pings_answered = 0
-        self._message = ""  # the driver's latest warning or error
+        self._messages = DriverMessages(ignored_messages)
+        # For the vectors that commands were sent to: those that the driver has not sent back yet, and its count of
+        # complaints at the time.
+        self._unanswered: set[str] = set()
+        self._complaints_before: dict[str, int] = {}
+        # When each vector last went into Alert other than in answer to a command.
+        self._alerted_tai_s: dict[str, float] = {}
+        self._held_until_tai_s = -math.inf
 
     async def connect(self) -> bool:
         """Connect to the server, and return whether the driver then had to be told to connect to its hardware."""
-        if self._is_lost or not self.has(_CONNECTION):
+        if self._is_lost or self._client is None or self._client.overflow or not self.has(_CONNECTION):
             await self._open()
         await self.ping(needs_hardware=False)
 
         was_disconnected = not self.is_on(_CONNECTION, "CONNECT")
         if was_disconnected:
-            await self._live_client.send_newVector(self._device, _CONNECTION, members={"CONNECT": "On"})
-            self._states[_CONNECTION] = "Busy"
+            await self.post(_CONNECTION, {"CONNECT": "On"})
             await self._wait_within(_CONNECT_TIMEOUT_S, lambda: self.state(_CONNECTION) != "Busy")
             if not self.is_on(_CONNECTION, "CONNECT"):
-                note = self._message_note
+                note = self._messages.note
                 raise DeviceUnreachable(f"{self.name} cannot reach its hardware{note}; check its power and port")
 
-        # A driver handles messages in order, so all its properties are defined by the time it answers.
+        # A driver handles messages in order, so all its properties are defined by the time it answers. It may first
+        # have many questions for its hardware.
+        if was_disconnected:
+            with self.held_up(_CONNECT_TIMEOUT_S):
+                await self.ping()
         await self.ping()
         return was_disconnected
 
@@ -124,15 +122,41 @@ class IndiLink:
         for member in members:
             self._member(vector, member)  # raises if there is none
         self._states[vector] = "Busy"
-        self._message = ""
+        self._unanswered.add(vector)
+        self._complaints_before[vector] = self._messages.complaints
+        self._alerted_tai_s.pop(vector, None)
+        self._messages.last = ""
         values = {name: value if isinstance(value, str) else repr(float(value)) for name, value in members.items()}
         await self._live_client.send_newVector(self._device, vector, members=values)
 
     async def send(self, vector: str, members: Mapping[str, str | float]) -> None:
-        """Set `members` of a `vector`, and return once the driver has accepted them. A motion may then go on."""
+        """Set `members` of a `vector`, and return once the driver has done so without an Alert, error or warning."""
         await self.post(vector, members)
         await self.ping()
         self.raise_if_alert(vector)
+        self._raise_if_complained(vector)
+
+    async def start(self, vector: str, members: Mapping[str, str | float]) -> None:
+        """Begin a motion as `send` would. A warning is no failure if the motion is under way, as its end will tell."""
+        await self.post(vector, members)
+        await self.ping()
+        self.raise_if_alert(vector)
+        if not self._is_under_way(vector):
+            self._raise_if_complained(vector)
+
+    @contextmanager
+    def held_up(self, at_most_s: float) -> Iterator[None]:
+        """Allow the driver to answer nothing while this block runs a slow command, for `at_most_s`."""
+        self._held_until_tai_s = self.clock.now_tai_s() + at_most_s
+        try:
+            yield
+        finally:
+            self._held_until_tai_s = self.held_up_tai_s
+
+    @property
+    def held_up_tai_s(self) -> float:
+        """The last time at which a slow command may have kept the driver from answering."""
+        return min(self._held_until_tai_s, self.clock.now_tai_s())
 
     async def switch(self, vector: str, member: str) -> None:
         """Turn on the switch `member` of a `vector`, and return once the driver has accepted that."""
@@ -144,11 +168,13 @@ class IndiLink:
             await self.switch(vector, member)
 
     async def wait_until(self, is_done: Callable[[], bool], vector: str) -> None:
-        """Wait until `is_done` returns true, for as long as it takes, or raise if `vector` goes into Alert."""
+        """Wait until `is_done` returns true, for as long as it takes, or raise if the command to `vector` fails."""
         while True:
             self.raise_if_alert(vector)
             if is_done():
                 return
+            if not self._is_under_way(vector):
+                self._raise_if_complained(vector)
             await self.wait_for_update()
 
     async def wait_for_update(self) -> None:
@@ -162,7 +188,31 @@ class IndiLink:
     def raise_if_alert(self, vector: str) -> None:
         """Raise `DeviceError`, with the driver's message, if `vector` is in Alert."""
         if self.state(vector) == "Alert":
-            raise DeviceError(f"{self.name} reports a failure of {vector}{self._message_note}")
+            raise DeviceError(f"{self.name} reports a failure of {vector}{self._messages.note}")
+
+    def raise_if_failing(self, vector: str) -> None:
+        """Raise `DeviceError` if the device has a `vector` that has lately gone into Alert by itself.
+
+        That is how a driver shows a reading that has failed. An Alert that answered a command stays until the next
+        one, and says nothing of the device's health.
+        """
+        alert_age_s = self.clock.now_tai_s() - self._alerted_tai_s.get(vector, -math.inf)
+        if alert_age_s < _ALERT_LASTS_S and self.has(vector):
+            self.raise_if_alert(vector)
+
+    def allow_images_of(self, size_bytes: int) -> None:
+        """Let the server send a message of `size_bytes` on top of the usual limit, until the next connection."""
+        self._live_client.max_message_bytes = MAX_MESSAGE_BYTES + size_bytes
+
+    @property
+    def note(self) -> str:
+        """The driver's latest warning or error in brackets, to follow the text of an error, or nothing."""
+        return self._messages.note
+
+    @property
+    def program(self) -> str:
+        """The name of the driver's program, such as "indi_eqmod_telescope", or "" if it does not say."""
+        return self.members("DRIVER_INFO").get("DRIVER_EXEC", "") if self.has("DRIVER_INFO") else ""
 
     def require(self, *vectors: str) -> None:
         """Raise `DeviceError` unless the device has one of these `vectors`, which tell what kind of device it is."""
@@ -213,24 +263,38 @@ class IndiLink:
         return None
 
     @property
-    def _live_client(self) -> _Client:
+    def _live_client(self) -> BoundedClient:
+        if self._client is not None and self._client.overflow:
+            raise DeviceUnreachable(f"{self.name} sends {self._client.overflow}; check the port and its server")
         if self._client is None or self._is_lost:
             raise DeviceUnreachable(f"{self.name} cannot be reached; check that indiserver runs there")
         return self._client
 
-    @property
-    def _message_note(self) -> str:
-        return f" ({self._message})" if self._message else ""
+    def _is_under_way(self, vector: str) -> bool:
+        return self.state(vector) == "Busy" and vector not in self._unanswered
+
+    def _raise_if_complained(self, vector: str) -> None:
+        """Raise `DeviceError`, once, if the driver has given an error or a warning since the command to `vector`."""
+        complaints = self._messages.complaints
+        if complaints > self._complaints_before.get(vector, complaints):
+            del self._complaints_before[vector]
+            if vector in self._unanswered:
+                self._states[vector] = "Idle"
+                self._unanswered.discard(vector)
+            raise DeviceError(f"{self.name} refuses {vector}{self._messages.note}")
 
     def _require_hardware(self) -> None:
         if not self.is_on(_CONNECTION, "CONNECT"):
-            raise DeviceUnreachable(f"{self.name} has lost its hardware{self._message_note}; check its power and cable")
+            raise DeviceUnreachable(
+                f"{self.name} has lost its hardware{self._messages.note}; check its power and cable"
+            )
 
     def _parse_float(self, text: str, member: str) -> float:
-        try:
-            return float(getfloat(text))
-        except TypeError:
-            raise DeviceError(f"{self.name} gives {text!r:.40} for {member}, which is not a number") from None
+        with suppress(TypeError):
+            number = float(getfloat(text))
+            if math.isfinite(number):
+                return number
+        raise DeviceError(f"{self.name} gives {text!r:.40} for {member}, which is not a number")
 
     def _vector(self, vector: str) -> Any:
         if not self.has(vector):
@@ -246,42 +310,37 @@ class IndiLink:
     async def _open(self) -> None:
         """Make a new connection to the server, and wait until it has defined the device."""
         await self.release()
-        client = _Client(self._host, self._port, self._device, self._on_event)
+        client = BoundedClient(self._host, self._port, self._device, self._on_event)
         self._client = client
         client.enableBLOBdefault = "Also" if self.wants_images else "Never"
         self._is_lost = False
         self._pings_sent = 0
         self._pings_answered = 0
+        self._unanswered.clear()
+        self._complaints_before.clear()
         self._running = asyncio.create_task(client.asyncrun())
         try:
             await self._wait_within(self._timeout_s, lambda: self.has(_CONNECTION))
         except DeviceTimeout:
             if not client.connected:
                 raise
-            devices = await self._list_devices()
-            raise DeviceUnreachable(f"{self.name} is not there; the server offers {devices}") from None
-
-    async def _list_devices(self) -> str:
-        """List the server's devices over a new connection, since one that has asked for a device sees no others."""
-        client = _Client(self._host, self._port, "", lambda _: None)
-        running = asyncio.create_task(client.asyncrun())
-        try:
-            await self.clock.sleep(_LISTING_WAIT_S)
-            return ", ".join(f'"{name}"' for name in sorted(client)) or "nothing"
-        finally:
-            running.cancel()
-            await asyncio.wait([running])
+            # A connection that has asked for one device sees no others.
+            devices = await list_devices(self._host, self._port, self.clock.sleep(LISTING_WAIT_S))
+            names = ", ".join(f'"{name}"' for name in sorted(devices or ())) or "nothing"
+            raise DeviceUnreachable(f"{self.name} is not there; the server offers {names}") from None
 
     async def _wait_within(self, limit_s: float, is_done: Callable[[], bool]) -> None:
+        async def wait() -> None:
+            # Reading `_live_client` raises as soon as the link is lost.
+            while self._live_client is not None and not is_done():
+                await self._updated.wait()
+
         try:
-            async with self.clock.timeout(limit_s):
-                # Reading `_live_client` raises as soon as the link is lost.
-                while self._live_client is not None and not is_done():
-                    await self._updated.wait()
+            await within(self.clock, limit_s, wait(), lambda: self.held_up_tai_s)
         except TimeoutError:
             self._is_lost = True  # the library takes a dead connection for a quiet one, so it is made anew
             self._notify_waiters()
-            raise DeviceTimeout(f"{self.name} does not answer within {limit_s:g} s") from None
+            raise DeviceTimeout(f"{self.name} does not answer within {limit_s:g} s{self._messages.note}") from None
 
     def _on_event(self, event: Any) -> None:
         """Take note of an event from the library, and wake every task that is waiting for one."""
@@ -289,18 +348,27 @@ class IndiLink:
         vector = getattr(event, "vectorname", None)
         message = getattr(event, "message", "")
         if getattr(event, "devicename", None) == self._device:
-            if message and not message.startswith("[INFO]"):
-                self._message = message
+            if message:
+                self._messages.add(message)
             if vector and kind.startswith(("Define", "Set")):
-                self._states[vector] = event.state or self._states.get(vector, "Idle")
-                # A definition is repeated whenever any client asks, so it says nothing of a value's age.
-                if kind.startswith("Set") or vector not in self.updated_tai_s:
-                    self.updated_tai_s[vector] = self.clock.now_tai_s()
-                if vector == _CONNECTION:
-                    self._pings_answered = min(self._pings_answered + 1, self._pings_sent)
+                self._on_vector(vector, event.state, is_news=kind.startswith("Set"))
         elif kind == "ConnectionLost" or message.startswith("Connection failed"):
             self._is_lost = True
         self._notify_waiters()
+
+    def _on_vector(self, vector: str, state: str | None, is_news: bool) -> None:
+        """Take note of a vector. A definition is repeated whenever any client asks, so it is not `is_news`."""
+        now_tai_s = self.clock.now_tai_s()
+        if is_news or vector not in self._unanswered:
+            self._states[vector] = state or self._states.get(vector, "Idle")
+        if is_news or vector not in self.updated_tai_s:
+            self.updated_tai_s[vector] = now_tai_s
+        if is_news and state == "Alert" and vector not in self._unanswered:
+            self._alerted_tai_s[vector] = now_tai_s
+        if is_news:
+            self._unanswered.discard(vector)
+        if vector == _CONNECTION:
+            self._pings_answered = min(self._pings_answered + 1, self._pings_sent)
 
     def _notify_waiters(self) -> None:
         # Each event is used once, so that nobody has to clear it.
@@ -315,6 +383,11 @@ class IndiDevice:
     def __init__(self, link: IndiLink) -> None:
         self._link = link
         self._clock = link.clock
+
+    @property
+    def held_up_tai_s(self) -> float:
+        """As `drivers.timed` describes it."""
+        return self._link.held_up_tai_s
 
     async def release(self) -> None:
         await self._link.release()

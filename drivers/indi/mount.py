@@ -1,96 +1,92 @@
 """An INDI telescope.
 
-Its coordinates are of date. It follows an object by a custom tracking rate, whose first part is the rate of the hour
-angle and so includes the sidereal rate.
+Its coordinates are of date. It may follow an object by a custom tracking rate, by an uploaded element set, or by guide
+pulses. `known_mounts` says what to expect of each driver, and `rates` sends the rates and the pulses.
 """
 
-from dataclasses import replace
+import math
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from drivers.axes import Axes, Geometry, azimuth_elevation_deg
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, DeviceUnreachable
+from drivers.following.mount import FollowingMount, tle_for_mount
+from drivers.following.pulses import PulseTrain
+from drivers.following.response import RateDrive, RateResponse
 from drivers.indi.gps import read_site
+from drivers.indi.known_mounts import KnownMount, known_mount
 from drivers.indi.link import IndiDevice, IndiLink
-from drivers.mount_frame import (
-    DEG_PER_HOUR,
-    SIDEREAL_ARCSEC_S,
-    MountFrame,
-    MountSettings,
-    choose_tracking_method,
-    pier_side,
-    require_arrival,
-)
+from drivers.indi.rates import TRACKING, CustomRates, send_pulse, takes_pulses
+from drivers.mount_frame import DEG_PER_HOUR, MountFrame, MountSettings, pier_side, require_valid_position
 from drivers.protocols import MountState, MountStatus
-from skymodel.arrays import Array
+from drivers.ways import TrackingMethod, Way
 from skymodel.earth.site import Site
-from skymodel.sky.directions import Direction, SkyRate
+from skymodel.elements.element_set import ElementSet
+from skymodel.sky.directions import Direction
+from skymodel.time.interval import Interval
 from skymodel.time.utc import format_utc
 
 _COORDINATES = "EQUATORIAL_EOD_COORD"
 _PARK = "TELESCOPE_PARK"
 _PIER = "TELESCOPE_PIER_SIDE"
-_RATE = "TELESCOPE_TRACK_RATE"
-_MODE = "TELESCOPE_TRACK_MODE"
-_TRACKING = "TELESCOPE_TRACK_STATE"
-_RATE_MEMBERS = ("TRACK_RATE_RA", "TRACK_RATE_DE")
+_POLLING = "POLLING_PERIOD"
+_ELEMENTS = "SAT_TLE_TEXT"
+_PASS_WINDOW = "SAT_PASS_WINDOW"
+_SATELLITE_TRACKING = "SAT_TRACKING_STAT"
 _GEOMETRIES: dict[str, Geometry] = {"ALTAZ": "alt-az", "EQ_FORK": "fork", "EQ_GEM": "german"}
 
 _DEFAULT_POLLING_PERIOD_S = 1.0  # how often a driver that does not say is taken to read its mount
+_WANTED_POLLING_PERIOD_S = 0.25  # quick enough to check a motion within seconds, and slow enough for a serial line
 _POLLS_PER_UPDATE = 1.5  # one polling period, and a margin for a poll that comes late
-
-# A test motion shows which way the declination turns. It must be larger than the jitter of the reported position,
-# and is given several polling periods to appear.
-_NUDGE_ARCSEC_S = 100.0
-_NUDGE_ARCSEC = 20.0
-_NUDGE_WAIT_S = 5.0
+_ALERT_GRACE_POLLS = 2  # one garbled answer on a serial line is no fault
+_PASS_CALCULATION_S = 15.0  # 10Micron's driver answers nothing for 5 s while it waits for the mount's reply
 
 
-class IndiMount(IndiDevice):
+class IndiMount(IndiDevice, FollowingMount):
     """A `Mount` over INDI.
 
     Args:
         link: The link to a telescope driver.
-        settings: The configuration. Unless it says otherwise, the mount is taken to ignore refraction.
+        settings: The configuration. Unless it or `known_mounts` says otherwise, the mount ignores refraction.
     """
 
     def __init__(self, link: IndiLink, settings: MountSettings) -> None:
-        super().__init__(link)
-        self._settings = settings
-        self.limits = settings.limits
-        self._frame = MountFrame(settings.site, settings.coordinates or "of-date", not settings.does_refraction)
-        # For each pier side, the sign by which the declination rate must be multiplied, once it has been measured.
-        self._dec_signs: dict[int | None, float] = {}
-        self._side: int | None = None
-        self._rates_arcsec_s = np.zeros(2)  # the custom rates that the driver last had
+        IndiDevice.__init__(self, link)
+        FollowingMount.__init__(self, link.clock, link.name, settings)
+        self._rates = CustomRates(link)
+        self._pulses = PulseTrain(link.clock, partial(send_pulse, link))
+        self._follows_upload = False
 
     async def connect(self) -> None:
         link = self._link
-        limits = self._settings.limits
+        settings = self._settings
         if await link.connect():
             await self._clock.sleep(self._update_wait_s())  # until its first poll, its position reads zero
         for vector in (_COORDINATES, _PARK, "TELESCOPE_ABORT_MOTION"):
             link.require(vector)
+        if link.is_writable(_POLLING) and link.number(_POLLING, "PERIOD_MS") > 1000 * _WANTED_POLLING_PERIOD_S:
+            old_wait_s = self._update_wait_s()
+            await link.post(_POLLING, {"PERIOD_MS": 1000 * _WANTED_POLLING_PERIOD_S})
+            await self._clock.sleep(min(old_wait_s, _POLLS_PER_UPDATE))  # the poll that is already due keeps its time
 
-        takes_rates = link.has(_RATE) and link.has(_MODE, "TRACK_CUSTOM")
-        max_rate_deg_s = limits.max_tracking_rate_deg_s
-        if takes_rates:
-            self._rates_arcsec_s = np.array([link.number(_RATE, member) for member in _RATE_MEMBERS])
-            for member in _RATE_MEMBERS:
-                _, max_arcsec_s = link.bounds(_RATE, member)
-                max_rate_deg_s = min(max_rate_deg_s, max_arcsec_s / 3600)
-        self.limits = replace(
-            limits,
-            geometry=limits.geometry or self._geometry(),
-            tracking=choose_tracking_method(self._settings.tracking, ["offset-rates"] if takes_rates else []),
-            max_tracking_rate_deg_s=max_rate_deg_s,
-            park_deg=limits.park_deg or self._park_deg(),
+        known = known_mount(link.program)
+        does_refraction = known.does_refraction if settings.does_refraction is None else settings.does_refraction
+        self._frame = MountFrame(settings.site, settings.coordinates or "of-date", not does_refraction)
+        limits = settings.completed(
+            geometry=settings.limits.geometry or self._geometry(),
+            park_deg=settings.limits.park_deg or (self._park_deg() if known.knows_park_position else None),
         )
+        has_elements = all(map(link.has, (_ELEMENTS, _PASS_WINDOW, _SATELLITE_TRACKING)))
+        uploads = [Way("elements", settings.self_guided_rate_deg_s(limits))] if has_elements else []
+        self._offer(limits, self._drives(known), uploads)
 
     async def status(self) -> MountStatus:
         link = self._link
         await link.ping()
-        is_tracking = link.is_on(_TRACKING, "TRACK_ON") if link.has(_TRACKING) else link.state(_COORDINATES) == "Ok"
+        await self._require_good_reading()
+        is_tracking = link.is_on(TRACKING, "TRACK_ON") if link.has(TRACKING) else link.state(_COORDINATES) == "Ok"
         state: MountState = "tracking" if is_tracking else "stopped"
         if self._is_parked():
             state = "parked"
@@ -98,10 +94,14 @@ class IndiMount(IndiDevice):
             state = "slewing"
 
         # The driver reports only when the position changes: silence means that it was still true at the last poll.
-        tai_s = max(link.updated_tai_s[_COORDINATES], self._clock.now_tai_s() - self._update_wait_s())
-        ra_deg = DEG_PER_HOUR * link.number(_COORDINATES, "RA")
+        tai_s = link.updated_tai_s[_COORDINATES]
+        silence_s = self._clock.now_tai_s() - tai_s
+        if silence_s > 2 * self._update_wait_s():
+            tai_s += silence_s - self._update_wait_s()
+        ra_h = link.number(_COORDINATES, "RA")
         dec_deg = link.number(_COORDINATES, "DEC")
-        direction = self._frame.direction(ra_deg, dec_deg, tai_s)
+        require_valid_position(link.name, ra_h, dec_deg)
+        direction = self._frame.direction(DEG_PER_HOUR * ra_h, dec_deg, tai_s)
         return MountStatus(state, direction, tai_s, pier_side(self.limits.geometry, self._is_east_of_pier()))
 
     async def own_site(self) -> Site | None:
@@ -114,58 +114,112 @@ class IndiMount(IndiDevice):
         if link.has("GEOGRAPHIC_COORD"):
             place = {"LAT": site.latitude_deg, "LONG": site.longitude_deg % 360, "ELEV": site.height_m}
             await link.send("GEOGRAPHIC_COORD", place)
-            await self._clock.sleep(self._update_wait_s())  # until it has worked out its position anew
         if link.has("TIME_UTC"):
+            # INDI carries whole seconds, and a mount that follows elements is a degree off for each one that it is out.
+            second_tai_s = math.ceil(self._clock.now_tai_s())
+            await self._clock.sleep(second_tai_s - self._clock.now_tai_s())
             offset_h = link.members("TIME_UTC").get("OFFSET") or "0"
-            utc = format_utc(self._clock.now_tai_s(), 0).removesuffix("Z")
-            await link.send("TIME_UTC", {"UTC": utc, "OFFSET": offset_h})
+            await link.send("TIME_UTC", {"UTC": _indi_time(second_tai_s), "OFFSET": offset_h})
+        await self._wait_for_poll()  # until it has worked out its position anew
 
     async def unpark(self) -> None:
         await self._link.ping()
         if self._is_parked():
-            await self._link.switch(_PARK, "UNPARK")
-            await self._link.wait_until_finished(_PARK)
+            await self._link.start(_PARK, {"UNPARK": "On"})
+            await self._link.wait_until(lambda: self._link.state(_PARK) != "Busy" and not self._is_parked(), _PARK)
 
     async def slew(self, to: Direction) -> None:
-        """Slew, and on first coming to a pier side, measure which way the declination turns there."""
-        await self._go_to(to)
-        if self.limits.tracking != "wait" and self._side not in self._dec_signs:
-            await self._measure_dec_sign()
-            await self._go_to(to)
+        link = self._link
+        await link.ping()
+        if self._is_parked():
+            raise DeviceError("the mount is parked; unpark it first")
+        await self._end_following()
+        await link.ensure_on("ON_COORD_SET", "TRACK")  # left on SYNC by another program, it would not move at all
+
+        ra_deg, dec_deg = self._frame.ra_dec_deg(to, self._clock.now_tai_s())
+        await link.start(_COORDINATES, {"RA": ra_deg / DEG_PER_HOUR, "DEC": dec_deg})
+        await self._wait_for_poll()  # a report that was already on its way does not show the slew
+        while link.state(_COORDINATES) in ("Busy", "Alert"):
+            await self._require_good_reading()
+            await link.wait_for_update()
+        await link.ping()
+        await link.ensure_on(TRACKING, "TRACK_ON")
+        await self._note_arrival(to)
         await self._clock.sleep(self.limits.settle_s)
 
-    async def follow(self, rate: SkyRate, at: Direction | None = None, over_s: float = 1.0) -> None:
-        if self.limits.tracking == "wait":
-            if rate.speed_arcsec_s:
-                raise DeviceError(f"{self._link.name} takes no tracking rates")
-            return
-        if self._side not in self._dec_signs:
-            raise DeviceError("the mount must slew before it can follow a rate")
-        at = at or (await self.status()).direction
-        tai_s = self._clock.now_tai_s() + self.limits.latency_s
-        ra_arcsec_s, dec_arcsec_s = self._frame.rates_arcsec_s(rate, at, tai_s, over_s)
-        # The hour angle is the sidereal time less the right ascension.
-        await self._set_rates(SIDEREAL_ARCSEC_S - ra_arcsec_s, dec_arcsec_s * self._dec_signs[self._side])
-
     async def stop(self) -> None:
-        await self._link.ping()
-        if not self._is_parked():
-            await self._link.switch("TELESCOPE_ABORT_MOTION", "ABORT")
-            await self._link.ensure_on(_TRACKING, "TRACK_OFF")
+        link = self._link
+        await link.ping()
+        if self._is_parked():
+            return
+        self._pulses.reset()
+        self._follows_upload = False
+        try:
+            await link.switch("TELESCOPE_ABORT_MOTION", "ABORT")
+        finally:
+            await link.ensure_on(TRACKING, "TRACK_OFF")
 
     async def park(self) -> None:
         link = self._link
         await link.ping()
         # A second command to park would abort the first.
         if not self._is_parked() and not (link.is_on(_PARK, "PARK") and link.state(_PARK) == "Busy"):
-            await link.switch(_PARK, "PARK")
+            await link.start(_PARK, {"PARK": "On"})
         await link.wait_until(self._is_parked, _PARK)
+        await self._wait_for_poll()  # a driver may say that it is parked before it reports where
+
+    async def upload_elements(self, elements: ElementSet, span: Interval) -> None:
+        link = self._link
+        window = {
+            "SAT_PASS_WINDOW_START": _indi_time(math.floor(span.start_tai_s)),
+            "SAT_PASS_WINDOW_END": _indi_time(math.ceil(span.end_tai_s)),
+        }
+        with link.held_up(_PASS_CALCULATION_S):
+            await link.send(_ELEMENTS, {"TLE": "\n".join(tle_for_mount(elements))})
+            await link.send(_PASS_WINDOW, window)
+
+    async def follow_upload(self) -> None:
+        self._follows_upload = True
+        await self._link.switch(_SATELLITE_TRACKING, "SAT_TRACK")
+
+    def _drives(self, known: KnownMount) -> dict[TrackingMethod, RateDrive]:
+        drives: dict[TrackingMethod, RateDrive] = {}
+        prior = known.rates or (RateResponse() if self._settings.tracking == "offset-rates" else None)
+        if prior and (rates := self._rates.drive(prior)):
+            drives["offset-rates"] = rates
+        if takes_pulses(self._link):
+            drives["pulses"] = self._pulses.drive
+        return drives
+
+    async def _end_following(self) -> None:
+        await self._pulses.finish()
+        if self._follows_upload:
+            await self._link.switch(_SATELLITE_TRACKING, "SAT_HALT")
+            self._follows_upload = False
+        await self._rates.end()
+
+    async def _wait_for_poll(self) -> None:
+        """Return once the driver has read its mount again."""
+        await self._clock.sleep(self._update_wait_s())
+        await self._link.ping()
+
+    async def _require_good_reading(self) -> None:
+        """Raise if the coordinates stay in Alert, which is all that a driver shows of a link that has died."""
+        link = self._link
+        if link.state(_COORDINATES) != "Alert":
+            return
+        with suppress(TimeoutError):
+            async with self._clock.timeout(_ALERT_GRACE_POLLS * self._update_wait_s()):
+                while link.state(_COORDINATES) == "Alert":
+                    await link.wait_for_update()
+                return
+        raise DeviceUnreachable(f"{link.name} cannot read its position{link.note}; check its power and cable")
 
     def _update_wait_s(self) -> float:
         """Return the time within which the driver is sure to have read its mount again."""
         period_s = _DEFAULT_POLLING_PERIOD_S
-        if self._link.has("POLLING_PERIOD"):
-            period_s = self._link.number("POLLING_PERIOD", "PERIOD_MS") / 1000
+        if self._link.has(_POLLING):
+            period_s = self._link.number(_POLLING, "PERIOD_MS") / 1000
         return _POLLS_PER_UPDATE * period_s
 
     def _is_east_of_pier(self) -> bool | None:
@@ -200,61 +254,6 @@ class IndiMount(IndiDevice):
         azimuth_deg, elevation_deg = azimuth_elevation_deg(local)
         return float(azimuth_deg), float(elevation_deg)
 
-    async def _go_to(self, to: Direction) -> None:
-        """Slew, check the arrival, and note the pier side."""
-        link = self._link
-        await link.ping()
-        if self._is_parked():
-            raise DeviceError("the mount is parked; unpark it first")
-        if self.limits.tracking != "wait":
-            await self._set_rates(SIDEREAL_ARCSEC_S, 0.0)
-        await link.ensure_on(_MODE, "TRACK_SIDEREAL")
-        await link.ensure_on("ON_COORD_SET", "TRACK")  # left on SYNC by another program, it would not move at all
 
-        ra_deg, dec_deg = self._frame.ra_dec_deg(to, self._clock.now_tai_s())
-        await link.send(_COORDINATES, {"RA": ra_deg / DEG_PER_HOUR, "DEC": dec_deg})
-        await link.wait_until_finished(_COORDINATES)
-        await link.ping()
-        await link.ensure_on(_TRACKING, "TRACK_ON")
-
-        status = await self.status()
-        require_arrival(status.direction, to)
-        axes = Axes(self._settings.site.latitude_deg, self.limits.geometry)
-        self._side = status.side or axes.side(self._frame.local(to, status.tai_s))
-
-    async def _set_rates(self, hour_angle_arcsec_s: float, dec_arcsec_s: float) -> None:
-        link = self._link
-        wanted = np.array([hour_angle_arcsec_s, dec_arcsec_s])
-        await link.ensure_on(_MODE, "TRACK_CUSTOM")
-        # The driver refuses to reverse an axis that is running, so that one is given zero first.
-        reverses = wanted * self._rates_arcsec_s < 0
-        if reverses.any():
-            await self._post_rates(np.where(reverses, 0.0, wanted))
-        await self._post_rates(wanted)
-        await link.ping()
-        link.raise_if_alert(_RATE)
-
-    async def _post_rates(self, rates_arcsec_s: Array) -> None:
-        self._rates_arcsec_s = rates_arcsec_s
-        await self._link.post(_RATE, dict(zip(_RATE_MEMBERS, rates_arcsec_s.tolist(), strict=True)))
-
-    async def _measure_dec_sign(self) -> None:
-        """Nudge the declination to see which way it goes.
-
-        Drivers apply the rate to the axis, which turns the other way on the other side of the pier.
-        """
-        link = self._link
-        start_deg = link.number(_COORDINATES, "DEC")
-
-        def moved_deg() -> float:
-            return link.number(_COORDINATES, "DEC") - start_deg
-
-        await self._set_rates(SIDEREAL_ARCSEC_S, min(_NUDGE_ARCSEC_S, self.limits.max_tracking_rate_deg_s * 3600))
-        try:
-            async with self._clock.timeout(_NUDGE_WAIT_S):
-                await link.wait_until(lambda: abs(moved_deg()) * 3600 > _NUDGE_ARCSEC, _RATE)
-        except TimeoutError:
-            raise DeviceError(
-                f'{link.name} takes rates but does not follow them; set mount.tracking = "wait"'
-            ) from None
-        self._dec_signs[self._side] = float(np.sign(moved_deg()))
+def _indi_time(tai_s: float) -> str:
+    return format_utc(tai_s, 0).removesuffix("Z")

@@ -34,12 +34,22 @@ class IndiRoof(IndiDevice):
         await self._link.ping()
         return self._state()
 
+    @property
+    def complaint(self) -> str | None:
+        """The driver's own words for why the roof is "ajar", or for a failed reading of a dome's azimuth."""
+        try:
+            self._link.raise_if_alert(self._vector)
+            self._link.raise_if_failing(_AZIMUTH)
+        except DeviceError as error:
+            return str(error)
+        return None
+
     async def open(self) -> None:
         link = self._link
         await link.ping()
         # A dome is unparked first, since it takes no commands to move while it is parked.
         if self._vector == _SHUTTER and link.is_on(_PARK, "PARK"):
-            await link.switch(_PARK, "UNPARK")
+            await link.start(_PARK, {"UNPARK": "On"})
             await link.wait_until_finished(_PARK)
         await self._move(self._to_open, "opening", "open")
 
@@ -48,7 +58,7 @@ class IndiRoof(IndiDevice):
 
     async def face(self, azimuth_deg: float) -> None:
         if not self._link.is_on("DOME_AUTOSYNC", "DOME_AUTOSYNC_ENABLE"):  # else its driver is following the mount
-            await self._link.send(_AZIMUTH, {"DOME_ABSOLUTE_POSITION": azimuth_deg % 360})
+            await self._link.start(_AZIMUTH, {"DOME_ABSOLUTE_POSITION": azimuth_deg % 360})
             await self._link.wait_until_finished(_AZIMUTH)
 
     def _state(self) -> RoofState:
@@ -66,6 +76,8 @@ class IndiRoof(IndiDevice):
         state = await self.state()
         if state not in (moving, arrived):
             if state in ("opening", "closing") and self._vector == _PARK and link.has("DOME_ABORT_MOTION"):
-                await link.switch("DOME_ABORT_MOTION", "ABORT")  # a roof on the move takes no other command
-            await link.switch(self._vector, member)
+                # A roof on the move takes no other command. If this one fails, the next says so.
+                await link.post("DOME_ABORT_MOTION", {"ABORT": "On"})
+                await link.ping()
+            await link.start(self._vector, {member: "On"})
         await link.wait_until(lambda: self._state() == arrived, self._vector)

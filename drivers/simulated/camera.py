@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
@@ -33,10 +34,11 @@ _SAMPLES_PER_TRAIL_PX = 1.5
 _MIN_SAMPLES = 15
 _MAX_SAMPLES = 2001
 
-# A real mount is asked for its position twice, with pauses that give its driver time to update it.
-_FIRST_REPORT_DELAY_S = 0.3
-_REPORT_SPACING_S = 0.6
-_MIN_REPORT_INTERVAL_S = 1e-3  # avoids dividing by zero if both reports carry the same time
+# A real mount is asked for its position throughout an exposure, and for at least this long. A curve through its reports
+# then smooths away the jitter of their times.
+_REPORT_SPACING_S = 0.1
+_MIN_REPORTING_S = 0.7
+_MIN_REPORTS_FOR_PARABOLA = 8
 
 
 @dataclass
@@ -93,23 +95,24 @@ class SimulatedCamera(SimulatedDevice):
             raise DeviceError(f"the camera cannot expose for {duration_s} s")
         start_tai_s = self.clock.now_tai_s()
         duration_s = max(duration_s, _MIN_EXPOSURE_S)
-        await self.clock.sleep(duration_s)
+        boresights_at: Callable[[Array], Array] | None = None
+        if isinstance(self.mount, SimulatedMount):
+            boresights_at = self.mount.true_boresights
+        elif not is_dark:
+            boresights_at = await self._reported_motion(duration_s)
+        await self.clock.sleep(duration_s - (self.clock.now_tai_s() - start_tai_s))
 
         is_lit = not is_dark and (self.roof is None or await self.roof.state() == "open")
-        conditions = await self._conditions(start_tai_s, duration_s) if is_lit else None
+        conditions = self._conditions(boresights_at, start_tai_s, duration_s) if is_lit and boresights_at else None
         # Rendering runs on another thread, so it gets a generator that nothing else draws from.
         rng = self.rng.spawn(1)[0]
         pixels = await self.clock.offload(lambda: self._render(conditions, rng), nominal_s=self.sensor.readout_s)
         return Exposure(pixels, start_tai_s + self._clock_offset_s, duration_s)
 
-    async def _conditions(self, start_tai_s: float, duration_s: float) -> ExposureConditions:
+    def _conditions(
+        self, boresights_at: Callable[[Array], Array], start_tai_s: float, duration_s: float
+    ) -> ExposureConditions:
         """Gather the pointing, the weather and the focus of an exposure that has just ended."""
-        boresights_at: Callable[[Array], Array]
-        if isinstance(self.mount, SimulatedMount):
-            boresights_at = self.mount.true_boresights
-        else:
-            boresights_at = await self._reported_motion()
-
         first, last = boresights_at(start_tai_s + np.array([0, duration_s]))
         trail_px = angle_between_rad(first, last) * ARCSEC_PER_RAD / self.imager.scale_arcsec_px
         # The count is made odd, so that one sample falls at mid-exposure.
@@ -124,15 +127,20 @@ class SimulatedCamera(SimulatedDevice):
             self.focuser.blur_px if self.focuser else 0.0,
         )
 
-    async def _reported_motion(self) -> "_LinearMotion":
-        """Estimate a real mount's path from two reports of its position just after the exposure."""
-        await self.clock.sleep(_FIRST_REPORT_DELAY_S)
-        first = await self.mount.status()
-        await self.clock.sleep(_REPORT_SPACING_S)
-        second = await self.mount.status()
-        interval_s = max(second.tai_s - first.tai_s, _MIN_REPORT_INTERVAL_S)
-        rate_per_s = (second.direction.vector - first.direction.vector) / interval_s
-        return _LinearMotion(first.tai_s, first.direction.vector, rate_per_s)
+    async def _reported_motion(self, duration_s: float) -> Callable[[Array], Array]:
+        """Watch a real mount for `duration_s`, and return a function from times to its ICRS unit vectors."""
+        start_tai_s = self.clock.now_tai_s()
+        vectors_by_time = {}
+        while self.clock.now_tai_s() < start_tai_s + max(duration_s, _MIN_REPORTING_S):
+            await self.clock.sleep(_REPORT_SPACING_S)
+            status = await self.mount.status()
+            vectors_by_time[status.tai_s - start_tai_s] = status.direction.vector
+        # A report from before the exposure may be from before the last correction.
+        since_start = {elapsed_s: vector for elapsed_s, vector in vectors_by_time.items() if elapsed_s >= 0}
+        reports = since_start if len(since_start) > 1 else vectors_by_time
+        degree = 2 if len(reports) >= _MIN_REPORTS_FOR_PARABOLA else min(len(reports) - 1, 1)
+        coefficients = polynomial.polyfit(list(reports), list(reports.values()), degree)
+        return lambda tai_s: unit(polynomial.polyval(tai_s - start_tai_s, coefficients).T)
 
     def _render(self, conditions: ExposureConditions | None, rng: np.random.Generator) -> Array:
         """Return a cropped and binned frame in ADU. With no `conditions`, no light reached the sensor."""
@@ -150,15 +158,3 @@ class SimulatedCamera(SimulatedDevice):
 
         bias_adu = self.imager.bias_adu + (self._readout.offset or 0)
         return replace(self.imager, sensor=self.sensor, bias_adu=bias_adu).read_out(electrons, rng)
-
-
-@dataclass(frozen=True)
-class _LinearMotion:
-    """A boresight that is extrapolated from its ICRS unit `vector` at `tai_s`, and that vector's derivative."""
-
-    tai_s: float
-    vector: Array
-    rate_per_s: Array
-
-    def __call__(self, tai_s: Array) -> Array:
-        return unit(self.vector + np.multiply.outer(tai_s - self.tai_s, self.rate_per_s))

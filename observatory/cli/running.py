@@ -19,15 +19,35 @@ from observatory.doctor.finding import Finding
 from skymodel.errors import InputError
 
 
-def init(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(), as_json: Json = False) -> None:
-    """Write a commented observatory.toml that works as it is, on simulated devices."""
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path(),
+    as_json: Json = False,
+    indi: Annotated[
+        list[str] | None, typer.Option(metavar="HOST[:PORT]", help="Fill in the devices of this INDI server.")
+    ] = None,
+    alpaca: Annotated[
+        list[str] | None, typer.Option(metavar="HOST[:PORT]", help="Fill in the devices of this Alpaca server.")
+    ] = None,
+) -> None:
+    """Write a commented observatory.toml that works as it is, on simulated devices or on those of a server."""
     from observatory.config.file import write_example_config
 
-    path = write_example_config(folder)
-    if as_json:
-        print_json({"config": str(path)})
+    rows = []
+    if indi or alpaca:
+        from observatory.config.discovery import chosen_devices, find_devices, with_devices
+
+        found = find_devices(indi or [], alpaca or [])
+        path = write_example_config(folder, lambda example: with_devices(example, found))
+        rows = [asdict(device) | {"kind": kind} for kind, device in chosen_devices(found).items()]
     else:
-        print(f"Wrote {path}. Set your site in it, then run `ravenwatch doctor` and `ravenwatch serve` in that folder.")
+        path = write_example_config(folder)
+
+    if as_json:
+        print_json({"config": str(path), "devices": rows})
+        return
+    if rows:
+        print_table(rows, {"kind": "", "driver": "", "address": "", "name": ""}, "")
+    print(f"Wrote {path}. Set your site in it, then run `ravenwatch doctor` and `ravenwatch serve` in that folder.")
 
 
 def doctor(

@@ -11,7 +11,8 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from drivers.axes import Geometry
 from drivers.mount_frame import Coordinates
-from drivers.protocols import Readout, TrackingMethod, WeatherLimits
+from drivers.protocols import Readout, WeatherLimits
+from drivers.ways import TrackingMethod
 from observatory.config.drivers.registry import DeviceKind, driver_names, load_driver
 from skymodel.files.toml import Schema
 
@@ -33,6 +34,13 @@ def split_address(address: str, default_port: int) -> tuple[str, int]:
     if match is None or not 0 < int(match["port"] or default_port) < 2**16:
         raise ValueError(f"{address!r} is not an address; write HOST or HOST:PORT, as in 192.168.1.20:{default_port}")
     return match["host"].strip("[]"), int(match["port"] or default_port)
+
+
+def url_address(address: str, default_port: int) -> str:
+    """Return an `address` as HOST:PORT for a URL, with the `default_port` if it has none."""
+    host, port = split_address(address, default_port)
+    is_ipv6 = ":" in host
+    return f"[{host}]:{port}" if is_ipv6 else f"{host}:{port}"
 
 
 def _checked_address(address: str) -> str:
@@ -63,6 +71,7 @@ class DeviceConfig(Schema):
         address: Where the device's server listens, as HOST or HOST:PORT.
         device: Which device the driver is to use: an INDI device's name, or an Alpaca device's number.
         timeout_s: How long the device may take to answer one request.
+        ignore_messages: Parts of an INDI driver's warnings and errors that are no sign of a failure.
     """
 
     kind: ClassVar[DeviceKind]
@@ -72,6 +81,7 @@ class DeviceConfig(Schema):
     address: Address = "127.0.0.1"
     device: str | int | None = None
     timeout_s: float = Field(default=5.0, ge=0.1, le=60)
+    ignore_messages: tuple[Annotated[str, Field(min_length=4)], ...] = ()
 
     @property
     def is_real(self) -> bool:
@@ -135,6 +145,12 @@ class MountConfig(DeviceConfig):
     park_deg: tuple[Azimuth, Elevation] | None = None
     send_site_and_time: bool = True
 
+    @model_validator(mode="after")
+    def _has_the_method(self) -> Self:
+        if self.driver == "simulated" and self.tracking in ("path", "elements", "pulses"):
+            raise ValueError(f'the simulated mount cannot track by "{self.tracking}"; leave mount.tracking out')
+        return self
+
 
 class CameraConfig(DeviceConfig):
     """`[camera]`. `Readout` explains `binning`, `subframe_px`, `gain` and `offset`.
@@ -184,11 +200,13 @@ class WeatherConfig(DeviceConfig):
 
     Attributes:
         stale_after_s: The age at which a reading no longer shows that it is safe to be open.
+        update_s: How often the station, and the safety monitor, are asked to measure.
     """
 
     kind = "weather"
 
     stale_after_s: float = Field(default=180.0, ge=1)
+    update_s: float = Field(default=1.0, ge=1, le=3600)
     max_wind_m_s: float = Field(default=12.0, gt=0)
     max_humidity_percent: float = Field(default=90.0, gt=0, le=100)
     max_cloud_percent: float = Field(default=80.0, ge=0, le=100)

@@ -1,5 +1,6 @@
 """`observatory.toml` as a whole: its general tables, the rules that span several tables, and reading it."""
 
+from collections.abc import Callable
 from datetime import datetime
 from importlib.resources import files
 from ipaddress import IPv4Address
@@ -316,8 +317,10 @@ def _with_resolved_paths(config: Config, folder: Path) -> Config:
     return config.model_copy(update=tables)
 
 
-def write_example_config(folder: Path) -> Path:
+def write_example_config(folder: Path, edit: Callable[[str], str] = str) -> Path:
     """Copy the commented example into `folder`, which is created if need be, and return the new file's path.
+
+    The text passes through `edit` on its way.
 
     Raises:
         InputError: There is such a file already, or it cannot be written.
@@ -325,9 +328,10 @@ def write_example_config(folder: Path) -> Path:
     path = folder / CONFIG_NAME
     if path.exists():
         raise InputError(f"{path}: exists already and is left as it is; edit it, or choose another folder")
+    text = edit(files("observatory.config").joinpath(CONFIG_NAME).read_text(encoding="utf-8"))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(files("observatory.config").joinpath(CONFIG_NAME).read_bytes())
+        path.write_bytes(text.encode())
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another folder") from None
     return path

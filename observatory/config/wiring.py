@@ -47,9 +47,10 @@ def build_devices(config: Config, clock: Clock, sky: SimulatedSky | None = None)
     simulated = _simulated_devices(config, clock, sky)
 
     by_kind: dict[str, Any] = {}
+    shared: dict[str, Any] = {}
     for kind, table in config.device_tables.items():
         if table.is_real:
-            by_kind[kind] = _real_device(table, config, clock)
+            by_kind[kind] = _real_device(table, config, clock, shared)
         elif table.driver == "simulated":
             by_kind[kind] = getattr(simulated, kind)
         else:
@@ -72,15 +73,23 @@ def mount_limits(table: MountConfig, reported: MountLimits | None = None) -> Mou
             fill in what the table leaves out.
     """
     defaults = _AMATEUR_LIMITS if table.is_real else DEFAULT_LIMITS
-    values = {field.name: getattr(table, field.name) for field in fields(MountLimits)}
-    given = {name: value for name, value in values.items() if value is not None}
-    return replace(reported or defaults, **given)
+    return replace(reported or defaults, **_given_limits(table))
 
 
-def _real_device(table: DeviceConfig, config: Config, clock: Clock) -> Device:
+def _given_limits(table: MountConfig) -> dict[str, Any]:
+    values = {field.name: getattr(table, field.name, None) for field in fields(MountLimits)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _real_device(table: DeviceConfig, config: Config, clock: Clock, shared: dict[str, Any]) -> Device:
     mount = config.mount
     mount_settings = MountSettings(
-        config.location, mount_limits(mount), mount.tracking, mount.coordinates, mount.does_refraction
+        config.location,
+        mount_limits(mount),
+        mount.tracking,
+        mount.coordinates,
+        mount.does_refraction,
+        frozenset(_given_limits(mount)),
     )
     settings = DeviceSettings(
         clock=clock,
@@ -90,6 +99,9 @@ def _real_device(table: DeviceConfig, config: Config, clock: Clock) -> Device:
         mount=mount_settings,
         stamps_frames=config.camera.stamps_frames,
         weather_limits=config.weather.limits,
+        weather_update_s=config.weather.update_s,
+        ignore_messages=table.ignore_messages,
+        shared=shared,
     )
     build = load_driver(table.driver).builders[table.kind]
     return build(settings)

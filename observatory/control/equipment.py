@@ -11,9 +11,9 @@ from typing import Any, Generic, TypeVar
 
 from drivers.clock.protocol import Clock
 from drivers.clock.system import SystemClock
-from drivers.errors import DeviceError
-from drivers.protocols import Camera, Device, Devices, Fix, TimeSource
-from drivers.timed import timed
+from drivers.errors import DeviceError, DeviceTimeout
+from drivers.protocols import ACCESSORY_TRAVEL_S, Camera, Device, Devices, Fix, TimeSource
+from drivers.timed import last_hold_up_tai_s, timed
 from observatory.config.file import Config
 from observatory.runtime.race import all_of
 
@@ -22,7 +22,8 @@ _Reading = TypeVar("_Reading")
 
 # Time limits. They are generous, since their purpose is to notice a device that hangs, and not one that is slow.
 _CONNECT_TIMEOUT_S = 40.0
-_ACCESSORY_TRAVEL_TIMEOUT_S = 120.0
+# Measuring a mount's rates takes about twenty seconds, and longer if its reports are coarse.
+_CALIBRATION_TIMEOUT_S = 180.0
 # A slew is allowed the time of a whole turn, plus this.
 _SLEW_MARGIN_S = 30.0
 # A real driver notices a dead link by itself, and says more about it, so it is given this long to do so first.
@@ -31,6 +32,7 @@ _DRIVER_GRACE_S = 1.0
 # The fast period is for what must stop the mount within seconds: the weather, and the mount's own limits.
 FAST_POLL_S = 1.0
 SLOW_POLL_S = 5.0
+REAL_WEATHER_POLL_S = 0.5
 # A clock drifts slowly, and a time server may turn away a client that asks often.
 _GPS_POLL_S = 30.0
 _NTP_POLL_S = 256.0
@@ -55,6 +57,7 @@ class DevicePoller(Generic[_Device, _Reading]):
         reading: The last good reading, which is kept through a fault. It is None until there has been one.
         reading_tai_s: When that reading arrived.
         fault: Why the last attempt failed, or None if it succeeded.
+        has_timed_out: Whether that fault was silence, and not an error.
         connections: How many times it has connected. A change means that the device may have been restarted.
         on_reading: Called after each good reading.
     """
@@ -77,6 +80,7 @@ class DevicePoller(Generic[_Device, _Reading]):
         self.reading: _Reading | None = None
         self.reading_tai_s: float | None = None
         self.fault: str | None = None
+        self.has_timed_out = False
         self.connections = 0
         self.on_reading: Callable[[], None] = lambda: None
         self._is_connected = False
@@ -86,6 +90,11 @@ class DevicePoller(Generic[_Device, _Reading]):
     def label(self) -> str:
         """The name as it reads in a sentence."""
         return self.name.replace("_", " ")
+
+    @property
+    def held_up_tai_s(self) -> float:
+        """The last time at which a motion that the observatory asked for kept the device's server from answering."""
+        return last_hold_up_tai_s(self.device)
 
     async def read(self) -> _Reading:
         """Take a reading now, connecting first if need be.
@@ -105,6 +114,7 @@ class DevicePoller(Generic[_Device, _Reading]):
         except DeviceError as error:
             self._is_connected = False
             self.fault = str(error)
+            self.has_timed_out = isinstance(error, DeviceTimeout)
             raise
         self.reading = reading
         self.reading_tai_s = self._clock.now_tai_s()
@@ -145,7 +155,7 @@ class Equipment:
         self._is_cooling: bool | None = None
 
         # A virtual night pays for every poll, and has no network delay to make up for.
-        weather_period_s = FAST_POLL_S / 2 if config.has_real_devices else FAST_POLL_S
+        weather_period_s = REAL_WEATHER_POLL_S if config.has_real_devices else FAST_POLL_S
         self.weather = self._add_optional("weather", devices.weather, lambda station: station.read(), weather_period_s)
         self.safety_monitor = self._add_optional(
             "safety_monitor", devices.safety_monitor, lambda monitor: monitor.read(), weather_period_s
@@ -231,8 +241,12 @@ class Equipment:
                     exposure_s = float(arguments[0])
                     return exposure_s + config.camera.download_timeout_s
                 case "move" | "select":
-                    return _ACCESSORY_TRAVEL_TIMEOUT_S
-                case "connect" | "configure" | "send_site_and_time" if table.is_real:
+                    return ACCESSORY_TRAVEL_S
+                case "calibrate" | "use":
+                    return _CALIBRATION_TIMEOUT_S
+                case "upload_path" | "upload_elements":
+                    return _CONNECT_TIMEOUT_S
+                case "connect" | "configure" | "send_site_and_time" | "stop" if table.is_real:
                     return _CONNECT_TIMEOUT_S
             return answer_timeout_s
 

@@ -8,7 +8,7 @@ Two linear Kalman filters estimate two errors apart, because they change differe
   plate solution updates it.
 
 The aim therefore holds even when frames are measured late, or the object is lost for a while. `Guidance.aim` combines
-the two, and `observatory.control.steering` keeps the mount on the result.
+the two, and `observatory.control.following` keeps the mount on the result.
 """
 
 from collections.abc import Iterator

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from drivers.errors import DeviceError
 from drivers.protocols import Exposure, Sensor
 from observatory.config.file import Config
 from observatory.control.equipment import Equipment
+from skymodel.arrays import Array
 from skymodel.radiometry import plate_scale_arcsec_px
 
 # Dark current changes quickly with temperature, so darks are taken only this near the set point.
@@ -14,6 +16,8 @@ _SET_POINT_TOLERANCE_C = 1.5
 # The background is estimated from a sparse grid of pixels, to be quick enough for the event loop. The stride is odd, so
 # that it meets every colour of a Bayer mosaic.
 _BACKGROUND_STRIDE_PX = 23
+# A frame shows noise if more than this fraction of those pixels differ from their median.
+_MIN_NOISY_FRACTION = 0.2
 
 
 class Imaging:
@@ -31,6 +35,7 @@ class Imaging:
         self._config = config
         self._equipment = equipment
         self.latency_s = config.camera.latency_s
+        self._last_sample_adu: Array = np.empty(0)
 
     @property
     def sensor(self) -> Sensor:
@@ -73,9 +78,22 @@ class Imaging:
         return float(np.median(sampled_adu)) / self.sensor.saturation_adu
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
-        """Take a frame, with the shutter closed if `is_dark`, and add `latency_s` to its start time."""
+        """Take a frame, with the shutter closed if `is_dark`, and add `latency_s` to its start time.
+
+        Raises:
+            DeviceError: The camera failed, or sent its last frame again.
+        """
         if self._equipment.camera.fault:
             # Reading reconnects, which gives the camera its settings again.
             await self._equipment.camera.read()
         exposure = await self._equipment.camera.device.expose(duration_s, is_dark)
+        self._require_new(exposure)
         return replace(exposure, start_tai_s=exposure.start_tai_s + self.latency_s)
+
+    def _require_new(self, exposure: Exposure) -> None:
+        """Noise never repeats, so a frame that equals the last one is an old one, unless it is saturated or blank."""
+        sample_adu = exposure.pixels[::_BACKGROUND_STRIDE_PX, ::_BACKGROUND_STRIDE_PX].copy()
+        is_repeated = np.array_equal(sample_adu, self._last_sample_adu)
+        self._last_sample_adu = sample_adu
+        if is_repeated and (sample_adu != np.median(sample_adu)).mean() > _MIN_NOISY_FRACTION:
+            raise DeviceError("the camera has sent the same frame twice; restart it and its driver")

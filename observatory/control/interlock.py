@@ -13,6 +13,7 @@ from itertools import count
 from drivers.axes import azimuth_elevation_deg, wrapped_deg
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
+from drivers.protocols import MountStatus
 from observatory.config.file import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import Equipment
@@ -149,7 +150,7 @@ class RoofInterlock:
         """
         telescope = self._telescope
         async with self._parking:
-            status = await telescope.poller.read()
+            status = await self._read_or_stop()
             if status.state == "slewing" and self._awaits_manual_park and self.is_closed:
                 # Someone is parking it by hand now, and must not be interrupted by a stop.
                 raise DeviceError(_PARK_BY_HAND)
@@ -184,6 +185,16 @@ class RoofInterlock:
             await telescope.park(self.is_closed)
             self._is_park_unverified = False
 
+    async def _read_or_stop(self) -> MountStatus:
+        """Read the mount. One that cannot be read may still be moving and take a command, so it is told to stop."""
+        try:
+            return await self._telescope.poller.read()
+        except DeviceError:
+            if self._telescope.may_be_moving:
+                with suppress(DeviceError):
+                    await self._telescope.mount.stop()
+            raise
+
     def _slit_target(self) -> Direction | None:
         """Where the telescope is slewing to, or else where it points on the sky."""
         telescope = self._telescope
@@ -209,4 +220,6 @@ class RoofInterlock:
         if self._equipment.roof_can_hit_telescope:
             await self.park(on_busy)
         await self._roof.device.close()
-        await self._roof.read()
+        state = await self._roof.read()
+        if state != "closed":
+            raise DeviceError(f"it took the command, but is {state}")

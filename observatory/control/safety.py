@@ -9,6 +9,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from drivers.clock.protocol import Clock
@@ -16,6 +17,7 @@ from drivers.protocols import Weather, WeatherReading
 from observatory.config.file import Config
 from observatory.control.alarms import Alarms
 from observatory.control.equipment import SLOW_POLL_S, DevicePoller, Equipment
+from observatory.control.freshness import UpdatePeriod
 from observatory.control.nights import Nights
 from observatory.control.telescope import Telescope
 from observatory.runtime.race import all_of
@@ -36,10 +38,15 @@ _STORE_RETRY_S = 5.0
 _FAULT_HOLD_S = 60.0
 # The clock may be this far behind the last run's, so that a small step by a time daemon is no fault.
 _MAX_CLOCK_SETBACK_S = 60.0
+# A station's report is overdue after this many of its update periods, plus `safety.silence_s`.
+_OVERDUE_PERIODS = 3
+# While a motion holds up a station's server and the roof could still be closed, its silence is excused only this long.
+_MAX_EXCUSED_S = 30.0
 # Room is kept for the 16-bit frames that may be taken before the next check of the disk.
 _SPARE_FRAMES = 10
 _BYTES_PER_PIXEL = 2
-# The key of what outlasts a restart: the operator's stop, the weather hold and the clock's last reading.
+# The key of what outlasts a restart: the operator's stop, the weather hold, the stations' update periods and the
+# clock's last reading.
 _STATE_KEY = "safety"
 _log = logging.getLogger(__name__)
 
@@ -101,9 +108,12 @@ class Safety:
         elif stored.get("hold_until"):
             self._weather_hold_until_tai_s = min(parse_utc(stored["hold_until"]), full_hold_until_tai_s)
 
+        periods_s = stored.get("update_periods_s", {})
+        self._update_periods = {station.name: UpdatePeriod(periods_s.get(station.name)) for station in self._stations}
+
         equipment.mount.on_reading = self._evaluate_if_urgent
         for station in self._stations:
-            station.on_reading = self._evaluate_if_urgent
+            station.on_reading = partial(self._on_weather, station)
 
     def ready_tai_s(self) -> float:
         """The earliest time at which it could be safe, daylight apart. The planner books nothing before then."""
@@ -147,6 +157,11 @@ class Safety:
             self._evaluate()
             await self._clock.sleep(_EVALUATION_PERIOD_S)
 
+    def _on_weather(self, station: DevicePoller[Weather, WeatherReading]) -> None:
+        if station.reading:
+            self._update_periods[station.name].add(station.reading.tai_s)
+        self._evaluate_if_urgent()
+
     def _evaluate_if_urgent(self) -> None:
         """Act on a new reading without waiting for the next period, if it could turn safe into unsafe."""
         if self.reasons:
@@ -168,6 +183,9 @@ class Safety:
                 device_faults[station.name] = device_faults[station.name] or self._staleness(station, now_tai_s)
                 # A station that has gone silent or stale counts as bad weather.
                 hazards.append(station.reading.hazard or device_faults[station.name])
+        roof = self._equipment.roof
+        if roof:
+            device_faults["roof"] = device_faults["roof"] or getattr(roof.device, "complaint", None)
         system_faults = {
             "limit": self._limit_fault(now_tai_s),
             "disk": self._disk_fault(),
@@ -237,20 +255,45 @@ class Safety:
         """A message if the device has not answered for too long. One that is seldom polled gets two periods more."""
         extra_s = 2 * poller.period_s if poller.period_s > SLOW_POLL_S else 0.0
         allowed_s = max(self._config.safety.silence_s + extra_s, poller.period_s + _EVALUATION_PERIOD_S)
-        silent_s = now_tai_s - (poller.reading_tai_s or self._started_tai_s)
-        if silent_s <= allowed_s:
+        if self._unexcused_s(poller, poller.reading_tai_s or self._started_tai_s, now_tai_s) <= allowed_s:
             return None
+        if poller.fault and not poller.has_timed_out:
+            return f"the {poller.label} has failed: {poller.fault}"
         return f"the {poller.label} is silent: {poller.fault or 'it does not answer'}"
 
     def _staleness(self, station: DevicePoller[Weather, WeatherReading], now_tai_s: float) -> str | None:
         """A message if the station's last report was measured too long ago, however recently it was sent."""
-        if station.reading is not None and now_tai_s - station.reading.tai_s > self._config.weather.stale_after_s:
+        assert station.reading is not None
+        measured_tai_s = station.reading.tai_s
+        silence_s = self._config.safety.silence_s
+        if measured_tai_s > now_tai_s + silence_s:
+            return f"the {station.label} report is dated in the future"
+        allowed_s = self._config.weather.stale_after_s
+        period_s = self._update_periods[station.name].period_s
+        if period_s is not None:
+            allowed_s = min(allowed_s, silence_s + _OVERDUE_PERIODS * period_s)
+        if self._unexcused_s(station, measured_tai_s, now_tai_s) > allowed_s:
             return f"the {station.label} report is stale"
         return None
 
+    def _unexcused_s(self, poller: DevicePoller[Any, Any], since_tai_s: float, now_tai_s: float) -> float:
+        """The time since `since_tai_s`, or since a motion last held up the device's server.
+
+        Nothing is lost by waiting for a station whose server is also the roof's, as the roof could take no command.
+        """
+        if now_tai_s - since_tai_s < _EVALUATION_PERIOD_S:
+            return now_tai_s - since_tai_s
+        excused_tai_s = poller.held_up_tai_s
+        if poller in self._stations:
+            roof = self._equipment.roof
+            roof_held_up_tai_s = roof.held_up_tai_s if roof else -math.inf
+            excused_tai_s = min(excused_tai_s, max(since_tai_s + _MAX_EXCUSED_S, roof_held_up_tai_s))
+        # A device that was failing before the motion began has no excuse.
+        return now_tai_s - (since_tai_s if poller.fault else max(since_tai_s, excused_tai_s))
+
     def _limit_fault(self, now_tai_s: float) -> str | None:
-        """The mount's limit violation. Stopping the mount ends one at once, so it is latched long enough to be seen."""
-        violation = self._telescope.limit_violation()
+        """A limit violation or a standstill. Stopping the mount may end one at once, so it is latched to be seen."""
+        violation = self._telescope.limit_violation() or self._telescope.standstill()
         if violation:
             self._last_violation = violation
             self._last_violation_tai_s = now_tai_s
@@ -287,6 +330,7 @@ class Safety:
             "stop": self.stop_reason,
             "bad_weather": self._has_bad_weather,
             "hold_until": format_utc(self._weather_hold_until_tai_s) if is_holding else None,
+            "update_periods_s": {name: updates.period_s for name, updates in self._update_periods.items()},
             "time": format_utc(reached_tai_s) if self._config.has_real_devices else None,
         }
         put_state(session, _STATE_KEY, document)

@@ -6,25 +6,36 @@ trusted only as far as its position agrees.
 """
 
 import logging
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from drivers.axes import Axes, azimuth_elevation_deg, local_from_gcrs, local_vectors, wrapped_deg
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable
-from drivers.protocols import Mount, MountLimits, MountStatus
+from drivers.following.mount import RATE_METHODS
+from drivers.mount_frame import require_arrival
+from drivers.protocols import PARK_TOLERANCE_DEG, Mount, MountLimits, MountStatus
 from observatory.config.file import Config
 from observatory.control.equipment import FAST_POLL_S, SLOW_POLL_S, DevicePoller
+from observatory.control.freshness import MAX_DRIFTING_DEC_DEG, StandstillWatch
+from observatory.control.sun_escape import Escape, escape_line
 from observatory.control.sun_route import route_past_sun
 from skymodel.arrays import Array, angle_between_rad, unit
 from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.sky.directions import Direction
 
+_Plan = TypeVar("_Plan")
+
 # At this elevation the Sun is below the horizon even from a mountain, and with refraction.
 _SUN_HIDDEN_SINE = np.sin(np.radians(-3.5))
-# A mount this near its park position counts as there. It allows for pointing error and for a position given in whole
-# degrees, and a roof must clear the telescope by as much.
-PARK_TOLERANCE_DEG = 3.0
+# A mount that says that it slews is left in peace this near its destination, where it may be waiting for a dome.
+_ARRIVED_DEG = 1.0
+# Before a slew by day, a stopped mount must be seen to drift among the stars within this time.
+_LIVE_POSITION_S = 5.0
+_LIVE_POSITION_POLL_S = 0.5
+_MIN_DRIFT_ARCSEC = 1.0
 _log = logging.getLogger(__name__)
 
 
@@ -66,6 +77,10 @@ class Telescope:
         # The limits are checked once for each report, however often the supervisor asks.
         self._checked_status: MountStatus | None = None
         self._violation: str | None = None
+        self._standstill_watch = StandstillWatch(self.site)
+        self._watched_status: MountStatus | None = None
+        self._standstill: str | None = None
+        self._can_stop_tracking = True
         # Where it was last stopped on the sky, until it has parked. A mount that is still there has not.
         self._stopped_at_local: Array | None = None
 
@@ -78,6 +93,18 @@ class Telescope:
     def axes(self) -> Axes:
         """The geometry of the mount's axes at this site."""
         return Axes(self.site.latitude_deg, self.limits.geometry)
+
+    @property
+    def last_status(self) -> MountStatus:
+        """The mount's last report, of which there must have been one."""
+        assert self.poller.reading is not None
+        return self.poller.reading
+
+    @property
+    def may_be_moving(self) -> bool:
+        """Whether it has been sent somewhere, and has not been seen to stand still since."""
+        was_sent = self.poller.period_s == FAST_POLL_S
+        return was_sent and (self.is_on_sky or self.poller.reading is None or self.last_status.state != "stopped")
 
     def local(self, direction: Direction, tai_s: float | None = None) -> Array:
         """An ICRS direction as a local (east, north, up) vector, shape (3,), at `tai_s` or by default now."""
@@ -129,6 +156,9 @@ class Telescope:
             status = await self.poller.read()
             if status.state == "parked":
                 await self.mount.unpark()
+                # Reports that have frozen on "parked" would let the roof close over a mount that has left.
+                if (await self.poller.read()).state == "parked":
+                    raise DeviceError("the mount took the command to unpark, but still says that it is parked")
             await self._go_round_sun(self.local(to))
             nominal_end_tai_s = self._clock.now_tai_s() + self.slew_s(to) - self._slew_overrun_s
             await self.mount.slew(to)
@@ -137,6 +167,7 @@ class Telescope:
             self.slew_target = None
 
         status = await self.poller.read()
+        require_arrival(status.direction, to)
         self.side = status.side or self.axes.side(self.local(to))
         self.is_on_sky = True
 
@@ -148,11 +179,14 @@ class Telescope:
         """
         try:
             await self.mount.stop()
+            self._can_stop_tracking = True
         except DeviceUnreachable:
             raise
         except DeviceError as error:
             # Some mounts refuse when there is nothing to abort, and they must still be parked.
-            _log.warning("Stopping the mount: %s", error)
+            if self._can_stop_tracking:
+                _log.warning("Stopping the mount: %s", error)
+            self._can_stop_tracking = False
 
         status = await self.poller.read()
         if self.is_on_sky:
@@ -222,6 +256,20 @@ class Telescope:
             self._checked_status = status
         return self._violation
 
+    def standstill(self) -> str | None:
+        """A message if the mount's coordinates stand still when they should move, judged from its last reports."""
+        status = self.poller.reading
+        if status is None or status is self._watched_status:
+            return self._standstill
+        self._watched_status = status
+        self._standstill = self._standstill_watch.complaint(status)
+        if self._standstill and status.state == "slewing":
+            target = self.slew_target
+            has_arrived = target.separation_deg(status.direction) < _ARRIVED_DEG if target else self.is_at_park(status)
+            if has_arrived:
+                self._standstill = None
+        return self._standstill
+
     def _check_limits(self, status: MountStatus) -> str | None:
         position = self.local(status.direction, status.tai_s)
         limits = self.limits
@@ -251,18 +299,57 @@ class Telescope:
         return sun if elevation_sine > _SUN_HIDDEN_SINE else None
 
     async def _go_round_sun(self, end: Array) -> None:
-        """Slew through any waypoints that are needed before the slew to the local vector `end` is safe."""
+        """Move through whatever is needed before the slew to the local vector `end` is safe."""
         sun = self._sun_local()
         if sun is None:
             return
-        status = await self.poller.read()
-        start = self.local(status.direction, status.tai_s)
-        side = self._side_at(status)
-        waypoints = await self._clock.offload(
-            lambda: route_past_sun(self.axes, start, side, end, sun, self._keep_out_deg, self.limits.min_elevation_deg)
-        )
+        await self._require_live_position()
+        try:
+            waypoints = await self._plan_with(route_past_sun, end, sun)
+        except DeviceUnreachable:
+            raise
+        except DeviceError:
+            way = next((way for way in self.limits.usable_ways if way.method in RATE_METHODS), None)
+            escape_deg = await self._plan_with(escape_line, end, sun) if way else None
+            if way is None or escape_deg is None:
+                raise
+            side = self._side_at(self.last_status)
+            await Escape(self._clock, self.poller, self.site, self.axes, side).drive(
+                way, escape_deg, sun, self._keep_out_deg
+            )
+            waypoints = await self._plan_with(route_past_sun, end, sun)
         for waypoint in waypoints:
             await self.mount.slew(self.direction(waypoint))
+
+    async def _plan_with(self, search: Callable[..., _Plan], end: Array, sun: Array) -> _Plan:
+        """Run a search that takes the arguments of `route_past_sun`, from where the mount is now."""
+        status = await self.poller.read()
+        start = self.local(status.direction, status.tai_s)
+        arguments = (
+            self.axes,
+            start,
+            self._side_at(status),
+            end,
+            sun,
+            self._keep_out_deg,
+            self.limits.min_elevation_deg,
+        )
+        return await self._clock.offload(lambda: search(*arguments))
+
+    async def _require_live_position(self) -> None:
+        """Raise `DeviceError` if the mount's reports have frozen, since no route from a wrong place is safe."""
+        first = await self.poller.read()
+        if first.state == "parked" or abs(first.direction.dec_deg) > MAX_DRIFTING_DEC_DEG:
+            return
+        if first.state != "stopped":
+            await self.stop()
+        deadline_tai_s = self._clock.now_tai_s() + _LIVE_POSITION_S
+        while 3600 * (await self.poller.read()).direction.separation_deg(first.direction) < _MIN_DRIFT_ARCSEC:
+            if self.last_status.state == "tracking" and not self._can_stop_tracking:
+                return
+            if self._clock.now_tai_s() > deadline_tai_s:
+                raise DeviceError("the Sun is up, and the mount's coordinates stand still though it has been stopped")
+            await self._clock.sleep(_LIVE_POSITION_POLL_S)
 
 
 def _is_near(first: Array, second: Array) -> bool:

@@ -1,13 +1,14 @@
 """One observation: slew ahead of the object, and take frames of it until its slot ends.
 
-There are two ways. In rate tracking (`_Track.follow`) the mount moves with the object, and the stars trail. In sidereal
-stares (`_Track.wait_ahead`) it tracks the stars at a series of places along the path, and the object crosses each field
-as a streak.
+In `_Track.follow` the mount moves with the object, in one of the ways of `observatory.control.following`, and the stars
+trail. If one way fails, the next takes over. The last resort is `_Track.wait_ahead`, in which the mount tracks the
+stars at a series of places along the path, and the object crosses each field as a streak.
 
 Frames are reduced elsewhere, and their results come back as `frame` events, perhaps several frames late. Between
 exposures they are fed to the guiding filters and the exposure control. Nothing here waits for them.
 """
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
@@ -15,20 +16,27 @@ from typing import Any
 
 import numpy as np
 
+from drivers.axes import local_from_gcrs
 from drivers.clock.protocol import Clock
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, NotFollowing
 from drivers.protocols import Exposure
+from drivers.ways import RequiredRates, Way
 from observatory.config.file import ObservingConfig
 from observatory.control.archive import Archive
+from observatory.control.following.choice import WAY_NAMES, WayChoice
+from observatory.control.following.controllers import new_steering
+from observatory.control.following.rates import RateSteering
+from observatory.control.following.steering import Steering
+from observatory.control.following.uploaded import OutOfReach
 from observatory.control.guidance import Guidance
 from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pointing, Pose, solved_centre
-from observatory.control.steering import Steering
 from observatory.control.telescope import Telescope
 from observatory.planning.exposure import STREAK_TRAILS, ExposureControl
 from observatory.planning.slot import Slot
 from observatory.runtime.bus import Bus, Subscription
 from observatory.store.store import Store
+from skymodel.arrays import rotate
 from skymodel.constants import ARCSEC_PER_RAD
 from skymodel.sky.directions import Direction, SkyRate
 
@@ -71,6 +79,10 @@ _MIN_SNR_OVER_CLUTTER = 1.5
 _RATE_STEP_S = 1e-2
 # Guards divisions by the speed of an object that stands still among the stars.
 _MIN_SPEED_ARCSEC_S = 1e-3
+# The rates that a track takes are judged over this many steps, and over at least this long.
+_RATE_SAMPLES = 20
+_MIN_JUDGED_S = 1.0
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -86,6 +98,7 @@ class Tracking:
         pointing: The pointing model.
         archive: Writes the FITS files.
         observing: The `[observing]` table.
+        ways: The ways in which the mount can follow.
     """
 
     clock: Clock
@@ -96,6 +109,7 @@ class Tracking:
     pointing: Pointing
     archive: Archive
     observing: ObservingConfig
+    ways: WayChoice
 
     async def observe(self, slot: Slot) -> None:
         """Observe the slot's object until the slot ends. The mount is left moving, and the caller must stop it.
@@ -105,10 +119,18 @@ class Tracking:
         """
         with self.bus.subscribe("frame") as frame_events:
             track = _Track(self, slot, frame_events)
-            if slot.waits_ahead or self.telescope.limits.tracking == "wait":
-                await track.wait_ahead()
-            else:
-                await track.follow()
+            for way in [] if slot.waits_ahead else self.ways.candidates(track.required_rates()):
+                try:
+                    await track.follow(way)
+                    self.ways.note_success(way.method)
+                    return
+                except OutOfReach as error:
+                    _log.info("Following by %s is given up, as %s", WAY_NAMES[way.method], error)
+                except NotFollowing as error:
+                    await self.telescope.stop()
+                    await self.ways.note_failure(way.method, error)
+            self.ways.current = "wait"
+            await track.wait_ahead()
 
 
 @dataclass(frozen=True)
@@ -152,9 +174,23 @@ class _Track:
         self._frames_at_search_step = 0
         self._frames_at_acquisition = 0
 
-    async def follow(self) -> None:
-        """Track at the object's rate. Each cycle coasts, corrects the aim, lets the mount settle, and exposes."""
-        steering, due_tai_s = await self._intercept(self._slot.span.start_tai_s)
+    def required_rates(self) -> RequiredRates:
+        """The rates that following the object takes in what is left of the slot."""
+        start_tai_s = max(self._slot.span.start_tai_s, self._clock.now_tai_s())
+        end_tai_s = max(self._slot.span.end_tai_s, start_tai_s + _MIN_JUDGED_S)
+        tai_s = np.linspace(start_tai_s, end_tai_s, _RATE_SAMPLES + 1)
+        local = rotate(local_from_gcrs(self._telescope.site, tai_s), self._guidance.target(tai_s))
+        return RequiredRates.along(self._telescope.axes, local, tai_s)
+
+    async def follow(self, way: Way) -> None:
+        """Move with the object. Each cycle coasts, corrects the aim, lets the mount settle, and exposes.
+
+        Raises:
+            NotFollowing: The mount does not follow in this `way`.
+        """
+        if self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
+            return
+        steering, due_tai_s = await self._intercept(way, self._slot.span.start_tai_s)
         settle_s = _SETTLE_LATENCIES * self._telescope.limits.latency_s
         for number in count():
             start_tai_s = max(due_tai_s, self._clock.now_tai_s() + steering.min_correction_s + settle_s)
@@ -167,10 +203,10 @@ class _Track:
             self._apply_results()
             on_aim_tai_s = await steering.converge(start_tai_s - settle_s)
             while on_aim_tai_s is None:
-                # The aim is too far off to reach at tracking rates, so the mount slews ahead of it again.
+                # The aim is too far off to reach while following, so the mount slews ahead of it again.
                 if self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
                     return
-                steering, start_tai_s = await self._intercept(self._clock.now_tai_s())
+                steering, start_tai_s = await self._intercept(way, self._clock.now_tai_s())
                 on_aim_tai_s = await steering.converge(start_tai_s - settle_s)
 
             start_tai_s = on_aim_tai_s + settle_s
@@ -214,18 +250,30 @@ class _Track:
                 period_s = max(self._cadence_s, self._clock.now_tai_s() - due_tai_s)
                 due_tai_s += period_s
 
-    async def _intercept(self, earliest_tai_s: float) -> tuple[Steering, float]:
+    async def _intercept(self, way: Way, earliest_tai_s: float) -> tuple[Steering, float]:
         """Slew to a point on the track, wait there, and set off as the object comes by.
 
         Returns:
-            The rate controller, and the time at which a frame can begin, which is `earliest_tai_s` or later.
+            The way's controller, and the time at which a frame can begin, which is `earliest_tai_s` or later.
         """
-        meeting_tai_s = self._reachable_tai_s(earliest_tai_s - _RUN_UP_S)
-        await self._slew_to(meeting_tai_s, is_following=True)
+        field_arcsec = self._rig.imaging.field_arcsec
+        steering = new_steering(
+            self._clock, self._telescope, self._guidance.aim, way, self._slot.elements, field_arcsec
+        )
+        self._expect_side(max(earliest_tai_s, self._clock.now_tai_s()))
+        await steering.prepare(self._slot.span.end_tai_s)
+        has_moved = True
+        while has_moved:
+            meeting_tai_s = self._reachable_tai_s(earliest_tai_s - _RUN_UP_S)
+            await self._slew_to(meeting_tai_s, is_following=True)
+            has_moved = await self._rig.ways.use(way.method)
         await self._clock.sleep(meeting_tai_s - self._telescope.limits.latency_s - self._clock.now_tai_s())
-        steering = Steering(self._clock, self._telescope, self._guidance.aim)
-        await steering.keep_pace()
+        await steering.start()
         return steering, meeting_tai_s + _RUN_UP_S
+
+    def _expect_side(self, tai_s: float) -> None:
+        """Aim by the pointing model of the pier side that the mount is expected to take for the object at `tai_s`."""
+        self._guidance.side = self._telescope.axes.side(self._telescope.local(self._target_at(tai_s)))
 
     def _reachable_tai_s(self, earliest_tai_s: float) -> float:
         """The first time from `earliest_tai_s` on at which a slew that starts now can meet the object."""
@@ -237,21 +285,24 @@ class _Track:
         return tai_s
 
     async def _slew_to(self, tai_s: float, is_following: bool) -> None:
-        """Slew to the aim for `tai_s`, with the pointing model of the pier side that the mount is expected to take."""
+        """Slew to the aim for `tai_s`."""
         if not self._frames and self._clock.now_tai_s() > self._slot.span.end_tai_s:
             raise DeviceError("the mount did not get there in time; check mount.slew_rate_deg_s")
-        guidance = self._guidance
-        telescope = self._telescope
-        guidance.side = telescope.axes.side(telescope.local(self._target_at(tai_s)))
-        (aim,) = guidance.aim(np.array([tai_s]), is_following)
-        await telescope.slew(aim)
-        guidance.side = telescope.side
+        self._expect_side(tai_s)
+        (aim,) = self._guidance.aim(np.array([tai_s]), is_following)
+        await self._telescope.slew(aim)
+        self._guidance.side = self._telescope.side
 
     async def _take_sidereal_frame(self, steering: Steering) -> None:
         """End with a frame of round stars, which give the best plate and zero point for the object's streak."""
         exposure_s = self._exposure_s(self._clock.now_tai_s(), STREAK_TRAILS)
-        await steering.follow_stars()
-        start_tai_s = self._clock.now_tai_s() + _SIDEREAL_SETTLE_LATENCIES * self._telescope.limits.latency_s
+        if isinstance(steering, RateSteering):
+            await steering.follow_stars()
+            start_tai_s = self._clock.now_tai_s() + _SIDEREAL_SETTLE_LATENCIES * self._telescope.limits.latency_s
+        else:
+            start_tai_s = self._reachable_tai_s(self._clock.now_tai_s())
+            await self._slew_to(start_tai_s, is_following=False)
+            steering = Steering(self._clock, self._telescope, self._guidance.aim)
         await self._take_frame(steering, start_tai_s, exposure_s, is_following=False)
 
     async def _take_frame(

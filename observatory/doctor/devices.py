@@ -13,6 +13,7 @@ from drivers.protocols import Camera, FilterWheel, Focuser, Mount, Roof, TimeSou
 from drivers.readout import filter_index
 from observatory.config.file import Config
 from observatory.control.equipment import DevicePoller, Equipment
+from observatory.control.following.choice import WAY_NAMES
 from observatory.control.imaging import Imaging
 from observatory.control.telescope import Telescope
 from observatory.doctor.finding import Finding
@@ -25,11 +26,6 @@ _MAX_SUN_DECLINATION_DEG = 23.44
 _TEST_EXPOSURE_S = 0.01
 # The frame's time stamp may follow the request by this much more than the clocks may differ.
 _COMMAND_DELAY_S = 1
-_TRACKING_METHODS = {
-    "offset-rates": "tracks by offset rates",
-    "axis-rates": "tracks by axis rates",
-    "wait": "waits ahead",
-}
 
 
 class DeviceChecks:
@@ -99,13 +95,14 @@ class DeviceChecks:
         status = await mount.status()
         azimuth_deg, elevation_deg = azimuth_elevation_deg(telescope.local(status.direction, status.tai_s))
         here = f"[{azimuth_deg:.0f}, {elevation_deg:.0f}]"
-        facts = [limits.geometry, _TRACKING_METHODS[limits.tracking], f"{status.state} at azimuth and elevation {here}"]
+        ways = " or ".join(WAY_NAMES[way.method] for way in limits.usable_ways) or WAY_NAMES["wait"]
+        facts = [limits.geometry, f"may follow by {ways}", f"{status.state} at azimuth and elevation {here}"]
         yield Finding(name, "ok", ", ".join(filter(None, facts)))
 
         site = await mount.own_site()
         if not is_same_site(site, config.location):
             detail = f"it believes that it stands at {site}, not {config.location}" if site else "it has no site"
-            if config.mount.send_site_and_time:
+            if config.mount.send_site_and_time and not getattr(mount, "keeps_own_site", False):
                 yield Finding(name, "warning", detail, "check [site], which is sent to it each time the roof opens")
             else:
                 yield Finding(name, "fault", detail, "correct the mount's site or [site]")
@@ -114,7 +111,11 @@ class DeviceChecks:
             yield Finding(name, "fault", "it says that it is parked, but is not at its park position", fix)
 
         if limits.park_deg is None:
-            fix = f"set mount.park_deg = {here}" if status.state == "parked" else "park it, and run doctor again"
+            fix = (
+                f"set mount.park_deg = {here}"
+                if status.state == "parked"
+                else "park it, and set mount.park_deg to the azimuth and elevation that doctor then shows"
+            )
             yield Finding(name, "warning", "its park position is not known, so cannot be checked", fix)
         elif self._sun_comes_near(limits.park_deg):
             fix = "park it nearer the pole, so that it can be parked by day under a roof that has failed"
@@ -155,7 +156,9 @@ class DeviceChecks:
         rule = "moves only over a parked mount" if can_hit else "closes without waiting for the mount"
         kind = "a dome" if roof.can_rotate else "a roof"
         yield Finding(name, "ok", f"{kind}, {state}; it {rule}")
-        if state == "ajar":
+        if complaint := getattr(roof, "complaint", None):
+            yield Finding(name, "fault", complaint, "look at it, and at its driver's log")
+        elif state == "ajar":
             yield Finding(name, "warning", "it is neither open nor closed", "look at it, and at its limit switches")
         if can_hit and state == "closed" and await self._is_mount_unparked():
             yield Finding(name, "fault", "it is closed over a mount that is not parked", "park the mount by hand")

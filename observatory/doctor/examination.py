@@ -11,6 +11,7 @@ from drivers.protocols import UNKNOWN_SENSOR, Sensor
 from observatory.config.file import Config
 from observatory.config.wiring import build_devices
 from observatory.control.equipment import Equipment
+from observatory.control.following.choice import MOUNT_STATE_KEY
 from observatory.control.safety import stored_stop_reason
 from observatory.doctor.computer import (
     check_clock,
@@ -23,6 +24,7 @@ from observatory.doctor.computer import (
 from observatory.doctor.devices import DeviceChecks
 from observatory.doctor.finding import Finding
 from observatory.doctor.network import check_network
+from observatory.doctor.rain import check_rain_delay
 from observatory.doctor.trial import MotionTrial
 from observatory.processing.pipeline_settings import pipeline_settings
 from observatory.simulation.rig import simulated_observatory
@@ -32,6 +34,7 @@ from observatory.store.backends import DiskError, FolderInUse
 from observatory.store.database import Database
 from observatory.store.elements import newest_catalog
 from observatory.store.reading import has_database
+from observatory.store.state import get_state, put_state
 from observatory.updates.fetching import kept_files
 from skymodel.elements.catalog import Catalog, read_catalog
 from skymodel.errors import InputError
@@ -85,7 +88,7 @@ def examine(config: Config, may_move: bool) -> list[Finding]:
             if is_serving or any(finding.result == "fault" for finding in findings):
                 findings.append(Finding("move", "warning", "nothing was moved", "put right what is said above"))
             else:
-                findings += _try_moving(config, clock)
+                findings += _try_moving(config, clock, database)
     return findings
 
 
@@ -99,6 +102,7 @@ async def _check_devices(config: Config, clock: Clock, may_expose: bool) -> tupl
         other_checks = [checks.check_device(poller) for poller in equipment.pollers if poller.name != "mount"]
         for device_findings in await asyncio.gather(*other_checks):
             findings += device_findings
+        findings += await check_rain_delay(config, clock, equipment)
     finally:
         await equipment.release()
     return findings + checks.check_combination(), equipment.camera.device.sensor
@@ -122,8 +126,8 @@ def _check_catalogues(config: Config, database: Database | None, sensor: Sensor,
     return findings
 
 
-def _try_moving(config: Config, clock: Clock) -> list[Finding]:
-    """Run the motion test on a temporary data folder, so that no task is begun and nothing is left behind."""
+def _try_moving(config: Config, clock: Clock, database: Database | None) -> list[Finding]:
+    """Run the motion test on a temporary data folder, so that no task is begun. Only the mount's rates are kept."""
     with tempfile.TemporaryDirectory(prefix="ravenwatch-") as folder, closing(Database(Path(folder))) as scratch:
         config = clock.run(with_gps_site(config, clock))
         observatory, _ = simulated_observatory(config, scratch, clock)
@@ -132,6 +136,9 @@ def _try_moving(config: Config, clock: Clock) -> list[Finding]:
             run_until_signalled(observatory, None, trial.wait_for_outcome)
         except DeviceError as error:
             return [*trial.findings, Finding("move", "fault", str(error), "go and make the telescope safe")]
+        learned = scratch.read(lambda session: get_state(session, MOUNT_STATE_KEY))
+        if database and learned:
+            database.write(lambda session: put_state(session, MOUNT_STATE_KEY, learned), clock.now_tai_s())
     return [*trial.findings, Finding("move", "ok", "it is parked and closed")]
 
 

@@ -1,19 +1,17 @@
-"""The motion test of `doctor --move`: open, point, solve, follow a rate, park and close.
+"""The motion test of `doctor --move`: open, point, solve, follow, park and close.
 
 It is run as the only chore of an ordinary observatory, so the same supervisor and interlock guard it as guard a night.
 """
 
 from typing import Any
 
-import numpy as np
-
 from drivers.axes import local_vectors
 from observatory.control.chores.pointing_run import solve_field
 from observatory.control.chores.scheduler import Chore
 from observatory.doctor.finding import Finding
+from observatory.doctor.following import FollowingTrial
 from observatory.runtime.race import race
 from observatory.service.observatory import Observatory
-from skymodel.sky.directions import SkyRate
 
 # The field's azimuth and elevation: high, and moving away from the meridian.
 _FIELD_DEG = (270.0, 60.0)
@@ -21,15 +19,6 @@ _FIELD_DEG = (270.0, 60.0)
 _MAX_ERROR_FRACTION = 0.25
 # A plate scale that is off by more than this fraction shows that the focal length is wrong.
 _SCALE_TOLERANCE = 0.02
-
-# The test rate has two components of opposite sign, so that a reversed axis or an exchange of the two shows.
-_TEST_RATE = SkyRate(-100.0, 100.0)
-# For a slow mount, it is scaled down to this fraction of the tracking limit.
-_MAX_RATE_FRACTION = 0.3
-# The rate is measured over this time, after half as long for the mount to come up to speed.
-_RATE_BASELINE_S = 3.0
-# The tolerance is wide, as positions are reported coarsely and the aim is to catch a gross error.
-_RATE_TOLERANCE = 0.2
 
 # The devices get this long to report before the supervisor's verdict is taken seriously.
 _START_UP_S = 5.0
@@ -60,11 +49,10 @@ class MotionTrial(Chore):
         return self._is_due
 
     async def run(self) -> dict[str, Any]:
-        """Test the pointing and then, if the mount can follow a rate, the tracking."""
+        """Test the pointing, and then the ways of following."""
         self._is_due = False
         await self._test_pointing()
-        if self._rig.telescope.limits.tracking != "wait":
-            await self._test_tracking()
+        self.findings += await FollowingTrial(self._rig).run()
         return {}
 
     async def wait_for_outcome(self) -> None:
@@ -121,26 +109,3 @@ class MotionTrial(Chore):
             detail = f'the scale is {plate.scale_arcsec_px:.3f}" a pixel'
             fix = f"set telescope.focal_length_mm = {focal_length_mm:.0f}"
             self.findings.append(Finding("pointing", "warning", detail, fix))
-
-    async def _test_tracking(self) -> None:
-        """Command a rate, and compare it with the motion between two of the mount's own reports."""
-        telescope = self._rig.telescope
-        clock = self._rig.clock
-        max_speed_arcsec_s = _MAX_RATE_FRACTION * 3600 * telescope.limits.max_tracking_rate_deg_s
-        scale = min(1.0, max_speed_arcsec_s / _TEST_RATE.speed_arcsec_s)
-        commanded_arcsec_s = scale * np.array([_TEST_RATE.east_arcsec_s, _TEST_RATE.north_arcsec_s])
-
-        await telescope.mount.follow(SkyRate(*commanded_arcsec_s.tolist()), None, 2 * _RATE_BASELINE_S)
-        await clock.sleep(_RATE_BASELINE_S / 2)
-        first = await telescope.poller.read()
-        await clock.sleep(_RATE_BASELINE_S)
-        last = await telescope.poller.read()
-        measured_arcsec_s = first.direction.project_arcsec(last.direction.vector) / (last.tai_s - first.tai_s)
-
-        template = 'told {:.0f}"/s east and {:.0f}"/s north, the mount made {:.0f} and {:.0f}'
-        detail = template.format(*commanded_arcsec_s, *measured_arcsec_s)
-        if np.abs(measured_arcsec_s / commanded_arcsec_s - 1).max() < _RATE_TOLERANCE:
-            self.findings.append(Finding("tracking", "ok", detail))
-        else:
-            fix = 'lower mount.max_tracking_rate_deg_s, or set mount.tracking to "axis-rates" or "wait"'
-            self.findings.append(Finding("tracking", "fault", detail, fix))

@@ -8,11 +8,13 @@ The roles may run different releases. So a field may be added but never renamed,
 
 import hashlib
 import json
+from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from drivers.protocols import MountLimits
+from drivers.ways import TrackingMethod
 from observatory.config.file import ObservingConfig
 from observatory.planning.instrument import Instrument
 from observatory.planning.windows import SiteConstraints
@@ -279,3 +281,19 @@ class Orders(MessageModel):
         """Return these orders with this `stop`, and with the digest of the whole."""
         unsealed = self.model_copy(update={"digest": "", "stop": stop})
         return unsealed.model_copy(update={"digest": hashlib.sha256(unsealed.payload).hexdigest()[:24]})
+
+
+def as_first_version(mount: MountLimits) -> MountLimits:
+    """Return a `mount` whose `tracking` is one of the three that every reader of these messages knows.
+
+    Its `ways` are unchanged, and are what a reader goes by if it knows of them.
+    """
+    nearest: dict[TrackingMethod, TrackingMethod] = {
+        "path": "offset-rates",
+        "elements": "offset-rates",
+        "still": "wait",
+        "pulses": "wait",
+    }
+    if mount.tracking not in nearest:
+        return mount
+    return replace(mount, tracking=nearest[mount.tracking], ways=mount.usable_ways)

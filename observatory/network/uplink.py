@@ -25,6 +25,7 @@ from observatory.network.messages import (
     Report,
     Status,
     Stop,
+    as_first_version,
     object_topic,
     site_topic,
 )
@@ -201,7 +202,7 @@ class Uplink:
         profile = Profile(
             site=site.site,
             observing=Observing(**dict(site.config.observing)),
-            mount=planner.limits.mount,
+            mount=as_first_version(planner.limits.mount),
             instrument=planner.instrument,
             takes_follow_ups=site.config.planning.follow_up_share > 0,
         )

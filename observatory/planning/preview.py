@@ -7,6 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from drivers.protocols import MountLimits, Sensor
 from drivers.simulated.imager import DEFAULT_SENSOR
 from observatory.config.file import Config
@@ -136,7 +138,7 @@ def preview_night(
         equipment = get_state(session, EQUIPMENT_SUBJECT)
 
     reported = equipment.get("mount") if config.mount.is_real else None
-    mount = MountLimits(**reported | {"park_deg": None}) if reported else None
+    mount = TypeAdapter(MountLimits).validate_python(reported) if reported else None
     limits = SiteConstraints(site, config.observing, mount_limits(config.mount, mount))
     sensor = Sensor(**equipment["sensor"]) if equipment else DEFAULT_SENSOR
     knowledge = dict(inputs.knowledge)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from drivers.axes import Axes, azimuth_elevation_deg
 from drivers.protocols import MountLimits
+from drivers.ways import RequiredRates
 from observatory.config.file import ObservingConfig
 from observatory.planning.tracks import Tracks, angle_apart_deg, sun_and_moon
 from observatory.records.task import Request
@@ -159,8 +160,7 @@ def windows_in(
     mount = limits.mount
     axes = Axes(limits.site.latitude_deg, mount.geometry)
     is_clear, obstacles = _clear_samples(tracks, constraints, limits)
-    is_slow_enough = _tracking_rates_deg_s(tracks, axes, mount) < _USABLE_RATE_FRACTION * mount.max_tracking_rate_deg_s
-    can_follow = is_clear & is_slow_enough & (mount.tracking != "wait")
+    can_follow = is_clear & _can_follow(tracks, axes, mount)
 
     windows = []
     for visible, allowed, first, end in zip(
@@ -214,16 +214,15 @@ def _clear_samples(
     return is_clear, obstacles
 
 
-def _tracking_rates_deg_s(tracks: Tracks, axes: Axes, mount: MountLimits) -> Array:
-    """Return the rate needed at each sample: the faster axis's, or that among the stars if the axes are unknown."""
+def _can_follow(tracks: Tracks, axes: Axes, mount: MountLimits) -> Array:
+    """Return whether one of the mount's ways suits the steps on both sides of each sample."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        if mount.geometry:
-            rates_deg_s = np.abs(axes.rates_deg_s(tracks.local, tracks.tai_s)).max(axis=1)
-        else:
-            rates_deg_s = angle_apart_deg(tracks.toward_teme[1:], tracks.toward_teme[:-1]) / np.diff(tracks.tai_s)
-    rates_deg_s[tracks.offsets[1:-1] - 1] = 0  # the step from one pass to the next is no motion
-    # Each sample takes the faster of the steps on either side of it.
-    return np.asarray(np.maximum(np.append(rates_deg_s, 0), np.insert(rates_deg_s, 0, 0)))
+        rates = RequiredRates.along(axes, tracks.local, tracks.tai_s)
+    is_suited = np.zeros(len(tracks.tai_s) - 1, bool)
+    for way in mount.usable_ways:
+        is_suited |= way.suits(rates, _USABLE_RATE_FRACTION)
+    is_suited[tracks.offsets[1:-1] - 1] = True  # the step from one pass to the next is no motion
+    return np.asarray(np.append(is_suited, True) & np.insert(is_suited, 0, True))
 
 
 def _spans_without_flip(tai_s: Array, local: Array, axes: Axes, mount: MountLimits) -> Iterator[Interval]:

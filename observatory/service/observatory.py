@@ -18,9 +18,11 @@ from observatory.control.alarms import Alarms
 from observatory.control.archive import Archive
 from observatory.control.chores.calibration_frames import CalibrationFolder, Darks, Flats
 from observatory.control.chores.focus import Autofocus
+from observatory.control.chores.mount_rates import MountRates
 from observatory.control.chores.pointing_run import PointingRun
 from observatory.control.chores.scheduler import ChoreScheduler
 from observatory.control.equipment import Equipment
+from observatory.control.following.choice import WayChoice
 from observatory.control.imaging import Imaging
 from observatory.control.interlock import SHUTDOWN_ATTEMPTS, RoofInterlock
 from observatory.control.nights import Nights
@@ -114,7 +116,8 @@ class Observatory:
         imaging = Imaging(config, equipment)
         pointing = Pointing(store, bus, telescope)
         archive = Archive(database.data_dir, self.site, config.telescope, imaging)
-        self.tracking = Tracking(clock, store, bus, telescope, imaging, pointing, archive, config.observing)
+        ways = WayChoice(config, clock, store, telescope, self.alarms)
+        self.tracking = Tracking(clock, store, bus, telescope, imaging, pointing, archive, config.observing, ways)
         watched_folder_settings = pipeline_settings(config.pipeline, self.site)
         # The observatory's own headers are right as they stand, and a blind solve would hold up the queue.
         self.settings = replace(watched_folder_settings, scale_arcsec_px=None, timing=Timing(), blind=False)
@@ -189,6 +192,8 @@ class Observatory:
         now_tai_s = self.clock.now_tai_s()
         night = self.safety.night
         telescope = self.tracking.telescope
+        devices = device_status(self.config, self.equipment)
+        devices["mount"] |= self.tracking.ways.to_json()
         pending = 0
         with suppress(DiskError):
             pending = await self.store.browse(lambda session: count_frames(session, only_pending=True))
@@ -203,7 +208,7 @@ class Observatory:
             },
             "safety": self.safety.to_json(),
             "alarms": list(self.alarms.standing.values()),
-            "devices": device_status(self.config, self.equipment),
+            "devices": devices,
             "pointing": self.tracking.pointing.model.to_json(telescope.axes),
             "backlog": {"frames": pending, "objects": self.estimation.backlog},
             "network": self._uplink.to_json() if self._uplink else None,
@@ -237,6 +242,7 @@ class Observatory:
             flats = Flats(config, rig)
             scheduler.chores.append(flats)
             self.safety.wants_twilight = lambda: scheduler.is_due(flats)
+        scheduler.chores.append(MountRates(rig))
         if self.equipment.focuser:
             scheduler.chores.append(Autofocus(config.focuser, rig, self.equipment.focuser, nights))
         if config.calibration.pointing_fields:

@@ -11,7 +11,7 @@ from drivers.indi.weather import IndiWeather
 from observatory.config.devices import split_address
 from observatory.config.drivers.registry import DeviceSettings, Driver
 
-_DEFAULT_PORT = 7624  # where indiserver listens unless it is told otherwise
+DEFAULT_PORT = 7624  # where indiserver listens unless it is told otherwise
 
 
 def _check_device(device: str | int | None) -> None:
@@ -20,8 +20,8 @@ def _check_device(device: str | int | None) -> None:
 
 
 def _link(settings: DeviceSettings) -> IndiLink:
-    host, port = split_address(settings.address, _DEFAULT_PORT)
-    return IndiLink(settings.clock, host, port, str(settings.device), settings.timeout_s)
+    host, port = split_address(settings.address, DEFAULT_PORT)
+    return IndiLink(settings.clock, host, port, str(settings.device), settings.timeout_s, settings.ignore_messages)
 
 
 DRIVER = Driver(
@@ -29,8 +29,8 @@ DRIVER = Driver(
         "mount": lambda settings: IndiMount(_link(settings), settings.mount),
         "camera": lambda settings: IndiCamera(_link(settings), settings.stamps_frames),
         "roof": lambda settings: IndiRoof(_link(settings)),
-        "weather": lambda settings: IndiWeather(_link(settings)),
-        "safety_monitor": lambda settings: IndiWeather(_link(settings)),
+        "weather": lambda settings: IndiWeather(_link(settings), settings.weather_update_s),
+        "safety_monitor": lambda settings: IndiWeather(_link(settings), settings.weather_update_s),
         "focuser": lambda settings: IndiFocuser(_link(settings)),
         "filter_wheel": lambda settings: IndiFilterWheel(_link(settings)),
         "gps": lambda settings: IndiGps(_link(settings)),

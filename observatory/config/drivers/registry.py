@@ -4,9 +4,9 @@
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Literal
+from typing import Any, Literal
 
 from drivers.clock.protocol import Clock
 from drivers.mount_frame import MountSettings
@@ -17,6 +17,8 @@ from drivers.protocols import Device, WeatherLimits
 DRIVER_MODULES = {
     "indi": "observatory.config.drivers.indi",
     "alpaca": "observatory.config.drivers.alpaca",
+    "pwi4": "observatory.config.drivers.pwi4",
+    "thesky": "observatory.config.drivers.thesky",
 }
 
 DeviceKind = Literal["mount", "camera", "roof", "weather", "safety_monitor", "focuser", "filter_wheel", "gps"]
@@ -35,6 +37,9 @@ class DeviceSettings:
         mount: The site and the settings of `[mount]`, for a mount.
         stamps_frames: For a camera, whether a frame's time is to be the camera's and not that of the command.
         weather_limits: The limits of `[weather]`, for a station that reports only numbers.
+        weather_update_s: How often a weather device is to be asked to measure.
+        ignore_messages: Parts of the device's warnings and errors that are no sign of a failure.
+        shared: One dictionary for all the devices of an observatory, for what those on one server have in common.
     """
 
     clock: Clock
@@ -44,6 +49,9 @@ class DeviceSettings:
     mount: MountSettings
     stamps_frames: bool
     weather_limits: WeatherLimits
+    weather_update_s: float = 1.0
+    ignore_messages: tuple[str, ...] = ()
+    shared: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

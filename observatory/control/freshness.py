@@ -1,0 +1,83 @@
+"""Telling a device that has frozen from one that has nothing new to say. Both go on answering."""
+
+import heapq
+import math
+from collections import deque
+
+from drivers.axes import local_from_gcrs
+from drivers.protocols import MountStatus
+from skymodel.arrays import angle_between_rad
+from skymodel.constants import ARCSEC_PER_RAD
+from skymodel.earth.site import Site
+
+# A station's update period is the third longest of its recent intervals, so that an outage or two do not count.
+_KEPT_INTERVALS = 200
+_RANK = 3
+# A time that is worked out from an age jitters by the network's delay, which is no update.
+_MIN_INTERVAL_S = 0.25
+
+# Coordinates stand still if they stay within this angle for this long. A stopped mount drifts by 180 arcseconds of
+# right ascension in that time, which near the pole is too little on the sky to rely on.
+_STILL_ARCSEC = 2.0
+_STILL_S = 12.0
+MAX_DRIFTING_DEC_DEG = 80.0
+
+
+class UpdatePeriod:
+    """How often a weather device measures, from the times of its readings.
+
+    Args:
+        earlier_s: The period that an earlier run found, which stands until enough has been seen.
+    """
+
+    def __init__(self, earlier_s: float | None = None) -> None:
+        self.period_s = earlier_s
+        self._intervals_s: deque[float] = deque(maxlen=_KEPT_INTERVALS)
+        self._last_tai_s = math.nan
+
+    @property
+    def longest_s(self) -> float:
+        """The longest of the recent intervals."""
+        return max(self._intervals_s, default=0.0)
+
+    def add(self, measured_tai_s: float) -> None:
+        """Take note of a reading that was measured at `measured_tai_s`."""
+        interval_s = measured_tai_s - self._last_tai_s
+        if abs(interval_s) < _MIN_INTERVAL_S:
+            return
+        self._last_tai_s = measured_tai_s
+        if interval_s > 0:
+            self._intervals_s.append(interval_s)
+        if len(self._intervals_s) >= _RANK:
+            self.period_s = heapq.nlargest(_RANK, self._intervals_s)[-1]
+
+
+class StandstillWatch:
+    """Notices a mount, at a `site`, whose coordinates stand still though its state means that they should move."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._since: MountStatus | None = None
+
+    def complaint(self, status: MountStatus) -> str | None:
+        """Take the next report, and return a message if the coordinates have stood still for too long."""
+        since = self._since
+        should_drift = status.state == "stopped" and abs(status.direction.dec_deg) < MAX_DRIFTING_DEC_DEG
+        if not (should_drift or status.state == "slewing"):
+            self._since = None
+            return None
+        if since is None or since.state != status.state or not self._is_unmoved(since, status):
+            self._since = status
+            return None
+        if status.tai_s - since.tai_s < _STILL_S:
+            return None
+        return f"the mount says that it is {status.state}, but its coordinates stand still"
+
+    def _is_unmoved(self, before: MountStatus, after: MountStatus) -> bool:
+        """Whether it points to the same stars or, if it says that it slews, to the same place in the local sky."""
+        if 3600 * before.direction.separation_deg(after.direction) < _STILL_ARCSEC:
+            return True
+        if after.state != "slewing":
+            return False
+        first, second = (local_from_gcrs(self._site, own.tai_s) @ own.direction.vector for own in (before, after))
+        return bool(angle_between_rad(first, second) * ARCSEC_PER_RAD < _STILL_ARCSEC)
