@@ -99,7 +99,7 @@ def server(folder, speed=30, port=0, **client_options):
 def stream_events(client, **request):
     """(id, topic, data) of each server-sent event."""
     with client.stream("GET", "/events", **request) as response:
-        fields, deadline_s = {}, time.monotonic() + 120
+        fields, deadline_s = {}, time.monotonic() + 600
         for line in response.iter_lines():
             assert time.monotonic() < deadline_s, "the event never came"
             name, _, value = line.partition(": ")

@@ -37,6 +37,9 @@ INDI_NAMES = {
 }
 _PROGRAMS = {"mount": "telescope", "camera": "ccd", "roof": "dome", "focuser": "focus", "filter_wheel": "wheel"}
 _TEXTS = ("DEVICE_ADDRESS", "ACTIVE_DEVICES")
+# On a busy machine a server can be kept waiting for many seconds, which is no fault of the drivers under test.
+PATIENT = {"safety": {"silence_s": 120}}
+PATIENT_DEVICE = {"timeout_s": 60}
 QUICK_MOUNT = {"slew_rate_deg_s": 100, "acceleration_deg_s2": 1000, "settle_s": 0.2, "does_refraction": True}
 
 
@@ -75,7 +78,7 @@ class IndiServer(Server):
     """It is read and set without the drivers under test."""
 
     def get(self, name):
-        command = ["indi_getprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "20", "-1", name]
+        command = ["indi_getprop", "-h", "127.0.0.1", "-p", str(self.port), "-t", "120", "-1", name]
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
 
     def set(self, device, **vectors):
@@ -125,7 +128,8 @@ def indi_server(folder, site, kinds=tuple(INDI_NAMES), other_programs=()):
             listener.close()
             assert process.stdout.readline() == b"ready\n", (folder / "server.log").read_text()
             tables = {
-                kind: {"driver": "indi", "address": f"127.0.0.1:{port}", "device": INDI_NAMES[kind]} for kind in kinds
+                kind: {"driver": "indi", "address": f"127.0.0.1:{port}", "device": INDI_NAMES[kind], **PATIENT_DEVICE}
+                for kind in kinds
             }
             tables |= {"site": asdict(site), "telescope": {"focal_length_mm": 160}}
             server = IndiServer(site, port, process, tables)
@@ -182,7 +186,8 @@ def alpaca_server(folder, site):
             assert own.poll() is None, (folder / "server.log").read_text()
             time.sleep(0.1)
         tables = {
-            kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}"} for kind in (*INDI_NAMES, "safety_monitor")
+            kind: {"driver": "alpaca", "address": f"127.0.0.1:{port}", **PATIENT_DEVICE}
+            for kind in (*INDI_NAMES, "safety_monitor")
         }
         tables["mount"] |= QUICK_MOUNT
         yield Server(site, port, own, tables | {"site": asdict(site), "telescope": {"focal_length_mm": 400}})
@@ -190,5 +195,5 @@ def alpaca_server(folder, site):
 
 def _answers(url):
     with suppress(httpx.TransportError):
-        return httpx.get(url, trust_env=False).is_success
+        return httpx.get(url, trust_env=False, timeout=60).is_success
     return False

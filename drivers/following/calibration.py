@@ -33,6 +33,7 @@ _NOMINAL_GAINS = (1 / 15, 1.0, 15.0)
 _GAIN_TOLERANCE = 0.02
 # An axis with less gain than this is taken not to have moved.
 _MIN_GAIN = 0.03
+_MAX_TRUSTED_GAIN = 3.0
 # The two motions must be opposite about a drift of 0 or one sidereal rate, to this fraction of their size.
 _SYMMETRY_TOLERANCE = 0.25
 
@@ -52,7 +53,9 @@ _BISECTIONS = 2
 # A faster test would travel more than ten degrees. A mount that passes it is trusted up to its stated limit.
 _MAX_TEST_ARCSEC_S = 2.0 * 3600
 _SLOW_RATES_ARCSEC_S = (6.0, 1.5, 0.4)
-# A mount that makes a command to this fraction has followed it.
+# A mount that falls short of a command by no more than this fraction has followed it. It may overshoot by more, as
+# stepper drives round their step period down to whole ticks.
+_OVERSHOOT_TOLERANCE = 0.2
 _FAST_TOLERANCE = 0.12
 _SLOW_TOLERANCE = 0.5
 
@@ -107,12 +110,22 @@ class Calibration:
         Raises:
             NotFollowing: The mount refuses the commands, or does not move by them.
         """
+        prior = self.drive.prior
+        test_arcsec_s = min(max(_TEST_ARCSEC_S, 2 * prior.min_arcsec_s), prior.max_arcsec_s / 2)
+        commands = np.full(2, test_arcsec_s)
         try:
-            return await self._measure_gains(known)
+            measured = await self._measure_gains(known, commands)
         except NotFollowing:
             if known.needs_restart or not self.drive.can_restart:
                 raise
-        return await self._measure_gains(replace(known, needs_restart=True))
+            known = replace(known, needs_restart=True)
+            measured = await self._measure_gains(known, commands)
+
+        # The drift is lost in the error of a motion that was much faster than intended, so that is done again.
+        gains = np.abs(measured.gains[self.side])
+        if gains.max() > _MAX_TRUSTED_GAIN:
+            measured = await self._measure_gains(known, commands / np.maximum(gains, 1))
+        return measured
 
     async def measure_limits(self, known: RateResponse, ceiling_arcsec_s: float) -> RateResponse:
         """Return `known`, whose gains have been measured, with its least rate and its greatest up to the ceiling."""
@@ -141,14 +154,12 @@ class Calibration:
         measured = self._with_gains(known, gains)
         return replace(measured, max_arcsec_s=MAX_DUTY * float(np.abs(gains).min()), are_limits_measured=True)
 
-    async def _measure_gains(self, known: RateResponse) -> RateResponse:
-        prior = self.drive.prior
-        test_arcsec_s = min(max(_TEST_ARCSEC_S, 2 * prior.min_arcsec_s), prior.max_arcsec_s / 2)
-        forward = await self._make(np.full(2, test_arcsec_s), known, test_arcsec_s)
-        backward = await self._make(np.full(2, -test_arcsec_s), known, test_arcsec_s)
+    async def _measure_gains(self, known: RateResponse, commands: Array) -> RateResponse:
+        forward = await self._make(commands, known, float(commands.max()))
+        backward = await self._make(-commands, known, float(commands.max()))
         change_arcsec_s = forward.rates_arcsec_s - backward.rates_arcsec_s
-        gains = change_arcsec_s / (2 * test_arcsec_s)
-        gain_errors = np.hypot(forward.errors_arcsec_s, backward.errors_arcsec_s) / (2 * test_arcsec_s)
+        gains = change_arcsec_s / (2 * commands)
+        gain_errors = np.hypot(forward.errors_arcsec_s, backward.errors_arcsec_s) / (2 * commands)
 
         # Only the first axis can drift, and only at the sidereal rate.
         means_arcsec_s = (forward.rates_arcsec_s + backward.rates_arcsec_s) / 2
@@ -158,7 +169,7 @@ class Calibration:
         for axis, name in enumerate(self.axis_names):
             if abs(gains[axis]) < _MIN_GAIN or not is_symmetric[axis]:
                 made = f"{forward.rates_arcsec_s[axis]:+.0f} and {backward.rates_arcsec_s[axis]:+.0f}"
-                raise NotFollowing(f'told {test_arcsec_s:+.0f} and {-test_arcsec_s:+.0f}"/s, its {name} made {made}')
+                raise NotFollowing(f'told +{commands[axis]:.0f} and -{commands[axis]:.0f}"/s, its {name} made {made}')
 
         # The forward line, carried on to the second command, runs ahead of the backward one until they cross.
         carried_arcsec = forward.at_sending_arcsec + forward.rates_arcsec_s * (backward.sent_tai_s - forward.sent_tai_s)
@@ -214,13 +225,18 @@ class Calibration:
         """Return whether the mount makes these rates on top of its drift, as far as its reports can tell."""
         wanted_arcsec_s = driven_arcsec_s + np.array([response.drift_arcsec_s, 0.0])
         speed_arcsec_s = float(driven_arcsec_s.max())
-        try:
-            commands = response.commands(wanted_arcsec_s, self.side)
-            motion = await self._make(commands, response, speed_arcsec_s, max(_TEST_ARCSEC_S / 4, speed_arcsec_s))
-        except NotFollowing:
-            return False
-        allowed_arcsec_s = tolerance * speed_arcsec_s + motion.errors_arcsec_s
-        return bool((np.abs(motion.rates_arcsec_s - wanted_arcsec_s) < allowed_arcsec_s).all())
+        commands = response.commands(wanted_arcsec_s, self.side)
+        # A limit is kept for good, so one measurement that a busy computer has spoilt must not set it.
+        for _ in range(2):
+            try:
+                motion = await self._make(commands, response, speed_arcsec_s, max(_TEST_ARCSEC_S / 4, speed_arcsec_s))
+            except NotFollowing:
+                return False
+            excess_arcsec_s = motion.rates_arcsec_s - wanted_arcsec_s
+            tolerances = np.where(excess_arcsec_s > 0, max(tolerance, _OVERSHOOT_TOLERANCE), tolerance)
+            if (np.abs(excess_arcsec_s) < tolerances * speed_arcsec_s + motion.errors_arcsec_s).all():
+                return True
+        return False
 
     async def _make(
         self, commands: Array, response: RateResponse, speed_arcsec_s: float, scale_arcsec_s: float | None = None

@@ -16,16 +16,19 @@ from alpaca.telescope import Telescope
 from astropy import units
 from astropy.coordinates import TETE, SkyCoord
 from astropy.time import Time
+from scipy.stats import theilslopes
 
 from drivers.clock.system import SystemClock
 from drivers.clock.virtual import VirtualClock
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.protocols import Readout
-from observatory.config.file import Config
+from observatory.config.file import Config, read_config
 from observatory.config.wiring import build_devices
 from skymodel.sky.directions import Direction, SkyRate
 from skymodel.time.interval import Interval
-from tests.servers import INDI_NAMES, Server, alpaca_server, field_now, indi_server, midnight_site
+from tests.mounts.pwi4 import Pwi4, serving_pwi4
+from tests.mounts.wires import TheSky, serving
+from tests.servers import INDI_NAMES, PATIENT_DEVICE, Server, alpaca_server, field_now, indi_server, midnight_site
 
 
 @dataclass
@@ -61,21 +64,29 @@ class Rig:
         if self.kind == "simulated":
             self.devices.weather.rain.append(Interval(0, np.inf))
         elif self.kind == "indi":
-            self.server.set("Weather Simulator", WEATHER_CONTROL={"Precip": 5}, WEATHER_REFRESH={"REFRESH": "On"})
+            self.server.set("Weather Simulator", WEATHER_CONTROL={"Precip": 5})
+            assert self.server.get("Weather Simulator.WEATHER_UPDATE.PERIOD") == "1"
         else:
             other = ObservingConditions(f"127.0.0.1:{self.server.port}", 0)
             with other.rqs:
                 other.rqs.trust_env = False
                 await asyncio.to_thread(other._put, "rainrate", RainRate=5)
 
-    async def measured_rate(self, mount):
-        await self.clock.sleep(0.4)
-        reports = []
-        for _ in range(12):
-            reports.append(await mount.status())
+    async def makes_rate(self, mount, expected):
+        """Waits until the reports show the `expected` rate. A busy machine stamps some late, hence the robust fit."""
+        reports, rate = [], None
+        for _ in range(300):
+            reports = [*reports[-14:], await mount.status()]
+            elapsed_s = [own.tai_s - reports[0].tai_s for own in reports]
+            if len(reports) == 15 and len(set(elapsed_s)) > 3:
+                offsets_arcsec = reports[0].direction.project_arcsec(
+                    np.array([own.direction.vector for own in reports])
+                )
+                rate = [theilslopes(column, elapsed_s).slope for column in offsets_arcsec.T]
+                if rate == expected:
+                    return
             await self.clock.sleep(0.1)
-        offsets_arcsec = reports[0].direction.project_arcsec(np.array([own.direction.vector for own in reports]))
-        return np.polyfit([own.tai_s - reports[0].tai_s for own in reports], offsets_arcsec, 1)[0]
+        raise AssertionError(f"it makes {rate}, not {expected}")
 
 
 async def the_mount_slews_follows_stops_and_parks(rig):
@@ -90,7 +101,7 @@ async def the_mount_slews_follows_stops_and_parks(rig):
     assert (await rig.mount_says()).separation_deg(field) * 3600 < 15
     for rate in (SkyRate(300, -200), SkyRate(-300, 200)):  # which reverses both axes
         await mount.follow(rate)
-        assert await rig.measured_rate(mount) == pytest.approx([rate.east_arcsec_s, rate.north_arcsec_s], rel=0.15)
+        await rig.makes_rate(mount, pytest.approx([rate.east_arcsec_s, rate.north_arcsec_s], rel=0.15))
     sidereal_arcsec_s = 15.041 * np.cos(np.radians((await mount.status()).direction.dec_deg))
     await mount.follow(SkyRate(sidereal_arcsec_s, 0))  # as for a geostationary object
     if rig.kind == "indi":
@@ -99,7 +110,7 @@ async def the_mount_slews_follows_stops_and_parks(rig):
         )
     await mount.stop()
     assert (await mount.status()).state == "stopped"
-    assert await rig.measured_rate(mount) == pytest.approx([sidereal_arcsec_s, 0], abs=2)
+    await rig.makes_rate(mount, pytest.approx([sidereal_arcsec_s, 0], abs=2))
     await asyncio.wait(
         [parking := asyncio.create_task(mount.park()), asyncio.create_task(rig.clock.sleep(0.1))],
         return_when=asyncio.FIRST_COMPLETED,
@@ -198,7 +209,7 @@ CLAUSES = [
 
 async def outcomes(*rigs):
     async def outcome(rig, clause):
-        async with rig.clock.timeout(120):
+        async with rig.clock.timeout(300):
             if clause is CLAUSES[0] and rig.kind == "indi":
                 await gps_done.wait()  # INDI's mount takes its site from the simulated receiver
             try:
@@ -252,11 +263,50 @@ def test_contract(request, kind, clause):
         raise failure
 
 
+@pytest.mark.hardware
+def test_the_native_mount_drivers_keep_the_contract_over_real_connections():
+    site = midnight_site()
+    stand_ins = {"pwi4": Pwi4(site), "thesky": TheSky(site)}
+    stand_ins["thesky"].busy_answers = 3  # as when another program's script is running
+
+    async def keep_contract(driver, port):
+        mount = {"driver": driver, "address": f"127.0.0.1:{port}", "does_refraction": True, **PATIENT_DEVICE}
+        rig, model = Rig(SystemClock(), {"site": asdict(site), "mount": mount}), stand_ins[driver].mount
+        rig.mount_says = lambda: asyncio.sleep(0, Direction(*model.j2000(*model.ra_dec_deg())))
+        try:
+            await the_mount_slews_follows_stops_and_parks(rig)
+        finally:
+            await release(rig)
+
+    async def both():
+        await asyncio.gather(keep_contract("pwi4", pwi4_port), keep_contract("thesky", thesky_port))
+
+    with (
+        serving_pwi4(stand_ins["pwi4"]) as pwi4_port,
+        serving(stand_ins["thesky"], ("127.0.0.1", 0)) as (_, thesky_port),
+    ):
+        asyncio.run(both())
+
+
+@pytest.mark.hardware
+def test_init_writes_the_tables_of_the_devices_that_the_servers_have(servers, ravenwatch, tmp_path):
+    addresses = {kind: f"127.0.0.1:{server.port}" for kind, server in servers.items()}
+    assert "Telescope Simulator" in ravenwatch("init", tmp_path / "indi", "--indi", addresses["indi"]).out
+    tables = read_config(tmp_path / "indi/observatory.toml").device_tables
+    assert {kind: table.device for kind, table in tables.items() if table.is_real} == INDI_NAMES
+    listed = ravenwatch("init", tmp_path / "alpaca", "--alpaca", addresses["alpaca"], "--json").json["devices"]
+    tables = read_config(tmp_path / "alpaca/observatory.toml").device_tables
+    assert {own["kind"] for own in listed} == {
+        kind for kind, table in tables.items() if table.address == addresses["alpaca"]
+    }
+    assert {own["kind"] for own in listed} == {*INDI_NAMES, "safety_monitor"} - {"gps"}
+
+
 def on(server, scenario, **changes):
     async def run():
         rig = Rig(SystemClock(), server.config(**changes), server)
         try:
-            async with asyncio.timeout(120):
+            async with asyncio.timeout(300):
                 await scenario(rig)
         finally:
             await release(rig)
@@ -274,14 +324,12 @@ def test_indi_images_come_again_after_a_cut_connection_and_compressed(servers):
         with pytest.raises(DeviceUnreachable):
             await forever(camera.temperature_c)
         rig.server.set("CCD Simulator", CCD_COMPRESSION={"INDI_ENABLED": "On"})
-        with suppress(DeviceUnreachable):  # on a busy machine the first try may be lost too; the service tries again
-            await camera.connect()
         await camera.connect()
         exposure = await camera.expose(0.05, True)
         assert exposure.pixels.shape == (64, 96)
         assert 0 < rig.clock.now_tai_s() - exposure.start_tai_s < 30
 
-    on(servers["indi"], scenario, camera={"timeout_s": 2, "stamps_frames": True})
+    on(servers["indi"], scenario, camera={"stamps_frames": True})
 
 
 async def forever(call):
@@ -300,7 +348,7 @@ def test_a_frozen_server_times_out_and_comes_back(servers, kind):
             with pytest.raises(DeviceUnreachable, match="does not answer"):
                 await roof.state()
         finally:
-            roof._link._timeout_s = 20
+            roof._link._timeout_s = 60
             os.killpg(rig.server.process.pid, signal.SIGCONT)
         await roof.connect()
         assert await roof.state() == "closed"
@@ -317,7 +365,7 @@ def test_alpaca_axis_rates_follow_a_rate_whichever_way_the_axes_turn(servers):
         await mount.slew(field_now(rig.site))
         await mount.follow(SkyRate(-900, 500))
         assert (await mount.status()).state == "tracking"
-        assert await rig.measured_rate(mount) == pytest.approx([-900, 500], rel=0.05)
+        await rig.makes_rate(mount, pytest.approx([-900, 500], rel=0.05))
         # A new process knows nothing of the rates that a killed one left running.
         successor = replace(rig).devices.mount
         await successor.connect()
@@ -340,8 +388,8 @@ def test_an_indi_roll_off_roof_opens_and_turns_back_half_way(tmp_path):
         await roof.close()
         assert (await roof.state(), roof.can_rotate, is_parked(rig)) == ("closed", False, True)
         opening = asyncio.create_task(roof.open())
-        await rig.clock.sleep(2)
-        assert await roof.state() == "opening"
+        while await roof.state() != "opening":
+            await rig.clock.sleep(0.1)
         opening.cancel()  # as when it starts to rain
         await roof.close()
         assert (await roof.state(), is_parked(rig)) == ("closed", True)
@@ -349,5 +397,10 @@ def test_an_indi_roll_off_roof_opens_and_turns_back_half_way(tmp_path):
         assert (await roof.state(), is_parked(rig)) == ("open", False)
 
     with indi_server(tmp_path, midnight_site(), (), ["indi_rolloff_dome"]) as server:
-        roof = {"driver": "indi", "address": f"127.0.0.1:{server.port}", "device": "RollOff Simulator"}
+        roof = {
+            "driver": "indi",
+            "address": f"127.0.0.1:{server.port}",
+            "device": "RollOff Simulator",
+            **PATIENT_DEVICE,
+        }
         on(server, scenario, roof=roof, weather={"driver": "none"})

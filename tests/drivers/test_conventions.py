@@ -167,10 +167,10 @@ def test_an_alt_azimuth_mount_that_refuses_an_offset_rate_is_driven_by_its_axes(
     assert (made.east_arcsec_s, made.north_arcsec_s) == pytest.approx((1500, -2000), abs=3)
 
 
-def test_a_mount_with_no_rates_or_only_fixed_ones_waits_ahead():
+def test_a_mount_with_no_rates_or_only_fixed_ones_can_only_stand_still():
     stand_in, mount = telescope(cansetdeclinationrate=False, axisrates=[{"Minimum": 2, "Maximum": 2}])
     stand_in.clock.run(mount.connect())
-    assert mount.limits.tracking == "wait"
+    assert [way.method for way in mount.limits.ways] == ["still"]
 
 
 def image_bytes(element, content, error_number=0, sizes=(2, 5, 3, 0)):

@@ -68,6 +68,11 @@ class ModelMount:
         start_deg, start_s = np.array(self.ra_dec_deg()), self.now()
         self.follow(lambda posix_s: start_deg + np.array([ra_arcsec_s, dec_arcsec_s]) / 3600 * (posix_s - start_s))
 
+    def pulse(self, toward, length_ms):
+        """A guide pulse at half the sidereal rate, made all at once. `toward` is east and north."""
+        goal = self._goal
+        self._goal = lambda posix_s: goal(posix_s) + np.multiply(toward, (-1, 1)) * 7.5 * length_ms / 3.6e6
+
     def halt(self):
         if not self.is_parked:
             here_deg = self.angles_deg()

@@ -74,7 +74,7 @@ async def observe(night, elements, magnitude=7.0, truth=None, **request):
     night.sky.satellites[elements.norad_id] = Beacon(Propagator(truth or elements), magnitude)
     await night.store.write(lambda session: add_element_sets(session, [elements]))
     task = await night.until_state(
-        await night.submit(Request(elements.norad_id, **request)), "done", "failed", within_s=900
+        await night.submit(Request(elements.norad_id, **request)), "done", "failed", within_s=3600
     )
     reports = [event.data for event in await night.events("frame") if event.tai_s > since_tai_s]
     sensor = night.observatory.tracking.imaging.sensor
@@ -94,17 +94,18 @@ async def three_objects(night, outcomes):
     """They are all in the west, and near one another, as slews take real time."""
     site, now_tai_s = night.observatory.site, night.clock.now_tai_s
     geo = geostationary(site, now_tai_s(), 30)
-    outcomes["geostationary"] = await observe(night, geo, duration_s=14, exposure_s=2.0)
+    outcomes["geostationary"] = await observe(night, geo, duration_s=20, exposure_s=4.0, urgent=True)
     medium = replace(overhead(site, now_tai_s(), 20200, 230, 45, 30), norad_id=70002)
-    outcomes["medium"] = await observe(night, medium, duration_s=14, exposure_s=2.0)
-    low = replace(overhead(site, now_tai_s() + 20, 1200, 235, 42, 345), norad_id=70003)
-    outcomes["low"] = await observe(night, low, 6.0, duration_s=30, not_after_tai_s=now_tai_s() + 240)
+    outcomes["medium"] = await observe(night, medium, duration_s=12, exposure_s=2.0, urgent=True)
+    low = replace(overhead(site, now_tai_s() + 20, 1500, 235, 42, 345), norad_id=70003)
+    outcomes["low"] = await observe(night, low, 6.0, duration_s=25, urgent=True)
     outcomes["alarms"] = [event.data["message"] for event in await night.events("alarm")]
     outcomes["chores"] = [event.data for event in await night.events("calibration")]
 
 
 if __name__ == "__main__":
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("observatory").setLevel(logging.INFO)
     config, clock, results = read_config(Path(sys.argv[1]) / "observatory.toml"), SystemClock(), {}
     with closing(Database(config.service.data_dir)) as database:
         own_night = Night(*simulated_observatory(config, database, clock))

@@ -203,6 +203,9 @@ class TenMicron(Wire):
         if command in ("MS", "KA", "Q") and not mount.is_parked:
             self.is_following = False
             {"MS": lambda: mount.go_to(*self._target_deg), "KA": mount.park, "Q": mount.track}[command]()
+        if command.startswith("Mg"):
+            toward = {"e": (1, 0), "w": (-1, 0), "n": (0, 1), "s": (0, -1)}[command[2]]
+            mount.pulse(toward, int(command[3:]))
         if command == "PO":
             mount.wants_park = False
         if command == "MS":

@@ -9,9 +9,11 @@ import time
 import tomllib
 from contextlib import closing
 from dataclasses import asdict
+from importlib.resources import files
 
 import pytest
 
+from observatory.config.discovery import FoundDevice, with_devices
 from observatory.config.file import Config
 from observatory.store.database import Database
 from tests.nights import DARK, DAWN, write_config
@@ -120,3 +122,35 @@ def test_fetched_elements_count_before_the_service_has_stored_them(doctor, tmp_p
         f"{','.join(fields)}\n{','.join(map(str, fields.values()))}\n"
     )
     assert doctor(**tables)["elements"]["result"] == "ok"
+
+
+def test_it_says_how_each_kind_of_object_will_be_followed_and_how_late_the_roof_would_close(doctor):
+    checks = doctor(
+        "--move", simulation={"start": DARK, "speed": 1e6}, mount={"tracking": "still", "slew_rate_deg_s": 3}
+    )
+    assert [checks[name]["result"] for name in ("low orbit", "medium orbit", "geostationary")] == [
+        "warning",
+        "warning",
+        "ok",
+    ]
+    assert "standing still" in checks["geostationary"]["detail"]
+    # A poll, a stop, and half a turn at 3 degrees a second.
+    assert "known within 1.0 s" in checks["rain"]["detail"]
+    assert "starts to close within 64 s" in checks["rain"]["detail"]
+
+
+@pytest.mark.parametrize("option", ["--indi", "--alpaca"])
+def test_init_writes_nothing_for_a_server_that_is_not_there(ravenwatch, tmp_path, option):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        outcome = ravenwatch("init", tmp_path / "site", option, f"127.0.0.1:{unused.getsockname()[1]}")
+    assert (outcome.code, f"{option}: no " in outcome.err, (tmp_path / "site").exists()) == (2, True, False)
+    assert "is not an address" in ravenwatch("init", tmp_path / "site", option, "roof:top").err
+
+
+def test_a_device_with_any_name_gives_a_file_that_reads_back():
+    names = ['Big "Scope" \\ é\n[roof]', "Other\x7f"]
+    found = [FoundDevice("mount", "indi", "127.0.0.1:7624", name, name) for name in names]
+    example = files("observatory.config").joinpath("observatory.toml").read_text()
+    config = Config.model_validate(tomllib.loads(with_devices(example, found)))
+    assert (config.mount.device, config.roof.driver, config.camera.driver) == (names[0], "none", "simulated")

@@ -24,7 +24,7 @@ from skymodel.sky.directions import Direction
 from tests.nights import server, stream_events, write_config
 from tests.orbits import omm_fields
 from tests.passes import overhead
-from tests.servers import FIELD_DEG, alpaca_server, indi_server, midnight_site
+from tests.servers import FIELD_DEG, PATIENT, alpaca_server, indi_server, midnight_site
 
 pytestmark = [pytest.mark.hardware, pytest.mark.slow]
 
@@ -49,7 +49,9 @@ def observe(folder, site, tables):
     write_config(folder, tables)
     elements = overhead(site, SystemClock().now_tai_s() + 15, 8000, *FIELD_DEG, heading_deg=340)
     with server(folder) as (process, api):
-        task = api.post("/tasks", json={"elements": omm_fields(elements), "duration_s": 9, "exposure_s": 0.8}).json()
+        task = api.post(
+            "/tasks", json={"elements": omm_fields(elements), "duration_s": 12, "exposure_s": 0.8, "urgent": True}
+        ).json()
         for _, topic, data in stream_events(api, params={"after": 0}):
             assert topic != "alarm", data
             if topic == "task" and data["state"] in ("reducing", "failed"):
@@ -66,11 +68,10 @@ def sessions(tmp_path_factory):
         indi = stack.enter_context(indi_server(folder("indi"), site, ("mount", "camera", "roof", "weather", "focuser")))
         lone = stack.enter_context(indi_server(folder("lone"), site, ("mount",)))
         alpaca = stack.enter_context(alpaca_server(folder("alpaca"), site))
-        patient = {"safety": {"silence_s": 60}}
         rigs = {
-            "indi": indi.config(**patient, focuser={"driver": "none"}),
-            "alpaca": alpaca.config(**patient, focuser={"driver": "none"}, filter_wheel={"filter": "Clear"}),
-            "mixed": lone.config(**patient, telescope={"focal_length_mm": 400}, weather=alpaca.tables["weather"]),
+            "indi": indi.config(**PATIENT, focuser={"driver": "none"}),
+            "alpaca": alpaca.config(**PATIENT, focuser={"driver": "none"}, filter_wheel={"filter": "Clear"}),
+            "mixed": lone.config(**PATIENT, telescope={"focal_length_mm": 400}, weather=alpaca.tables["weather"]),
         }
         running = {kind: pool.submit(observe, folder(f"site-{kind}"), site, tables) for kind, tables in rigs.items()}
         yield {kind: session.result() for kind, session in running.items()}, indi, alpaca
@@ -119,7 +120,7 @@ def test_sigterm_leaves_the_real_devices_parked_and_closed(sessions):
     assert [session.exit_code for session in by_kind.values()] == [0, 0, 0]
     switches = ("Telescope Simulator.TELESCOPE_PARK", "PARK"), ("Dome Simulator.DOME_SHUTTER", "SHUTTER_CLOSE")
     assert [indi.get(f"{own}.{part}") for own, member in switches for part in (member, "_STATE")] == ["On", "Ok"] * 2
-    with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False) as client:
+    with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False, timeout=60) as client:
         assert [client.get(own).json()["Value"] for own in ("/telescope/0/atpark", "/dome/0/shutterstatus")] == [
             True,
             1,
@@ -136,6 +137,8 @@ def test_doctor_passes_what_works_names_what_does_not_and_moves_nothing(sessions
     faults = {own["check"]: own["fix"] for own in checks if own["result"] == "fault"}
     assert (outcome.code, sorted(faults)) == (1, ["filter_wheel", "gps"])
     assert ('"Dome Simulator"' in faults["gps"], "Red, Green" in faults["filter_wheel"]) == (True, True)
+    (rain,) = (own["detail"] for own in checks if own["check"] == "rain")
+    assert 1.5 <= float(rain.split()[4]) < 10  # left to itself, the station would measure once a minute
     assert {"mount", "camera", "roof", "weather", "focuser"} <= {
         own["check"] for own in checks if own["result"] == "ok"
     }
@@ -149,7 +152,7 @@ def test_doctor_passes_what_works_names_what_does_not_and_moves_nothing(sessions
 def test_a_start_that_fails_still_parks_and_closes_what_the_last_run_left_open(sessions, tmp_path, ravenwatch):
     alpaca = sessions[2]
     config = write_config(tmp_path, alpaca.config(service={"catalogs": ["missing.tle"]}))
-    with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False) as client:
+    with httpx.Client(base_url=f"http://127.0.0.1:{alpaca.port}/api/v1", trust_env=False, timeout=60) as client:
         for command in ("/dome/0/openshutter", "/telescope/0/unpark"):
             client.put(command, data={"ClientID": 1}).raise_for_status()
         assert client.get("/dome/0/shutterstatus").json()["Value"] == 0

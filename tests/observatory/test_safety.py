@@ -12,13 +12,15 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from drivers.axes import Axes, local_vectors, wrapped_deg
+from drivers.axes import Axes, local_from_gcrs, local_vectors, wrapped_deg
 from drivers.errors import DeviceError, DeviceUnreachable
+from drivers.protocols import WeatherReading
 from observatory.config.file import Config
 from observatory.control.sun_route import route_past_sun
 from observatory.records.task import Request
 from skymodel import parse_utc
-from skymodel.arrays import angle_between_rad
+from skymodel.arrays import angle_between_rad, unit
+from skymodel.earth.sun_moon import sun_gcrs_km
 from skymodel.sky.directions import SkyRate
 from skymodel.time.interval import Interval
 from tests.faults import faulty_night
@@ -320,3 +322,87 @@ def test_the_sun_in_the_way_is_gone_round_and_the_sun_at_the_end_is_refused():
     assert route_past_sun(axes, east, 1, local_vectors(100, 60), sun, 20.0, 5.0) == []
     with pytest.raises(DeviceError, match="within 20 degrees of the Sun"):
         route_past_sun(axes, east, 1, local_vectors(170, 35), sun, 20.0, 5.0)
+
+
+@pytest.mark.parametrize("past_meridian_deg", [-2, 3])
+def test_a_german_mount_that_the_sun_has_trapped_at_the_meridian_is_driven_out_and_the_roof_closes(
+    tmp_path, past_meridian_deg
+):
+    """No slew is safe: one to near the meridian may flip it, and any other goes toward the Sun, 9 degrees away."""
+    start_tai_s, nearest_deg = parse_utc("2026-06-21T18:40:00Z"), []
+    sun = unit(local_from_gcrs(SITE, start_tai_s) @ sun_gcrs_km(start_tai_s))
+    axes = Axes(SITE.latitude_deg, "german")
+    _, sun_dec_deg = Axes(SITE.latitude_deg, "fork").angles_deg(sun)
+    left = Axes(SITE.latitude_deg, "fork").local(np.array([past_meridian_deg, sun_dec_deg - 4]))
+
+    def after_a_power_cut(night):
+        night.mount._segments = [night.mount._stationary(-np.inf, "stopped", -1, left)]
+        night.roof._destination = "open"
+        with pytest.raises(DeviceError, match="no way there"):
+            route_past_sun(axes, left, -1, local_vectors(0, 10), sun, 20.0, 5.0)
+
+    async def scenario(night):
+        while night.roof.position != "closed":
+            tai_s = night.clock.now_tai_s()
+            assert tai_s < start_tai_s + 60
+            boresight = night.mount.true_boresights(np.array([tai_s]))[0]
+            nearest_deg.append(np.degrees(angle_between_rad(boresight, sun_gcrs_km(tai_s))))
+            await night.clock.sleep(0.1)
+
+    run_night(tmp_path, start_tai_s, scenario, after_a_power_cut, False, mount={"geometry": "german"})
+    assert 5 < nearest_deg[0] < min(min(nearest_deg) + 0.1, 12)
+
+
+def freeze_weather(night):
+    station = night.observatory.devices.weather
+    frozen = night.observatory.equipment.weather.reading
+    station.read = lambda: asyncio.sleep(0, frozen)
+
+
+def freeze_mount(night):
+    frozen = replace(night.observatory.equipment.mount.reading, state="stopped")
+    night.mount.status = lambda: asyncio.sleep(0, replace(frozen, tai_s=night.clock.now_tai_s()))
+
+
+@pytest.mark.parametrize(
+    ("freeze", "words"), [(freeze_weather, "report is stale"), (freeze_mount, "coordinates stand still")]
+)
+def test_a_device_that_goes_on_answering_but_has_frozen_makes_it_unsafe_within_20_s(tmp_path, freeze, words):
+    async def scenario(night):
+        await observing(night)
+        freeze(night)
+        await night.until(lambda: night.observatory.safety.reasons, within_s=20)
+        assert words in night.observatory.safety.reasons[0]
+        await night.until(lambda: night.roof.position == "closed", within_s=10)
+        vars(night.mount).pop("status", None)
+
+    run_night(tmp_path, DARK_TAI_S, scenario, roof={"can_hit_telescope": False})
+
+
+def test_a_station_that_measures_once_a_minute_is_not_taken_for_frozen(tmp_path):
+    def once_a_minute(night):
+        night.observatory.devices.weather.read = lambda: asyncio.sleep(
+            0, WeatherReading(night.clock.now_tai_s() // 60 * 60, None)
+        )
+
+    async def scenario(night):
+        await night.clock.sleep(600)
+        assert (await night.events("alarm"), night.roof.position) == ([], "open")
+
+    run_night(tmp_path, DARK_TAI_S, scenario, once_a_minute)
+
+
+def test_a_camera_that_sends_an_old_frame_again_fails_the_task_and_the_frame_is_not_measured(tmp_path):
+    async def scenario(night):
+        camera = night.observatory.devices.camera
+        expose, first = camera.expose, []
+
+        async def repeating(*arguments):
+            first.append(await expose(*arguments))
+            return replace(first[-1], pixels=first[0].pixels)
+
+        camera.expose = repeating
+        task = await night.until_state(await night.submit(Request(GEO.norad_id, duration_s=60)), "done", "failed")
+        assert (task.frames, "the same frame twice" in task.reason) == (1, True)
+
+    run_night(tmp_path, DARK_TAI_S, scenario)

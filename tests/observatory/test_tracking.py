@@ -1,11 +1,11 @@
 """Low passes on the simulated telescope, from the pixels back to the mount."""
 
-from dataclasses import replace
-
 import pytest
 from astropy.io import fits
 
 from observatory.processing import reducer
+from skymodel import parse_utc
+from skymodel.sky.directions import SkyRate
 from tests.passes import fly, sighting
 
 
@@ -45,17 +45,26 @@ def test_a_sidereal_frame_can_end_the_track(tmp_path):
     assert fits.getval(tmp_path / reports[-1]["frame"], "RATE-E") == pytest.approx(0, abs=1e-3)
 
 
-def test_a_mount_that_stops_at_a_limit_without_a_word_is_noticed(tmp_path):
+def test_a_mount_that_stops_at_a_limit_without_a_word_is_noticed_in_seconds_and_the_object_is_taken_as_a_streak(
+    tmp_path,
+):
+    seized_tai_s = []
+
     def seize(night):
         follow, calls = night.mount.follow, iter(range(10**6))
 
         async def seizing(rate, *rest):
-            await follow(rate if next(calls) < 25 else replace(rate, east_arcsec_s=0, north_arcsec_s=0), *rest)
+            if next(calls) >= 25:
+                seized_tai_s.append(night.clock.now_tai_s())
+            await follow(SkyRate() if seized_tai_s else rate, *rest)
 
         night.mount.follow = seizing
 
-    task = fly(tmp_path, duration_s=60, prepare=seize).task
-    assert (task.state, "has stalled" in task.reason, task.frames < 12) == ("failed", True, True)
+    flight = fly(tmp_path, duration_s=60, magnitude=6, prepare=seize)
+    (alarm,) = flight.alarms
+    assert ("has stalled" in alarm["message"], parse_utc(alarm["since"]) - seized_tai_s[0] < 6) == (True, True)
+    streaks = [report for report in flight.reports if report["time"] > alarm["since"] and sighting(report)]
+    assert (flight.task.state, len(streaks) > 5) == ("done", True)
 
 
 def test_a_german_mount_gives_up_a_pass_before_its_meridian_limit(tmp_path):
