@@ -88,7 +88,8 @@ class AlpacaMount(AlpacaDevice, FollowingMount):
         geometry = settings.limits.geometry
         if geometry is None:  # a mount that does not say gets a German mount's limits, which are the strictest
             geometry = _GEOMETRIES.get(await link.get_optional("alignmentmode", int), "german")
-        self._offer(settings.completed(geometry=geometry), await self._read_drives())
+        can_stand_still = await link.get_optional("cansettracking", bool) is not False
+        self._offer(settings.completed(geometry=geometry), await self._read_drives(), (), can_stand_still)
 
     async def status(self) -> MountStatus:
         link = self._link
@@ -149,7 +150,7 @@ class AlpacaMount(AlpacaDevice, FollowingMount):
         self._pulses.reset()
         self._may_be_stopped = True
         await self._clear_rates(may_be_moving=True)
-        await self._link.put_optional("tracking", Tracking=False)
+        await self._link.put("tracking", Tracking=False)
 
     async def park(self) -> None:
         async def is_parked() -> bool:

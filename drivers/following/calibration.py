@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import theilslopes
 
+from drivers.axes import wrapped_deg
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceUnreachable, NotFollowing
 from drivers.following.pulses import MAX_DUTY
@@ -23,7 +24,6 @@ AXIS_NAMES = {
     "pulses": ("right ascension", "declination"),
     "axis-rates": ("first axis", "second axis"),
 }
-_TURN_ARCSEC = 360 * 3600
 
 # The test command moves the mount by a few arcminutes, and by a degree if its unit is fifteen times too large.
 _TEST_ARCSEC_S = 100.0
@@ -50,7 +50,9 @@ _MAX_LATENCY_S = 2.0
 # The ladders go up and down by this factor, and the top is then found to a fourth root of it.
 _LADDER_FACTOR = 4.0
 _BISECTIONS = 2
-# A faster test would travel more than ten degrees. A mount that passes it is trusted up to its stated limit.
+# A mount that passes the fastest test is trusted up to its stated limit. A fast test is cut short at this travel, and
+# turns back once the mount is this far from where it began, so that all of them stay within about twelve degrees.
+_MAX_TRAVEL_ARCSEC = 4.0 * 3600
 _MAX_TEST_ARCSEC_S = 2.0 * 3600
 _SLOW_RATES_ARCSEC_S = (6.0, 1.5, 0.4)
 # A mount that falls short of a command by no more than this fraction has followed it. It may overshoot by more, as
@@ -103,6 +105,8 @@ class Calibration:
 
     def __post_init__(self) -> None:
         self._origin_arcsec: Array | None = None
+        self._travelled_arcsec = 0.0
+        self._heading = 1.0
 
     async def measure_gains(self, known: RateResponse) -> RateResponse:
         """Return `known` with the gains on this side, the drift and the latency as they are measured now.
@@ -223,19 +227,25 @@ class Calibration:
 
     async def _follows(self, driven_arcsec_s: Array, response: RateResponse, tolerance: float) -> bool:
         """Return whether the mount makes these rates on top of its drift, as far as its reports can tell."""
-        wanted_arcsec_s = driven_arcsec_s + np.array([response.drift_arcsec_s, 0.0])
         speed_arcsec_s = float(driven_arcsec_s.max())
-        commands = response.commands(wanted_arcsec_s, self.side)
         # A limit is kept for good, so one measurement that a busy computer has spoilt must not set it.
         for _ in range(2):
+            if abs(self._travelled_arcsec) > _MAX_TRAVEL_ARCSEC:
+                self._heading = -np.sign(self._travelled_arcsec)
+            wanted_arcsec_s = self._heading * driven_arcsec_s + np.array([response.drift_arcsec_s, 0.0])
+            commands = response.commands(wanted_arcsec_s, self.side)
             try:
                 motion = await self._make(commands, response, speed_arcsec_s, max(_TEST_ARCSEC_S / 4, speed_arcsec_s))
             except NotFollowing:
                 return False
-            excess_arcsec_s = motion.rates_arcsec_s - wanted_arcsec_s
+            excess_arcsec_s = self._heading * (motion.rates_arcsec_s - wanted_arcsec_s)
             tolerances = np.where(excess_arcsec_s > 0, max(tolerance, _OVERSHOOT_TOLERANCE), tolerance)
             if (np.abs(excess_arcsec_s) < tolerances * speed_arcsec_s + motion.errors_arcsec_s).all():
                 return True
+            if speed_arcsec_s > _TEST_ARCSEC_S:
+                # A mount that has ignored the command would otherwise run on at the fast one before.
+                slower_arcsec_s = np.full(2, self._heading * _TEST_ARCSEC_S)
+                await self._send(response.commands(slower_arcsec_s, self.side), response, _SETTLE_S)
         return False
 
     async def _make(
@@ -255,20 +265,21 @@ class Calibration:
         await self.clock.sleep(settle_s)
 
         begun_tai_s = self.clock.now_tai_s()
+        max_baseline_s = min(_MAX_BASELINE_S, _MAX_TRAVEL_ARCSEC / speed_arcsec_s)
         samples: dict[float, Array] = {}
         while True:
             tai_s, angles_arcsec = await self._read()
             if tai_s >= begun_tai_s:
                 samples[tai_s] = angles_arcsec
             elapsed_s = self.clock.now_tai_s() - begun_tai_s
-            is_overdue = elapsed_s > _MAX_BASELINE_S
+            is_overdue = elapsed_s > max_baseline_s
             if len(samples) >= (2 if is_overdue else _MIN_SAMPLES) and elapsed_s >= _MIN_BASELINE_S:
                 motion = _fit(sent_tai_s, samples)
                 scales_arcsec_s = np.maximum(scale_arcsec_s or speed_arcsec_s, np.abs(motion.rates_arcsec_s))
                 if is_overdue or (motion.errors_arcsec_s < _WANTED_PRECISION * scales_arcsec_s).all():
                     return motion
             elif is_overdue:
-                raise NotFollowing(f"it has not reported its position twice in {_MAX_BASELINE_S:.0f} s")
+                raise NotFollowing(f"it has not reported its position twice in {max_baseline_s:.0f} s")
             await self.clock.sleep(_SAMPLE_PERIOD_S)
 
     async def _send(self, commands: Array, response: RateResponse, over_s: float) -> None:
@@ -284,7 +295,9 @@ class Calibration:
         tai_s, angles_arcsec = await self.read_angles()
         if self._origin_arcsec is None:
             self._origin_arcsec = angles_arcsec
-        return tai_s, (angles_arcsec - self._origin_arcsec + _TURN_ARCSEC / 2) % _TURN_ARCSEC - _TURN_ARCSEC / 2
+        moved_arcsec = 3600 * wrapped_deg((angles_arcsec - self._origin_arcsec) / 3600)
+        self._travelled_arcsec = float(moved_arcsec[np.abs(moved_arcsec).argmax()])
+        return tai_s, moved_arcsec
 
 
 def _fit(sent_tai_s: float, samples: dict[float, Array]) -> _Motion:

@@ -56,6 +56,7 @@ class FollowingMount(ABC):
         self.limits = settings.limits
         self._reported_limits = settings.limits
         self._uploads: tuple[Way, ...] = ()
+        self._can_stand_still = True
         self._method: TrackingMethod | None = None
         self._side = 1
 
@@ -155,13 +156,20 @@ class FollowingMount(ABC):
         """
         raise NotFollowing(f"{self._name} takes no offsets")
 
-    def _offer(self, limits: MountLimits, drives: dict[TrackingMethod, RateDrive], uploads: Sequence[Way] = ()) -> None:
+    def _offer(
+        self,
+        limits: MountLimits,
+        drives: dict[TrackingMethod, RateDrive],
+        uploads: Sequence[Way] = (),
+        can_stand_still: bool = True,
+    ) -> None:
         """Say what the mount has turned out to have.
 
         Args:
             limits: The configured limits, completed by what it reports.
             drives: The kinds of rate command that it may take.
             uploads: The ways in which it follows by itself.
+            can_stand_still: Whether its tracking can be switched off.
 
         Raises:
             DeviceError: It does not have the configured method.
@@ -172,6 +180,7 @@ class FollowingMount(ABC):
             choices = " or ".join(f'"{method}"' for method in (*offered, "wait"))
             raise DeviceError(f'the mount cannot track by "{wanted}"; set mount.tracking to {choices}, or leave it out')
         self._reported_limits = limits
+        self._can_stand_still = can_stand_still
         self.knowledge.drives = {method: drive for method, drive in drives.items() if wanted in (None, method)}
         self._uploads = tuple(way for way in uploads if wanted in (None, way.method))
         self._update_limits()
@@ -204,7 +213,7 @@ class FollowingMount(ABC):
         for method, response in working.items():
             max_arcsec_s = min(response.max_arcsec_s, 3600 * limits.max_tracking_rate_deg_s)
             ways.append(Way(method, max_arcsec_s / 3600, response.min_arcsec_s / 3600))
-        if self._settings.tracking not in ("wait", "pulses"):
+        if self._can_stand_still and self._settings.tracking not in ("wait", "pulses"):
             ways.append(STANDING_STILL)
         ways.sort(key=lambda way: _PREFERENCE.index(way.method))
 

@@ -80,7 +80,7 @@ class IndiMount(IndiDevice, FollowingMount):
         )
         has_elements = all(map(link.has, (_ELEMENTS, _PASS_WINDOW, _SATELLITE_TRACKING)))
         uploads = [Way("elements", settings.self_guided_rate_deg_s(limits))] if has_elements else []
-        self._offer(limits, self._drives(known), uploads)
+        self._offer(limits, self._drives(known), uploads, can_stand_still=link.has(TRACKING))
 
     async def status(self) -> MountStatus:
         link = self._link
@@ -158,6 +158,8 @@ class IndiMount(IndiDevice, FollowingMount):
             await link.switch("TELESCOPE_ABORT_MOTION", "ABORT")
         finally:
             await link.ensure_on(TRACKING, "TRACK_OFF")
+        if not link.has(TRACKING):
+            raise DeviceError(f"{link.name} has ended any slew, but cannot switch its tracking off")
 
     async def park(self) -> None:
         link = self._link

@@ -263,6 +263,8 @@ class Telescope:
             return self._standstill
         self._watched_status = status
         self._standstill = self._standstill_watch.complaint(status)
+        if status.state == "stopped" and not self._can_stop_tracking:
+            self._standstill = None  # its driver may call it stopped while it tracks on
         if self._standstill and status.state == "slewing":
             target = self.slew_target
             has_arrived = target.separation_deg(status.direction) < _ARRIVED_DEG if target else self.is_at_park(status)
@@ -345,7 +347,7 @@ class Telescope:
             await self.stop()
         deadline_tai_s = self._clock.now_tai_s() + _LIVE_POSITION_S
         while 3600 * (await self.poller.read()).direction.separation_deg(first.direction) < _MIN_DRIFT_ARCSEC:
-            if self.last_status.state == "tracking" and not self._can_stop_tracking:
+            if not self._can_stop_tracking:
                 return
             if self._clock.now_tai_s() > deadline_tai_s:
                 raise DeviceError("the Sun is up, and the mount's coordinates stand still though it has been stopped")

@@ -106,6 +106,7 @@ def test_the_least_and_the_greatest_rate_are_found_however_the_mount_keeps_to_th
     mount = OddMount(Oddities((-1, 1), SIDEREAL_ARCSEC_S, 0.1, least_arcsec_s, greatest_arcsec_s, beyond_limits))
     mount.run(mount.calibrate("offset-rates", True))
     way = mount.limits.ways[0]
+    assert mount.run(mount.status()).direction.separation_deg(Direction(0, 30)) < 12
     assert 0.6 < 3600 * way.max_rate_deg_s / min(greatest_arcsec_s, 3600) <= 1
     assert least_arcsec_s <= 3600 * way.min_rate_deg_s <= 4 * least_arcsec_s
     assert (mount.limits.max_tracking_rate_deg_s, mount.limits.latency_s) == (

@@ -103,7 +103,7 @@ def test_an_unusable_file_is_a_device_error(registered, tmp_path, content, error
         ("/run/weather.txt", "weather.txt", "weather: a text-file station needs the full path"),
         ('"text-file"', '"textfile"', "Input should be 'simulated', 'indi', 'alpaca', 'text-file' or 'none'"),
         ('driver = "text-file"', "", 'with driver = "indi", "alpaca" or "text-file"'),
-        ("[weather]", "[mount]", "mount.driver: Input should be 'simulated', 'indi' or 'alpaca'"),
+        ("[weather]", "[mount]", "mount.driver: Input should be 'simulated', 'indi', 'alpaca', 'pwi4' or 'thesky'"),
     ],
     ids=["its own check", "misspelt", "forgotten", "unsupported kind"],
 )

@@ -156,7 +156,7 @@ def test_a_distant_object_is_followed_by_guide_pulses_whichever_way_they_go(fly_
     async def scenario(night, _):
         distant = overhead(SITE, START_TAI_S, 150000, 230, 45, 30)
         outcome = await observe(night, distant, duration_s=120, cadence_s=10, urgent=True)
-        assert (outcome["way"], outcome["measurements"], await alarms_of(night)) == ("pulses", outcome["frames"], [])
+        assert (outcome["way"], outcome["measurements"] > 6, await alarms_of(night)) == ("pulses", True, [])
         assert max(outcome["off_centre_px"]) < 1.5  # left alone, it would drift by 30 pixels
 
     fly_on("alpaca", scenario, {"takes_rates": False})

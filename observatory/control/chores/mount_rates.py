@@ -10,7 +10,7 @@ from observatory.control.chores.scheduler import Chore
 from observatory.control.tracking import Tracking
 from skymodel.arrays import Array
 
-# The tests move the mount by up to ten degrees. From here that is clear of the meridian, the zenith, the pole and the
+# The tests move the mount by up to twelve degrees. From here that is clear of the meridian, the zenith, the pole and the
 # horizon at any latitude.
 _HOUR_ANGLE_DEG = 45.0
 _MAX_DECLINATION_DEG = 55.0
@@ -56,6 +56,6 @@ def fields_for_measuring(rig: Tracking) -> list[Array]:
 
 
 async def measure_rates(rig: Tracking, method: TrackingMethod, local: Array, with_limits: bool) -> None:
-    """Slew the `rig` to a `local` vector, and measure a `method` there, `with_limits` or without. It is left moving."""
+    """Slew the `rig` to a `local` vector, and measure a `method` there, `with_limits` or without."""
     await rig.telescope.slew(rig.telescope.direction(local))
     await rig.ways.measure(method, with_limits)

@@ -112,7 +112,7 @@ class WayChoice:
     async def measure(self, method: TrackingMethod, with_limits: bool) -> None:
         """Measure a kind of rate where the mount has just slewed to, and store the outcome, even if that is a fault.
 
-        The arguments are those of `FollowingMount.calibrate`. The mount is left moving.
+        The arguments are those of `FollowingMount.calibrate`. The mount is left stopped.
         """
         try:
             await self._mount.calibrate(method, with_limits)
@@ -123,6 +123,8 @@ class WayChoice:
             # One that measures well and still fails on objects is left to wait.
             if self._failures[method] <= 1:
                 self._suspended_until_tai_s.pop(method, None)
+        finally:
+            await self._telescope.stop()
         await self._save()
 
     async def note_failure(self, method: TrackingMethod, error: NotFollowing) -> None:
