@@ -310,7 +310,13 @@ class IndiLink:
     async def _open(self) -> None:
         """Make a new connection to the server, and wait until it has defined the device."""
         await self.release()
-        client = BoundedClient(self._host, self._port, self._device, self._on_event)
+
+        def on_event(event: Any) -> None:
+            # An earlier client may report the end of its connection only after this one has been made.
+            if self._client is client:
+                self._on_event(event)
+
+        client = BoundedClient(self._host, self._port, self._device, on_event)
         self._client = client
         client.enableBLOBdefault = "Also" if self.wants_images else "Never"
         self._is_lost = False

@@ -1,7 +1,8 @@
 """An INDI telescope.
 
 Its coordinates are of date. It may follow an object by a custom tracking rate, by an uploaded element set, or by guide
-pulses. `known_mounts` says what to expect of each driver, and `rates` sends the rates and the pulses.
+pulses. `known_mounts` says what to expect of each driver, `rates` sends the rates and the pulses, and `stepping`
+evens out the coarse rates of stepper motors.
 """
 
 import math

@@ -8,6 +8,7 @@ import numpy as np
 from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.following.response import RateDrive, RateResponse
 from drivers.indi.link import IndiLink
+from drivers.indi.stepping import StepRounding, step_rounding
 from skymodel.arrays import Array
 
 TRACKING = "TELESCOPE_TRACK_STATE"
@@ -28,6 +29,7 @@ class CustomRates:
         self._link = link
         # A driver that refuses a reversal keeps the new numbers all the same, without showing them.
         self._last_arcsec_s = np.zeros(2)
+        self._rounding: StepRounding | None = None
 
     def drive(self, prior: RateResponse) -> RateDrive | None:
         """Return the drive, within the bounds that the driver states, or None if it advertises no custom rates."""
@@ -37,11 +39,14 @@ class CustomRates:
         self._last_arcsec_s = np.array([link.number(_RATE, member) for member in _RATE_MEMBERS])
         stated_arcsec_s = min(link.bounds(_RATE, member)[1] for member in _RATE_MEMBERS)
         max_arcsec_s = min(prior.max_arcsec_s, stated_arcsec_s) if stated_arcsec_s > 0 else prior.max_arcsec_s
+        self._rounding = step_rounding(link, max_arcsec_s)
         return RateDrive(replace(prior, max_arcsec_s=max_arcsec_s), self._send, can_restart=link.has(TRACKING))
 
     async def end(self) -> None:
         """Go back to the sidereal mode. Tracking is stopped first, since a running axis may refuse the change."""
         link = self._link
+        if self._rounding:
+            self._rounding.reset()
         if link.is_on(_MODE, "TRACK_CUSTOM"):
             with suppress(DeviceError):
                 await link.ensure_on(TRACKING, "TRACK_OFF")
@@ -49,6 +54,8 @@ class CustomRates:
 
     async def _send(self, commands_arcsec_s: Array, response: RateResponse, over_s: float) -> None:
         link = self._link
+        if self._rounding:
+            commands_arcsec_s = self._rounding.commands(commands_arcsec_s, link.clock.now_tai_s(), over_s)
         if not response.needs_restart:
             await self._change(commands_arcsec_s)
             return

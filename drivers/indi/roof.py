@@ -1,6 +1,6 @@
 """An INDI dome. One with no shutter is a roll-off roof, which closes by parking."""
 
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, DeviceUnreachable
 from drivers.indi.link import IndiDevice
 from drivers.protocols import RoofState
 
@@ -38,8 +38,11 @@ class IndiRoof(IndiDevice):
     def complaint(self) -> str | None:
         """The driver's own words for why the roof is "ajar", or for a failed reading of a dome's azimuth."""
         try:
-            self._link.raise_if_alert(self._vector)
+            if self._link.has(self._vector):
+                self._link.raise_if_alert(self._vector)
             self._link.raise_if_failing(_AZIMUTH)
+        except DeviceUnreachable:
+            return None  # which `state` reports
         except DeviceError as error:
             return str(error)
         return None

@@ -12,6 +12,7 @@ from drivers.errors import DeviceError, NotFollowing
 from drivers.following.knowledge import MountKnowledge
 from drivers.following.mount import FollowingMount
 from drivers.following.response import RateDrive, RateResponse, on_both_sides
+from drivers.indi.stepping import StepRounding
 from drivers.mount_frame import MountSettings
 from drivers.protocols import MountStatus
 from drivers.simulated.mount import DEFAULT_LIMITS
@@ -137,3 +138,16 @@ def test_what_was_learned_is_read_back_whole_and_a_damaged_record_is_dropped():
     damaged = MountKnowledge()
     damaged.load({"offset-rates": {"gains": "many"}})
     assert damaged.measured == {}
+
+
+@given(st.floats(-1750, 1750), st.floats(0.25, 2))
+def test_a_stepper_drive_that_rounds_its_period_down_is_kept_within_a_step_of_the_wanted_motion(
+    rate_arcsec_s, period_s
+):
+    rounding, made_arcsec = StepRounding(np.full(2, 7200.0), 1910.0), 0.0
+    for step in range(40):
+        command, _ = rounding.commands(np.full(2, rate_arcsec_s), EPOCH_TAI_S + step * period_s, period_s)
+        assert abs(command) <= 1910
+        made_arcsec += period_s * np.sign(command) * 7200 / (7200 // max(abs(command), 1e-6))  # as in EQMod's source
+    gap_arcsec_s = max(rate_arcsec_s**2 / 7200, 29)  # between neighbouring rates, or 1 % of all where that is less
+    assert abs(made_arcsec - 40 * period_s * rate_arcsec_s) < 1.2 * gap_arcsec_s * period_s

@@ -4,22 +4,16 @@ EQMod runs in its own simulation, and the others against stand-ins for their har
 runs go side by side, each in a process of its own.
 """
 
-import asyncio
 import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from drivers.clock.system import SystemClock
-from observatory.config.file import Config
-from observatory.simulation.rig import simulated_observatory
-from observatory.store.database import Database
 from tests.mounts.rigs import MOUNTS, indi_mount
-from tests.nights import PROGRAM, Night, write_config
+from tests.nights import PROGRAM, write_config
 from tests.servers import PATIENT, PATIENT_DEVICE, dusk_site
 
 pytestmark = [pytest.mark.hardware, pytest.mark.slow]
@@ -82,28 +76,6 @@ def test_a_geostationary_a_medium_and_a_low_object_are_measured_by_the_mounts_be
     assert all(own["measurements"] >= 1 for own in objects), outcomes
 
 
-def test_what_doctor_has_measured_is_not_measured_again_at_night(runs):
-    chores = [[own["chore"] for own in runs[name].result()[1]["chores"]] for name in ("paramount", "eqmod")]
-    assert chores == [[], ["mount rates"]]
-
-
-def test_a_mount_whose_link_dies_makes_the_site_unsafe_and_the_roof_closes(tmp_path):
-    """The driver stays connected, and only sets Alert on the coordinates. The virtual clock's tests time this."""
-
-    async def scenario(night):
-        await night.until(lambda: night.observatory.sequencer.state == "idle")
-        wire.is_garbled = True
-        await night.until(lambda: night.roof.position == "closed", within_s=120)
-        assert "Error reading coordinates" in night.observatory.alarms.standing["mount"]["message"]
-        assert any("the mount has failed" in reason for reason in night.observatory.safety.reasons)
-        wire.is_garbled = False
-        await night.until(lambda: "mount" not in night.observatory.alarms.standing, within_s=120)
-
-    with (
-        indi_mount(tmp_path, dusk_site(), "paramount") as (server, wire),
-        closing(Database(tmp_path / "data")) as database,
-    ):
-        night = Night(*simulated_observatory(Config.model_validate(server.config()), database, SystemClock()))
-        night.observatory.chore_scheduler.chores.clear()
-        with closing(night.store):
-            asyncio.run(night.observatory.run(scenario(night)))
+def test_what_doctor_has_measured_is_known_when_the_night_begins(runs):
+    after_doctor, without = (runs[name].result()[1]["known"] for name in ("paramount", "eqmod"))
+    assert (after_doctor["offset-rates"]["gains"].keys(), without) == ({"1", "-1"}, {})

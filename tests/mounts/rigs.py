@@ -93,6 +93,7 @@ async def observe(night, elements, magnitude=7.0, truth=None, **request):
 async def three_objects(night, outcomes):
     """They are all in the west, and near one another, as slews take real time."""
     site, now_tai_s = night.observatory.site, night.clock.now_tai_s
+    outcomes["known"] = night.observatory.tracking.ways.knowledge.to_document()
     geo = geostationary(site, now_tai_s(), 30)
     outcomes["geostationary"] = await observe(night, geo, duration_s=20, exposure_s=4.0, urgent=True)
     medium = replace(overhead(site, now_tai_s(), 20200, 230, 45, 30), norad_id=70002)
@@ -100,7 +101,6 @@ async def three_objects(night, outcomes):
     low = replace(overhead(site, now_tai_s() + 20, 1500, 235, 42, 345), norad_id=70003)
     outcomes["low"] = await observe(night, low, 6.0, duration_s=25, urgent=True)
     outcomes["alarms"] = [event.data["message"] for event in await night.events("alarm")]
-    outcomes["chores"] = [event.data for event in await night.events("calibration")]
 
 
 if __name__ == "__main__":
