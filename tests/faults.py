@@ -186,7 +186,7 @@ class _Trial:
         return next((kind for own, kind, spell in self.faults if own == name and spell.overlap(lately)), None)
 
     def as_reported(self, name, fault, method, result):
-        """A frozen device repeats its first answer. A mount's driver stamps that anew, and a lying station dates it ahead."""
+        """A frozen device repeats its first answer. A mount's is stamped anew, and a lying station's dated ahead."""
         if method not in ("status", "state", "read", "expose"):
             return result
         if fault != "freeze" and (name, fault) != ("weather", "lie"):
@@ -329,7 +329,9 @@ class _Trial:
             self.outcome.seen[f"seconds past the deadline with a failed {excuses[0]}" if excuses else "late"] += 1
             if not excuses:
                 self.outcome.broken.append("the roof was open past the deadline")
-            elif not self.observatory.alarms.standing and self.devices.roof.position != "closing":
+            elif (
+                not self.observatory.alarms.standing.keys() - {"following"} and self.devices.roof.position != "closing"
+            ):
                 self.outcome.broken.append("the roof was open past the deadline, and no alarm stood")
 
     async def _grade_sun(self):

@@ -207,8 +207,9 @@ class AlpacaLink:
         fetching = fetch(self._client, self.name, method, url, **request)
         if not is_timed:
             return await fetching
+        asked_tai_s = self.clock.now_tai_s()
         try:
-            return await within(self.clock, self._timeout_s, fetching, lambda: self.motions.held_up_tai_s)
+            return await within(self.clock, self._timeout_s, fetching, lambda: self.motions.held_up_tai_s(asked_tai_s))
         except TimeoutError:
             raise DeviceTimeout(f"{self.name} does not answer within {self._timeout_s:g} s") from None
 
@@ -259,7 +260,7 @@ class AlpacaDevice:
     @property
     def held_up_tai_s(self) -> float:
         """As `drivers.timed` describes it."""
-        return self._link.motions.held_up_tai_s
+        return self._link.motions.held_up_tai_s()
 
     async def connect(self) -> None:
         await self._link.connect()

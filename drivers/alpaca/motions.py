@@ -6,13 +6,26 @@ So all the links to one server share a record of its motions, by which they tell
 
 import asyncio
 import math
+from collections import deque
 from collections.abc import Callable, Coroutine, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceTimeout
 
 _MAX_MOTION_S = 300.0  # a server that has not answered by then has hung
+_KEPT_MOTIONS = 50
+# A request may be overtaken by a motion command that is sent this much later.
+_OVERTAKING_S = 1.0
+
+
+@dataclass
+class _Wait:
+    """From when a motion command was sent until it was answered."""
+
+    sent_tai_s: float
+    answered_tai_s: float = math.inf
 
 
 class ServerMotions:
@@ -21,12 +34,15 @@ class ServerMotions:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._running: dict[Hashable, asyncio.Task[None]] = {}
-        self._ended_tai_s = -math.inf
+        self._waits: deque[_Wait] = deque(maxlen=_KEPT_MOTIONS)
 
-    @property
-    def held_up_tai_s(self) -> float:
-        """The last time at which a motion command was unanswered."""
-        return self._clock.now_tai_s() if self._running else self._ended_tai_s
+    def held_up_tai_s(self, asked_tai_s: float = math.inf) -> float:
+        """Return the last time at which a motion was ahead of a request that was made at `asked_tai_s`.
+
+        Later motions do not count, or a run of them would excuse for ever a device that has hung.
+        """
+        ahead = [wait.answered_tai_s for wait in self._waits if wait.sent_tai_s < asked_tai_s + _OVERTAKING_S]
+        return min(max(ahead, default=-math.inf), self._clock.now_tai_s())
 
     async def run(self, key: Hashable, name: str, command: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Send a command and wait for its answer. Cancelling this leaves it running, as it does the motion itself.
@@ -55,6 +71,8 @@ class ServerMotions:
         self._running.clear()
 
     async def _send(self, key: Hashable, name: str, command: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        wait = _Wait(self._clock.now_tai_s())
+        self._waits.append(wait)
         try:
             async with self._clock.timeout(_MAX_MOTION_S):
                 await command()
@@ -62,4 +80,4 @@ class ServerMotions:
             raise DeviceTimeout(f"{name} has not been answered within {_MAX_MOTION_S:.0f} s") from None
         finally:
             del self._running[key]
-            self._ended_tai_s = self._clock.now_tai_s()
+            wait.answered_tai_s = self._clock.now_tai_s()

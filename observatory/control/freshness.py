@@ -1,7 +1,6 @@
 """Telling a device that has frozen from one that has nothing new to say. Both go on answering."""
 
 import heapq
-import math
 from collections import deque
 
 from drivers.axes import local_from_gcrs
@@ -15,6 +14,8 @@ _KEPT_INTERVALS = 200
 _RANK = 3
 # A time that is worked out from an age jitters by the network's delay, which is no update.
 _MIN_INTERVAL_S = 0.25
+# A longer gap between two readings is the server's, which was busy or away, and does not count against the station.
+_MAX_WATCHED_GAP_S = 1.5
 
 # Coordinates stand still if they stay within this angle for this long. A stopped mount drifts by 180 arcseconds of
 # right ascension in that time, which near the pole is too little on the sky to rely on.
@@ -28,26 +29,40 @@ class UpdatePeriod:
 
     Args:
         earlier_s: The period that an earlier run found, which stands until enough has been seen.
+
+    Attributes:
+        period_s: The time between its measurements, once that is known.
+        waited_s: For how long it has been giving the same measurement.
     """
 
     def __init__(self, earlier_s: float | None = None) -> None:
         self.period_s = earlier_s
         self._intervals_s: deque[float] = deque(maxlen=_KEPT_INTERVALS)
-        self._last_tai_s = math.nan
+        self.waited_s = 0.0
+        self._last_measured_tai_s: float | None = None
+        self._last_arrived_tai_s = 0.0
 
     @property
     def longest_s(self) -> float:
         """The longest of the recent intervals."""
         return max(self._intervals_s, default=0.0)
 
-    def add(self, measured_tai_s: float) -> None:
-        """Take note of a reading that was measured at `measured_tai_s`."""
-        interval_s = measured_tai_s - self._last_tai_s
+    def add(self, measured_tai_s: float, now_tai_s: float) -> None:
+        """Take note of a reading that was measured at `measured_tai_s`, and has arrived at `now_tai_s`."""
+        if self._last_measured_tai_s is None:
+            self.waited_s = now_tai_s - measured_tai_s
+            self._last_measured_tai_s = measured_tai_s
+        else:
+            self.waited_s += min(now_tai_s - self._last_arrived_tai_s, _MAX_WATCHED_GAP_S)
+        self._last_arrived_tai_s = now_tai_s
+
+        interval_s = measured_tai_s - self._last_measured_tai_s
         if abs(interval_s) < _MIN_INTERVAL_S:
             return
-        self._last_tai_s = measured_tai_s
         if interval_s > 0:
-            self._intervals_s.append(interval_s)
+            self._intervals_s.append(min(interval_s, self.waited_s + _MAX_WATCHED_GAP_S))
+        self._last_measured_tai_s = measured_tai_s
+        self.waited_s = 0.0
         if len(self._intervals_s) >= _RANK:
             self.period_s = heapq.nlargest(_RANK, self._intervals_s)[-1]
 

@@ -159,7 +159,7 @@ class Safety:
 
     def _on_weather(self, station: DevicePoller[Weather, WeatherReading]) -> None:
         if station.reading:
-            self._update_periods[station.name].add(station.reading.tai_s)
+            self._update_periods[station.name].add(station.reading.tai_s, self._clock.now_tai_s())
         self._evaluate_if_urgent()
 
     def _evaluate_if_urgent(self) -> None:
@@ -268,11 +268,13 @@ class Safety:
         silence_s = self._config.safety.silence_s
         if measured_tai_s > now_tai_s + silence_s:
             return f"the {station.label} report is dated in the future"
-        allowed_s = self._config.weather.stale_after_s
-        period_s = self._update_periods[station.name].period_s
-        if period_s is not None:
-            allowed_s = min(allowed_s, silence_s + _OVERDUE_PERIODS * period_s)
-        if self._unexcused_s(station, measured_tai_s, now_tai_s) > allowed_s:
+        updates = self._update_periods[station.name]
+        is_overdue = updates.period_s is not None and updates.waited_s > silence_s + _OVERDUE_PERIODS * updates.period_s
+        # A reading that has aged while its server was held up is given the time of a silence to be renewed.
+        was_held_up = station.held_up_tai_s > measured_tai_s and updates.waited_s < silence_s
+        is_excused = was_held_up and self._unexcused_s(station, measured_tai_s, now_tai_s) < silence_s
+        is_too_old = now_tai_s - measured_tai_s > self._config.weather.stale_after_s
+        if is_overdue or (is_too_old and not is_excused):
             return f"the {station.label} report is stale"
         return None
 

@@ -58,6 +58,7 @@ async def _update_period_s(clock: Clock, station: DevicePoller[Weather, WeatherR
     updates = UpdatePeriod()
     deadline_tai_s = clock.now_tai_s() + _WATCH_S
     while updates.period_s is None and clock.now_tai_s() < deadline_tai_s:
-        updates.add((await station.device.read()).tai_s)
+        reading = await station.device.read()
+        updates.add(reading.tai_s, clock.now_tai_s())
         await clock.sleep(_SAMPLE_PERIOD_S)
     return None if updates.period_s is None else updates.longest_s

@@ -19,6 +19,7 @@ from astropy.time import Time
 
 from drivers.alpaca.image import decode_image
 from drivers.alpaca.link import AlpacaLink
+from drivers.alpaca.motions import ServerMotions
 from drivers.alpaca.mount import AlpacaMount
 from drivers.alpaca.weather import AlpacaSafetyMonitor, AlpacaWeather
 from drivers.clock.virtual import VirtualClock
@@ -27,6 +28,7 @@ from drivers.indi.camera import decode_blob
 from drivers.mount_frame import MountFrame, MountSettings
 from drivers.protocols import WeatherLimits
 from drivers.simulated.mount import DEFAULT_LIMITS
+from observatory.runtime.race import race
 from skymodel import format_utc, view_from
 from skymodel.sky.directions import Direction, SkyRate
 from tests.orbits import EPOCH_TAI_S, GEO, SITE
@@ -259,3 +261,37 @@ def test_an_indi_image_decodes_exactly_however_it_is_packed(suffix):
     assert np.array_equal(decode_blob(content, suffix)[0], pixels)
     with pytest.raises(DeviceError, match="cannot be read"):
         decode_blob(content[:100], suffix)
+
+
+def test_a_run_of_blocking_motions_does_not_excuse_another_device_on_the_server_that_has_hung():
+    clock = VirtualClock(NOW_TAI_S)
+    motions = ServerMotions(clock)
+
+    async def answer(request):
+        await clock.sleep(8 if "startexposure" in request.url.path else 1e6)
+        return httpx.Response(200, json={"ErrorNumber": 0})
+
+    camera, monitor = (AlpacaLink(clock, "127.0.0.1:1", kind, 0, 5.0, motions) for kind in ("camera", "safetymonitor"))
+    camera._client = monitor._client = httpx.AsyncClient(transport=httpx.MockTransport(answer))
+
+    async def expose_for_ever():
+        while True:
+            await camera.move("startexposure")
+
+    with pytest.raises(DeviceUnreachable, match="does not answer"):
+        clock.run(race(expose_for_ever(), AlpacaSafetyMonitor(monitor).read()))
+    assert clock.now_tai_s() - NOW_TAI_S == pytest.approx(8 + 5)
+
+
+def test_a_weather_station_is_asked_for_the_present_and_not_for_an_average_and_a_negative_value_is_no_reading():
+    stand_in = StandIn("observingconditions", rainrate=0, averageperiod=0.5, timesincelastupdate=40)
+    station = AlpacaWeather(stand_in.link, WeatherLimits(12, 90, 80))
+    stand_in.clock.run(station.connect())
+    stand_in.clock.run(station.read())
+    assert (stand_in.last_put("averageperiod")["AveragePeriod"], "ClientID" in stand_in.last_put("refresh")) == (
+        "0",
+        True,
+    )
+    stand_in.values["rainrate"] = -999
+    with pytest.raises(DeviceError, match="-999 for rainrate"):
+        stand_in.clock.run(station.read())

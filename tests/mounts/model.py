@@ -15,7 +15,7 @@ def signed(angle_deg):
 
 
 class ModelMount:
-    """It closes in on a goal, which gives the hour angle and declination of date at any POSIX time, and then holds it."""
+    """It closes in on a goal, and then holds it. A goal gives the hour angle and declination at any POSIX time."""
 
     def __init__(self, site, now=time.time, speed_deg_s=15.0, park_deg=(0.0, 89.0)):
         self.site, self.now, self.speed_deg_s, self.park_deg = site, now, speed_deg_s, np.array(park_deg)

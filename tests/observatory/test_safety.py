@@ -31,11 +31,11 @@ DARK_TAI_S = parse_utc(DARK)
 LONG = Request(GEO.norad_id, duration_s=3000, cadence_s=60)
 
 
-@pytest.mark.parametrize(("seed", "can_hit"), [(21, True), (22, False)])
+@pytest.mark.parametrize(("seed", "can_hit"), [(21, True), (20012, True), (22, False)])
 def test_a_night_of_faults_keeps_every_promise(tmp_path, seed, can_hit):
     outcome = faulty_night(tmp_path, seed, can_hit)
     assert outcome.broken == []
-    assert outcome.seen["kills"] > 0 < outcome.seen["times unsafe and open"]
+    assert outcome.seen["times unsafe and open"] > 0 < outcome.seen["kills"] + outcome.seen["weather freezes"]
 
 
 async def observing(night):

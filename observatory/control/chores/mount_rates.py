@@ -10,8 +10,8 @@ from observatory.control.chores.scheduler import Chore
 from observatory.control.tracking import Tracking
 from skymodel.arrays import Array
 
-# The tests move the mount by up to twelve degrees. From here that is clear of the meridian, the zenith, the pole and the
-# horizon at any latitude.
+# The tests move the mount by up to twelve degrees. From here that is clear of the meridian, the zenith, the pole and
+# the horizon at any latitude.
 _HOUR_ANGLE_DEG = 45.0
 _MAX_DECLINATION_DEG = 55.0
 
