@@ -98,7 +98,6 @@ class Sequencer:
         self._failed_tai_s = -math.inf
         self._backoff_s = 0.0
         self._link_losses_by_task: Counter[int] = Counter()
-        self._may_have_orphan_frames = True
 
     async def run(self) -> None:
         """Run night after night, until cancelled. The caller must then call `shut`."""
@@ -112,7 +111,6 @@ class Sequencer:
                     await race(self._safety.is_unsafe.wait(), self._open_and_work())
             except DiskError:
                 # The supervisor reports it. The telescope must be made safe all the same, and kept so.
-                self._may_have_orphan_frames = True
                 await self._make_safe()
                 await self._clock.sleep(SLOW_POLL_S)
             except DeviceError as error:
@@ -134,15 +132,14 @@ class Sequencer:
             await self._enter("closed")
 
         def record(session: Session) -> None:
-            if self._may_have_orphan_frames:
-                self._tracking.archive.register_orphans(session)
+            # A frame's commit may have failed unseen, if its track was cancelled or failed at the same moment.
+            self._tracking.archive.register_orphans(session)
             if self._telescope.last_park_deg:
                 put_state(session, PARK_STATE_KEY, {"park_deg": self._telescope.last_park_deg})
             for task in tasks_in(session, ("running",)):
                 cut_short(session, task, stopped_tai_s)
 
         await self._store.write(record)
-        self._may_have_orphan_frames = False
 
     def to_json(self) -> dict[str, object]:
         """The state of the night, as `/status` and the `night` event give it."""

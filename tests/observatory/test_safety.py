@@ -31,11 +31,23 @@ DARK_TAI_S = parse_utc(DARK)
 LONG = Request(GEO.norad_id, duration_s=3000, cadence_s=60)
 
 
-@pytest.mark.parametrize(("seed", "can_hit"), [(21, True), (20012, True), (22, False)])
+@pytest.mark.parametrize(("seed", "can_hit"), [(21, True), (22, False)])
 def test_a_night_of_faults_keeps_every_promise(tmp_path, seed, can_hit):
     outcome = faulty_night(tmp_path, seed, can_hit)
     assert outcome.broken == []
-    assert outcome.seen["times unsafe and open"] > 0 < outcome.seen["kills"] + outcome.seen["weather freezes"]
+    assert outcome.seen["times unsafe and open"] > 0 < outcome.seen["kills"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "can_hit"),
+    [
+        pytest.param(20012, True, id="a station freezes on a server that blocks"),
+        pytest.param(30529, False, id="the disk fills under a frame as its track is cancelled"),
+    ],
+)
+def test_a_night_on_which_two_faults_coincide_keeps_every_promise(tmp_path, seed, can_hit):
+    assert faulty_night(tmp_path, seed, can_hit, estimates=False).broken == []
 
 
 async def observing(night):
