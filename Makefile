@@ -36,9 +36,9 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.dashboard
 	$(BIN)/python -m benchmarks.tracking
 	$(BIN)/python -m benchmarks.reaction
-	$(BIN)/python -m benchmarks.faulty_nights
-	$(BIN)/python -m benchmarks.faulty_nights --nights 60 --roof-can-hit
-	-$(BIN)/python -m benchmarks.faulty_nights --nights 100 --first-seed 1000 --roof-can-hit
+	$(BIN)/python -m benchmarks.real_drivers
+	$(BIN)/python -m benchmarks.faulty_nights --first-seed 30000 --roof-can-hit
+	$(BIN)/python -m benchmarks.faulty_nights --first-seed 30500
 	$(BIN)/python -m benchmarks.pass_search --catalog $(CATALOG)
 	$(BIN)/python -m benchmarks.scheduling --catalog $(CATALOG) --nights 6 --seconds 5
 	$(BIN)/python -m benchmarks.predicted_snr

@@ -90,8 +90,9 @@ def test_it_moves_only_when_asked_and_only_when_it_is_safe(doctor, tmp_path):
 
 
 def test_the_manuals_examples_are_valid(request):
-    examples = re.findall(r"```toml\n(.*?)```", (request.config.rootpath / "docs" / "equipment.md").read_text(), re.S)
-    assert [Config.model_validate(tomllib.loads(text)).mount.driver for text in examples] == ["indi", "alpaca"]
+    pages = "".join((request.config.rootpath / "docs" / name).read_text() for name in ("equipment.md", "mounts.md"))
+    examples = [Config.model_validate(tomllib.loads(text)) for text in re.findall(r"```toml\n(.*?)```", pages, re.S)]
+    assert [example.mount.driver for example in examples] == ["indi", "alpaca", "pwi4", "thesky"]
 
 
 @pytest.mark.parametrize(
