@@ -24,6 +24,7 @@ def delays_s(folder, tables, cause, cure, count):
 
     async def scenario(night):
         safety = night.observatory.safety
+        await night.clock.sleep(30)  # long enough to have seen how the devices behave when well
         for _ in range(count):
             await night.until(lambda: night.observatory.sequencer.state == "idle" and not safety.reasons, 300)
             await night.clock.sleep(rng.uniform(1, 6))

@@ -21,7 +21,11 @@ _MAX_WATCHED_GAP_S = 1.5
 # right ascension in that time, which near the pole is too little on the sky to rely on.
 _STILL_ARCSEC = 2.0
 _STILL_S = 12.0
-MAX_DRIFTING_DEC_DEG = 80.0
+MAX_DRIFTING_DEC_DEG = 82.0
+# A parked mount drifts too, but not every driver shows that. One that has in this many reports in a row must go on. The
+# time is shorter, because a parked mount is read less often.
+_PARKED_DRIFTS = 3
+_PARKED_STILL_S = 8.0
 
 
 class UpdatePeriod:
@@ -73,18 +77,27 @@ class StandstillWatch:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._since: MountStatus | None = None
+        self._parked_drifts = 0
 
     def complaint(self, status: MountStatus) -> str | None:
         """Take the next report, and return a message if the coordinates have stood still for too long."""
         since = self._since
-        should_drift = status.state == "stopped" and abs(status.direction.dec_deg) < MAX_DRIFTING_DEC_DEG
+        should_drift = status.state in ("stopped", "parked") and abs(status.direction.dec_deg) < MAX_DRIFTING_DEC_DEG
         if not (should_drift or status.state == "slewing"):
             self._since = None
             return None
-        if since is None or since.state != status.state or not self._is_unmoved(since, status):
+        if since is None or since.state != status.state:
             self._since = status
             return None
-        if status.tai_s - since.tai_s < _STILL_S:
+        if not self._is_unmoved(since, status):
+            self._parked_drifts += status.state == "parked"
+            self._since = status
+            return None
+
+        if status.tai_s - since.tai_s < (_PARKED_STILL_S if status.state == "parked" else _STILL_S):
+            return None
+        if status.state == "parked" and self._parked_drifts < _PARKED_DRIFTS:
+            self._parked_drifts = 0
             return None
         return f"the mount says that it is {status.state}, but its coordinates stand still"
 

@@ -73,7 +73,7 @@ def test_a_geostationary_a_medium_and_a_low_object_are_measured_by_the_mounts_be
     _, outcomes = runs[name].result()
     objects = [outcomes[orbit] for orbit in ("geostationary", "medium", "low")]
     assert ([own["way"] for own in objects], outcomes["alarms"]) == (ways, []), outcomes
-    assert all(own["measurements"] >= 1 for own in objects), outcomes
+    assert all(own["measurements"] >= 3 for own in objects), outcomes
 
 
 def test_what_doctor_has_measured_is_known_when_the_night_begins(runs):

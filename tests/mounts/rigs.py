@@ -21,12 +21,13 @@ from observatory.records.task import Request
 from observatory.simulation.rig import simulated_observatory
 from observatory.store.database import Database
 from observatory.store.elements import add_element_sets
+from observatory.store.tasks import move_task
 from skymodel import ElementSet
 from skymodel.earth.frames import itrs_from_teme
 from skymodel.elements.propagation import Propagator
 from tests.mounts.wires import PmcEight, TenMicron, TheSky, serving
 from tests.nights import Night
-from tests.passes import Beacon, overhead, sighting
+from tests.passes import Beacon, overhead
 from tests.servers import indi_server
 
 MOUNTS = {
@@ -68,18 +69,31 @@ def geostationary(site, tai_s, west_deg):
     )
 
 
-async def observe(night, elements, magnitude=7.0, truth=None, **request):
-    """`off_centre_px` is how far from the middle of the frame the object was found, each time that it was."""
+async def observe(night, elements, magnitude=7.0, truth=None, enough=None, **request):
+    """`off_centre_px` is how far from the middle of the frame the object was found, each time that it was.
+
+    The task is called off once that has been `enough` times, so that a slow machine only makes it take longer.
+    """
     since_tai_s = night.clock.now_tai_s()
     night.sky.satellites[elements.norad_id] = Beacon(Propagator(truth or elements), magnitude)
     await night.store.write(lambda session: add_element_sets(session, [elements]))
-    task = await night.until_state(
-        await night.submit(Request(elements.norad_id, **request)), "done", "failed", within_s=3600
-    )
-    reports = [event.data for event in await night.events("frame") if event.tai_s > since_tai_s]
+    task_id = await night.submit(Request(elements.norad_id, **request))
+
+    def sighting_of(report):
+        return next((own for own in report["detections"] if own["norad_id"] == elements.norad_id), None)
+
+    async def own_reports():
+        return [event.data for event in await night.events("frame") if event.tai_s > since_tai_s]
+
+    while enough and (await night.task(task_id)).state not in ("done", "failed", "cancelled"):
+        if sum(map(bool, map(sighting_of, await own_reports()))) >= enough:
+            await night.store.write(lambda session: move_task(session, task_id, ("running",), "cancelled"))
+        await night.clock.sleep(1)
+    task = await night.until_state(task_id, "done", "failed", "cancelled", within_s=3600)
+    reports = await own_reports()
     sensor = night.observatory.tracking.imaging.sensor
     centre_px = np.array([sensor.width_px - 1, sensor.height_px - 1]) / 2
-    found = [own for own in map(sighting, reports) if own]
+    found = [own for own in map(sighting_of, reports) if own]
     return {
         "way": night.observatory.tracking.ways.current,
         "reason": task.reason,
@@ -95,11 +109,11 @@ async def three_objects(night, outcomes):
     site, now_tai_s = night.observatory.site, night.clock.now_tai_s
     outcomes["known"] = night.observatory.tracking.ways.knowledge.to_document()
     geo = geostationary(site, now_tai_s(), 30)
-    outcomes["geostationary"] = await observe(night, geo, duration_s=20, exposure_s=4.0, urgent=True)
+    outcomes["geostationary"] = await observe(night, geo, enough=3, duration_s=200, exposure_s=4.0, urgent=True)
     medium = replace(overhead(site, now_tai_s(), 20200, 230, 45, 30), norad_id=70002)
-    outcomes["medium"] = await observe(night, medium, duration_s=12, exposure_s=2.0, urgent=True)
+    outcomes["medium"] = await observe(night, medium, enough=3, duration_s=200, exposure_s=2.0, urgent=True)
     low = replace(overhead(site, now_tai_s() + 20, 1500, 235, 42, 345), norad_id=70003)
-    outcomes["low"] = await observe(night, low, 6.0, duration_s=25, urgent=True)
+    outcomes["low"] = await observe(night, low, 6.0, enough=8, duration_s=120, urgent=True)
     outcomes["alarms"] = [event.data["message"] for event in await night.events("alarm")]
 
 

@@ -5,6 +5,7 @@ simulated camera, with Alpaca's weather station. All three observe at once, sinc
 """
 
 import json
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -49,12 +50,15 @@ def observe(folder, site, tables):
     write_config(folder, tables)
     elements = overhead(site, SystemClock().now_tai_s() + 15, 8000, *FIELD_DEG, heading_deg=340)
     with server(folder) as (process, api):
-        task = api.post(
-            "/tasks", json={"elements": omm_fields(elements), "duration_s": 12, "exposure_s": 0.8, "urgent": True}
-        ).json()
+        request = {"elements": omm_fields(elements), "duration_s": 200, "exposure_s": 0.8, "urgent": True}
+        task, seen = api.post("/tasks", json=request).json(), Counter()
+        # It is called off once there is enough, so that a slow machine only makes it take longer.
         for _, topic, data in stream_events(api, params={"after": 0}):
             assert topic != "alarm", data
-            if topic == "task" and data["state"] in ("reducing", "failed"):
+            seen[topic] += 1
+            if seen["frame"] >= 7 and (seen["measurement"] or "camera" in tables) and not seen["called off"]:
+                seen["called off"] = api.delete(f"/tasks/{task['id']}").status_code
+            if topic == "night" and data["state"] == "idle" and seen["exposure"]:
                 break
         task = api.get(f"/tasks/{task['id']}").json()
         process.terminate()

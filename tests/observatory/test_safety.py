@@ -391,6 +391,22 @@ def test_a_device_that_goes_on_answering_but_has_frozen_makes_it_unsafe_within_2
     run_night(tmp_path, DARK_TAI_S, scenario, roof={"can_hit_telescope": False})
 
 
+@pytest.mark.parametrize("has_ever_drifted", [True, False])
+def test_a_parked_mount_whose_coordinates_freeze_is_at_fault_only_if_its_driver_used_to_update_them(
+    tmp_path, has_ever_drifted
+):
+    """10Micron's driver goes on giving its last position when the mount answers only errors."""
+
+    async def scenario(night):
+        await night.clock.sleep(61 if has_ever_drifted else 1)
+        frozen = await night.mount.status()
+        night.mount.status = lambda: asyncio.sleep(0, replace(frozen, tai_s=night.clock.now_tai_s()))
+        await night.clock.sleep(20)
+        assert (frozen.state, bool(night.observatory.safety.reasons)) == ("parked", has_ever_drifted)
+
+    run_night(tmp_path, DARK_TAI_S, scenario)
+
+
 def test_a_station_that_measures_once_a_minute_is_not_taken_for_frozen(tmp_path):
     def once_a_minute(night):
         night.observatory.devices.weather.read = lambda: asyncio.sleep(
