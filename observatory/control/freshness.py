@@ -37,12 +37,14 @@ class UpdatePeriod:
     Attributes:
         period_s: The time between its measurements, once that is known.
         waited_s: For how long it has been giving the same measurement.
+        first_age_s: The age of its first reading on arrival, until it has given a newer one, and then 0.
     """
 
     def __init__(self, earlier_s: float | None = None) -> None:
         self.period_s = earlier_s
         self._intervals_s: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self.waited_s = 0.0
+        self.first_age_s = 0.0
         self._last_measured_tai_s: float | None = None
         self._last_arrived_tai_s = 0.0
 
@@ -54,7 +56,7 @@ class UpdatePeriod:
     def add(self, measured_tai_s: float, now_tai_s: float) -> None:
         """Take note of a reading that was measured at `measured_tai_s`, and has arrived at `now_tai_s`."""
         if self._last_measured_tai_s is None:
-            self.waited_s = now_tai_s - measured_tai_s
+            self.waited_s = self.first_age_s = now_tai_s - measured_tai_s
             self._last_measured_tai_s = measured_tai_s
         else:
             self.waited_s += min(now_tai_s - self._last_arrived_tai_s, _MAX_WATCHED_GAP_S)
@@ -66,7 +68,7 @@ class UpdatePeriod:
         if interval_s > 0:
             self._intervals_s.append(min(interval_s, self.waited_s + _MAX_WATCHED_GAP_S))
         self._last_measured_tai_s = measured_tai_s
-        self.waited_s = 0.0
+        self.waited_s = self.first_age_s = 0.0
         if len(self._intervals_s) >= _RANK:
             self.period_s = heapq.nlargest(_RANK, self._intervals_s)[-1]
 

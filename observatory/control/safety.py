@@ -196,6 +196,11 @@ class Safety:
 
         # A device that has never reported keeps the roof closed but starts no hold, so start-up is not delayed.
         awaited = [_no_report_yet(poller) for poller in essential if poller.reading_tai_s is None]
+        # So does an old report from a station whose pace is not known, which may be slow or may have frozen.
+        for station in self._stations:
+            updates = self._update_periods[station.name]
+            if updates.period_s is None and updates.first_age_s > self._config.safety.silence_s:
+                awaited.append(f"waiting for a new {station.label} report")
         hardware_faults = [
             device_faults[poller.name]
             for poller in essential

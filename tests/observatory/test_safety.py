@@ -44,6 +44,7 @@ def test_a_night_of_faults_keeps_every_promise(tmp_path, seed, can_hit):
     [
         pytest.param(20012, True, id="a station freezes on a server that blocks"),
         pytest.param(30529, False, id="the disk fills under a frame as its track is cancelled"),
+        pytest.param(40248, True, id="a station freezes, and the service is killed before it has stored its pace"),
     ],
 )
 def test_a_night_on_which_two_faults_coincide_keeps_every_promise(tmp_path, seed, can_hit):
