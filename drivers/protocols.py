@@ -198,11 +198,17 @@ class Exposure:
         pixels: The counts in ADU, indexed [row, column].
         start_tai_s: When the shutter opened.
         duration_s: How long it stayed open, which is never less than the camera's shortest exposure.
+        sigma_time_s: The one-sigma error of the start, apart from the camera's constant latency.
+        is_gps_timed: Whether the camera's own GPS receiver gave the start, which then has no latency.
+        row_delay_s: With a rolling shutter, how much later each row began than the one before. The start is row 0's.
     """
 
     pixels: Array
     start_tai_s: float
     duration_s: float
+    sigma_time_s: float = 5e-4
+    is_gps_timed: bool = False
+    row_delay_s: float = 0.0
 
 
 class Camera(Device, Protocol):
@@ -225,6 +231,34 @@ class Camera(Device, Protocol):
 
     async def expose(self, duration_s: float, is_dark: bool = False) -> Exposure:
         """Expose for `duration_s` from now, with the shutter closed if `is_dark`, and return the frame once read."""
+
+
+@dataclass(frozen=True)
+class VideoRequest:
+    """How a camera is to run continuously.
+
+    Attributes:
+        exposure_s: The exposure of each frame.
+        interval_s: The time wanted from the start of one frame to the start of the next. A camera may be slower.
+        window_px: The x, y, width and height of the part to read, in the pixels of the frame as it is configured.
+    """
+
+    exposure_s: float
+    interval_s: float
+    window_px: tuple[int, int, int, int]
+
+
+class VideoCamera(Protocol):
+    """What a `Camera` may also offer. One that does not is given one exposure after another, and is cropped."""
+
+    async def start_video(self, request: VideoRequest) -> None:
+        """Begin to take frames, and go on until `stop_video`. The `sensor` stays that of a whole frame."""
+
+    async def next_frames(self) -> list[Exposure]:
+        """Return the frames taken since the last call, once there is at least one. The camera goes on meanwhile."""
+
+    async def stop_video(self) -> None:
+        """End any video, and be ready to `expose` whole frames again."""
 
 
 RoofState = Literal["open", "closed", "opening", "closing", "ajar"]

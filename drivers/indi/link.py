@@ -10,7 +10,7 @@ from indipyclient import getfloat
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError, DeviceTimeout, DeviceUnreachable
-from drivers.indi.client import MAX_MESSAGE_BYTES, BoundedClient, list_devices
+from drivers.indi.client import IMAGE_VECTOR, MAX_MESSAGE_BYTES, BoundedClient, list_devices
 from drivers.indi.messages import DriverMessages
 from drivers.timed import within
 
@@ -39,6 +39,8 @@ class IndiLink:
         name: How error messages refer to the device.
         wants_images: Whether the server is to send BLOBs. It must be set before connecting.
         updated_tai_s: When each vector's values last arrived.
+        on_image: If it is set, it is given each image's content and file suffix as that arrives, so that none is
+            overwritten by the next.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class IndiLink:
         self._timeout_s = timeout_s
         self.name = f'INDI device "{device}" at {host}:{port}'
         self.wants_images = False
+        self.on_image: Callable[[bytes, str], None] | None = None
         self.updated_tai_s: dict[str, float] = {}
         self._client: BoundedClient | None = None
         self._running: asyncio.Task[None] | None = None
@@ -358,6 +361,8 @@ class IndiLink:
                 self._messages.add(message)
             if vector and kind.startswith(("Define", "Set")):
                 self._on_vector(vector, event.state, is_news=kind.startswith("Set"))
+            if self.on_image and kind == "SetBLOB" and not self._is_lost and (blob := self.take_blob(IMAGE_VECTOR)):
+                self.on_image(*blob)
         elif kind == "ConnectionLost" or message.startswith("Connection failed"):
             self._is_lost = True
         self._notify_waiters()

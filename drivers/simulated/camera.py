@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial
 
 from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
-from drivers.protocols import Exposure, Mount, Readout, Roof
+from drivers.protocols import Exposure, Mount, Readout, Roof, VideoRequest
 from drivers.readout import binned_window_px
 from drivers.simulated.accessories import SimulatedFocuser
 from drivers.simulated.device import SimulatedDevice
@@ -34,6 +34,13 @@ _SAMPLES_PER_TRAIL_PX = 1.5
 _MIN_SAMPLES = 15
 _MAX_SAMPLES = 2001
 
+# A video is read out while the next frame is exposed, up to this rate. It is rendered a batch at a time.
+_MAX_VIDEO_RATE_HZ = 200.0
+_VIDEO_BATCH_S = 0.5
+_MAX_BATCH_FRAMES = 200
+_MIN_VIDEO_SAMPLES = 3
+_MAX_VIDEO_SAMPLES = 31
+
 # A real mount is asked for its position throughout an exposure, and for at least this long. A curve through its reports
 # then smooths away the jitter of their times.
 _REPORT_SPACING_S = 0.1
@@ -43,7 +50,7 @@ _MIN_REPORTS_FOR_PARABOLA = 8
 
 @dataclass
 class SimulatedCamera(SimulatedDevice):
-    """A `Camera` that renders its frames. A readout's `gain` is in decibels above that of the imager's sensor.
+    """A `Camera` and a `VideoCamera` that renders its frames. A readout's `gain` is in decibels above the imager's.
 
     Attributes:
         clock: The clock in whose time it exposes and reads out.
@@ -70,6 +77,8 @@ class SimulatedCamera(SimulatedDevice):
         self._clock_offset_s = self.rng.normal(0, _CLOCK_OFFSET_SIGMA_S)
         self._readout = Readout()
         self._temperature_c = _AMBIENT_C
+        self._video: VideoRequest | None = None
+        self._next_frame_tai_s = 0.0
 
     async def configure(self, readout: Readout) -> None:
         unbinned = self.imager.sensor
@@ -95,29 +104,88 @@ class SimulatedCamera(SimulatedDevice):
             raise DeviceError(f"the camera cannot expose for {duration_s} s")
         start_tai_s = self.clock.now_tai_s()
         duration_s = max(duration_s, _MIN_EXPOSURE_S)
+        self._video = None
         boresights_at: Callable[[Array], Array] | None = None
         if isinstance(self.mount, SimulatedMount):
             boresights_at = self.mount.true_boresights
         elif not is_dark:
             boresights_at = await self._reported_motion(duration_s)
-        await self.clock.sleep(duration_s - (self.clock.now_tai_s() - start_tai_s))
+        await self.clock.sleep(self.imager.latency_s + duration_s - (self.clock.now_tai_s() - start_tai_s))
 
         is_lit = not is_dark and (self.roof is None or await self.roof.state() == "open")
-        conditions = self._conditions(boresights_at, start_tai_s, duration_s) if is_lit and boresights_at else None
+        conditions = None
+        if is_lit and boresights_at:
+            conditions = self._conditions(
+                boresights_at, np.array([start_tai_s]), duration_s, _MIN_SAMPLES, _MAX_SAMPLES
+            )
         # Rendering runs on another thread, so it gets a generator that nothing else draws from.
         rng = self.rng.spawn(1)[0]
         pixels = await self.clock.offload(lambda: self._render(conditions, rng), nominal_s=self.sensor.readout_s)
         return Exposure(pixels, start_tai_s + self._clock_offset_s, duration_s)
 
+    async def start_video(self, request: VideoRequest) -> None:
+        exposure_s = max(request.exposure_s, _MIN_EXPOSURE_S)
+        interval_s = max(request.interval_s, exposure_s, 1 / _MAX_VIDEO_RATE_HZ)
+        self._video = replace(request, exposure_s=exposure_s, interval_s=interval_s)
+        self._next_frame_tai_s = self.clock.now_tai_s()
+
+    async def next_frames(self) -> list[Exposure]:
+        request = self._video
+        if request is None:
+            raise DeviceError("the camera is taking no video")
+        first_tai_s = self._next_frame_tai_s
+        wait_s = first_tai_s + max(_VIDEO_BATCH_S, request.interval_s) + self.imager.latency_s - self.clock.now_tai_s()
+        if isinstance(self.mount, SimulatedMount):
+            boresights_at: Callable[[Array], Array] = self.mount.true_boresights
+            await self.clock.sleep(wait_s)
+        else:
+            boresights_at = await self._reported_motion(wait_s)
+
+        # Like a real camera, it has room for only so many frames, and loses the older ones if they are not collected.
+        count = max(int((self.clock.now_tai_s() - self.imager.latency_s - first_tai_s) / request.interval_s + 1e-3), 1)
+        self._next_frame_tai_s = first_tai_s + count * request.interval_s
+        starts_tai_s = first_tai_s + request.interval_s * np.arange(max(count - _MAX_BATCH_FRAMES, 0), count)
+        conditions = None
+        if self.roof is None or await self.roof.state() == "open":
+            conditions = self._conditions(
+                boresights_at, starts_tai_s, request.exposure_s, _MIN_VIDEO_SAMPLES, _MAX_VIDEO_SAMPLES
+            )
+        rng = self.rng.spawn(1)[0]
+        frames = await self.clock.offload(lambda: self._render_video(request, conditions, len(starts_tai_s), rng))
+        stamps_tai_s = (starts_tai_s + self._clock_offset_s).tolist()
+        return [Exposure(pixels, stamp, request.exposure_s) for pixels, stamp in zip(frames, stamps_tai_s, strict=True)]
+
+    async def stop_video(self) -> None:
+        self._video = None
+
+    def _render_video(
+        self, request: VideoRequest, conditions: ExposureConditions | None, count: int, rng: np.random.Generator
+    ) -> list[Array]:
+        binning = self._readout.binning
+        left, top, _, _ = self._binned_window_px
+        x, y, width, height = request.window_px
+        window_px = ((left + x) * binning, (top + y) * binning, width * binning, height * binning)
+        if conditions is None:
+            return [self._read_out(np.zeros((height * binning, width * binning)), rng) for _ in range(count)]
+        frames = self.sky.expected_frames(self.imager, conditions, count, window_px, rng)
+        return [self._read_out(electrons, rng) for electrons in frames]
+
     def _conditions(
-        self, boresights_at: Callable[[Array], Array], start_tai_s: float, duration_s: float
+        self,
+        boresights_at: Callable[[Array], Array],
+        commanded_tai_s: Array,
+        duration_s: float,
+        min_samples: int,
+        max_samples: int,
     ) -> ExposureConditions:
-        """Gather the pointing, the weather and the focus of an exposure that has just ended."""
+        """Gather the pointing, the weather and the focus of exposures that have just ended."""
+        starts_tai_s = commanded_tai_s + self.imager.latency_s
+        start_tai_s = float(starts_tai_s[0])
         first, last = boresights_at(start_tai_s + np.array([0, duration_s]))
         trail_px = angle_between_rad(first, last) * ARCSEC_PER_RAD / self.imager.scale_arcsec_px
         # The count is made odd, so that one sample falls at mid-exposure.
-        count = int(np.clip(_SAMPLES_PER_TRAIL_PX * trail_px, _MIN_SAMPLES, _MAX_SAMPLES)) | 1
-        tai_s = start_tai_s + (np.arange(count) + 0.5) / count * duration_s
+        count = int(np.clip(_SAMPLES_PER_TRAIL_PX * trail_px, min_samples, max_samples)) | 1
+        tai_s = (starts_tai_s[:, None] + (np.arange(count) + 0.5) / count * duration_s).ravel()
         return ExposureConditions(
             tai_s,
             boresights_at(tai_s),
@@ -151,9 +219,19 @@ class SimulatedCamera(SimulatedDevice):
             electrons = self.sky.expected_electrons(self.imager, conditions, rng)
 
         binning = self._readout.binning
-        x, y, width, height = binned_window_px(self._readout, unbinned.width_px, unbinned.height_px, _MAX_BINNING)
-        electrons = electrons[y * binning : (y + height) * binning, x * binning : (x + width) * binning]
+        x, y, width, height = self._binned_window_px
+        return self._read_out(electrons[y * binning : (y + height) * binning, x * binning : (x + width) * binning], rng)
+
+    @property
+    def _binned_window_px(self) -> tuple[int, int, int, int]:
+        unbinned = self.imager.sensor
+        return binned_window_px(self._readout, unbinned.width_px, unbinned.height_px, _MAX_BINNING)
+
+    def _read_out(self, electrons: Array, rng: np.random.Generator) -> Array:
+        """Bin the expected electrons of some unbinned pixels, and digitise them."""
+        binning = self._readout.binning
         if binning > 1:
+            height, width = np.array(electrons.shape) // binning
             electrons = electrons.reshape(height, binning, width, binning).sum(axis=(1, 3))
 
         bias_adu = self.imager.bias_adu + (self._readout.offset or 0)

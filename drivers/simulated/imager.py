@@ -50,6 +50,8 @@ class Imager:
         read_noise_e: The standard deviation of the read noise.
         bias_adu: The count of a pixel that has collected nothing.
         corner_vignetting: The fraction of the light that is lost at a corner. It grows as the square of the radius.
+        latency_s: How long after the command the first row begins to expose.
+        row_delay_s: How much later each row begins than the one before, as with a rolling shutter.
     """
 
     sensor: Sensor = DEFAULT_SENSOR
@@ -62,6 +64,8 @@ class Imager:
     read_noise_e: float = 4.0
     bias_adu: float = 500.0
     corner_vignetting: float = 0.0
+    latency_s: float = 0.0
+    row_delay_s: float = 0.0
 
     @property
     def scale_arcsec_px(self) -> float:
@@ -103,20 +107,28 @@ class Imager:
         centre_px = np.array([self.sensor.width_px - 1, self.sensor.height_px - 1]) / 2
         return np.asarray(np.stack([offset_px.real, offset_px.imag], axis=-1) + centre_px)
 
-    def render(self, paths_px: Array, electrons: Array, seeing_arcsec: float) -> Array:
+    def render(
+        self,
+        paths_px: Array,
+        electrons: Array,
+        seeing_arcsec: float,
+        window_px: tuple[int, int, int, int] | None = None,
+    ) -> Array:
         """Spread the flux of moving point sources over the pixels.
 
         Args:
             paths_px: The position (x, y) of each source at each instant, shape (sources, instants, 2).
             electrons: What each source yields at each instant, broadcastable to (sources, instants).
             seeing_arcsec: The FWHM of all blur but that of the optics, to which it is added in quadrature.
+            window_px: The x, y, width and height of the part of the sensor to render, by default all of it.
 
         Returns:
             The expected electrons in each pixel, indexed [row, column], with no sky background and no noise.
         """
         sigma_px = math.hypot(self.blur_px, seeing_arcsec / self.scale_arcsec_px) / FWHM_PER_SIGMA
-        image = np.zeros((self.sensor.height_px, self.sensor.width_px))
-        points_px = paths_px.reshape(-1, 2).copy()
+        x, y, width, height = window_px or (0, 0, self.sensor.width_px, self.sensor.height_px)
+        image = np.zeros((height, width))
+        points_px = paths_px.reshape(-1, 2) - (x, y)
         point_electrons = np.broadcast_to(electrons, paths_px.shape[:2]).ravel()
         _add_gaussians(image, points_px, point_electrons * (1 - _HALO_FLUX_FRACTION), sigma_px)
         _add_gaussians(image, points_px, point_electrons * _HALO_FLUX_FRACTION, sigma_px * _HALO_WIDTH_RATIO)

@@ -4,6 +4,7 @@ Magnitudes above the atmosphere are dimmed by extinction and cloud, turned into 
 The `Imager` then spreads them over the pixels.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -79,30 +80,57 @@ class SimulatedSky:
             exposure: The times, pointing and conditions.
             rng: Draws the scintillation.
         """
+        (image,) = self.expected_frames(imager, exposure, 1, None, rng)
+        return imager.vignetted(image)
+
+    def expected_frames(
+        self,
+        imager: Imager,
+        exposure: ExposureConditions,
+        count: int,
+        window_px: tuple[int, int, int, int] | None,
+        rng: np.random.Generator,
+    ) -> Iterator[Array]:
+        """Yield the mean signal of each of several frames that are close in time, with no vignetting.
+
+        Args:
+            imager, rng: As for `expected_electrons`.
+            exposure: The sub-exposures of all the frames in turn, as many for each. Its duration is one frame's.
+            count: How many frames there are.
+            window_px: The x, y, width and height of the part of the sensor to render, or None for all of it.
+        """
         middle = len(exposure.tai_s) // 2
         centre = Direction.of(exposure.boresights[middle])
         tai_s = float(exposure.tai_s[middle])
         vectors, magnitudes = self._sources(imager, exposure, centre, tai_s)
+        samples = len(exposure.tai_s) // count
 
-        # Each source is seen through its own airmass, and scintillates by one factor for the whole exposure.
+        # Each source is seen through its own airmass, and scintillates by one factor for a whole frame.
         elevation_deg = float(self.site.azimuth_elevation_deg(centre.vector, tai_s)[1])
         _, source_elevations_deg = self.site.azimuth_elevation_deg(vectors[:, middle], tai_s)
         extinction_magnitude = TYPICAL_EXTINCTION_MAGNITUDE * airmass(source_elevations_deg)[:, None]
         ground_magnitudes = magnitudes + extinction_magnitude + exposure.dimming_magnitude
         scintillation = scintillation_sigma(imager.aperture_m, elevation_deg, self.site.height_m, exposure.duration_s)
         electrons = electrons_per_s(ground_magnitudes, imager.aperture_m, imager.efficiency) * exposure.duration_s
-        electrons *= rng.lognormal(0, scintillation, (len(electrons), 1)) / len(exposure.tai_s)
+        electrons *= np.repeat(rng.lognormal(0, scintillation, (len(electrons), count)), samples, axis=1) / samples
 
         zenith_seeing_arcsec = self.seeing_arcsec * exposure.seeing_factor
         seeing_arcsec = zenith_seeing_arcsec * float(airmass(elevation_deg)) ** _SEEING_AIRMASS_EXPONENT
         blur_arcsec = float(np.hypot(seeing_arcsec, exposure.defocus_px * imager.scale_arcsec_px))
-        image = imager.render(imager.project(vectors, exposure.boresights), electrons, blur_arcsec)
+        paths_px = imager.project(vectors, exposure.boresights)
+        if imager.row_delay_s:
+            # By the time that a source's row is exposed, it has moved on.
+            velocities_px_s = np.gradient(paths_px, exposure.tai_s - tai_s, axis=1)
+            paths_px = paths_px + velocities_px_s * imager.row_delay_s * paths_px[..., 1:]
 
         sun_deg = float(sun_elevation_deg(self.site, tai_s))
         sky_magnitude = sky_magnitude_arcsec2(self.dark_magnitude_arcsec2, sun_deg, elevation_deg)
         sky_e_per_arcsec2_s = electrons_per_s(sky_magnitude, imager.aperture_m, imager.efficiency)
-        image += sky_e_per_arcsec2_s * imager.scale_arcsec_px**2 * exposure.duration_s
-        return imager.vignetted(image)
+        for first in range(0, count * samples, samples):
+            own = np.s_[:, first : first + samples]
+            image = imager.render(paths_px[own], electrons[own], blur_arcsec, window_px)
+            image += sky_e_per_arcsec2_s * imager.scale_arcsec_px**2 * exposure.duration_s
+            yield image
 
     def _sources(
         self, imager: Imager, exposure: ExposureConditions, centre: Direction, tai_s: float

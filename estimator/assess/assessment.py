@@ -36,6 +36,7 @@ class Assessment:
         departures: The ways in which the object has behaved unlike its own past.
         law_probabilities: The probability of each attitude law, by name. They need elements and a site, but no model.
         signature: What those were learned from, with the `verdict` as a sentence, as JSON.
+        unresolved_magnitude: The rms of a flicker that is faster than the latest arc was sampled, if there is one.
     """
 
     norad_id: int | None
@@ -55,6 +56,7 @@ class Assessment:
     departures: tuple[Departure, ...] = ()
     law_probabilities: dict[str, float] = field(default_factory=dict)
     signature: dict[str, Any] | None = None
+    unresolved_magnitude: float | None = None
 
     @property
     def attitude_law(self) -> str:
@@ -82,6 +84,7 @@ class Assessment:
             "sigma_period_s": period.sigma_s if period else None,
             "amplitude_magnitude": period.amplitude_magnitude if period else None,
             "changes": [change.to_json() for change in self.changes],
+            "unresolved_magnitude": self.unresolved_magnitude,
             "rival_periods": [asdict(rival) for rival in period.rivals] if period else [],
             "standard_magnitude": self.phase_curve.standard_magnitude if self.phase_curve else None,
             "phase_curve": asdict(self.phase_curve) if self.phase_curve else None,

@@ -22,7 +22,7 @@ from estimator.curve.colours import Colours
 from estimator.curve.foreign_tracks import ForeignTracks
 from estimator.curve.leading_site import LeadingSite
 from estimator.curve.pass_orbits import PassOrbits
-from estimator.curve.photometry import Photometry, photometry_of
+from estimator.curve.photometry import Photometry, photometry_of, relative_photometry, saturated_photometry
 from estimator.curve.record import CurveRecord
 from estimator.mode.mixture import ModeMixture, ModeSnapshot
 from estimator.observations.observation import observations_of
@@ -35,7 +35,7 @@ from skymodel.dynamics.aem import Attitudes
 from skymodel.elements.element_set import ElementSet
 from skymodel.elements.propagation import Propagator
 from skymodel.errors import InputError
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import UNDATED, Measurement
 from skymodel.targets.model import Mode, TargetModel
 
 __all__ = ["Assessment", "Assessor"]
@@ -152,7 +152,9 @@ class Assessor:
         for orbit, run in runs:
             self._add_magnitudes([point for point in run if point not in self._foreign.found], orbit)
         if self._orbit_tracker:
-            with_angles = [point for point in ordered if point.site and point.ra_deg is not None]
+            with_angles = [
+                point for point in ordered if point.site and point.ra_deg is not None and UNDATED not in point.flags
+            ]
             for observation in observations_of(with_angles):
                 self._orbit_tracker.update(observation)
 
@@ -217,6 +219,7 @@ class Assessor:
             mode="rotating" if is_tumbling else verdicts.mode,
             probabilities=verdicts.mode_probabilities,
             period=self._curve.rotation.period,
+            unresolved_magnitude=self._curve.rotation.unresolved_magnitude,
             changes=verdicts.changes,
             orbit=self._orbit_tracker.estimate if self._orbit_tracker else None,
             shape=shape,
@@ -337,12 +340,16 @@ class Assessor:
 
     def _add_magnitudes(self, measurements: list[Measurement], orbit: Propagator | None) -> None:
         """Find the geometry of the magnitudes, in batches in which every point has a site or none has."""
+        if relative := relative_photometry(measurements):
+            self._extend_curve(relative)
         for _, group in groupby(measurements, key=lambda measurement: measurement.site is None):
             alike = list(group)
             for first in range(0, len(alike), _BATCH):
-                photometry = photometry_of(alike[first : first + _BATCH], orbit, self._colours)
-                if photometry:
+                batch = alike[first : first + _BATCH]
+                if photometry := photometry_of(batch, orbit, self._colours):
                     self._add_brightness(photometry, orbit)
+                if saturated := saturated_photometry(batch, orbit, self._colours):
+                    self._extend_curve(saturated)
 
     def _add_brightness(self, batch: Photometry, orbit: Propagator | None) -> None:
         """Give one batch of magnitudes to each estimator. All but the light curve's record need the view."""
@@ -367,8 +374,12 @@ class Assessor:
             detections = [replace(point, magnitude=magnitude) for point, magnitude in pairs if not point.is_limit]
             for observation in observations_of(detections):
                 self._shape.update(observation)
+        self._extend_curve(batch)
 
+    def _extend_curve(self, batch: Photometry) -> None:
         magnitudes, phase_angles_deg = batch.reduced(self._is_high_orbit)
         is_leading = [self._leading_site.admits(point.site, point.tai_s, point.camera) for point in batch.points]
-        is_kept = np.array(is_leading) & ~batch.is_limit
+        is_kept = np.array(is_leading)
+        # A limit shows when the object was dark, which a period needs. With no phase angle, nothing else uses it.
+        phase_angles_deg = np.where(batch.is_limit, np.nan, phase_angles_deg)
         self._curve.extend(batch.tai_s[is_kept], magnitudes[is_kept], batch.sigmas[is_kept], phase_angles_deg[is_kept])

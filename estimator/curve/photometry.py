@@ -1,7 +1,7 @@
 """The magnitudes among some measurements that can be relied on, in one band and with their geometry."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,11 @@ from estimator.observations.observation import DEFAULT_SIGMA_MAGNITUDE
 from skymodel.arrays import Array, dot, rotate_back
 from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.elements.propagation import Propagator
-from skymodel.measurements.record import Measurement
+from skymodel.measurements.record import INSTRUMENTAL, UNDATED, UPPER_LIMIT, Measurement
 from skymodel.targets.brightness import magnitude_at_1000_km
 from skymodel.visibility.view import View, view_from
 
-_UNRELIABLE_FLAGS = frozenset({"saturated", "penumbra"})
+_UNRELIABLE_FLAGS = frozenset({"saturated", "penumbra", INSTRUMENTAL, UNDATED})
 # In the penumbra the air dims and reddens the sunlight beyond what a model can follow, so only full sunlight counts.
 _MIN_SUNLIT_FRACTION = 0.999
 # The error assumed for a limiting magnitude that states none. A threshold of detection is softer than a measurement.
@@ -111,6 +111,31 @@ def photometry_of(batch: Sequence[Measurement], orbit: Propagator | None, colour
         sigmas=np.array([_sigma_magnitude(point) for point in points]),
         is_limit=np.array([point.is_limit for point in points]),
         view=_view_of(points, orbit) if site and orbit else None,
+    )
+
+
+def saturated_photometry(batch: Sequence[Measurement], orbit: Propagator | None, colours: Colours) -> Photometry | None:
+    """Pick out the saturated magnitudes as limits, by the arguments of `photometry_of`.
+
+    They are too faint by an unknown amount, but a period needs them, as they may be all of an object's flashes.
+    """
+    saturated = [point for point in batch if "saturated" in point.flags and not point.is_relative]
+    as_limits = [replace(point, flags=(UPPER_LIMIT,)) for point in saturated if "penumbra" not in point.flags]
+    return photometry_of(as_limits, orbit, colours) if as_limits else None
+
+
+def relative_photometry(measurements: Sequence[Measurement]) -> Photometry | None:
+    """Pick out those `measurements` whose magnitudes or times have no zero, or None. They are given no geometry."""
+    points = [point for point in measurements if point.is_relative and point.magnitude is not None]
+    if not points:
+        return None
+    return Photometry(
+        points=[replace(point, range_km=None) if point.range_km else point for point in points],
+        tai_s=np.array([point.tai_s for point in points]),
+        magnitudes=np.array([point.magnitude for point in points]),
+        sigmas=np.array([_sigma_magnitude(point) for point in points]),
+        is_limit=np.array([point.is_limit for point in points]),
+        view=None,
     )
 
 

@@ -44,7 +44,7 @@ class CurveRecord:
         """Append points to the curve.
 
         Args:
-            tai_s: Their times, rising, shape (n,).
+            tai_s: Their times, shape (n,).
             magnitudes: Their magnitudes; at a range of 1,000 km wherever the phase angle is known.
             sigmas: The errors of those.
             signed_phase_angles_deg: As `Photometry.reduced` gives them, with NaN where unknown.

@@ -121,6 +121,7 @@ class Arc:
         self.sigmas_arcsec = np.ones(len(observations))
         self.is_used = np.ones(len(observations), bool)
         self._geometry = np.array([observation.geometry for observation in observations])
+        self._sigmas_time_s = np.array([observation.measurement.sigma_time_s for observation in observations], float)
 
         self.sites = list(dict.fromkeys(observation.measurement.site for observation in observations))
         self._site_of = np.array([self.sites.index(observation.measurement.site) for observation in observations])
@@ -253,7 +254,7 @@ class Arc:
             jacobians[self.node_of[in_channel], :, errors] = correlated_sigmas_arcsec * np.eye(2)
         jacobians[self.node_of, :, self.clock_states.start + self._site_of] = -self._rates_arcsec_s
 
-        noises_arcsec2 = noise_model.angle_noise_arcsec2(self.sigmas_arcsec, self._rates_arcsec_s)
+        noises_arcsec2 = noise_model.angle_noise_arcsec2(self.sigmas_arcsec, self._rates_arcsec_s, self._sigmas_time_s)
         whitening = np.linalg.inv(np.linalg.cholesky(noises_arcsec2))
         jacobians[self.node_of] = whitening @ jacobians[self.node_of]
         residuals = np.zeros((count, 2))

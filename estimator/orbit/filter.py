@@ -87,7 +87,8 @@ class OrbitFilter:
         errors = self._assign_channel(observation)
         sigma = np.array(sigma_arcsec or observation.measurement.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
         rates_arcsec_s = sky_rates_arcsec_s(self.filters.means[0], observation.geometry)
-        noise_arcsec2 = self._noise_model.angle_noise_arcsec2(sigma, rates_arcsec_s)
+        sigma_time_s = np.array(observation.measurement.sigma_time_s, float)
+        noise_arcsec2 = self._noise_model.angle_noise_arcsec2(sigma, rates_arcsec_s, sigma_time_s)
         correlated_sigma_arcsec = self._noise_model.shared_error * sigma
 
         def predicted_minus_measured(states: Array) -> Array:

@@ -35,7 +35,7 @@ class OrbitNoiseModel:
 
     Attributes:
         shared_error: The error that a track's points have in common, as a fraction of each one's sigma.
-        timing_sigma_s: The random error of each measurement's time.
+        timing_sigma_s: The random error of the time of a measurement that states none.
         roughness: A factor on the spectral density of the unmodelled acceleration.
     """
 
@@ -69,14 +69,16 @@ class OrbitNoiseModel:
         noise[..., BALLISTIC, BALLISTIC] = (states[..., BALLISTIC] / 3) ** 2 * np.abs(elapsed_s) / DAY_S
         return noise
 
-    def angle_noise_arcsec2(self, sigma_arcsec: Array, rates_arcsec_s: Array) -> Array:
+    def angle_noise_arcsec2(self, sigma_arcsec: Array, rates_arcsec_s: Array, sigma_time_s: Array) -> Array:
         """The covariance R of the white errors of a pair of angles, east and north, shape (..., 2, 2).
 
         Args:
             sigma_arcsec: The error on each axis, shape (...).
             rates_arcsec_s: The object's angular rate, which turns a timing error into an angle, shape (..., 2).
+            sigma_time_s: The error of the time, or NaN where the measurement states none, shape (...).
         """
-        timing_arcsec = self.timing_sigma_s * rates_arcsec_s
+        sigma_time_s = np.where(np.isnan(sigma_time_s), self.timing_sigma_s, sigma_time_s)
+        timing_arcsec = sigma_time_s[..., None] * rates_arcsec_s
         scatter_arcsec2 = np.asarray(sigma_arcsec)[..., None, None] ** 2 * np.eye(2)
         return np.asarray(scatter_arcsec2 + timing_arcsec[..., :, None] * timing_arcsec[..., None, :])
 

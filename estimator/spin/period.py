@@ -5,7 +5,7 @@ propose periods. Each, and each of its multiples, is fitted with a Fourier serie
 well that would predict unseen points.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import Legendre
@@ -13,6 +13,7 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
+from estimator.spin.flashes import broadened_flashes
 from estimator.spin.harmonics import WindowedSeries
 from skymodel.arrays import Array
 
@@ -83,7 +84,8 @@ class Period:
     Attributes:
         period_s: The period.
         sigma_s: Its standard deviation, which covers both the noise and any drift of the period.
-        amplitude_magnitude: The range of the detrended curve, from its 5th to its 95th percentile.
+        amplitude_magnitude: The range of the detrended curve, from its 5th to its 95th percentile, or to the top of
+            brief flashes.
         rivals: The other periods that were considered.
     """
 
@@ -119,7 +121,21 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     if len(tai_s) < MIN_POINTS:
         return None
     elapsed_s = tai_s - tai_s[0]
-    trend = Legendre.fit(elapsed_s, magnitudes, min(_MAX_TREND_DEGREE, len(tai_s) // _POINTS_PER_TREND_DEGREE))
+    if broadened := broadened_flashes(elapsed_s, magnitudes):
+        times_s, smooth, lag_s = broadened
+        period = _search(times_s - times_s[0], smooth, lag_s) if len(times_s) >= MIN_POINTS else None
+        if period:
+            # The aliases of the thinned curve are not the camera's, and smoothing has lowered the flashes.
+            rivals = tuple(rival for rival in period.rivals if rival.kind != "alias")
+            return replace(
+                period, amplitude_magnitude=float(np.ptp(np.percentile(magnitudes, [0.5, 95]))), rivals=rivals
+            )
+    return _search(elapsed_s, magnitudes)
+
+
+def _search(elapsed_s: Array, magnitudes: Array, lag_s: float | None = None) -> Period | None:
+    """Search a curve. If its flashes repeat after `lag_s`, only that and its half and double are tried."""
+    trend = Legendre.fit(elapsed_s, magnitudes, min(_MAX_TREND_DEGREE, len(elapsed_s) // _POINTS_PER_TREND_DEGREE))
     detrended = magnitudes - trend(elapsed_s)
 
     # A few glints must not outweigh the rest of the curve.
@@ -129,7 +145,11 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     if np.ptp(detrended) < _FLAT_MAGNITUDE:
         return None
 
-    candidates = [_refine(elapsed_s, detrended, trial_s) for trial_s in _trial_periods_s(elapsed_s, detrended)]
+    if lag_s:
+        trials_s = [factor * lag_s for factor in (0.5, 1, 2) if 2 * factor * lag_s <= elapsed_s[-1]]
+    else:
+        trials_s = _trial_periods_s(elapsed_s, detrended)
+    candidates = [_refine(elapsed_s, detrended, trial_s) for trial_s in trials_s]
     if np.std(detrended) < _MIN_DETRENDED_FRACTION * np.std(magnitudes):
         candidates = [candidate for candidate in candidates if candidate.series.cycles >= 2 * _MIN_CYCLES]
     best = _choose(candidates, detrended)

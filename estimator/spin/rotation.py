@@ -8,7 +8,7 @@ import numpy as np
 from estimator.spin.period import MIN_POINTS, Period, find_period
 from skymodel.arrays import Array, robust_sigma
 
-_MAX_POINTS = 6000  # of an arc, the latest: this bounds the time of the period search
+_MAX_POINTS = 6000  # in one search for a period, which bounds its time
 _RECENT_ARCS = 4  # older ones no longer speak for the present state
 # An arc ends at a pause that is longer than both this time and this many of its usual steps.
 _MIN_BREAK_S = 120.0
@@ -25,6 +25,11 @@ _MAX_REVERSALS = 3
 _MIN_POINTS_PER_BIN = 3
 _MAX_BINS = 60
 
+# Unresolved flicker has this rms or more, and is in more of the points than a few glints are.
+_MIN_UNRESOLVED_MAGNITUDE = 0.25
+_MIN_JUMP_FRACTION = 0.15
+_MAX_STEP_CORRELATION = -0.25
+
 
 @dataclass(frozen=True)
 class Rotation:
@@ -33,10 +38,12 @@ class Rotation:
     Attributes:
         state: `steady`, `rotating` or `undetermined`. Steady means no rotation within the arcs seen.
         period: The period, if it is rotating.
+        unresolved_magnitude: If it is undetermined and flickers faster than it was sampled, the rms of that flicker.
     """
 
     state: str
     period: Period | None = None
+    unresolved_magnitude: float | None = None
 
 
 def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
@@ -47,13 +54,31 @@ def judge_arc(tai_s: Array, magnitudes: Array, sigmas: Array) -> Rotation:
         magnitudes: The magnitudes, corrected for range.
         sigmas: Their errors, in magnitudes.
     """
-    tai_s = tai_s[-_MAX_POINTS:]
-    magnitudes = magnitudes[-_MAX_POINTS:]
-    sigmas = sigmas[-_MAX_POINTS:]
-    period = find_period(tai_s, magnitudes)
+    period = find_period(tai_s[-_MAX_POINTS:], magnitudes[-_MAX_POINTS:])
+    if period is None and len(tai_s) > _MAX_POINTS:
+        # The latest points of a video span only a minute or two. A slower spin shows in the whole arc, averaged.
+        size = -(-len(tai_s) // _MAX_POINTS)
+        kept = len(tai_s) // size * size
+        tai_s, magnitudes, sigmas = (own[-kept:].reshape(-1, size).mean(axis=1) for own in (tai_s, magnitudes, sigmas))
+        period = find_period(tai_s, magnitudes)
     if period:
         return Rotation("rotating", period)
-    return Rotation("steady" if _is_steady(tai_s, magnitudes, sigmas) else "undetermined")
+    if _is_steady(tai_s, magnitudes, sigmas):
+        return Rotation("steady")
+    return Rotation("undetermined", unresolved_magnitude=_unresolved_magnitude(magnitudes, sigmas))
+
+
+def _unresolved_magnitude(magnitudes: Array, sigmas: Array) -> float | None:
+    """The scatter from each point to the next beyond the noise, if it shows changes faster than the sampling."""
+    # The mean square is used, and not a robust one, since a flash in one frame of five is just what is looked for.
+    steps = np.diff(magnitudes)
+    excess_variance = np.mean(steps**2) / 2 - (_NOISE_MARGIN * float(np.median(sigmas))) ** 2
+    jumps = np.mean(np.abs(steps) > _MIN_UNRESOLVED_MAGNITUDE)
+    # Between independent values, each step tends to undo the last, and their correlation is -1/2.
+    is_white = np.mean(steps[1:] * steps[:-1]) < _MAX_STEP_CORRELATION * np.mean(steps**2)
+    if is_white and excess_variance > _MIN_UNRESOLVED_MAGNITUDE**2 and jumps > _MIN_JUMP_FRACTION:
+        return float(np.sqrt(excess_variance))
+    return None
 
 
 def latest_rotation(arcs: Sequence[tuple[float, Rotation]]) -> Rotation:
@@ -71,7 +96,9 @@ def latest_rotation(arcs: Sequence[tuple[float, Rotation]]) -> Rotation:
             longest_steady_s = max(longest_steady_s, span_s)
         elif span_s >= _MIN_STEADY_SPAN_S and not longest_steady_s:
             longest_steady_s = -np.inf
-    return Rotation("steady" if longest_steady_s > 0 else "undetermined")
+    if longest_steady_s > 0:
+        return Rotation("steady")
+    return Rotation("undetermined", unresolved_magnitude=arcs[-1][1].unresolved_magnitude if arcs else None)
 
 
 def unbroken_arcs(tai_s: Array) -> list[Array]:

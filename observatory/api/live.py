@@ -21,6 +21,7 @@ from observatory.store.tasks import tasks_in
 from pipeline.frames.preview import stretched
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
+from pipeline.video.cube import CubeVideo
 from skymodel.arrays import Array
 from skymodel.earth.site import Site
 from skymodel.earth.sun_moon import moon_gcrs_km, sun_gcrs_km
@@ -110,7 +111,7 @@ async def get_latest_frame(observatory: Running) -> dict[str, Any]:
 async def get_preview(
     frame_id: Annotated[int, Path(ge=0, le=MAX_ROW_ID)], request: Request, observatory: Running
 ) -> Response:
-    """Row 0 is at the top."""
+    """Row 0 is at the top. A clip of video is shown as the mean of its frames."""
     # Every dashboard asks for the same frame at much the same time, so they share one answer.
     previews: dict[int, asyncio.Task[bytes]] = request.app.state.previews
     if (making := previews.get(frame_id)) is None or (making.done() and making.exception()):
@@ -126,7 +127,11 @@ def _jpeg(data_dir: FilePath, frame_id: int, session: Session) -> bytes:
     if (frame := frame_by_id(session, frame_id)) is None:
         raise HTTPException(404, f"there is no frame {frame_id}")
     try:
-        pixels = read_frame(data_dir / frame.path, Timing()).pixels
+        if frame.is_clip:
+            video = CubeVideo(data_dir / frame.path, Timing())
+            pixels = next(video.blocks(video.frame_count)).mean(axis=0, dtype="float32")
+        else:
+            pixels = read_frame(data_dir / frame.path, Timing()).pixels
         buffer = io.BytesIO()
     except InputError as error:
         raise HTTPException(404, f"{frame.path}: {error}") from None

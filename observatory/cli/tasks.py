@@ -73,6 +73,7 @@ def add(
     duration_s: float | None = None,
     exposure_s: float | None = None,
     cadence_s: float | None = None,
+    frame_rate_hz: Annotated[float | None, typer.Option(help="Take video at this rate.")] = None,
     elements: Annotated[Path | None, typer.Option(metavar="FILE", help="Element sets to send with it.")] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="A target model to send with it.")] = None,
     url: _Url = None,
@@ -99,6 +100,7 @@ def add(
         "duration_s": duration_s,
         "exposure_s": exposure_s,
         "cadence_s": cadence_s,
+        "frame_rate_hz": frame_rate_hz,
         "elements": elements and read_text(elements),
         "model": model and read_model(model).to_document(),
     }

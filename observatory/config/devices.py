@@ -5,7 +5,7 @@ Every table names a driver. The drivers for real equipment are listed in `observ
 """
 
 import re
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
@@ -160,6 +160,9 @@ class CameraConfig(DeviceConfig):
         latency_s: The delay from the command to the opening of the shutter, which is added to each frame's time.
         stamps_frames: Whether a frame's time is the camera's and not that of the command.
         download_timeout_s: How long a frame may take to arrive after its exposure.
+        row_delay_s: With a rolling shutter, how much later each binned row is exposed than the one before.
+        video: How an INDI camera takes video. With `auto`, whichever way reaches the rate at the greatest depth.
+        video_window_px: The side of the square that a video shows. By default, 128 or 4 arcminutes if that is more.
     """
 
     kind = "camera"
@@ -173,6 +176,9 @@ class CameraConfig(DeviceConfig):
     latency_s: float = Field(default=0.0, ge=-10, le=10)
     stamps_frames: bool = False
     download_timeout_s: float = Field(default=60.0, ge=1)
+    row_delay_s: float = Field(default=0.0, ge=-0.01, le=0.01)
+    video: Literal["auto", "fast", "stream", "single"] = "auto"
+    video_window_px: int | None = Field(default=None, ge=48, le=2048)
 
     @property
     def readout(self) -> Readout:

@@ -113,6 +113,7 @@ class ObservingConfig(Schema):
         max_exposure_s: The limit on such an exposure.
         horizon_deg: The azimuths and elevations of the skyline, for trees and walls.
         sidereal_frame: Whether each track ends with one frame that follows the stars.
+        max_frame_rate_hz: The fastest video that the planner asks for by itself. With 0 it asks for none.
     """
 
     min_elevation_deg: float = Field(default=20.0, ge=0, lt=90)
@@ -122,6 +123,7 @@ class ObservingConfig(Schema):
     max_exposure_s: float = Field(default=8.0, gt=0)
     horizon_deg: tuple[tuple[Azimuth, Elevation], ...] = ()
     sidereal_frame: bool = False
+    max_frame_rate_hz: float = Field(default=50.0, ge=0, le=200)
 
 
 class TelescopeConfig(Schema):
@@ -165,13 +167,17 @@ class CalibrationConfig(Schema):
         pointing_fields: The number of star fields for a first pointing model.
         darks: The number of bias frames in a set, and also of dark frames.
         flats: The number of twilight flats in a set.
-        every_days: How often the sets are renewed.
+        every_days: How often the sets, and the camera's latency, are renewed.
+        ephemerides: An SP3 file of navigation satellites, or a folder of them, by which that latency is measured.
+        timing_fields: The number of fields in each such measurement.
     """
 
     pointing_fields: int = Field(default=0, ge=0, le=100)
     darks: int = Field(default=0, ge=0, le=100)
     flats: int = Field(default=0, ge=0, le=100)
     every_days: float = Field(default=7.0, gt=0)
+    ephemerides: Path | None = None
+    timing_fields: int = Field(default=24, ge=0, le=500)
 
     @model_validator(mode="after")
     def _flats_have_darks(self) -> Self:
@@ -191,6 +197,7 @@ class PipelineConfig(Schema):
         scale_arcsec_px: The plate scale of watched frames whose headers do not give it.
         time_mark: Which moment of the exposure DATE-OBS marks in watched frames.
         latency_s: How long after DATE-OBS their shutter acts.
+        row_delay_s: With a rolling shutter, how much later each of their rows is exposed than the one before.
         extinction_magnitude: The atmospheric extinction per airmass.
     """
 
@@ -201,6 +208,7 @@ class PipelineConfig(Schema):
     scale_arcsec_px: float | None = Field(default=None, gt=0)
     time_mark: Literal["auto", "start", "middle", "end"] = "auto"
     latency_s: float = Field(default=0.0, ge=-3600, le=3600)
+    row_delay_s: float = Field(default=0.0, ge=-0.01, le=0.01)
     extinction_magnitude: float = Field(default=TYPICAL_EXTINCTION_MAGNITUDE, ge=0, le=2)
 
 
@@ -213,6 +221,7 @@ class SimulationConfig(Schema):
         speed: The clock's rate, as a multiple of real time.
         pointing_error_arcmin: The size of the simulated mount's misalignment.
         rain: The start and the end of each shower.
+        camera_latency_s, camera_row_delay_s: The simulated camera's true latency and rolling shutter.
     """
 
     seed: int = Field(default=0, ge=0)
@@ -220,6 +229,8 @@ class SimulationConfig(Schema):
     speed: float = Field(default=1.0, gt=0)
     pointing_error_arcmin: float = Field(default=3.0, ge=0, le=600)
     rain: tuple[tuple[Time, Time], ...] = ()
+    camera_latency_s: float = Field(default=0.0, ge=0, le=10)
+    camera_row_delay_s: float = Field(default=0.0, ge=-0.01, le=0.01)
 
 
 class Config(Schema):
@@ -308,7 +319,7 @@ def _with_resolved_paths(config: Config, folder: Path) -> Config:
         return (folder / path.expanduser()).resolve()
 
     tables = {}
-    for name in ("service", "pipeline", "updates", "network"):
+    for name in ("service", "pipeline", "updates", "network", "calibration"):
         table = getattr(config, name)
         paths: dict[str, object] = {key: resolved(value) for key, value in table if isinstance(value, Path)}
         if name == "service":

@@ -102,6 +102,7 @@ def _real_device(table: DeviceConfig, config: Config, clock: Clock, shared: dict
         weather_update_s=config.weather.update_s,
         ignore_messages=table.ignore_messages,
         shared=shared,
+        video=config.camera.video,
     )
     build = load_driver(table.driver).builders[table.kind]
     return build(settings)
@@ -111,7 +112,12 @@ def _simulated_devices(config: Config, clock: Clock, sky: SimulatedSky | None) -
     return simulated_devices(
         clock,
         sky or SimulatedSky(config.location, bundled_stars()),
-        Imager(aperture_m=config.telescope.aperture_m, focal_length_mm=config.telescope.focal_length_mm),
+        Imager(
+            aperture_m=config.telescope.aperture_m,
+            focal_length_mm=config.telescope.focal_length_mm,
+            latency_s=config.simulation.camera_latency_s,
+            row_delay_s=config.simulation.camera_row_delay_s,
+        ),
         config.simulation.seed,
         pointing_error_arcmin=config.simulation.pointing_error_arcmin,
         rain=[Interval(*shower) for shower in config.simulation.rain],

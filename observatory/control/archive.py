@@ -1,14 +1,17 @@
 """The frame archive: FITS files with the usual keywords, so that other programs can read them too.
 
 A light frame is written to `frames/DATE/` in the data folder and then registered in the store, which queues it for
-reduction.
+reduction. Video is kept in the same way, as clips: tile-compressed FITS cubes with a table of the frames' times.
 """
 
+import io
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
 from drivers.protocols import Exposure
@@ -17,7 +20,7 @@ from observatory.control.imaging import Imaging
 from observatory.control.pointing import Pose
 from observatory.records.task import Task
 from observatory.runtime.durable import UNFINISHED_FILES, replacing
-from observatory.store.frames import add_frames, paths_under
+from observatory.store.frames import CLIP_SUFFIX, add_frames, paths_under
 from observatory.store.session import Session
 from observatory.store.tasks import task_by_id
 from skymodel.earth.site import Site
@@ -67,10 +70,57 @@ class Archive:
             pose: The best estimate of the field's centre, and the mount's rate, at mid-exposure.
         """
         name = self.name(task, exposure)
-        self.write(
-            self.data_dir / name,
-            "Light",
-            exposure,
+        self.write(self.data_dir / name, "Light", exposure, *self._light_cards(task, pose))
+        add_frames(session, [name], task.id)
+
+    def clip_name(self, task: Task, frames: Sequence[Exposure]) -> str:
+        """The path of a clip of `frames` within the data folder, as `name` gives a frame's."""
+        return self.name(task, frames[0]).removesuffix(".fits") + CLIP_SUFFIX
+
+    def encode_clip(self, task: Task, frames: Sequence[Exposure], pose: Pose, corner_px: tuple[int, int]) -> bytes:
+        """Return the file of a clip, compressed without loss.
+
+        Args:
+            task: What it was taken for.
+            frames: Its frames, all of one size.
+            pose: The best estimate of the whole field's centre, and the mount's rate, in the middle of the clip.
+            corner_px: The x and y of its first pixel in a whole frame.
+        """
+        first = replace(frames[0], sigma_time_s=max(frame.sigma_time_s for frame in frames))
+        sensor = self.imaging.sensor
+        primary = fits.PrimaryHDU()
+        window_cards: list[_Card] = [
+            ("XORGSUBF", corner_px[0], "[px] first column in the whole frame"),
+            ("YORGSUBF", corner_px[1], "[px] first row in the whole frame"),
+            ("FULLW", sensor.width_px, "[px] width of the whole frame"),
+            ("FULLH", sensor.height_px, "[px] height of the whole frame"),
+        ]
+        _add_cards(primary, "Light", [*self._light_cards(task, pose), *window_cards, *self._common_cards(first)])
+
+        pixels = np.stack([frame.pixels for frame in frames])
+        is_counts = pixels.dtype.kind in "ui"
+        # Floating-point values are kept exact by leaving them unquantised, which Rice's method cannot do.
+        cube = fits.CompImageHDU(
+            pixels,
+            compression_type="RICE_1" if is_counts else "GZIP_2",
+            tile_shape=(1, *pixels.shape[1:]),
+            quantize_level=0,
+        )
+        cube.header["CTYPE3"] = "TIME"
+        after_first_s = [frame.start_tai_s - first.start_tai_s for frame in frames]
+        times = fits.BinTableHDU.from_columns([fits.Column("TIME", "D", "s", array=after_first_s)], name="TIMES")
+        content = io.BytesIO()
+        fits.HDUList([primary, cube, times]).writeto(content)
+        return content.getvalue()
+
+    def save_clip(self, session: Session, task: Task, name: str, content: bytes) -> None:
+        """Write the `content` of a `task`'s clip under its `name`, and register it in the `session`."""
+        with replacing(self.data_dir / name) as file:
+            file.write(content)
+        add_frames(session, [name], task.id)
+
+    def _light_cards(self, task: Task, pose: Pose) -> list[_Card]:
+        return [
             ("OBJECT", _printable(task.name or str(task.request.norad_id)), ""),
             ("NORAD", task.request.norad_id, "catalogue number of the target"),
             ("TASK", task.id, ""),
@@ -79,8 +129,7 @@ class Archive:
             ("DEC", pose.direction.dec_deg, "[deg] pointing at mid-exposure"),
             ("RATE-E", pose.rate.east_arcsec_s, "[arcsec/s] eastward, relative to the stars"),
             ("RATE-N", pose.rate.north_arcsec_s, "[arcsec/s] northward, relative to the stars"),
-        )
-        add_frames(session, [name], task.id)
+        ]
 
     def write(self, path: Path, kind: str, exposure: Exposure, *cards: _Card) -> None:
         """Write a FITS file atomically, without registering it.
@@ -92,8 +141,7 @@ class Archive:
             *cards: Cards to put before those that every frame has.
         """
         image = fits.PrimaryHDU(exposure.pixels)
-        all_cards = [("IMAGETYP", f"{kind} Frame", ""), *cards, *self._common_cards(exposure)]
-        image.header.extend([(keyword, value, comment) for keyword, value, comment in all_cards if value is not None])
+        _add_cards(image, kind, [*cards, *self._common_cards(exposure)])
         with replacing(path) as file:
             image.writeto(file)
 
@@ -121,6 +169,8 @@ class Archive:
             ("DATE-OBS", _fits_time(exposure.start_tai_s), "start of the exposure"),
             ("DATE-AVG", _fits_time(middle_tai_s), "middle of the exposure"),
             ("EXPTIME", exposure.duration_s, "[s]"),
+            ("TIMRDER", round(exposure.sigma_time_s, 7), "[s] error of the time"),
+            ("ROWDELAY", exposure.row_delay_s or None, "[s] from each row's exposure to the next's"),
             ("OBSGEO-B", self.site.latitude_deg, "[deg] WGS84 latitude"),
             ("OBSGEO-L", self.site.longitude_deg, "[deg] WGS84 longitude, east positive"),
             ("OBSGEO-H", self.site.height_m, "[m]"),
@@ -136,6 +186,11 @@ class Archive:
             ("FILTER", filter_name and _printable(filter_name), ""),
             ("SWCREATE", _SOFTWARE, ""),
         ]
+
+
+def _add_cards(unit: fits.PrimaryHDU, kind: str, cards: list[_Card]) -> None:
+    all_cards = [("IMAGETYP", f"{kind} Frame", ""), *cards]
+    unit.header.extend([(keyword, value, comment) for keyword, value, comment in all_cards if value is not None])
 
 
 def _fits_time(tai_s: float) -> str:

@@ -240,13 +240,17 @@ class Equipment:
                 case "expose":
                     exposure_s = float(arguments[0])
                     return exposure_s + config.camera.download_timeout_s
+                case "next_frames":
+                    return config.camera.download_timeout_s
                 case "move" | "select":
                     return ACCESSORY_TRAVEL_S
                 case "calibrate" | "use":
                     return _CALIBRATION_TIMEOUT_S
                 case "upload_path" | "upload_elements":
                     return _CONNECT_TIMEOUT_S
-                case "connect" | "configure" | "send_site_and_time" | "stop" if table.is_real:
+                case "connect" | "configure" | "send_site_and_time" | "stop" | "start_video" | "stop_video" if (
+                    table.is_real
+                ):
                     return _CONNECT_TIMEOUT_S
             return answer_timeout_s
 

@@ -1,11 +1,18 @@
 """The camera on the telescope: its plate scale and field of view, and exposures with corrected times."""
 
+import asyncio
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from drivers.clock.protocol import Clock
 from drivers.errors import DeviceError
-from drivers.protocols import Exposure, Sensor
+from drivers.protocols import Exposure, Sensor, VideoCamera, VideoRequest
+from drivers.video import BackToBack
 from observatory.config.file import Config
 from observatory.control.equipment import Equipment
 from skymodel.arrays import Array
@@ -18,6 +25,11 @@ _SET_POINT_TOLERANCE_C = 1.5
 _BACKGROUND_STRIDE_PX = 23
 # A frame shows noise if more than this fraction of those pixels differ from their median.
 _MIN_NOISY_FRACTION = 0.2
+# A video's window leaves room for the errors of following, and for some stars. Many cameras need sides in eights.
+_MIN_WINDOW_PX = 128
+_MAX_WINDOW_PX = 512
+_WINDOW_ARCSEC = 240.0
+_WINDOW_STEP_PX = 8
 
 
 class Imaging:
@@ -28,13 +40,18 @@ class Imaging:
         equipment: Gives the camera and the filter wheel.
 
     Attributes:
-        latency_s: The delay from the command to the opening of the shutter.
+        latency_s: The delay from the command to the opening of the shutter, in row 0.
+        sigma_latency_s: Its error, if it has been measured, and otherwise 0.
+        row_delay_s: How much later each row is exposed than the one before.
     """
 
     def __init__(self, config: Config, equipment: Equipment) -> None:
         self._config = config
         self._equipment = equipment
         self.latency_s = config.camera.latency_s
+        self.sigma_latency_s = 0.0
+        self.row_delay_s = config.camera.row_delay_s
+        self._stopping: asyncio.Task[None] | None = None
         self._last_sample_adu: Array = np.empty(0)
 
     @property
@@ -83,12 +100,88 @@ class Imaging:
         Raises:
             DeviceError: The camera failed, or sent its last frame again.
         """
+        await self._make_ready()
+        exposure = await self._equipment.camera.device.expose(duration_s, is_dark)
+        self._require_new(exposure)
+        return self._corrected(exposure, 0)
+
+    @property
+    def video_window_px(self) -> tuple[int, int, int, int]:
+        """The x, y, width and height of the middle of the frame, which is what a video shows."""
+        usual_px = np.clip(_WINDOW_ARCSEC / self.scale_arcsec_px, _MIN_WINDOW_PX, _MAX_WINDOW_PX)
+        sensor = self.sensor
+        side_px = int(min(self._config.camera.video_window_px or usual_px, sensor.width_px, sensor.height_px))
+        side_px -= side_px % _WINDOW_STEP_PX
+        # An even corner keeps a mosaic's pattern.
+        return (sensor.width_px - side_px) // 4 * 2, (sensor.height_px - side_px) // 4 * 2, side_px, side_px
+
+    @asynccontextmanager
+    async def video(
+        self, clock: Clock, request: VideoRequest
+    ) -> AsyncIterator[Callable[[], Awaitable[list[Exposure]]]]:
+        """Run the camera continuously during a block, which is given a function that returns the next frames.
+
+        Args:
+            clock: Paces a camera that has no video of its own.
+            request: The exposure, the interval and the window.
+
+        Raises:
+            DeviceError: The camera failed, or sent a frame again.
+        """
+        await self._make_ready()
+        device = self._equipment.camera.device
+        x, y, width, height = request.window_px
+        take: Callable[[], Awaitable[list[Exposure]]]
+        stop: Callable[[], Awaitable[None]]
+
+        async def expose_and_crop() -> Exposure:
+            whole = await device.expose(request.exposure_s)
+            start_tai_s = whole.start_tai_s + y * whole.row_delay_s
+            return replace(whole, pixels=whole.pixels[y : y + height, x : x + width].copy(), start_tai_s=start_tai_s)
+
+        async def next_frames() -> list[Exposure]:
+            frames = await take()
+            self._require_new(frames[-1])
+            return [self._corrected(frame, y) for frame in frames if frame.pixels.shape == (height, width)]
+
+        async def stop_quietly() -> None:
+            with suppress(DeviceError):
+                await stop()
+
+        has_video = hasattr(device, "start_video")
+        if has_video:
+            camera = cast(VideoCamera, device)
+            take, stop = camera.next_frames, camera.stop_video
+        else:
+            exposures = BackToBack(clock, request, expose_and_crop)
+            take, stop = exposures.take, exposures.stop
+        try:
+            if has_video:
+                await camera.start_video(request)
+            yield next_frames
+        finally:
+            # Closing the roof must not wait for a camera, so only the next exposure waits for this.
+            self._stopping = asyncio.create_task(stop_quietly())
+
+    async def _make_ready(self) -> None:
+        if self._stopping:
+            await asyncio.wait([self._stopping])
+            self._stopping = None
         if self._equipment.camera.fault:
             # Reading reconnects, which gives the camera its settings again.
             await self._equipment.camera.read()
-        exposure = await self._equipment.camera.device.expose(duration_s, is_dark)
-        self._require_new(exposure)
-        return replace(exposure, start_tai_s=exposure.start_tai_s + self.latency_s)
+
+    def _corrected(self, exposure: Exposure, first_row: int) -> Exposure:
+        """Apply the latency and the rolling shutter to an exposure whose row 0 is `first_row` of a whole frame."""
+        row_delay_s = exposure.row_delay_s or self.row_delay_s
+        if exposure.is_gps_timed:
+            return replace(exposure, row_delay_s=row_delay_s)
+        return replace(
+            exposure,
+            start_tai_s=exposure.start_tai_s + self.latency_s + first_row * self.row_delay_s,
+            sigma_time_s=math.hypot(exposure.sigma_time_s, self.sigma_latency_s),
+            row_delay_s=row_delay_s,
+        )
 
     def _require_new(self, exposure: Exposure) -> None:
         """Noise never repeats, so a frame that equals the last one is an old one, unless it is saturated or blank."""

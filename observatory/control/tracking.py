@@ -6,6 +6,7 @@ stars at a series of places along the path, and the object crosses each field as
 
 Frames are reduced elsewhere, and their results come back as `frame` events, perhaps several frames late. Between
 exposures they are fed to the guiding filters and the exposure control. Nothing here waits for them.
+If the slot has a frame rate, the time between frames is given to `observatory.control.filming`.
 """
 
 import logging
@@ -23,6 +24,7 @@ from drivers.protocols import Exposure
 from drivers.ways import RequiredRates, Way
 from observatory.config.file import ObservingConfig
 from observatory.control.archive import Archive
+from observatory.control.filming import Burst, burst_s
 from observatory.control.following.choice import WAY_NAMES, WayChoice
 from observatory.control.following.controllers import new_steering
 from observatory.control.following.rates import RateSteering
@@ -64,6 +66,9 @@ _GOLDEN_RATIO = 0.6180339887
 _NON_DETECTIONS_BEFORE_ACTING = 3
 # A search stays on each field for as many frames as it takes to lock on.
 _FRAMES_PER_SEARCH_FIELD = 2
+# Video begins once the object is acquired. A flasher may be dark in every whole frame, so it also begins after this
+# many, unless a search is under way.
+_FRAMES_BEFORE_FILMING = 6
 # Fractions of the field's shorter side. Search fields overlap, and a streak is kept well inside the frame.
 _SEARCH_STEP_FRACTION = 0.75
 _CROSSING_FRACTION = 0.6
@@ -74,6 +79,8 @@ _MAX_STARE_S = 240.0
 # signal-to-noise ratio exceeds their median by this factor.
 _MIN_CLUTTER_DETECTIONS = 3
 _MIN_SNR_OVER_CLUTTER = 1.5
+
+_REPORT_JITTER_S = 0.01
 
 # The step of the finite difference that gives the velocity of the line of sight.
 _RATE_STEP_S = 1e-2
@@ -167,6 +174,8 @@ class _Track:
         self._cadence_s = pacing.pause_s
 
         self._pending: dict[str, _PendingFrame] = {}
+        self._pending_clips: dict[str, Pose] = {}  # with the estimated centre of the field
+        self._filmed_tai_s: float | None = None
         self._frames = 0
         self._non_detections = 0
         self._search: Iterator[bool] | None = None
@@ -212,6 +221,11 @@ class _Track:
             start_tai_s = on_aim_tai_s + settle_s
             await self._take_frame(steering, start_tai_s, self._exposure_s(start_tai_s))
 
+            if self._is_ready_to_film:
+                await self._film(steering, start_tai_s)
+                due_tai_s = self._clock.now_tai_s()
+                continue
+
             min_cadence_s = self._clock.now_tai_s() - start_tai_s + steering.min_correction_s + settle_s
             cadence_s = max(self._cadence_s, min_cadence_s)
             jitter = _CADENCE_JITTER * (number**2 * _GOLDEN_RATIO % 1)
@@ -249,6 +263,30 @@ class _Track:
                 await self._take_frame(steering, due_tai_s, exposure_s, is_following=False)
                 period_s = max(self._cadence_s, self._clock.now_tai_s() - due_tai_s)
                 due_tai_s += period_s
+
+    @property
+    def _is_ready_to_film(self) -> bool:
+        has_looked = self._frames >= _FRAMES_BEFORE_FILMING and self._search is None
+        has_time = self._clock.now_tai_s() < self._slot.span.end_tai_s
+        return bool(self._slot.forecast.frame_rate_hz) and has_time and (self._guidance.is_locked or has_looked)
+
+    async def _film(self, steering: Steering, paused_tai_s: float) -> None:
+        """Take a burst of video, after a whole frame that began at `paused_tai_s`."""
+        rig = self._rig
+
+        def on_clip(name: str, middle: Exposure) -> Pose:
+            pose = self._pose_during(middle, steering)
+            self._pending_clips[name] = replace(pose, direction=self._estimated_centre(pose))
+            return self._pending_clips[name]
+
+        now_tai_s = self._clock.now_tai_s()
+        until_tai_s = min(
+            now_tai_s + burst_s(now_tai_s - (self._filmed_tai_s or paused_tai_s)), self._slot.span.end_tai_s
+        )
+        rate_hz = self._slot.forecast.frame_rate_hz or 1.0
+        parts = (self._clock, rig.store, rig.imaging, rig.archive, steering)
+        await Burst(*parts, self._slot.task, rate_hz, on_clip, self._apply_results).film(until_tai_s)
+        self._filmed_tai_s = self._clock.now_tai_s()
 
     async def _intercept(self, way: Way, earliest_tai_s: float) -> tuple[Steering, float]:
         """Slew to a point on the track, wait there, and set off as the object comes by.
@@ -365,11 +403,14 @@ class _Track:
     def _exposure_s(self, tai_s: float, trail_factor: float = 1.0) -> float:
         """The task's own exposure time, or else one for trails of `trail_factor` times the usual length."""
         speed_px_s = self._speed_arcsec_s(tai_s) / self._rig.imaging.scale_arcsec_px
-        return self._request.exposure_s or self._exposure.duration_s(speed_px_s / trail_factor)
+        own_s = None if self._request.frame_rate_hz else self._request.exposure_s
+        return own_s or self._exposure.duration_s(speed_px_s / trail_factor)
 
     def _apply_results(self) -> None:
         """Use the frames that have been reduced since the last call, and start or advance a search if need be."""
         for event in self._frame_events.take():
+            if clip_pose := self._pending_clips.pop(event.data["frame"], None):
+                self._update_from_clip(clip_pose, event.data)
             frame = self._pending.pop(event.data["frame"], None)
             centre = solved_centre(event.data)
             if frame and centre:
@@ -409,6 +450,15 @@ class _Track:
         moved = Direction.of(pose.direction.moved(pose.rate, _RATE_STEP_S))
         motion_rad_s = (self._telescope.local(moved, pose.tai_s) - sample.believed) / _RATE_STEP_S
         self._guidance.update_pointing(pose.tai_s, sample, motion_rad_s)
+
+    def _update_from_clip(self, pose: Pose, report: dict[str, Any]) -> None:
+        """Guide by the object's offset from the centre of the field, in a clip that was taken at `pose`."""
+        if offset_arcsec := report.get("video", {}).get("offset_arcsec"):
+            measured = Direction.of(pose.direction.deproject(np.array(offset_arcsec)))
+            # With no plate of its own, the clip rests on the mount's reports, which come a little early or late.
+            sigma_arcsec = self._rig.imaging.scale_arcsec_px + _REPORT_JITTER_S * pose.rate.speed_arcsec_s
+            self._guidance.update_orbit(pose.tai_s, measured, sigma_arcsec)
+            self._non_detections = 0
 
     def _update_object(self, frame: _PendingFrame, report: dict[str, Any], norad_id: int) -> None:
         """Give the object's detection in a `frame` event to the orbit filter and the exposure control."""

@@ -29,6 +29,7 @@ export const showFrame = throttled(async () => {
   byId("frame").hidden = false;
   const facts = [
     `${timeOfDay(frame.time)} UTC`,
+    frame.video?.rate_hz && `video, ${frame.video.frames} frames at ${frame.video.rate_hz.toFixed(0)} a second`,
     frame.exposure_s && `${Number(frame.exposure_s.toPrecision(3))} s`,
     frame.rms_arcsec && `${frame.stars_matched} stars matched to ${frame.rms_arcsec.toFixed(2)}″`,
     frame.limiting_magnitude && `limit ${frame.limiting_magnitude.toFixed(1)} mag`,

@@ -8,10 +8,13 @@ const TOPICS = ["status", "safety", "night", "task", "frame", "measurement", "es
 const SILENCE_MS = 4000;
 const RETRY_MS = 3000;
 
-export const known = { status: null, objects: new Map(), schedule: null, frame: null, alerts: [], heardAt: null, isStale: false };
+export const known = { status: null, objects: new Map(), schedule: null, frame: null, filmed: new Map(), alerts: [], heardAt: null, isStale: false };
 const listeners = new Map();
 let stream = null;
 let openedAt = 0;
+
+// Whether an object's latest points are from video. A whole frame now and then does not end that.
+export const isFilmed = ({ norad_id, time, period_s }) => (period_s && period_s < 3) || Date.parse(time) - known.filmed.get(norad_id) < 30e3;
 
 export function on(topics, listener) {
   for (const topic of topics.split(" ")) listeners.set(topic, [...(listeners.get(topic) ?? []), listener]);
@@ -49,6 +52,7 @@ on("task", ({ norad_id }) => norad_id === null || known.objects.has(norad_id) ||
 on("frame", (frame) => {
   if (frame.state !== "reduced") return;
   known.frame = frame;
+  if (frame.video?.points && frame.detections.length) known.filmed.set(frame.detections[0].norad_id, Date.parse(frame.time));
   tell("frames");
 });
 on("measurement", ({ norad_id }) => known.objects.has(norad_id) && known.objects.get(norad_id).measurements++);

@@ -2,10 +2,10 @@
 
 import { get } from "./api.js";
 import { showBody } from "./body.js";
-import { Curve } from "./curve.js";
+import { Curve, VIDEO_WINDOW_S } from "./curve.js";
 import { byId, element, link, quiet, show, table, throttled, whole } from "./dom.js";
 import { showDownloads } from "./downloads.js";
-import { on } from "./live.js";
+import { isFilmed, on } from "./live.js";
 import { drawCourse, drawCurve, drawFold, drawResiduals, loadPlotly, seriesColour } from "./plots.js";
 import { drawSignature, showLaws } from "./signature.js";
 import { alertLine } from "./tonight.js";
@@ -13,6 +13,7 @@ import { burnText, count, dayAndTime, distance, nameOf, percent, timeOfDay, verd
 
 const DRAWN_POINTS = 1200;
 const LISTED_CHOICES = 5;
+const VIDEO_RANGE = `Last ${VIDEO_WINDOW_S} s`;
 
 // It is replaced whole on each visit, so that a late answer about the object before lands nowhere.
 let page = null;
@@ -61,6 +62,7 @@ function showWords() {
     count(object.measurements, "measurement"),
     object.time && `last ${dayAndTime(object.time)} UTC`,
     object.standard_magnitude !== null && `standard magnitude ${object.standard_magnitude.toFixed(1)}`,
+    object.unresolved_magnitude && `it flickers by ${object.unresolved_magnitude.toFixed(1)} mag faster than it was sampled`,
     rivals.length && `periods not ruled out: ${rivals.join(", ")}`,
     elements && `elements ${Math.abs(elements.age_days).toFixed(1)} days ${elements.age_days < 0 ? "ahead" : "old"}${elements.stale ? ", which is stale" : ""}`,
     object.note,
@@ -90,7 +92,8 @@ function showAttitude() {
 }
 
 function choose(span, name) {
-  Object.assign(page, { span, spanName: name, curve: new Curve(page.id, span, DRAWN_POINTS, draw) });
+  const curve = name === VIDEO_RANGE ? Curve.sliding(page.id, page.object.time, draw) : new Curve(page.id, span, DRAWN_POINTS, draw);
+  Object.assign(page, { span, spanName: name, curve });
   showRanges();
 }
 
@@ -98,7 +101,7 @@ function showRanges() {
   const { nights, spanName } = page;
   const choice = (name, span, text = name, className = "") =>
     element("button", { className, value: JSON.stringify([span, name]), ariaPressed: `${name === spanName}`, onclick: ({ target }) => choose(...JSON.parse(target.value)) }, text);
-  show("ranges", nights.length > 0 && choice("Last night", { since: nights[0].start }), choice("All", {}));
+  show("ranges", page.hasVideo && choice(VIDEO_RANGE, { since: nights[0]?.start }), nights.length > 0 && choice("Last night", { since: nights[0].start }), choice("All", {}));
   const rows = nights.map((night) => ({
     cells: [
       choice(night.night, { since: night.start, until: night.end }, night.night, "link"),
@@ -138,6 +141,14 @@ function fetcher(pauseMs, fetchIt) {
   }, pauseMs);
 }
 
+// The first time that an object is known to be filmed, the curve changes to its latest seconds.
+function showsNewVideo() {
+  if (page.hasVideo || !page.object.time || !isFilmed(page.object)) return false;
+  page.hasVideo = true;
+  choose({ since: page.nights[0]?.start }, VIDEO_RANGE);
+  return true;
+}
+
 export async function enter(id) {
   const mine = (page = { id, nights: [], span: {} });
   mine.fetchEvidence = fetcher(1500, async () => (mine.evidence = await get(`objects/${mine.id}/evidence`)));
@@ -161,7 +172,7 @@ export async function enter(id) {
   byId("object").classList.remove("loading");
   byId("object-task").href = `#/tasks/${mine.id}`;
   showWords();
-  choose(...(mine.nights.length ? [{ since: mine.nights[0].start }, "Last night"] : [{}, "All"]));
+  if (!showsNewVideo()) choose(...(mine.nights.length ? [{ since: mine.nights[0].start }, "Last night"] : [{}, "All"]));
   mine.fetchEvidence();
   mine.fetchNights();
   mine.fetchPasses();
@@ -176,6 +187,7 @@ on("alert", forThisObject((alert) => ((page.object.alerts = [...page.object.aler
 on("estimate", forThisObject((estimate) => {
   Object.assign(page.object, estimate, { measurements: Math.max(page.object.measurements, estimate.measurements) });
   showWords();
+  showsNewVideo();
   page.fetchEvidence();
   page.fetchNights();
   page.fetchPasses();

@@ -106,8 +106,10 @@ export async function drawCourse(id, axis, object, evidence) {
 
 // The latest pass alone, since the period is not good enough to join two. Each few cycles lose their own mean.
 export async function drawFold(id, curve, periodS) {
-  const seen = curve?.points.filter(({ isLimit }) => !isLimit) ?? [];
-  const points = seen.slice(Math.max(seen.findLastIndex(({ ms }, n) => ms - seen[n - 1]?.ms > Math.max(300e3, 3e3 * periodS)), 0)).slice(-800);
+  // Over more turns, the error of the period would smear the fold. A flasher's limits are most of its turn.
+  const sinceMs = curve?.points.at(-1)?.ms - 100e3 * periodS;
+  const seen = curve?.points.filter(({ ms, isLimit }) => ms > sinceMs && (curve.isSliding || !isLimit)) ?? [];
+  const points = seen.slice(Math.max(seen.findLastIndex(({ ms }, n) => ms - seen[n - 1]?.ms > Math.max(300e3, 3e3 * periodS)), 0)).slice(-1200);
   if ((byId(id).hidden = !periodS || points.length < 10)) return;
   const cycles = points.map(({ ms }) => (ms - points[0].ms) / 1e3 / periodS);
   const perGroup = Math.max(Math.ceil((12 * cycles.at(-1)) / points.length), 1);
@@ -118,7 +120,7 @@ export async function drawFold(id, curve, periodS) {
     sums.set(groupOf(cycle), [total + points[n].magnitude, count + 1]);
   });
   const y = points.map(({ magnitude }, n) => magnitude - sums.get(groupOf(cycles[n])).reduce((total, count) => total / count));
-  const trace = { x: cycles.map((cycle) => cycle % 1), y, mode: "markers", marker: { color: seriesColour(0), size: 4 }, hoverinfo: "skip" };
+  const trace = { x: cycles.map((cycle) => cycle % 1), y, mode: "markers", marker: { color: points.map(({ isLimit }) => (isLimit ? colour("quiet") : seriesColour(0))), size: 4 }, hoverinfo: "skip" };
   await draw(id, [trace], { x: { title: { text: `Phase of ${periodS.toPrecision(4)} s` }, range: [0, 1] }, y: { title: { text: "From the mean" }, autorange: "reversed" } });
 }
 

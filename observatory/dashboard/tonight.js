@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { Curve } from "./curve.js";
 import { byId, element, link, quiet, show, table, throttled, whole } from "./dom.js";
 import { showFrame } from "./frame.js";
-import { known, on } from "./live.js";
+import { isFilmed, known, on } from "./live.js";
 import { objectTable } from "./objects.js";
 import { drawCurve } from "./plots.js";
 import { skyChart } from "./sky.js";
@@ -31,8 +31,10 @@ function showObjects() {
   byId("now-verdict").dataset.time = latest?.time ?? "";
   // In a fixed order, so that no row moves from under the pointer.
   show("doing", objectTable(newestFirst.slice(0, LISTED_OBJECTS).sort((a, b) => a.norad_id - b.norad_id)));
-  if (curve?.id !== latest?.norad_id) {
-    curve = latest && new Curve(latest.norad_id, { since: new Date(Date.parse(latest.time) - RECENT_MS).toISOString() }, 600, drawLatest);
+  const isVideo = Boolean(latest && isFilmed(latest));
+  if (curve?.id !== latest?.norad_id || (curve && curve.isSliding !== isVideo)) {
+    const span = latest && { since: new Date(Date.parse(latest.time) - RECENT_MS).toISOString() };
+    curve = latest && (isVideo ? Curve.sliding(latest.norad_id, latest.time, drawLatest) : new Curve(latest.norad_id, span, 600, drawLatest));
     drawLatest();
   }
 }

@@ -25,6 +25,7 @@ from observatory.doctor.devices import DeviceChecks
 from observatory.doctor.finding import Finding
 from observatory.doctor.network import check_network
 from observatory.doctor.rain import check_rain_delay
+from observatory.doctor.timing import check_timing
 from observatory.doctor.trial import MotionTrial
 from observatory.processing.pipeline_settings import pipeline_settings
 from observatory.simulation.rig import simulated_observatory
@@ -81,6 +82,7 @@ def examine(config: Config, may_move: bool) -> list[Finding]:
         findings.append(check_clock(clock.now_tai_s()))
         findings.append(check_disk(config, sensor))
         findings += _check_catalogues(config, database, sensor, clock.now_tai_s())
+        findings += check_timing(config, database, clock.now_tai_s())
         findings += check_watched_folder(config.pipeline.watch)
         findings += check_webhook(config, clock.now_tai_s())
 

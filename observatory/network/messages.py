@@ -105,6 +105,7 @@ class Point(MessageModel):
     y: float | None = None
     flags: tuple[str, ...] = ()
     camera: str | None = None
+    sigma_time_s: float | None = None
 
     def measurement(self) -> Measurement:
         """Return it as a `Measurement`."""

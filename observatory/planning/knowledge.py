@@ -63,6 +63,7 @@ class Knowledge:
         model: The target model that the user gave it.
         is_attitude_known: Whether an estimate of its attitude has settled on one solution.
         signature: What has been learned of its brightness.
+        flickers_unresolved: Whether it flickered faster than its last visit sampled it.
     """
 
     seen_tai_s: float | None = None
@@ -75,6 +76,7 @@ class Knowledge:
     model: TargetModel | None = None
     is_attitude_known: bool = False
     signature: Signature | None = None
+    flickers_unresolved: bool = False
 
     @classmethod
     def of(
@@ -107,6 +109,7 @@ class Knowledge:
             model=model,
             is_attitude_known=_is_attitude_known(estimate),
             signature=signature,
+            flickers_unresolved=bool(estimate.get("unresolved_magnitude")),
         )
 
     @property

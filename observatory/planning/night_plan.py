@@ -272,6 +272,7 @@ def _slot(request: ObservationRequest, options: ScheduleOptions, row: int, start
         snr=float(performance.snr[row]),
         detection_probability=float(performance.detection_probability[row]),
         information_nats=float(options.information_nats[row]),
+        frame_rate_hz=float(performance.frame_rate_hz[row]) or None,
     )
     pacing = Pacing(
         float(performance.exposure_factor[row]),

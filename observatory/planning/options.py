@@ -140,9 +140,12 @@ def build_options(
     wants_curve = per_opportunity([entry.purpose not in ("orbit", "survey") for entry in asked], bool)
     is_sphere = per_opportunity([source == "sphere" for source in sources], bool)
     requirements = Requirements(
-        exposure_s=per_opportunity([entry.exposure_s for entry in asked]),
+        # A video's exposure is its own, and not that of the whole frames between its parts.
+        exposure_s=per_opportunity([None if entry.frame_rate_hz else entry.exposure_s for entry in asked]),
         cadence_s=per_opportunity([entry.cadence_s for entry in asked]),
         period_s=per_opportunity([request.knowledge.period_s for request in requests]),
+        frame_rate_hz=per_opportunity([entry.frame_rate_hz for entry in asked]),
+        flickers_unresolved=per_opportunity([request.knowledge.flickers_unresolved for request in requests], bool),
         wants_curve=wants_curve,
         is_brightness_assumed=is_sphere & per_opportunity([entry.purpose != "survey" for entry in asked], bool),
         is_brightness_measured=per_opportunity([source in ("signature", "history") for source in sources], bool),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from observatory.config.file import ObservingConfig
 from observatory.planning.exposure import (
     DEFAULT_CADENCE_S,
     MAX_EXPOSURE_FACTOR,
@@ -30,6 +31,11 @@ _STREAK_THRESHOLD_SNR = 9.0
 _MAX_PEAK_FILL = 0.6
 # Enough samples of a known spin to show the shape of its light curve.
 _FRAMES_PER_ROTATION = 10.0
+# With fewer than the first of these, video is asked for, at the second, which draws a brief flash. It must give this
+# many times the points that whole frames do.
+_MIN_FRAMES_PER_ROTATION = 6.0
+_VIDEO_FRAMES_PER_ROTATION = 60.0
+_MIN_VIDEO_GAIN = 2.0
 # The angles of one visit share much of their error, so more frames than this add little to an orbit.
 _FRAMES_FOR_AN_ORBIT = 20.0
 # The errors that remain however bright the object is: the plate solution's, and a fraction of the flux.
@@ -44,6 +50,8 @@ class Requirements:
     Attributes:
         exposure_s, cadence_s: As the task sets them, or NaN where it leaves them open.
         period_s: The object's spin period, or NaN if that is unknown.
+        frame_rate_hz: The rate of video that the task asks for, or NaN.
+        flickers_unresolved: Whether the object flickered faster than it was last sampled.
         wants_curve: Whether a light curve is wanted, and not only angles.
         is_brightness_assumed: Whether the magnitude is only a default. Then it changes no exposure, since the first
             frames will tell.
@@ -53,6 +61,8 @@ class Requirements:
     exposure_s: Array
     cadence_s: Array
     period_s: Array
+    frame_rate_hz: Array
+    flickers_unresolved: Array
     wants_curve: Array
     is_brightness_assumed: Array
     is_brightness_measured: Array
@@ -75,6 +85,7 @@ class Performance:
         saturating_snr: The SNR of a point source whose peak just fills a pixel.
         detection_probability: With the uncertainty of the predicted magnitude allowed for.
         sigma_arcsec, sigma_magnitude: The standard deviations of one angle and of one magnitude.
+        frame_rate_hz: The rate at which video is taken between whole frames, or 0 for none.
     """
 
     waits_ahead: Array
@@ -90,6 +101,7 @@ class Performance:
     detection_probability: Array
     sigma_arcsec: Array
     sigma_magnitude: Array
+    frame_rate_hz: Array
 
 
 def predict_performance(
@@ -179,7 +191,22 @@ def predict_performance(
         detection_probability=detection_probability(point_equivalent_snr, _POINT_THRESHOLD_SNR, sigmas_magnitude),
         sigma_arcsec=photometer.scale_arcsec_px * np.sqrt(centroid_variance_px2 + _PLATE_ERROR_PX**2),
         sigma_magnitude=MAGNITUDES_PER_E_FOLD * relative_flux_sigma,
+        frame_rate_hz=np.where(waits_ahead, 0, _frame_rate_hz(requirements, cadence_s, needed_s, observing)),
     )
+
+
+def _frame_rate_hz(requirements: Requirements, cadence_s: Array, needed_s: Array, observing: ObservingConfig) -> Array:
+    """Return the task's own rate of video, or one for an object that flickers faster than `cadence_s`, or else 0.
+
+    A frame of `needed_s` reaches the target SNR, and a video is taken no faster than the object's light allows.
+    """
+    is_undersampled = requirements.flickers_unresolved | (requirements.period_s < _MIN_FRAMES_PER_ROTATION * cadence_s)
+    # With no period the flicker may be of any speed, which fmin passes over.
+    rate_hz = np.fmin(_VIDEO_FRAMES_PER_ROTATION / requirements.period_s, observing.max_frame_rate_hz)
+    rate_hz = np.floor(np.minimum(rate_hz, 1 / needed_s))
+    is_open = np.isnan(requirements.exposure_s) & np.isnan(requirements.cadence_s) & requirements.wants_curve
+    is_worthwhile = is_undersampled & is_open & (rate_hz * cadence_s > _MIN_VIDEO_GAIN)
+    return np.where(np.isnan(requirements.frame_rate_hz), rate_hz * is_worthwhile, requirements.frame_rate_hz)
 
 
 def _exposure_for_target_snr_s(

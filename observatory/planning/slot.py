@@ -25,6 +25,7 @@ class Forecast:
         snr: A matched filter's signal-to-noise ratio, over the background's noise.
         detection_probability: With the uncertainty of the magnitude allowed for.
         information_nats: The expected information gain of the whole visit.
+        frame_rate_hz: The rate of its video, or None if it takes only whole frames. The other fields are for those.
     """
 
     tracking: Literal["follow", "wait", "stare"]
@@ -39,10 +40,12 @@ class Forecast:
     snr: float
     detection_probability: float
     information_nats: float
+    frame_rate_hz: float | None = None
 
     def to_json(self) -> dict[str, Any]:
-        """Return the fields, with numbers to four significant figures."""
-        return {name: value if isinstance(value, str) else float(f"{value:.4g}") for name, value in vars(self).items()}
+        """Return the fields that are set, with numbers to four significant figures."""
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value if isinstance(value, str) else float(f"{value:.4g}") for name, value in fields.items()}
 
 
 @dataclass(frozen=True)

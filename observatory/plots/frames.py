@@ -1,4 +1,4 @@
-"""Frames with their satellites marked."""
+"""Frames with their satellites marked, and the light curves of videos."""
 
 import math
 from pathlib import Path
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from observatory.plots.figure import plain, save
+from observatory.plots.videos import plot_videos
 from pipeline.frames.preview import stretched
 from pipeline.frames.read import read_frame
 from pipeline.frames.timing import Timing
@@ -25,7 +26,10 @@ _LABEL_LEFT_BEYOND = 0.6  # further across the frame than this, a label goes on 
 
 
 def plot_frames(result: Measured, path: Path) -> None:
-    """Plot up to a dozen frames, spread evenly over those that have a satellite if any has."""
+    """Plot any videos' light curves, or else up to a dozen frames, spread evenly over those that have a satellite."""
+    if result.videos:
+        plot_videos(result.videos, path)
+        return
     with_sightings = {sighting.frame for sighting in result.sightings}
     candidates = [report for report in result.frames if report.frame in with_sightings] or result.frames
     indices = np.linspace(0, len(candidates) - 1, min(len(candidates), _MAX_FRAMES))

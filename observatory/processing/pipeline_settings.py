@@ -28,7 +28,7 @@ def pipeline_settings(config: PipelineConfig, site: Site | None) -> Settings:
         site=site,
         stars=_star_catalog(config),
         scale_arcsec_px=config.scale_arcsec_px,
-        timing=Timing(config.time_mark, config.latency_s),
+        timing=Timing(config.time_mark, config.latency_s, config.row_delay_s),
         extinction_magnitude=config.extinction_magnitude,
     )
     return settings if config.calibration is None else with_frames_from(settings, [config.calibration])

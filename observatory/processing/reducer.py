@@ -15,7 +15,8 @@ from observatory.store.measurements import add_measurements
 from observatory.store.session import Session
 from observatory.store.store import Store
 from observatory.store.tasks import move_task, tasks_in
-from pipeline.measure.batch import Skipped, add_to_stream, reduce_file
+from pipeline.measure.batch import Skipped, add_to_stream, or_skipped, reduce_file
+from pipeline.measure.clips import ClipSeries
 from pipeline.measure.stream import SightingStream
 from pipeline.reduce.reduction import Reduction
 from pipeline.reduce.settings import Settings
@@ -24,6 +25,7 @@ from skymodel.measurements.record import Measurement
 
 # A frame takes this long on the virtual clock, so that a simulated night does not depend on the machine's speed.
 _NOMINAL_S = 1.2
+_NOMINAL_CLIP_S = 0.1
 # Tasks are checked when the queue is empty, and also this often, so that they end even while a backlog never empties.
 _FINISH_EVERY_FRAMES = 10
 # These fields of each sighting are stored in its frame's report.
@@ -87,7 +89,8 @@ class Reducer:
 
                 series = watched_series if frame.task_id is None else camera_series
                 reduce = partial(series.reduce, frame, catalog)
-                outcome = await self._clock.offload(reduce, executor=executor, nominal_s=_NOMINAL_S)
+                nominal_s = _NOMINAL_CLIP_S if frame.is_clip else _NOMINAL_S
+                outcome = await self._clock.offload(reduce, executor=executor, nominal_s=nominal_s)
                 await self._store.write(partial(_record, frame=frame, outcome=outcome))
 
 
@@ -111,11 +114,14 @@ class _Series:
         self._settings = settings
         self._data_dir = data_dir
         self._stream = SightingStream(settings)
+        self._clips = ClipSeries(settings)
         self._catalog: Catalog | None = None
         self._previous: Reduction | None = None
 
     def reduce(self, frame: StoredFrame, catalog: Catalog) -> _ReducedFrame | Skipped:
         """Reduce the next frame, and identify what is in it by `catalog`."""
+        if frame.is_clip:
+            return or_skipped(frame.path, partial(self._reduce_clip, frame))
         if catalog is not self._catalog:
             self._catalog = catalog
             self._stream.use_catalog(catalog)
@@ -127,6 +133,8 @@ class _Series:
         if isinstance(outcome, Skipped):
             return outcome
         report, sightings = outcome
+        target_id = reduction.info.target_id
+        self._clips.add_whole_frame(reduction, any(sighting.norad_id == target_id for sighting in sightings))
 
         measurements = []
         detections = []
@@ -145,6 +153,11 @@ class _Series:
             "detections": detections,
         }
         return _ReducedFrame(document, measurements)
+
+    def _reduce_clip(self, frame: StoredFrame) -> _ReducedFrame:
+        clip = self._clips.measure(self._data_dir / frame.path)
+        converted = (replace(sighting, frame=frame.path).to_measurement() for sighting in clip.sightings)
+        return _ReducedFrame(clip.report, [measurement for measurement in converted if measurement])
 
     def _stored_path(self, name: str, like: StoredFrame) -> str:
         """Give a frame's path as the store does for its series: absolute, or relative to the data folder."""

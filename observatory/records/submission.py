@@ -68,6 +68,7 @@ class Submission(Schema):
     exposure_s: float | None = Field(None, ge=0.001, le=600, description="By default, by its rate and brightness.")
     duration_s: float | None = Field(None, ge=1, le=DAY_S / 2, description="By default 180, or as suits the purpose.")
     cadence_s: float | None = Field(None, gt=0, le=3600, description="The shortest time between frames.")
+    frame_rate_hz: float | None = Field(None, ge=1, le=200, description="It is filmed, at this many frames a second.")
     model: str | dict[str, Any] | None = Field(None, description="A target model: its TOML text, or the same as JSON.")
     elements: str | list[str] | dict[str, Any] | None = Field(
         None, description="TLE or OMM text, TLE lines, or OMM as JSON."
@@ -117,6 +118,11 @@ class Submission(Schema):
             )
         if self.visits and not self.every_h:
             raise FieldError("visits", "visits needs every_h, the hours between them")
+        if self.frame_rate_hz and (self.cadence_s or (self.exposure_s or 0) * self.frame_rate_hz > 1.001):
+            remedy = (
+                "leave cadence_s out" if self.cadence_s else f"exposure_s can be {1 / self.frame_rate_hz:.3g} at most"
+            )
+            raise FieldError("frame_rate_hz", f"frame_rate_hz sets the time between frames; {remedy}")
         unchanged = self.model_dump(
             exclude={"norad_id", "group", "not_before", "not_after", "duration_s", "model", "elements"}
         )
@@ -134,7 +140,7 @@ class Submission(Schema):
     ) -> tuple[int | None, tuple[int, ...]]:
         """Return the request's `norad_id` and `group`, of which at most one is set."""
         if self.purpose == "survey":
-            for name in ("norad_id", "group", "model", "elements"):
+            for name in ("norad_id", "group", "model", "elements", "frame_rate_hz"):
                 if getattr(self, name) is not None:
                     raise FieldError(name, f"a survey is of the belt, not of an object; leave {name} out")
             return None, ()

@@ -44,6 +44,7 @@ class Request:
         urgent: Whether it takes its first opportunity, and interrupts what is running.
         min_elevation_deg, max_phase_angle_deg, min_moon_distance_deg: Its own constraints on geometry.
         cause: For a follow-up, why the observatory set it.
+        frame_rate_hz: The rate at which to take video. With None, the planner asks for one if the object needs it.
     """
 
     norad_id: int | None
@@ -63,6 +64,7 @@ class Request:
     max_phase_angle_deg: float | None = None
     min_moon_distance_deg: float | None = None
     cause: str | None = None
+    frame_rate_hz: float | None = None
 
     @property
     def norad_ids(self) -> tuple[int, ...]:

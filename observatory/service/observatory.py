@@ -21,6 +21,7 @@ from observatory.control.chores.focus import Autofocus
 from observatory.control.chores.mount_rates import MountRates
 from observatory.control.chores.pointing_run import PointingRun
 from observatory.control.chores.scheduler import ChoreScheduler
+from observatory.control.chores.timing_run import TimingRun
 from observatory.control.equipment import Equipment
 from observatory.control.following.choice import WayChoice
 from observatory.control.imaging import Imaging
@@ -247,6 +248,7 @@ class Observatory:
             scheduler.chores.append(Autofocus(config.focuser, rig, self.equipment.focuser, nights))
         if config.calibration.pointing_fields:
             scheduler.chores.append(PointingRun(config.calibration.pointing_fields, rig, self.settings, nights))
+        scheduler.chores.append(TimingRun(config, rig, self.settings, nights))
         return scheduler
 
     def _calibrated_settings(self) -> Settings:

@@ -19,7 +19,7 @@ from skymodel.time.interval import Interval
 
 _FIRST_NORAD_ID = 90001  # in the range kept for analysts, so that no real object is meant
 # The azimuth toward which each low object moves. Northward and southward alternate, for variety.
-_LOW_HEADINGS_DEG = (20.0, 160.0, 60.0, 130.0, 40.0, 145.0, 30.0)
+_LOW_HEADINGS_DEG = (20.0, 160.0, 60.0, 130.0, 40.0, 145.0, 30.0, 150.0)
 _GEO_OFFSETS_DEG = (-12.0, 10.0, 0.0)  # east of the site, and so near its meridian
 # The higher of these are for nights, or hours, on which a lower orbit would be in the Earth's shadow.
 _ALTITUDES_KM = (1100.0, 1500.0, 2000.0, 3000.0, 4500.0)
@@ -34,7 +34,7 @@ _NEARLY_NORTH_TEME = (0.001, 0.0, 1.0)  # an exactly equatorial orbit would have
 
 
 def built_in_orbits(nights: list[Interval], limits: SiteConstraints) -> list[ElementSet]:
-    """Return seven low orbits, each with a high sunlit pass if the night allows one, and three geostationary ones.
+    """Return eight low orbits, each with a high sunlit pass if the night allows one, and three geostationary ones.
 
     Args:
         nights: The intervals in which the sky is dark, at least one.
@@ -49,6 +49,8 @@ def built_in_orbits(nights: list[Interval], limits: SiteConstraints) -> list[Ele
     for number, offset_deg in enumerate(_GEO_OFFSETS_DEG, start=1):
         orbit = geostationary(limits.site, offset_deg, nights[0].start_tai_s)
         orbits.append(replace(orbit, name=f"DEMO GEO {number}"))
+    # Users' scripts may name these objects, so the eighth low one is numbered last.
+    orbits.sort(key=lambda orbit: orbit.name == f"DEMO LEO {len(_LOW_HEADINGS_DEG)}")
     return [replace(orbit, norad_id=norad_id) for norad_id, orbit in enumerate(orbits, start=_FIRST_NORAD_ID)]
 
 

@@ -9,6 +9,7 @@ Each chosen object is given one of these behaviours, so that the night shows eve
 - `tumbling` has no model, and turns end over end.
 - `learned` and `sunward` have no model but earlier light curves, and point at the Earth and at the Sun.
 - `departing` is like `learned`, but is in a safe mode tonight.
+- `flashing` has no model, spins in a second or two, and is filmed.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from observatory.records.task import Request
 from observatory.simulation.targets import (
     boxy_satellite,
     drifting_satellite,
+    flashing_satellite,
     pointing_satellite,
     site_watching_model,
     switching_satellite,
@@ -39,19 +41,24 @@ from skymodel.visibility.passes import Pass
 from skymodel.visibility.view import view_from
 
 # The behaviours are given out in these orders.
-_LOW_BEHAVIOURS = ("switching", "tumbling", "departing", "modelled", "learned", "drifting", "sunward")
+_LOW_BEHAVIOURS = ("switching", "tumbling", "departing", "modelled", "learned", "drifting", "sunward", "flashing")
 _HIGH_BEHAVIOURS = ("tumbling", "modelled", "burning")
 # These allow one object for each behaviour. High objects also fill the places for which there is no low one.
-_MAX_OBJECTS = 10
+_MAX_OBJECTS = 11
 _RESERVED_FOR_HIGH = 3
 _MAX_CANDIDATES = 4000  # a larger catalogue is thinned, to keep the search for passes quick
 
 # Every frame takes real time to render, so each behaviour is watched only as long and as often as it needs to show.
 _MAX_LOW_DURATION_S = 240.0
-_LOW_DURATION_S = dict.fromkeys(_LOW_BEHAVIOURS, _MAX_LOW_DURATION_S) | {"tumbling": 130.0, "drifting": 150.0}
+_LOW_DURATION_S = dict.fromkeys(_LOW_BEHAVIOURS, _MAX_LOW_DURATION_S) | {
+    "tumbling": 130.0,
+    "drifting": 150.0,
+    "flashing": 45.0,
+}
 _HIGH_DURATION_S = {"modelled": 50.0, "tumbling": 720.0, "burning": 50.0}
 _USUAL_CADENCE_S = 3.5
 _SWITCHING_CADENCE_S = 1.8
+_FLASHING_RATE_HZ = 50.0
 _MAX_HIGH_VISITS = 6
 _MIN_VISIT_SPACING_S = 1200
 # A low pass cannot wait, and a visit to a high object can wait less than one long light curve of one.
@@ -102,7 +109,7 @@ class DemoTarget:
 def choose_targets(
     element_sets: list[ElementSet], span: Interval, limits: SiteConstraints, seed: int
 ) -> list[DemoTarget]:
-    """Choose up to ten objects with good passes that do not clash, and give each a behaviour.
+    """Choose up to eleven objects with good passes that do not clash, and give each a behaviour.
 
     Args:
         element_sets: The orbits to choose from, one for each object.
@@ -218,6 +225,8 @@ def _make_target(
         model = boxy_satellite(elements, with_modes=True).model_copy(update={"uncertainty": ModelUncertainty()})
         truth = drifting_satellite(elements, model, line_of_sight, rng)
         return DemoTarget(elements, model, requests, truth, "unexplained")
+    if behaviour == "flashing":
+        return DemoTarget(elements, None, requests, flashing_satellite(elements, line_of_sight, rng), "rotating")
     truth = traced_stage(elements, rng, line_of_sight)
     return DemoTarget(elements, None, requests, truth, "rotating", true_law="spinning")
 
@@ -236,7 +245,7 @@ def _requests(elements: ElementSet, visible: Pass, behaviour: str, span: Interva
     if elements.is_low_orbit:
         observed = _observed_part(visible)
         # A tumbler's cadence is left to the observatory.
-        special_cadences_s = {"tumbling": None, "switching": _SWITCHING_CADENCE_S}
+        special_cadences_s = {"tumbling": None, "flashing": None, "switching": _SWITCHING_CADENCE_S}
         yield Request(
             elements.norad_id,
             priority=_LOW_PRIORITY,
@@ -244,6 +253,7 @@ def _requests(elements: ElementSet, visible: Pass, behaviour: str, span: Interva
             not_after_tai_s=observed.end_tai_s,
             duration_s=_LOW_DURATION_S[behaviour],
             cadence_s=special_cadences_s.get(behaviour, _USUAL_CADENCE_S),
+            frame_rate_hz=_FLASHING_RATE_HZ if behaviour == "flashing" else None,
         )
         return
 

@@ -52,6 +52,12 @@ _LOW_TUMBLE_PERIODS_S = (14, 26)
 _HIGH_TUMBLE_PERIODS_S = (70, 110)
 _FIRST_DRIFT_PERIODS_S = (115, 125)
 _SECOND_DRIFT_PERIODS_S = (85, 92)
+_FLASH_PERIODS_S = (0.9, 1.6)
+
+# Each band of a flasher: where it is about the spin axis, and the area of each of its strips. They are unevenly placed,
+# so that the curve repeats only once a turn.
+_FLASHING_BANDS = ((0.5, 0.15), (2.7, 0.04))
+_FLASH_ROUGHNESS = 0.1
 
 
 def area_scale(elements: ElementSet) -> float:
@@ -172,6 +178,23 @@ def tumbling_satellite(
     period_s = rng.uniform(*(_LOW_TUMBLE_PERIODS_S if elements.is_low_orbit else _HIGH_TUMBLE_PERIODS_S))
     facets = true_facets(rocket_body(elements).facets, rng)
     return SimulatedSatellite(true_orbit(elements, rng), facets, Tumble(unit(axis), period_s))
+
+
+def flashing_satellite(elements: ElementSet, line_of_sight: Array, rng: np.random.Generator) -> SimulatedSatellite:
+    """Simulate a fragment that spins in a second or two, and has bands of polished metal that flash as it turns.
+
+    Its axis lies across `line_of_sight`, a direction in GCRS. The bands are curved, so that they flash from anywhere.
+    """
+    facets = [_facet(normal, area_m2 / 4, albedo, elements) for normal, (area_m2, albedo) in _BOX_FACES.items()]
+    facets += _fittings(elements)
+    metal = {"law": "cook-torrance", "albedo": 0.8, "specular_fraction": 0.95, "roughness": _FLASH_ROUGHNESS}
+    for azimuth_rad, area_m2 in _FLASHING_BANDS:
+        for tilt_rad in np.linspace(-1.3, 1.3, 19):
+            normal = [np.sin(tilt_rad), np.cos(tilt_rad) * np.cos(azimuth_rad), np.cos(tilt_rad) * np.sin(azimuth_rad)]
+            facets.append({"normal": normal, "area_m2": area_m2 * area_scale(elements), "material": metal})
+    model = parse_model({"name": "fragment", "facet": facets}, "fragment")
+    attitude = Tumble(unit(np.cross(line_of_sight, rng.normal(size=3))), rng.uniform(*_FLASH_PERIODS_S))
+    return SimulatedSatellite(true_orbit(elements, rng), true_facets(model.facets, rng), attitude)
 
 
 def drifting_satellite(

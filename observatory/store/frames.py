@@ -10,6 +10,9 @@ from observatory.store.schema import frames
 from observatory.store.session import Session
 from observatory.store.state import begins_with
 
+# The end of the name of a clip of the observatory's own video, which is registered as one frame.
+CLIP_SUFFIX = "_video.fits"
+
 
 @dataclass(frozen=True)
 class StoredFrame:
@@ -28,6 +31,11 @@ class StoredFrame:
     task_id: int | None
     state: Literal["pending", "reduced", "skipped"]
     report: dict[str, Any] | None
+
+    @property
+    def is_clip(self) -> bool:
+        """Whether it is a clip of the observatory's own video."""
+        return self.task_id is not None and self.path.endswith(CLIP_SUFFIX)
 
     def to_json(self) -> dict[str, Any]:
         return {**(self.report or {}), "id": self.id, "frame": self.path, "task_id": self.task_id, "state": self.state}
@@ -60,8 +68,9 @@ def latest_reduced(session: Session) -> StoredFrame | None:
 
 
 def latest_own_reports(session: Session, limit: int) -> list[dict[str, Any]]:
-    """Return the reports of the observatory's own frames among the last `limit` that were reduced."""
-    query = select(frames).where(frames.c.state == "reduced").order_by(frames.c.id.desc()).limit(limit)
+    """Return the reports of the observatory's own frames among the last `limit` whole ones that were reduced."""
+    is_whole = (frames.c.state == "reduced") & ~frames.c.path.endswith(CLIP_SUFFIX, autoescape=True)
+    query = select(frames).where(is_whole).order_by(frames.c.id.desc()).limit(limit)
     return [row.report for row in session.connection.execute(query) if row.task_id is not None]
 
 

@@ -123,6 +123,7 @@ measurements = Table(
     *(Column(name, Text) for name in ("band", "site", "frame", "track")),
     Column("flags", Text, nullable=False),
     Column("camera", Text),
+    Column("sigma_time_s", Double),
     Index("measurements_by_object", "norad_id", "time"),
     Index("measurements_by_frame", "frame"),
 )

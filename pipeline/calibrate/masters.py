@@ -56,6 +56,23 @@ class Calibration:
             return pixels, applied
         return pixels / flat, (*applied, "flat")
 
+    def cropped(self, width_px: int, height_px: int, corner_px: complex, sensor: _Size) -> "Calibration":
+        """Return the masters for a window of the frame.
+
+        Args:
+            width_px, height_px: The window's size.
+            corner_px: Where its first pixel is in the whole frame, x + iy.
+            sensor: The width and the height of the whole frame.
+        """
+        size = (width_px, height_px)
+        left, top = int(corner_px.real), int(corner_px.imag)
+        window = np.s_[top : top + height_px, left : left + width_px]
+        return Calibration(
+            {size: self.biases[sensor][window]} if sensor in self.biases else {},
+            {(size, dark_s): dark[window] for (own, dark_s), dark in self.darks.items() if own == sensor},
+            {(size, name): flat[window] for (own, name), flat in self.flats.items() if own == sensor},
+        )
+
     def offset(self, info: FrameInfo) -> tuple[Array | None, tuple[str, ...]]:
         """Model what the sensor gives without light, for a frame of the size and exposure time in `info`.
 

@@ -21,7 +21,9 @@ class FrameInfo:
         width_px: The number of columns.
         height_px: The number of rows.
         kind: Whether it is a light frame of the sky, or which kind of calibration frame.
-        tai_s: The middle of the exposure, in TAI seconds since 1970.
+        tai_s: The middle of the exposure of row 0, in TAI seconds since 1970.
+        sigma_time_s: The one-sigma error of that time.
+        row_delay_s: With a rolling shutter, how much later each row was exposed than the one before.
         exposure_s: The exposure time.
         hints: Where the telescope may have pointed, the most credible first.
         scale_arcsec_px: The approximate plate scale.
@@ -39,6 +41,8 @@ class FrameInfo:
     height_px: int
     kind: FrameKind = "light"
     tai_s: float | None = None
+    sigma_time_s: float | None = None
+    row_delay_s: float = 0.0
     exposure_s: float | None = None
     hints: tuple[Direction, ...] = ()
     scale_arcsec_px: float | None = None

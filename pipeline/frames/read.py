@@ -10,17 +10,17 @@ from pipeline.frames.buffers import empty_image
 from pipeline.frames.cards import Cards
 from pipeline.frames.frame import Frame, FrameInfo, FrameKind
 from pipeline.frames.pointing import header_site, pointing_hints, scale_arcsec_px
-from pipeline.frames.timing import Timing, exposure_s, mid_exposure_tai_s
+from pipeline.frames.timing import Timing, exposure_s, frame_time
 from skymodel.arrays import Array
 from skymodel.elements.norad_id import parse_norad_id
 from skymodel.errors import InputError
 from skymodel.files.fits import MAX_PIXELS, Hdu, first_image, fits_hdus, is_fits
 from skymodel.files.text import opened
 
-__all__ = ["MAX_PIXELS", "is_complete", "is_fits", "read_frame", "read_info"]
+__all__ = ["MAX_PIXELS", "frame_info", "is_complete", "is_fits", "physical_pixels", "read_frame", "read_info"]
 
 # A smaller image cannot fill one mesh of the sky model.
-_MIN_SIDE_PX = 32
+MIN_SIDE_PX = 32
 # A BZERO above this is added in float64. In float32, unsigned values stored as signed 32-bit would lose their low bits.
 _MAX_FLOAT32_BZERO = 2**20
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -31,7 +31,7 @@ _KIND_OF_WORD: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "
 def read_info(path: Path, timing: Timing) -> FrameInfo:
     """Read only the header of a file's first image, which is quick. The arguments and errors are `read_frame`'s."""
     with _open_image(path) as (image, cards):
-        return _frame_info(path, image, cards, timing)
+        return frame_info(path, image.shape, cards, timing)
 
 
 def read_frame(path: Path, timing: Timing) -> Frame:
@@ -46,7 +46,7 @@ def read_frame(path: Path, timing: Timing) -> Frame:
     """
     with _open_image(path) as (image, cards):
         stored, header = image.stored_pixels()
-        return Frame(_frame_info(path, image, cards, timing), _physical_pixels(stored, cards), header)
+        return Frame(frame_info(path, image.shape, cards, timing), physical_pixels(stored, cards), header)
 
 
 def is_complete(path: Path) -> bool:
@@ -71,14 +71,14 @@ def _open_image(path: Path) -> Iterator[tuple[Hdu, Cards]]:
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     size = " x ".join(map(str, shape[::-1]))
-    if min(shape[-2:]) < _MIN_SIDE_PX:
-        raise InputError(f"the image is {size}; each side needs at least {_MIN_SIDE_PX} pixels")
+    if min(shape[-2:]) < MIN_SIDE_PX:
+        raise InputError(f"the image is {size}; each side needs at least {MIN_SIDE_PX} pixels")
     if np.prod(shape[:-2]) not in (1, 3):
-        raise InputError(f"the image is a cube of {size}; save one frame in each file")
+        raise InputError(f"the image is a cube of {size}, which is a video and no single frame")
 
 
-def _physical_pixels(stored: Array, cards: Cards) -> Array:
-    """Apply BSCALE, BZERO and BLANK to the stored values, and reduce them to one float32 plane."""
+def physical_pixels(stored: Array, cards: Cards) -> Array:
+    """Apply the `cards` BSCALE, BZERO and BLANK to the `stored` values, and reduce them to one float32 plane."""
     scale = cards.number("BSCALE") or 1.0
     zero = cards.number("BZERO") or 0.0
     if scale != 1 or abs(zero) > _MAX_FLOAT32_BZERO:
@@ -94,17 +94,26 @@ def _physical_pixels(stored: Array, cards: Cards) -> Array:
     return np.asarray(planes[0] if len(planes) == 1 else planes.mean(axis=0))
 
 
-def _frame_info(path: Path, image: Hdu, cards: Cards, timing: Timing) -> FrameInfo:
-    """Interpret a header. A bad time or site becomes a note, since the frame can be measured without them."""
+def frame_info(path: Path, shape: tuple[int, ...], cards: Cards, timing: Timing) -> FrameInfo:
+    """Interpret a header. A bad time or site becomes a note, since the frame can be measured without them.
+
+    Args:
+        path: The file.
+        shape: The shape of one frame's pixels, with any planes of colour first.
+        cards: The header.
+        timing: How to interpret its time.
+    """
     hints = pointing_hints(cards)
     kind = _frame_kind(cards)
     notes = []
 
-    tai_s = None
+    time = None
     try:
-        tai_s = mid_exposure_tai_s(cards, timing)
+        time = frame_time(cards, timing)
+        notes += [time.note] if time.note else []
     except InputError as error:
         notes.append(str(error))
+    tai_s = time.tai_s if time else None
 
     # Calibration frames are often taken by day, and would fail the check of the site.
     site = None
@@ -119,13 +128,15 @@ def _frame_info(path: Path, image: Hdu, cards: Cards, timing: Timing) -> FrameIn
         target_id = parse_norad_id(cards.text("NORAD", "NORADID", "OBJECT"))
 
     names_bayer = any(cards.text(keyword).upper() in _BAYER_PATTERNS for keyword in ("BAYERPAT", "COLORTYP", "FILTER"))
-    has_one_plane = np.prod(image.shape[:-2]) == 1  # with three, the mosaic has already been interpolated
+    has_one_plane = np.prod(shape[:-2]) == 1  # with three, the mosaic has already been interpolated
     return FrameInfo(
         name=str(path),
-        width_px=image.shape[-1],
-        height_px=image.shape[-2],
+        width_px=shape[-1],
+        height_px=shape[-2],
         kind=kind,
         tai_s=tai_s,
+        sigma_time_s=time.sigma_s if time else None,
+        row_delay_s=time.row_delay_s if time else 0.0,
         exposure_s=exposure_s(cards),
         hints=hints,
         scale_arcsec_px=scale_arcsec_px(cards),

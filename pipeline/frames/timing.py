@@ -1,24 +1,30 @@
 """The time of mid-exposure, from a header. A millisecond of error is an arcsecond and a half on a low orbit."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Literal
 
 from pipeline.frames.cards import Cards
 from skymodel.errors import InputError
+from skymodel.files.gps_stamps import GPS_SIGMA_S, has_gps_cards, stamp_from_cards
 from skymodel.time.scales import posix_from_tai, tai_from_utc_jd, tai_from_utc_mjd
 from skymodel.time.utc import parse_utc
 
 TimeMark = Literal["auto", "start", "middle", "end"]
 
 # This is how far the middle of the exposure is after each mark, in exposure times.
-_EXPOSURES_TO_MIDDLE = {"start": 0.5, "middle": 0.0, "end": -0.5}
+EXPOSURES_TO_MIDDLE = {"start": 0.5, "middle": 0.0, "end": -0.5}
 # These offsets are fixed by the definitions of the time scales.
 _TAI_MINUS_SCALE_S = {"TAI": 0.0, "TT": -32.184, "GPS": 19.0}
 # A Julian date is told from a modified one by being above this. Either is believed only from 1957 to 2187.
 _JD_THRESHOLD = 2400000
 _MIN_MJD = 36000
 _MAX_MJD = 120000
+# This is how well a computer usually knows when a camera began, apart from a constant latency.
+COMPUTER_SIGMA_S = 5e-4
+# A GPS stamp that is further than this from the computer's time is taken to be damaged.
+_MAX_GPS_DISAGREEMENT_S = 86400.0
 
 
 @dataclass(frozen=True)
@@ -28,11 +34,34 @@ class Timing:
     Attributes:
         mark: Which instant of the exposure it is: `start`, `middle` or `end`. With `auto`, the header's keywords and
             comments decide.
-        latency_s: How long after the header's time the shutter really acts. It is added to that time.
+        latency_s: How long after the header's time the shutter really acts. It is added to that time, but not to a
+            GPS receiver's.
+        row_delay_s: With a rolling shutter, how much later each stored row is exposed than the one before. It is
+            negative if the rows are stored from the last one read. The header's time is then that of row 0.
+        sigma_s: The one-sigma error of a time by the computer's clock, in place of what the header implies.
     """
 
     mark: TimeMark = "auto"
     latency_s: float = 0.0
+    row_delay_s: float = 0.0
+    sigma_s: float | None = None
+
+
+@dataclass(frozen=True)
+class FrameTime:
+    """When a frame was exposed.
+
+    Attributes:
+        tai_s: The middle of the exposure of its row 0.
+        sigma_s: The one-sigma error of that, apart from any constant offset of the clock.
+        row_delay_s: How much later each row was exposed than the one before.
+        note: For the user, why a GPS time in the header is not used.
+    """
+
+    tai_s: float
+    sigma_s: float
+    row_delay_s: float
+    note: str | None = None
 
 
 def exposure_s(cards: Cards) -> float | None:
@@ -46,8 +75,40 @@ def exposure_s(cards: Cards) -> float | None:
     return value / 1000 if is_in_milliseconds else value
 
 
+def frame_time(cards: Cards, timing: Timing) -> FrameTime:
+    """Work out when a frame was exposed, by its camera's GPS receiver if that had the time, or else by the computer.
+
+    The arguments and the errors are those of `mid_exposure_tai_s`.
+    """
+    row_delay_s = timing.row_delay_s or cards.number("ROWDELAY") or 0.0
+    stamp = stamp_from_cards(cards.text, exposure_s(cards))
+    try:
+        by_computer_tai_s = mid_exposure_tai_s(cards, timing)
+    except InputError:
+        if stamp is None:
+            raise
+        by_computer_tai_s = stamp.start_tai_s
+
+    if stamp and abs(stamp.start_tai_s - by_computer_tai_s) < _MAX_GPS_DISAGREEMENT_S:
+        return FrameTime(stamp.start_tai_s + stamp.duration_s / 2, GPS_SIGMA_S, row_delay_s or stamp.row_delay_s)
+    note = "the camera's GPS had no valid time, so the computer's is used" if has_gps_cards(cards.text) else None
+    return FrameTime(by_computer_tai_s, timing.sigma_s or _stated_sigma_s(cards), row_delay_s, note)
+
+
+def _stated_sigma_s(cards: Cards) -> float:
+    """The error by the standard's cards for it, or else by the last digit of the time and a computer's jitter."""
+    stated_s = math.hypot(cards.positive("TIMRDER") or 0, cards.positive("TIMSYER") or 0)
+    if stated_s:
+        return min(stated_s, _MAX_GPS_DISAGREEMENT_S)
+    stamps = [cards.text(keyword) for keyword in ("DATE-AVG", "DATE-MID", "DATE-OBS", "DATE-BEG", "TIME-OBS", "UT")]
+    seconds = re.search(r"\d:\d\d:\d\d[.,]?(\d*)", " ".join(stamps))
+    step_s = 10.0 ** -len(seconds[1]) if seconds else 0.0
+    # A time that is rounded is off by an amount that is uniform over the step of its last digit.
+    return max(COMPUTER_SIGMA_S, step_s / math.sqrt(12))
+
+
 def mid_exposure_tai_s(cards: Cards, timing: Timing) -> float:
-    """Work out the middle of the exposure, in TAI seconds since 1970.
+    """Work out the middle of the exposure by the computer's clock, in TAI seconds since 1970.
 
     Args:
         cards: The header. A card for the middle, such as DATE-AVG, is preferred unless `timing` names a mark.
@@ -73,7 +134,7 @@ def mid_exposure_tai_s(cards: Cards, timing: Timing) -> float:
     duration_s = exposure_s(cards)
     if duration_s is None:
         raise InputError("the header has no EXPTIME or EXPOSURE, so the middle of the exposure is unknown")
-    return tai_s + _EXPOSURES_TO_MIDDLE[mark] * duration_s
+    return tai_s + EXPOSURES_TO_MIDDLE[mark] * duration_s
 
 
 def _read_as_utc(cards: Cards, keyword: str) -> float:

@@ -19,8 +19,10 @@ from pipeline.frames.frame import FrameInfo
 from pipeline.frames.read import is_fits, read_frame, read_info
 from pipeline.measure.sighting import Sighting
 from pipeline.measure.stream import FrameReport, SightingStream
+from pipeline.measure.video import VideoReport, measure_video_file
 from pipeline.reduce.reduction import Reduction, reduce_frame
 from pipeline.reduce.settings import Settings
+from pipeline.video.opening import is_video
 from skymodel.arrays import Array
 from skymodel.elements.catalog import Catalog
 from skymodel.errors import InputError, RavenwatchError
@@ -35,6 +37,8 @@ _RUN_FRAMES = 12
 # Large frames are slow, so they go in short runs, and even a few of them are shared among the workers.
 _LARGE_FRAME_PX = 1e7
 _RUN_FRAMES_IF_LARGE = 2
+# A video's progress is told in this many steps.
+_STEPS_PER_VIDEO = 100
 # Starting a worker costs a couple of seconds, so each must have this many pixels to reduce.
 _MIN_PIXELS_PER_WORKER = 1e8
 # However small a frame is, it costs at least what this many pixels do.
@@ -69,6 +73,7 @@ class Measured:
         skipped: Each other file, with its path as `frame` and a `reason`. Calibration frames are listed here too.
         extinction_magnitude: The fitted extinction per airmass; None unless five or more frames span 0.4 in airmass.
         calibration_frames: How many bias, dark and flat frames were among the files.
+        videos: A report on each video, in the order given, with its `frames`, `dropped_frames`, `rate_hz` and `notes`.
     """
 
     sightings: list[Sighting] = field(default_factory=list)
@@ -76,6 +81,7 @@ class Measured:
     skipped: list[Skipped] = field(default_factory=list)
     extinction_magnitude: float | None = None
     calibration_frames: int = 0
+    videos: list[VideoReport] = field(default_factory=list)
 
 
 def measure_files(
@@ -86,8 +92,9 @@ def measure_files(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
     mapper: Mapper | None = None,
+    lists_video_sightings: bool = True,
 ) -> Measured:
-    """Find every satellite in a set of FITS frames, and measure its position and magnitude.
+    """Find every satellite in a set of FITS frames and videos, and measure its position and magnitude.
 
     Bias, dark and flat frames among the files calibrate the rest. A frame that cannot be read or reduced is skipped
     with its reason, and the others go on. Give a whole series in one call, because faint points and objects that look
@@ -97,12 +104,15 @@ def measure_files(
     `workers=1`. The result is the same for any number of workers.
 
     Args:
-        paths: FITS files, plain or compressed, and folders, which are searched with their subfolders.
+        paths: FITS files, plain or compressed; videos, as SER, FITS cubes or compressed; and folders, which are
+            searched with their subfolders.
         settings: The site, the star catalogue and other options. By default, all is read from the headers.
         catalog: The element sets by which to identify objects. Without them, no sighting has a `norad_id`.
         workers: How many processes to use. By default, as many as the cores, the memory and the work justify.
-        on_progress: Called after each light frame, with the number done and the number in all.
+        on_progress: Called after each light frame or part of a video, with the steps done and the steps in all.
         mapper: A function like `map`, used in place of `workers`. It may run wherever the frames' paths are the same.
+        lists_video_sightings: Whether the result's `sightings` hold those of videos too. If not, each report in
+            `videos` yields its own from `sightings()`, and even a very long video needs little memory.
 
     Returns:
         The sightings, a report on each frame, and the files that were skipped.
@@ -112,7 +122,9 @@ def measure_files(
     """
     settings = settings or Settings()
     result = Measured()
-    infos = read_infos(frame_paths(paths), settings, result.skipped)
+    files = frame_paths(paths, with_videos=True)
+    video_paths = [path for path in files if is_video(path)]
+    infos = read_infos([path for path in files if path not in video_paths], settings, result.skipped)
 
     settings = with_masters(settings, infos, result.skipped)
     calibration_infos = [info for info in infos if info.kind != "light"]
@@ -121,6 +133,7 @@ def measure_files(
 
     lights = [info for info in infos if info.kind == "light"]
     lights.sort(key=lambda info: (info.tai_s or 0, info.name))
+    steps = len(lights) + _STEPS_PER_VIDEO * len(video_paths)
     stream = SightingStream(settings, catalog)
     for done, reduction in enumerate(_reduce_all(lights, settings, workers, mapper), start=1):
         outcome = add_to_stream(stream, reduction)
@@ -130,15 +143,35 @@ def measure_files(
             report, sightings = outcome
             result.frames.append(report)
             result.sightings += sightings
-        on_progress(done, len(lights))
+        on_progress(done, steps)
 
-    result.sightings.sort(key=lambda sighting: (sighting.tai_s or 0, sighting.frame, sighting.track))
+    for index, path in enumerate(video_paths):
+
+        def report_progress(fraction: float, index: int = index) -> None:
+            on_progress(len(lights) + round(_STEPS_PER_VIDEO * (index + fraction)), steps)
+
+        video = or_skipped(
+            str(path), partial(measure_video_file, path, settings, catalog or Catalog(), report_progress)
+        )
+        if isinstance(video, Skipped):
+            result.skipped.append(video)
+        else:
+            result.videos.append(video)
+            result.sightings += video.sightings() if lists_video_sightings else ()
+
+    result.sightings.sort(
+        key=lambda sighting: (sighting.tai_s or 0, sighting.frame, sighting.frame_number or 0, sighting.track)
+    )
     result.extinction_magnitude = stream.transparency.extinction_magnitude
     return result
 
 
-def frame_paths(paths: Iterable[Path | str]) -> list[Path]:
+def frame_paths(paths: Iterable[Path | str], with_videos: bool = False) -> list[Path]:
     """List files as they are given, and the frames in folders and their subfolders. Each file appears once.
+
+    Args:
+        paths: Files and folders.
+        with_videos: Whether a folder's videos count as frames.
 
     Raises:
         InputError: If a path does not exist, or a folder holds no frames.
@@ -150,7 +183,8 @@ def frame_paths(paths: Iterable[Path | str]) -> list[Path]:
         if not path.is_dir():
             files.append(path)
             continue
-        frames = [file for file in sorted(path.rglob("*")) if looks_like_a_frame(file)]
+        visible = [file for file in sorted(path.rglob("*")) if not file.name.startswith(".")]
+        frames = [file for file in visible if looks_like_a_frame(file) or (with_videos and is_video(file))]
         if not frames:
             raise InputError(f"{path}: holds no FITS files; give the folder that the capture program writes to")
         files += frames
@@ -200,17 +234,18 @@ def with_masters(settings: Settings, infos: list[FrameInfo], skipped: list[Skipp
 
 def reduce_file(path: Path, settings: Settings, previous: Reduction | None) -> Reduction | Skipped:
     """Read a file and reduce it as `reduce_frame` does, but return any failure as `Skipped`."""
-    return _or_skipped(str(path), lambda: reduce_frame(read_frame(path, settings.timing), settings, previous))
+    return or_skipped(str(path), lambda: reduce_frame(read_frame(path, settings.timing), settings, previous))
 
 
 def add_to_stream(stream: SightingStream, outcome: Reduction | Skipped) -> tuple[FrameReport, list[Sighting]] | Skipped:
     """Give the outcome of `reduce_file` to `stream.add`. An earlier failure, or a new one, comes back as `Skipped`."""
     if isinstance(outcome, Skipped):
         return outcome
-    return _or_skipped(outcome.info.name, lambda: stream.add(outcome))
+    return or_skipped(outcome.info.name, lambda: stream.add(outcome))
 
 
-def _or_skipped(name: str, work: Callable[[], _Result]) -> _Result | Skipped:
+def or_skipped(name: str, work: Callable[[], _Result]) -> _Result | Skipped:
+    """Return the result of some `work` on the file of this `name`, or its failure as `Skipped`."""
     try:
         return work()
     except RavenwatchError as error:

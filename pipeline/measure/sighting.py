@@ -1,7 +1,8 @@
 """The pipeline's result: one satellite in one frame, in the sky's terms as far as the frame allows."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from pipeline.associate.tracks import TrackPoint
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
-from skymodel.measurements.record import GEOMETRY, Measurement
+from skymodel.measurements.record import GEOMETRY, INSTRUMENTAL, Measurement
 from skymodel.sky.directions import Direction
 from skymodel.time.utc import format_utc
 
 # Errors are capped at values that already mean "unknown", so that they stay within what a `Measurement` accepts.
 _MAX_SIGMA_ARCSEC = 1e5
 _MAX_SIGMA_MAGNITUDE = 9.0
+_SHARED_FIELDS = Measurement.__dataclass_fields__.keys() - {*GEOMETRY, "camera"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +30,7 @@ class Sighting:
 
     Attributes:
         frame: The path of the frame's file.
-        tai_s: The middle of the exposure, in TAI seconds since 1970.
+        tai_s: The middle of the exposure of the object's row, in TAI seconds since 1970.
         track: A name that the sightings of one object share through a series of frames.
         kind: `point` among trailed stars, `streak` across the field, or `mover`, which looks like a star but moves.
         x: The column of the centroid, or of a streak's midpoint, in pixels.
@@ -48,7 +50,10 @@ class Sighting:
         band: The photometric band of the star catalogue.
         filter: The name of the filter in the frame's header.
         range_km: The distance from the site, by the element set of the object identified.
-        flags: Any of `saturated`, `blended`, `cloud`, `leaves-frame`, `unverified-wcs` and `unsolved`.
+        flags: Any of `saturated`, `blended`, `cloud`, `leaves-frame`, `unverified-wcs` and `unsolved`; and in a
+            video, `upper-limit`, `after-gap` and `undated`.
+        sigma_time_s: The one-sigma error of the time, apart from any constant offset of the clock.
+        frame_number: In a video, the frame's place in the file, from 0.
     """
 
     frame: str
@@ -73,6 +78,8 @@ class Sighting:
     filter: str | None = None
     range_km: float | None = None
     flags: tuple[str, ...] = ()
+    sigma_time_s: float | None = None
+    frame_number: int | None = None
 
     @property
     def magnitude_1000_km(self) -> float | None:
@@ -85,26 +92,42 @@ class Sighting:
         """Convert to the record that the estimators and the file formats take.
 
         Returns:
-            The measurement, or None if there is no time, no sky position, or a value out of range. A streak that
+            The measurement, or None if there is no time or a value out of range. A still frame with no sky position
+            gives None, while a video's gives its magnitude, which is flagged if it is `instrumental`. A streak that
             leaves the frame gives None too, since its midpoint is not where the object was at mid-exposure.
         """
-        if self.tai_s is None or self.ra_deg is None or "leaves-frame" in self.flags:
+        is_unsolved_still = self.ra_deg is None and self.frame_number is None
+        if self.tai_s is None or is_unsolved_still or "leaves-frame" in self.flags:
             return None
-        shared_fields = Measurement.__dataclass_fields__.keys() - {*GEOMETRY, "camera"}
+        fields = {name: getattr(self, name) for name in _SHARED_FIELDS}
+        if self.magnitude is None and self.frame_number is not None:
+            fields |= {"magnitude": self.instrumental_magnitude, "flags": (*self.flags, INSTRUMENTAL)}
         try:
-            return Measurement(**{name: getattr(self, name) for name in shared_fields})
+            return Measurement(**fields)
         except InputError:
             return None
 
     def to_json(self) -> dict[str, Any]:
         """Return the fields as JSON values, with `time` in UTC in place of `tai_s`, and with `magnitude_1000_km`."""
-        fields = asdict(self)
+        fields = dict(vars(self))
         del fields["tai_s"]
         fields["site"] = str(self.site) if self.site else None
         fields["flags"] = list(self.flags)
         fields["time"] = self.tai_s and format_utc(self.tai_s, 6)
         fields["magnitude_1000_km"] = self.magnitude_1000_km
         return fields
+
+
+def track_name(tai_s: float | None, frame: str, position_px: complex) -> str:
+    """Name a track by when and where it began, so that it is the same each time the frames are measured.
+
+    Args:
+        tai_s: The time of its first frame, if that has one.
+        frame: That frame's path, which otherwise stands for the time.
+        position_px: Where the object is in it.
+    """
+    when = format_utc(tai_s, 0).translate(str.maketrans("", "", "-:Z")) if tai_s else Path(frame).stem
+    return f"{when}-{position_px.real:.0f}-{position_px.imag:.0f}"
 
 
 def sighting_of(point: TrackPoint, track: str, frame_flags: tuple[str, ...]) -> Sighting:
@@ -120,7 +143,8 @@ def sighting_of(point: TrackPoint, track: str, frame_flags: tuple[str, ...]) -> 
     flags = detection.flags + point.flux.flags + frame_flags
     in_pixels = Sighting(
         frame=info.name,
-        tai_s=info.tai_s,
+        tai_s=info.tai_s and info.tai_s + info.row_delay_s * detection.position_px.imag,
+        sigma_time_s=info.sigma_time_s,
         track=track,
         kind=detection.kind,
         x=detection.position_px.real,

@@ -16,7 +16,7 @@ from pipeline.associate.movers import MoverLinker
 from pipeline.associate.tracks import Tracker, TrackPoint
 from pipeline.frames.frame import Frame
 from pipeline.frames.read import read_frame
-from pipeline.measure.sighting import Sighting, sighting_of
+from pipeline.measure.sighting import Sighting, sighting_of, track_name
 from pipeline.photometry.transparency import Transparency
 from pipeline.reduce.reduction import Reduction, scene_of
 from pipeline.reduce.settings import Settings
@@ -183,11 +183,8 @@ class SightingStream:
         return sightings
 
     def _track_name(self, entry: _Confirmed) -> str:
-        """Name a track by when and where it began, so that it is the same each time the frames are measured."""
-        tai_s = entry.point.reduction.info.tai_s
-        position_px = entry.point.detection.position_px
-        when = format_utc(tai_s, 0).translate(str.maketrans("", "", "-:Z")) if tai_s else Path(entry.frame_name).stem
-        name = self._track_names.get(entry.track_key, f"{when}-{position_px.real:.0f}-{position_px.imag:.0f}")
+        if_new = track_name(entry.point.reduction.info.tai_s, entry.frame_name, entry.point.detection.position_px)
+        name = self._track_names.get(entry.track_key, if_new)
         _remember(self._track_names, entry.track_key, name)
         return name
 

@@ -6,7 +6,29 @@ from pipeline.calibrate.masters import Calibration
 from pipeline.frames.timing import Timing
 from skymodel.earth.site import Site
 from skymodel.radiometry import TYPICAL_EXTINCTION_MAGNITUDE
+from skymodel.sky.directions import Direction
 from skymodel.sky.stars import StarCatalog
+
+
+@dataclass(frozen=True, kw_only=True)
+class VideoSettings:
+    """What a video's file may not say. Each of these takes the place of what it does say.
+
+    Attributes:
+        start_tai_s: The time of the first frame, in TAI seconds since 1970.
+        rate_hz: The frames a second. The frames are then taken to be evenly spaced.
+        exposure_s: The exposure of each frame. By default, it fills the time between frames.
+        norad_id: The catalogue number of the object that was followed.
+        pointing: Where the telescope pointed, for a plate solution.
+        position_px: Where the object is when it is first seen, as x + iy. It picks one source among several.
+    """
+
+    start_tai_s: float | None = None
+    rate_hz: float | None = None
+    exposure_s: float | None = None
+    norad_id: int | None = None
+    pointing: Direction | None = None
+    position_px: complex | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +44,7 @@ class Settings:
         timing: Which instant of the exposure the headers' time marks, and the camera's latency.
         calibration: Master bias, dark and flat frames. If the files measured include any such, they replace all these.
         extinction_magnitude: The assumed extinction per airmass, used across each field and in testing for cloud.
+        video: The options that only videos need.
     """
 
     site: Site | None = None
@@ -32,3 +55,4 @@ class Settings:
     timing: Timing = field(default_factory=Timing)
     calibration: Calibration = field(default_factory=Calibration)
     extinction_magnitude: float = TYPICAL_EXTINCTION_MAGNITUDE
+    video: VideoSettings = field(default_factory=VideoSettings)

@@ -50,6 +50,7 @@ class Hdu:
         cards: The header's blocks, as they are in the file.
         stream: The file, positioned at the start of the data.
         available_bytes: The most that the rest of the file can hold, once decompressed.
+        data_offset: Where the data start in the file, once decompressed. It is kept as an attribute.
 
     Attributes:
         header: The header, as astropy parses it.
@@ -59,10 +60,11 @@ class Hdu:
         size_bytes: The size of the data as stored, without its padding.
     """
 
-    def __init__(self, cards: bytes, stream: IO[bytes], available_bytes: int) -> None:
+    def __init__(self, cards: bytes, stream: IO[bytes], available_bytes: int, data_offset: int = 0) -> None:
         from astropy.io import fits
 
         self.header = fits.Header.fromfile(io.BytesIO(cards))
+        self.data_offset = data_offset
         self._cards = cards
         self._stream = stream
         self._available_bytes = available_bytes
@@ -85,6 +87,11 @@ class Hdu:
         heap_bytes = self._count("PCOUNT") if "XTENSION" in self.header else 0
         element_bytes = abs(int(bitpix)) // 8
         self.size_bytes: int = element_bytes * (math.prod(stored_shape) + heap_bytes) if stored_shape else 0
+
+    @property
+    def pixel_type(self) -> np.dtype[Any]:
+        """The type of an image's pixels as they are stored, unless it is tile-compressed."""
+        return np.dtype(_PIXEL_TYPES[self.header["BITPIX"]])
 
     def check(self) -> None:
         """Raise `InputError` unless the data is within the limits and the file is long enough to hold it."""
@@ -114,7 +121,7 @@ class Hdu:
         if self.is_tiled:
             image = self.parsed(do_not_scale_image_data=True)
             return image.data, image.header
-        return np.frombuffer(self.data(), _PIXEL_TYPES[self.header["BITPIX"]]).reshape(self.shape), self.header
+        return np.frombuffer(self.data(), self.pixel_type).reshape(self.shape), self.header
 
     def parsed(self, **options: bool) -> Any:
         """Return astropy's HDU object, read with these `options`. Astropy sees nothing else of the file."""
@@ -130,8 +137,6 @@ class Hdu:
     def skip_to_next(self) -> None:
         """Move the stream to the next header, whether or not the data has been read."""
         padded_bytes = self.size_bytes + _padding_bytes(self.size_bytes)
-        if self._data is None:
-            self.check()
         if self._stream.seekable():
             # Data that was memory-mapped has not moved the stream.
             consumed_bytes = self.size_bytes if isinstance(self._data, bytes) else 0
@@ -203,13 +208,18 @@ class Hdu:
 def is_fits(path: Path) -> bool:
     """Return whether the file at `path` is FITS, plain or compressed, by its content and whatever its name."""
     with suppress(InputError), opened(path) as file:
-        return file.seekable() and _decompressed_if_packed(file).read(len(_SIGNATURE)) == _SIGNATURE
+        return file.seekable() and decompressed_if_packed(file).read(len(_SIGNATURE)) == _SIGNATURE
     return False
 
 
 @contextmanager
-def fits_hdus(file: IO[bytes]) -> Iterator[Iterator[Hdu]]:
-    """Give an iterator over the HDUs of a seekable `file`, which may be plain or compressed by gzip or zlib.
+def fits_hdus(file: IO[bytes], passes_any_size: bool = False) -> Iterator[Iterator[Hdu]]:
+    """Give an iterator over the HDUs of a file.
+
+    Args:
+        file: A seekable file, which may be plain or compressed by gzip or zlib.
+        passes_any_size: Whether data of any size may be passed over, for a caller that reads them in pieces. The
+            iterator then ends at an HDU that is cut short.
 
     Raises:
         InputError: For whatever goes wrong inside the `with` block, of any type.
@@ -217,7 +227,7 @@ def fits_hdus(file: IO[bytes]) -> Iterator[Iterator[Hdu]]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # astropy objects to cards that do not matter here
-            yield _read_hdus(file)
+            yield _read_hdus(file, passes_any_size)
     except InputError:
         raise
     except Exception as error:
@@ -241,7 +251,8 @@ def _padding_bytes(size_bytes: int) -> int:
     return -size_bytes % _BLOCK_BYTES
 
 
-def _decompressed_if_packed(file: IO[bytes]) -> IO[bytes]:
+def decompressed_if_packed(file: IO[bytes]) -> IO[bytes]:
+    """Return the content of a seekable `file`, which is the file itself unless it is packed by gzip or zlib."""
     head = file.read(2)
     file.seek(0)
     # A zlib stream usually starts with 0x78, and its first two bytes are always a multiple of 31.
@@ -249,10 +260,10 @@ def _decompressed_if_packed(file: IO[bytes]) -> IO[bytes]:
     return decompressed(file) if head == GZIP_MAGIC or is_zlib else file
 
 
-def _read_hdus(file: IO[bytes]) -> Iterator[Hdu]:
+def _read_hdus(file: IO[bytes], passes_any_size: bool) -> Iterator[Hdu]:
     file_bytes = file.seek(0, io.SEEK_END)
     file.seek(0)
-    stream = _decompressed_if_packed(file)
+    stream = decompressed_if_packed(file)
     max_total_bytes = file_bytes if stream is file else _MAX_DEFLATE_RATIO * file_bytes
 
     position = 0
@@ -266,12 +277,16 @@ def _read_hdus(file: IO[bytes]) -> Iterator[Hdu]:
 
         cards = _read_header(first_block, stream)
         position += len(cards)
-        hdu = Hdu(cards, stream, max_total_bytes - position)
+        hdu = Hdu(cards, stream, max_total_bytes - position, position)
         yield hdu
 
         position += hdu.size_bytes + _padding_bytes(hdu.size_bytes)
-        if position > MAX_FITS_BYTES:
-            raise _too_large()
+        if not passes_any_size:
+            if position > MAX_FITS_BYTES:
+                raise _too_large()
+            hdu.check()
+        elif position > max_total_bytes:
+            return
         hdu.skip_to_next()
     raise InputError(
         f"the FITS file has more than the limit of {MAX_EXTENSIONS:,} extensions; save the one that is wanted"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from skymodel.measurements.record import GEOMETRY, Measurement
 
-COLUMNS = (*Measurement(tai_s=0).to_json(), "camera")
+COLUMNS = (*Measurement(tai_s=0).to_json(), "camera", "sigma_time_s")
 
 
 def write_csv(measurements: Sequence[Measurement]) -> str:
@@ -36,8 +36,8 @@ def csv_lines(rows: Iterable[Mapping[str, object]], columns: Sequence[str]) -> s
 
 
 def _fields(point: Measurement) -> dict[str, object]:
-    geometry = {name: getattr(point, name) for name in GEOMETRY}
-    return {**point.to_json(), "flags": " ".join(point.flags), "camera": point.camera, **geometry}
+    optional = {name: getattr(point, name) for name in ("camera", "sigma_time_s", *GEOMETRY)}
+    return {**point.to_json(), "flags": " ".join(point.flags), **optional}
 
 
 def spreadsheet_cell(column: str, value: object) -> object:

@@ -56,7 +56,7 @@ def _line(point: Measurement, catalog: Catalog, station: str) -> str:
         station,
         _CONDITIONS,
         re.sub(r"\D", "", format_utc(point.tai_s)),
-        _uncertainty_code(_TIME_SIGMA_S),
+        _uncertainty_code(max(point.sigma_time_s or 0, _TIME_SIGMA_S)),
         _ANGLE_FORMAT_AND_EPOCH,
         _angles(point.ra_deg or 0, point.dec_deg or 0),
         _uncertainty_code(sigma_arcmin),

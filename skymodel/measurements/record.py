@@ -19,9 +19,12 @@ _RANGES = {
     "magnitude": (-30.0, 40.0),
     "sigma_magnitude": (1e-6, 30.0),
 }
+_TIME_RANGE = {"sigma_time_s": (1e-9, 1e6)}
 # What a file may give in place of elements. The store and the pipeline have elements, so they leave it out.
 GEOMETRY = {"range_km": (1.0, 1e7), "phase_angle_deg": (0.0, 180.0)}
 UPPER_LIMIT = "upper-limit"  # the flag of a non-detection
+INSTRUMENTAL = "instrumental"  # the flag of a magnitude that has no zero point
+UNDATED = "undated"  # the flag of a time that is right only relative to the others of its video
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -43,6 +46,7 @@ class Measurement:
         flags: Remarks on its quality, such as `UPPER_LIMIT`.
         range_km, phase_angle_deg: The geometry as a file gave it, which serves only where there are no elements.
         camera: Tells apart the cameras of one site, whose zero points may differ.
+        sigma_time_s: The one-sigma uncertainty of the time, apart from any offset that all of a site's times share.
     """
 
     tai_s: float
@@ -62,11 +66,12 @@ class Measurement:
     range_km: float | None = None
     phase_angle_deg: float | None = None
     camera: str | None = None
+    sigma_time_s: float | None = None
 
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
             raise InputError("ra_deg and dec_deg go together; give both or neither")
-        for name, (low, high) in (_RANGES | GEOMETRY).items():
+        for name, (low, high) in (_RANGES | _TIME_RANGE | GEOMETRY).items():
             value = getattr(self, name)
             if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} is {value:g}; it must be from {low:g} to {high:g}")
@@ -75,6 +80,11 @@ class Measurement:
     def is_limit(self) -> bool:
         """Whether the object was looked for and not seen, so that it was fainter than `magnitude`."""
         return UPPER_LIMIT in self.flags
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether its magnitude or its time lacks a zero, so that it can show a period and nothing else."""
+        return INSTRUMENTAL in self.flags or UNDATED in self.flags
 
     @property
     def id(self) -> str:
@@ -96,4 +106,6 @@ class Measurement:
         }
         if self.camera:
             fields["camera"] = self.camera
+        if self.sigma_time_s:
+            fields["sigma_time_s"] = self.sigma_time_s
         return fields

@@ -29,7 +29,7 @@ from skymodel.files.json import parse_json
 from skymodel.files.naming import naming
 from skymodel.files.table import converted, find_tables, no_header
 from skymodel.files.times import time_columns, time_tai_s
-from skymodel.measurements.record import UPPER_LIMIT, Measurement
+from skymodel.measurements.record import INSTRUMENTAL, UPPER_LIMIT, Measurement
 from skymodel.measurements.stations import Stations
 
 # Headings of a magnitude that name its band too, such as `magV` or `Rmag`, and that band.
@@ -51,6 +51,8 @@ _HEADINGS: dict[str, Collection[str]] = {
         *spellings("e err error d", ("mag", "magnitude")),
         "merr",
     ),
+    "instrumental_magnitude": spellings("instrumental inst", ("magnitude", "mag")),
+    "sigma_time_s": ("sigmatimes",),
     "band": ("band", "filter", "passband"),
     "site": ("site",),
     "flags": ("flags",),
@@ -63,8 +65,8 @@ _HEADINGS: dict[str, Collection[str]] = {
 # The MMT-9 survey's files are known by a `StdMag` column beside these. Elsewhere these two words may mean other
 # things, or be in other units.
 _MMT_HEADINGS = {"range_km": "distance", "phase_angle_deg": "phase"}
-_NUMBERS = ("sigma_arcsec", "magnitude", "sigma_magnitude", "range_km", "phase_angle_deg")
-_MEASURED = {"magnitude", "ra_deg", "dec_deg"}
+_NUMBERS = ("sigma_arcsec", "magnitude", "sigma_magnitude", "sigma_time_s", "range_km", "phase_angle_deg")
+_MEASURED = {"magnitude", "instrumental_magnitude", "ra_deg", "dec_deg"}
 _TO_THE_MINUTE = re.compile(r"[^:]*\d:\d\d( ?[AP]M)?")
 _LEAVES_FRAME = "leaves-frame"  # the flag of a streak that runs off the frame, so that its middle is unknown
 _FALSE = ("0", "0.0", "0,0", "false", "no")
@@ -147,8 +149,8 @@ def parse_json_measurements(text: str, source: str) -> list[Measurement]:
     """Read measurements from JSON, in the order given.
 
     Args:
-        text: One object with a table's column names, a list of them, or what `measure --json` prints. Entries from
-            frames that were not solved, and streaks that leave the frame, are skipped.
+        text: One object with a table's column names, a list of them, or what `measure --json` prints. Entries with
+            no time or nothing measured, and streaks that leave the frame, are skipped.
         source: The name of its file, for errors.
     """
     document = parse_json(text, source)
@@ -157,8 +159,9 @@ def parse_json_measurements(text: str, source: str) -> list[Measurement]:
         raise InputError(f"{source}: expected a measurement, or a list of them")
     measurements = []
     for number, entry in enumerate(entries, start=1):
-        is_unsolved = all(entry.get(field, "") is None for field in _MEASURED)
-        if not is_unsolved and _LEAVES_FRAME not in str(entry.get("flags")):
+        is_unsolved = all(entry.get(field, "") is None for field in ("magnitude", "ra_deg", "dec_deg"))
+        has_light_curve = entry.get("instrumental_magnitude") is not None and entry.get("time")
+        if (has_light_curve or not is_unsolved) and _LEAVES_FRAME not in str(entry.get("flags")):
             with naming(f"{source}: measurement {number}"):
                 measurements.append(measurement_from_fields(entry))
     return measurements
@@ -207,7 +210,7 @@ def _columns(keys: list[str]) -> dict[str, str]:
 
 def _is_header(keys: list[str]) -> bool:
     fields = _columns(keys).keys()
-    return bool(fields & {"time", "date"} and fields & {"magnitude", "ra_deg"})
+    return bool(fields & {"time", "date"} and fields & {"magnitude", "instrumental_magnitude", "ra_deg"})
 
 
 def _header_defaults(comments: Iterable[str], catalog: Catalog, earlier: Measurement) -> Measurement:
@@ -266,6 +269,9 @@ def _from_row(
     """
     if _MEASURED.isdisjoint(cells) or _LEAVES_FRAME in cells.get("flags", ""):
         return None
+    # `measure` writes such a row for a frame that has neither a time nor a plate.
+    if cells.keys().isdisjoint({"time", "date", "magnitude", "ra_deg"}):
+        return None
     # A site with commas is coordinates, and one without is a station's name.
     if "site" in cells and "," not in cells["site"] and not defaults.site:
         defaults = replace(defaults, site=stations.site_of(cells["site"]))
@@ -283,6 +289,9 @@ def _from_row(
 def _measurement(cells: Mapping[str, str], columns: Mapping[str, str], defaults: Measurement) -> Measurement:
     """Parse a row's cells. With no `columns`, as for JSON, angles are in degrees."""
     flags = cells.get("flags", "").split()
+    if "instrumental_magnitude" in cells and "magnitude" not in cells:
+        cells = {**cells, "magnitude": cells["instrumental_magnitude"]}
+        flags = [*flags, INSTRUMENTAL]
     if cells.get("magnitude", "").startswith(">"):
         cells = {**cells, "magnitude": cells["magnitude"][1:]}
         flags = [*flags, UPPER_LIMIT]
@@ -307,6 +316,7 @@ def _measurement(cells: Mapping[str, str], columns: Mapping[str, str], defaults:
         # An error of zero is how programs say that they have none.
         sigma_arcsec=numbers.get("sigma_arcsec") or None,
         sigma_magnitude=numbers.get("sigma_magnitude") or None,
+        sigma_time_s=numbers.get("sigma_time_s") or None,
         band=cells.get("band", defaults.band),
         site=Site.parse(cells["site"]) if "," in cells.get("site", "") else defaults.site,
         track=cells.get("track"),

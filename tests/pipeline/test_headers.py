@@ -5,7 +5,7 @@ from astropy.io import fits
 
 from pipeline.frames.cards import Cards
 from pipeline.frames.pointing import header_site, pointing_hints, scale_arcsec_px
-from pipeline.frames.timing import Timing, mid_exposure_tai_s
+from pipeline.frames.timing import Timing, frame_time, mid_exposure_tai_s
 from skymodel import InputError, Site, format_utc, parse_utc
 from skymodel.sky.directions import Direction
 
@@ -100,3 +100,52 @@ def test_headers_of_real_capture_programs(real_data, program, time, ra_deg, scal
     assert format_utc(tai_s) == time
     found = (hints[0].ra_deg if hints else None, scale_arcsec_px(real), site and site.longitude_deg)
     assert found == tuple(value and pytest.approx(value, abs=1e-3) for value in (ra_deg, scale, longitude_deg))
+
+
+BY_COMPUTER = {"DATE-OBS": "2024-01-21T11:43:32.100", "EXPTIME": 0.5}
+# The counts and their date are from a header that N.I.N.A. wrote.
+SECONDS, MICROSECONDS, GPS_START = 892554211, 923882, "2024-01-21T11:43:31.923882Z"
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"GPS_SS": SECONDS, "GPS_SU": MICROSECONDS, "GPS_ST": "2024-01-21T11:43:31.923", "GPS_SFLG": 0x33},
+        {"GPS_SSEC": SECONDS, "GPS_SUS": MICROSECONDS, "GPS_ESEC": SECONDS + 1, "GPS_EUS": 423882, "GPS_SFLG": 2},
+        {"GPS_ST": "2024-01-21T11:43:31.9238820Z", "GPS_ET": "2024-01-21T11:43:32.4238820Z", "GPS_STAT": "Locked"},
+        {"GPS_ST": "2024-01-21T11:43:31.0000000Z", "GPS_SU": MICROSECONDS, "DATE-OBS": "0001-01-01T00:00:00"},
+    ],
+    ids=["INDI", "N.I.N.A.", "SharpCap", "with no other time"],
+)
+def test_a_cameras_gps_time_beats_the_computers_and_has_no_latency(entries):
+    time = frame_time(cards(BY_COMPUTER | entries), Timing(latency_s=0.2))
+    assert (format_utc(time.tai_s - 0.25, 6), time.sigma_s, time.note) == (GPS_START, 1e-4, None)
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [{"GPS_SFLG": 0x11}, {"GPS_SFLG": 1}, {"GPS_STAT": "BadData"}, {"GPS_SS": 7}, {"GPS_SS": SECONDS + 10**6}],
+)
+def test_a_gps_time_that_is_not_valid_is_passed_over_with_a_note(entries):
+    time = frame_time(cards(BY_COMPUTER | {"GPS_SS": SECONDS, "GPS_SU": MICROSECONDS} | entries), Timing())
+    assert (format_utc(time.tai_s), "no valid time" in time.note) == ("2024-01-21T11:43:32.350Z", True)
+
+
+def test_a_rolling_shutter_with_gps_is_timed_from_the_end_of_its_first_row():
+    rolling = {"GPS_ESEC": SECONDS, "GPS_EUS": MICROSECONDS, "QHY_OFF0": 1200.0, "QHY_LP": 35000.0, "YBINNING": 2}
+    time = frame_time(cards(BY_COMPUTER | rolling), Timing())
+    assert time.tai_s == pytest.approx(parse_utc(GPS_START) + 0.0012 - 0.25, abs=1e-6)
+    assert time.row_delay_s == pytest.approx(70e-6)
+
+
+@pytest.mark.parametrize(
+    ("entries", "sigma_s"),
+    [
+        ({}, 5e-4),
+        ({"DATE-OBS": "2024-01-21T11:43:32"}, 0.289),
+        ({"DATE-OBS": "2024-01-21T11:43:32.10"}, 0.00289),
+        ({"TIMSYER": 0.02}, 0.02),
+    ],
+)
+def test_a_time_is_no_better_than_its_last_digit_or_than_its_header_says(entries, sigma_s):
+    assert frame_time(cards(BY_COMPUTER | entries), Timing()).sigma_s == pytest.approx(sigma_s, rel=0.01)

@@ -27,7 +27,7 @@ def _link(settings: DeviceSettings) -> IndiLink:
 DRIVER = Driver(
     builders={
         "mount": lambda settings: IndiMount(_link(settings), settings.mount),
-        "camera": lambda settings: IndiCamera(_link(settings), settings.stamps_frames),
+        "camera": lambda settings: IndiCamera(_link(settings), settings.stamps_frames, settings.video),
         "roof": lambda settings: IndiRoof(_link(settings)),
         "weather": lambda settings: IndiWeather(_link(settings), settings.weather_update_s),
         "safety_monitor": lambda settings: IndiWeather(_link(settings), settings.weather_update_s),

@@ -40,6 +40,7 @@ class DeviceSettings:
         weather_update_s: How often a weather device is to be asked to measure.
         ignore_messages: Parts of the device's warnings and errors that are no sign of a failure.
         shared: One dictionary for all the devices of an observatory, for what those on one server have in common.
+        video: For a camera that can take video in several ways, which to use.
     """
 
     clock: Clock
@@ -52,6 +53,7 @@ class DeviceSettings:
     weather_update_s: float = 1.0
     ignore_messages: tuple[str, ...] = ()
     shared: dict[str, Any] = field(default_factory=dict)
+    video: str = "auto"
 
 
 @dataclass(frozen=True)

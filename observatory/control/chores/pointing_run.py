@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from drivers.axes import local_vectors
+from drivers.protocols import Exposure
 from observatory.control.chores.scheduler import Chore, ChoreFailed
 from observatory.control.nights import Nights
 from observatory.control.pointing import Pose
@@ -15,7 +16,7 @@ from pipeline.reduce.reduction import Reduction, reduce_frame
 from pipeline.reduce.settings import Settings
 from skymodel.arrays import Array
 from skymodel.errors import RavenwatchError
-from skymodel.sky.directions import SkyRate
+from skymodel.sky.directions import Direction, SkyRate
 
 # Long enough to show stars to solve by, and short beside the slew.
 _EXPOSURE_S = 2.0
@@ -121,20 +122,27 @@ async def solve_field(rig: Tracking, settings: Settings, local: Array) -> tuple[
         plate solution.
     """
     telescope = rig.telescope
-    sensor = rig.imaging.sensor
     wanted = telescope.direction(local)
     await telescope.slew(telescope.direction(rig.pointing.model.believed(telescope.axes, local)))
     exposure = await rig.imaging.expose(_EXPOSURE_S)
-    middle_tai_s = exposure.start_tai_s + exposure.duration_s / 2
-    status = await telescope.poller.read()
-    pose = Pose(middle_tai_s, status.direction, SkyRate(), telescope.side)
+    return await still_pose(rig, exposure), await reduce_exposure(rig, settings, exposure, wanted)
 
+
+async def still_pose(rig: Tracking, exposure: Exposure) -> Pose:
+    """Return the `rig`'s mount's own account of an `exposure` that it has just taken while following the stars."""
+    status = await rig.telescope.poller.read()
+    return Pose(exposure.start_tai_s + exposure.duration_s / 2, status.direction, SkyRate(), rig.telescope.side)
+
+
+async def reduce_exposure(rig: Tracking, settings: Settings, exposure: Exposure, wanted: Direction) -> Reduction | None:
+    """Reduce an `exposure` by the `rig` under `settings`, of a field near `wanted`. Return None if that fails."""
+    sensor = rig.imaging.sensor
     height_px, width_px = exposure.pixels.shape
     info = FrameInfo(
         name="pointing",
         width_px=width_px,
         height_px=height_px,
-        tai_s=middle_tai_s,
+        tai_s=exposure.start_tai_s + exposure.duration_s / 2,
         exposure_s=exposure.duration_s,
         hints=(wanted,),
         scale_arcsec_px=rig.imaging.scale_arcsec_px,
@@ -146,6 +154,6 @@ async def solve_field(rig: Tracking, settings: Settings, local: Array) -> tuple[
         return reduce_frame(Frame(info, exposure.pixels.astype(np.float32)), settings)
 
     try:
-        return pose, await rig.clock.offload(reduce, nominal_s=_NOMINAL_REDUCTION_S)
+        return await rig.clock.offload(reduce, nominal_s=_NOMINAL_REDUCTION_S)
     except (RavenwatchError, ArithmeticError, ValueError):
-        return pose, None
+        return None

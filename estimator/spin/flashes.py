@@ -1,0 +1,84 @@
+"""Light curves that are dark but for brief flashes, as a tumbling mirror gives at video rates.
+
+A flash has power in dozens of harmonics, so a periodogram peaks at any of them, and a Fourier series cannot draw it.
+The autocorrelation shows how often the flashes repeat, and so how far they may be broadened for the usual search.
+"""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.signal import correlate
+
+from skymodel.arrays import Array, robust_sigma
+
+# A flash stands this far above the level around it, and this many times the noise.
+_MIN_FLASH_MAGNITUDE = 0.4
+_MIN_FLASH_SIGMAS = 4.0
+# That level is a running median over this part of the curve.
+_LEVEL_FRACTION = 1 / 4
+# With fewer flashes, equal gaps may be chance. If they fill more of the time, the usual search draws them well enough.
+_MIN_FLASHES = 4
+_MAX_DUTY = 0.25
+# The curve must match itself this well. The first lag that comes near to the best match is taken.
+_MIN_CORRELATION = 0.5
+_NEARLY_BEST = 0.85
+_MIN_CYCLES = 3
+# Flashes are broadened to a Gaussian of this part of that lag, which a series of two dozen harmonics can draw.
+_WIDTH_PER_LAG = 1 / 36
+_MIN_LAG_FRAMES = 12
+_MAX_SLOTS = 2**20
+
+
+def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array, float] | None:
+    """Smooth a curve of brief, repeating flashes.
+
+    Args:
+        elapsed_s: The times from the first, rising, shape (n,).
+        magnitudes: The magnitudes, with the limit in place of any that was not seen.
+
+    Returns:
+        The times and the magnitudes of a smoother and sparser curve, and the lag in seconds at which it repeats. None
+        if the curve is not of that kind.
+    """
+    level = median_filter(magnitudes, int(_LEVEL_FRACTION * len(magnitudes)) | 1, mode="reflect")
+    excess = level - magnitudes
+    is_flashing = excess > max(_MIN_FLASH_MAGNITUDE, _MIN_FLASH_SIGMAS * robust_sigma(excess))
+    flashes = np.sum(np.diff(is_flashing.astype(int), prepend=0) > 0)
+    cadence_s = float(np.median(np.diff(elapsed_s)))
+    if flashes < _MIN_FLASHES or is_flashing.mean() > _MAX_DUTY or elapsed_s[-1] > _MAX_SLOTS * cadence_s:
+        return None
+
+    # The points are laid on a regular grid, in which a gap has no weight.
+    slots = np.rint(elapsed_s / cadence_s).astype(int)
+    weights = np.bincount(slots).astype(float)
+    lag = _repeat_lag(np.bincount(slots, excess * is_flashing), weights)
+    if lag is None:
+        return None
+
+    width = _WIDTH_PER_LAG * lag
+    sums, times_s, counts = (
+        gaussian_filter1d(np.bincount(slots, values), width, mode="constant")
+        for values in (magnitudes, elapsed_s, np.ones(len(slots)))
+    )
+    kept = np.arange(0, len(counts), max(int(1.5 * width), 1))
+    kept = kept[(counts[kept] > 0.7) & (weights[kept] > 0)]
+    return times_s[kept] / counts[kept], sums[kept] / counts[kept], lag * cadence_s
+
+
+def _repeat_lag(sums: Array, weights: Array) -> int | None:
+    """Return the first lag, in slots, at which gridded flashes match themselves, or None if there is none."""
+    # A little smoothing lets a flash of one frame match its like, which falls half a frame differently.
+    flashes = gaussian_filter1d(sums, 1.0)
+    flashes = flashes - weights * flashes.sum() / weights.sum()
+    lags = slice(len(sums) - 1, len(sums) - 1 + len(sums) // _MIN_CYCLES)
+    pairs = correlate(weights, weights, method="fft")[lags]
+    covariances = correlate(flashes, flashes, method="fft")[lags] / np.maximum(pairs, pairs[0] / 4)
+    correlations = covariances / covariances[0]
+
+    # The peak at no lag is the width of one flash.
+    correlations[: np.argmax(correlations < 0)] = 0
+    if correlations[1:].max(initial=0) < _MIN_CORRELATION or correlations[0] > 0:
+        return None
+    lag = int(np.argmax(correlations > _NEARLY_BEST * correlations.max()))
+    while lag + 1 < len(correlations) and correlations[lag + 1] > correlations[lag]:
+        lag += 1
+    return lag if lag >= _MIN_LAG_FRAMES else None
