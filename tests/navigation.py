@@ -8,6 +8,8 @@ import numpy as np
 from drivers.simulated.satellite import SimulatedSatellite, Tumble
 from observatory.simulation.targets import boxy_satellite
 from skymodel import ElementSet, parse_utc
+from skymodel.arrays import rotate
+from skymodel.earth.frames import itrs_from_gcrs
 from skymodel.elements.propagation import Propagator
 from skymodel.sky.directions import unit_vectors
 from skymodel.sky.stars import Stars
@@ -22,9 +24,6 @@ CONSTELLATION = [
 
 def sp3_text(element_sets, system="GPS"):
     """Positions in the ITRS from the product's frames, every quarter of an hour of 11 February 2026."""
-    from skymodel.arrays import rotate
-    from skymodel.earth.frames import itrs_from_gcrs
-
     lines = ["#dP2026  2 11  0  0  0.00000000      96 ORBIT IGS20 FIT  TST", f"%c M  cc {system} ccc cccc"]
     for step in range(96):
         moment = datetime(2026, 2, 11, tzinfo=UTC) + timedelta(minutes=15 * step)
@@ -63,6 +62,7 @@ def timing_night(folder, latency_s, row_delay_s, seed=0, fields=24, scenario=Non
 
     def prepare(night):
         night.sky.stars = DeepStars()
+        night.observatory.settings = replace(night.observatory.settings, stars=night.sky.stars)
         for chore in night.observatory.chore_scheduler.chores:
             if chore.name == "timing":
                 chore._settings = replace(chore._settings, stars=night.sky.stars)

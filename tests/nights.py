@@ -96,10 +96,10 @@ def server(folder, speed=30, port=0, **client_options):
             process.terminate()
 
 
-def stream_events(client, **request):
+def stream_events(client, within_s=600, **request):
     """(id, topic, data) of each server-sent event."""
     with client.stream("GET", "/events", **request) as response:
-        fields, deadline_s = {}, time.monotonic() + 600
+        fields, deadline_s = {}, time.monotonic() + within_s
         for line in response.iter_lines():
             assert time.monotonic() < deadline_s, "the event never came"
             name, _, value = line.partition(": ")

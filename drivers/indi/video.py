@@ -10,6 +10,7 @@
 import logging
 import math
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
@@ -114,7 +115,7 @@ class IndiVideo:
         if link.is_writable("POLLING_PERIOD") and link.number("POLLING_PERIOD", "PERIOD_MS") > _POLLING_PERIOD_MS:
             self._usual_polling_ms = link.number("POLLING_PERIOD", "PERIOD_MS")
             least_ms, _ = link.bounds("POLLING_PERIOD", "PERIOD_MS")
-            await link.send("POLLING_PERIOD", {"PERIOD_MS": max(least_ms, _POLLING_PERIOD_MS)})
+            await self._put("POLLING_PERIOD", {"PERIOD_MS": max(least_ms, _POLLING_PERIOD_MS)})
         await self._begin_best_way(request)
 
     async def next_frames(self) -> list[Exposure]:
@@ -152,7 +153,7 @@ class IndiVideo:
         """Give the driver back its polling period. It stays short between videos, as a change is slow to act."""
         await self.stop()
         if self._usual_polling_ms:
-            await self._link.send("POLLING_PERIOD", {"PERIOD_MS": self._usual_polling_ms})
+            await self._put("POLLING_PERIOD", {"PERIOD_MS": self._usual_polling_ms})
             self._usual_polling_ms = None
 
     def _best_way(self, request: VideoRequest) -> VideoWay:
@@ -192,37 +193,34 @@ class IndiVideo:
         link = self._link
         left, top, width, height = request.window_px
         window_px = (self._frame_px[0] + left, self._frame_px[1] + top, width, height)
-        await self._set_frame(self._frame_px if self.way == "stream-cropped" else window_px)
+        width_px, height_px = (round(link.number("CCD_INFO", f"CCD_MAX_{axis}")) // self._binning for axis in "XY")
+        await self._set_frame((0, 0, width_px, height_px) if self.way == "stream-cropped" else window_px)
         self._arrivals = frame_queue(request)
         link.on_image = self._on_image
 
         if self.way == "fast":
-            # The driver warns that this is experimental, which is no refusal.
-            await link.post(_FAST, {"INDI_ENABLED": "On"})
-            await link.ping()
+            await self._put(_FAST, {"INDI_ENABLED": "On"})
         if "stream" in self.way:
-            await self._begin_stream(request)
+            await self._begin_stream(request, window_px)
         else:
             await link.ensure_on("CCD_FRAME_TYPE", "FRAME_LIGHT")
             await self._expose(request)
         self._began_tai_s = self._clock.now_tai_s()
         self._frames_since_beginning = 0
 
-    async def _begin_stream(self, request: VideoRequest) -> None:
+    async def _begin_stream(self, request: VideoRequest, window_px: tuple[int, int, int, int]) -> None:
         link = self._link
         await link.ensure_on("CCD_STREAM_ENCODER", "RAW")
         # What a client is sent is called the preview, and is limited to ten frames a second unless that is raised.
         if link.has("LIMITS", "LIMITS_PREVIEW_FPS"):
             _, max_rate_hz = link.bounds("LIMITS", "LIMITS_PREVIEW_FPS")
-            await link.send("LIMITS", {**link.members("LIMITS"), "LIMITS_PREVIEW_FPS": max_rate_hz})
-        await link.send(
+            await self._put("LIMITS", {**link.members("LIMITS"), "LIMITS_PREVIEW_FPS": max_rate_hz})
+        await self._put(
             "STREAMING_EXPOSURE", {"STREAMING_EXPOSURE_VALUE": request.exposure_s, "STREAMING_DIVISOR_VALUE": 1}
         )
         if self.way == "stream-cropped":
-            await link.send(
-                "CCD_STREAM_FRAME", dict(zip(("X", "Y", "WIDTH", "HEIGHT"), request.window_px, strict=True))
-            )
-        await link.start(_STREAM, {"STREAM_ON": "On"})
+            await self._put("CCD_STREAM_FRAME", dict(zip(("X", "Y", "WIDTH", "HEIGHT"), window_px, strict=True)))
+        await self._put(_STREAM, {"STREAM_ON": "On"})
 
     async def _expose(self, request: VideoRequest) -> None:
         link = self._link
@@ -243,9 +241,15 @@ class IndiVideo:
             await link.post("CCD_ABORT_EXPOSURE", {"ABORT": "On"})
         await link.ping()
 
+    async def _put(self, vector: str, members: Mapping[str, str | float]) -> None:
+        """Set a vector, and heed only an Alert. Drivers warn of much in a video, whose frames show if it works."""
+        await self._link.post(vector, members)
+        await self._link.ping()
+        self._link.raise_if_alert(vector)
+
     async def _set_frame(self, binned_px: tuple[int, int, int, int]) -> None:
         sides = zip(("X", "Y", "WIDTH", "HEIGHT"), binned_px, strict=True)
-        await self._link.send("CCD_FRAME", {name: side_px * self._binning for name, side_px in sides})
+        await self._put("CCD_FRAME", {name: side_px * self._binning for name, side_px in sides})
 
     def _on_image(self, content: bytes, suffix: str) -> None:
         # An image that the last way sent late is not this one's.

@@ -103,7 +103,7 @@ def measure_video(
     tracks = find_tracks(surveys, elapsed_s, size_px, settings.video.position_px)[:_MAX_OBJECTS]
     followers = [Follower(info, path_of(track, elapsed_s), timeline.exposure_s) for track in tracks]
 
-    drifts_px = _drifts_px(surveys) * (1 + timeline.dropped_before)
+    drifts_px = _drifts_px(surveys, timeline.dropped_before)
     solver = _stack_solver(video, info, timeline, drifts_px, settings, pointings_at) if tracks else None
     points: list[list[Array]] = [[] for _ in tracks]
     number = 0
@@ -124,7 +124,9 @@ def measure_video(
         Curve(np.concatenate(measured), track.is_crossing, flickers(track), follower.photometer.profile.fwhm_px)
         for track, follower, measured in zip(tracks, followers, points, strict=True)
     ]
-    shifts_px = np.where(np.isfinite(drifts_px), np.nancumsum(drifts_px), np.nan)
+    # Across frames of unknown drift the stars are taken to leave the field, so that no plate is carried over them.
+    shifts_px = np.cumsum(np.nan_to_num(drifts_px, nan=2 * abs(size_px)))
+    shifts_px[np.isnan(drifts_px)] = np.nan
     return MeasuredVideo(info, timeline, np.concatenate(repeats), curves, solver.plates if solver else [], shifts_px)
 
 
@@ -255,15 +257,16 @@ def _last_place_px(stretch: Survey, start_px: complex) -> complex:
     return start_px if nearest is None else complex(positions_px(nearest[-1]))
 
 
-def _drifts_px(surveys: Sequence[Survey]) -> Array:
-    """Return the stars' velocity in each frame, or NaN where it is unknown."""
-    parts = []
-    for stretch in surveys:
-        if stretch.drift_px is None:
-            parts.append(np.full(stretch.frame_count, np.nan, complex))
-        else:
-            parts.append(np.repeat(stretch.drift_px, EPOCH_FRAMES)[: stretch.frame_count])
-    return np.concatenate(parts)
+def _drifts_px(surveys: Sequence[Survey], dropped_before: Array) -> Array:
+    """Return how far the stars move to each frame from the one before, or NaN where that is unknown."""
+    unknown = np.full(STRETCH_FRAMES // EPOCH_FRAMES, np.nan, complex)
+    epochs_px = np.concatenate([unknown if stretch.drift_px is None else stretch.drift_px for stretch in surveys])
+    # An epoch's velocity is spoilt if a long gap falls within it, and is taken from its neighbours.
+    is_whole = np.ones(len(epochs_px), bool)
+    is_whole[np.flatnonzero(dropped_before > 1) // EPOCH_FRAMES] = False
+    if is_whole.any():
+        epochs_px[~is_whole] = np.interp(np.flatnonzero(~is_whole), np.flatnonzero(is_whole), epochs_px[is_whole])
+    return np.asarray(np.repeat(epochs_px, EPOCH_FRAMES)[: len(dropped_before)] * (1 + dropped_before))
 
 
 def _stack_solver(

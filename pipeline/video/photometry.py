@@ -30,7 +30,6 @@ _MAX_CENTROID_STEP_PX = 1.5
 # A window gives no point if less than this part of the object's light falls on good pixels.
 _MIN_LIGHT_FRACTION = 0.6
 # The profile is fitted to the brightest frames, if their mean has this SNR.
-_PROFILE_FRAMES = 64
 _MIN_PROFILE_SNR = 25.0
 _SATURATION_FRACTION = 0.95
 # A flux is flagged as blended if other light may be this part of it. So much of the starlight that is taken off, and of
@@ -172,11 +171,12 @@ class Photometer:
         """Fit the profile to the best windows, and return whether they were good enough."""
         snr = np.nan_to_num(columns[:, _FLUX] / np.sqrt(columns[:, _SKY_VARIANCE]))
         snr[is_saturated | (columns[:, _STARLIGHT] > _BLENDED_FRACTION * np.abs(columns[:, _FLUX]))] = 0
-        best = np.argsort(-snr)[: _PROFILE_FRAMES if snr.max() > _MIN_CENTROID_SNR else None]
-        best = best[snr[best] > snr.max() / 4] if snr.max() > _MIN_CENTROID_SNR else best[snr[best] != 0]
+        # Choosing among frames of like flux would favour those whose noise happens to sharpen the image.
+        best = np.flatnonzero(snr > snr.max() / 5 if snr.max() > 2 * _MIN_CENTROID_SNR else snr != 0)
         if snr[best].sum() <= _MIN_PROFILE_SNR * math.sqrt(len(best)):
             return False
         blur_px2 = float(np.var(columns[best, _X]) + np.var(columns[best, _Y])) / 2
+        blur_px2 = max(blur_px2 - float(np.median(columns[best, _POSITION_VARIANCE])), 0)
         trail_px = complex(np.median(windows.trails_px[best].real), np.median(windows.trails_px[best].imag))
         counts = np.isfinite(above_sky[best]).sum(axis=0)
         mean_adu = np.where(counts > 0, np.nansum(above_sky[best], axis=0) / np.maximum(counts, 1), np.nan)

@@ -81,9 +81,9 @@ class SerVideo:
         self._is_swapped = self._type.itemsize == 2 and _is_smoother_swapped(pixels, 2 * self._planes)
         # Programs put values of under 16 bits at either end of their two bytes, and those under 8 at the top of theirs.
         full_scale = 256**self._type.itemsize - 1
-        is_right_aligned = (
-            header.bits > 8 and (pixels.byteswap() if self._is_swapped else pixels).max() < 2**header.bits
-        )
+        counts = pixels.byteswap() if self._is_swapped else pixels
+        uses_lowest_bit = bool((counts & 1).any())
+        is_right_aligned = header.bits > 8 and uses_lowest_bit and int(counts.max()) < 2**header.bits
         self.info = FrameInfo(
             name=str(path),
             width_px=header.width_px,

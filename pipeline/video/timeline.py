@@ -31,6 +31,10 @@ _CATCH_UP_FRAMES = 6
 # The jitter is read from this percentile of the intervals' errors, which for a normal distribution is this many sigma.
 _JITTER_PERCENTILE = 90
 _JITTER_SIGMAS = 1.645
+# Windows' clock ticks this often. Frames stamped by it come a whole number of ticks apart, whatever their rate.
+_WINDOWS_TICK_S = 1 / 64
+_TICK_TOLERANCE = 0.03
+_COARSE_LAG_FRAMES = 64
 
 
 @dataclass(frozen=True)
@@ -163,14 +167,14 @@ def _beat(times_s: Array) -> tuple[float, Array, float]:
     if len(numbers) < 2 or known_s[-1] <= 0:
         return _ASSUMED_INTERVAL_S, dropped_before, 0.0
 
-    # A coarse clock gives several frames one time, so the interval is also measured over several. Dropped frames only
-    # lengthen it, and so the lower estimate is taken, unless the single steps are plainly too coarse for theirs.
+    # A coarse clock gives several frames one time, so the interval is also measured over several. That counts dropped
+    # frames in, and so it is used only if the single steps are too coarse.
     steps_s = np.diff(known_s) / np.diff(numbers)
-    lag = min(2 * _CATCH_UP_FRAMES, len(numbers) - 1)
+    lag = min(_COARSE_LAG_FRAMES, len(numbers) - 1)
     over_several_s = (known_s[lag:] - known_s[:-lag]) / (numbers[lag:] - numbers[:-lag])
     interval_s = float(np.median(steps_s))
     is_steady = np.percentile(np.abs(steps_s - interval_s), 75) < 0.1 * interval_s or steps_s.min() > 0.9 * interval_s
-    if not is_steady:
+    if not is_steady or abs(interval_s / _WINDOWS_TICK_S - 1) < _TICK_TOLERANCE:
         interval_s = float(np.median(over_several_s)) or float(known_s[-1] / numbers[-1])
 
     # A frame is never stamped early, so the least delay of the next few frames is the camera's own.

@@ -31,6 +31,7 @@ _TWINKLING_SIGMAS = 4.5
 _SURE_FLICKER_RATIO = 8.0
 # The centroid of a close pair of stars may shift by this, and by as much as their blend is long.
 _MIN_MOTION_PX = 6.0
+_MAX_ELONGATION = 2.0
 # Among fast stars, what the telescope followed moves by less than this part of their speed.
 _MAX_FOLLOWED_FRACTION = 0.3
 _SAME_VELOCITY_FRACTION = 0.15
@@ -61,6 +62,7 @@ def find_tracks(surveys: Sequence[Survey], elapsed_s: Array, size_px: complex, h
     tracks.sort(key=lambda track: (flickers(track), len(track.detections)), reverse=True)
     if not are_stars_known:
         return _without_known_stars(tracks)
+    tracks = [track for track in tracks if not _is_blend(track)]
     if speed_px > FAST_PX_PER_FRAME:
         return _rejoined([track for track in tracks if abs(track.velocity_px) < _MAX_FOLLOWED_FRACTION * speed_px])
     return _rejoined([track for track in tracks if flickers(track) or _moves_among_stars(track, surveys)])
@@ -93,6 +95,13 @@ def _is_real(track: Track, size_px: complex, margin_px: float) -> bool:
     return bool(
         is_linked_in_frames or is_linked_in_stacks or (flashes >= _MIN_FLASHES and track.log_odds > _MIN_LOG_ODDS)
     )
+
+
+def _is_blend(track: Track) -> bool:
+    """Say whether a track is two stars that are sometimes seen as one, by an image that is long and yet no trail."""
+    detections = track.detections
+    elongation = np.median(detections["length_px"] / np.maximum(detections["sigma_px"], 1))
+    return bool(track.is_followed and elongation > _MAX_ELONGATION)
 
 
 def flickers(track: Track) -> bool:

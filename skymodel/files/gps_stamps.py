@@ -126,7 +126,8 @@ def _instant_tai_s(
         with suppress(InputError):
             tai_s = parse_utc(text(*as_text))
             if microseconds is not None:
-                tai_s = round(tai_s - 1e-6 * microseconds) + 1e-6 * microseconds
+                # The text may be cut to the second, or rounded to the millisecond.
+                tai_s = math.ceil(tai_s - 1e-6 * microseconds - 1e-3) + 1e-6 * microseconds
     return tai_s if tai_s > tai_from_utc_jd(_EARLIEST_JD) else None
 
 

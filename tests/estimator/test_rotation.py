@@ -3,7 +3,10 @@ import pytest
 from scipy.signal import lfilter
 
 from estimator.curve.record import CurveRecord
+from estimator.spin.period import find_period
+from estimator.spin.rotation import judge_arc
 from skymodel import read_measurements
+from tests.videos import flasher
 
 
 def assess(tai_s, magnitudes):
@@ -88,3 +91,42 @@ def test_uneven_times_tell_a_period_shorter_than_two_frames_from_its_alias(perio
     period = assess(tai_s, 7 + np.sin(2 * np.pi * tai_s / period_s) + rng.normal(0, 0.05, 300)).period
     assert period.period_s == pytest.approx(period_s, rel=1e-3)
     assert all(rival.ruled_out for rival in period.rivals if rival.kind == "alias")
+
+
+@pytest.mark.parametrize("width", [0.002, 0.01, 0.03])
+@pytest.mark.parametrize("period_s", [0.53, 3.7, 11.0])
+def test_brief_flashes_give_their_period_and_not_a_harmonic(period_s, width):
+    times_s = np.r_[:1500, 1700:3000] / 50
+    within_frame_s = times_s[:, None] + np.linspace(0, 0.02, 20)
+    fluxes = flasher(period_s, 5e4, 0, width)(within_frame_s).mean(axis=1) + np.random.default_rng(0).normal(
+        0, 30, len(times_s)
+    )
+    assert find_period(times_s, -2.5 * np.log10(np.maximum(fluxes, 90))).period_s == pytest.approx(period_s, rel=0.002)
+
+
+def test_glints_at_random_times_give_no_period():
+    times_s = np.arange(2000) / 50
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        magnitudes = rng.normal(10, 0.05, len(times_s))
+        for start in rng.integers(1995, size=rng.integers(3, 20)):
+            magnitudes[start : start + 3] -= 3
+        assert find_period(times_s, magnitudes) is None, seed
+
+
+def test_a_slow_spin_is_found_in_a_long_video_and_a_steady_one_is_steady():
+    times_s = np.arange(30000) / 100
+    noise = np.random.default_rng(0).normal(0, 0.1, len(times_s))
+    sigmas = np.full(len(times_s), 0.1)
+    slow = judge_arc(times_s, noise + np.sin(2 * np.pi * times_s / 47), sigmas)
+    assert (slow.period.period_s, judge_arc(times_s, noise, sigmas).state) == (pytest.approx(47, rel=0.002), "steady")
+
+
+def test_flicker_is_unresolved_only_if_it_is_faster_than_the_sampling():
+    rng = np.random.default_rng(0)
+    times_s = np.cumsum(rng.uniform(1.4, 1.8, 100))
+    sigmas = np.full(100, 0.05)
+    fast = judge_arc(times_s, np.sin(2 * np.pi * times_s / 0.1234), sigmas)
+    assert fast.unresolved_magnitude == pytest.approx(0.7, rel=0.2)
+    assert judge_arc(times_s, np.cumsum(rng.normal(0, 0.4, 100)), sigmas).unresolved_magnitude is None
+    assert judge_arc(times_s, rng.normal(0, 0.4, 100), 8 * sigmas).unresolved_magnitude is None

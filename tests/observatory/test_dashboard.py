@@ -13,11 +13,12 @@ from playwright.sync_api import expect
 from estimator import read_signature
 from observatory.api.tokens import Tokens
 from observatory.simulation.targets import switching_satellite
-from skymodel import format_utc, read_model, view_from
+from skymodel import format_utc, parse_utc, read_model, view_from
 from tests import constellations
 from tests.browser import CHROMIUM, chromium
 from tests.nights import DARK, server, write_config
 from tests.orbits import FAR_SIDE_GEO, GEO, LOW, SITE, best_pass, tle_text
+from tests.videos import flasher
 
 MARKUP = "<img src=x onerror=a()>"
 
@@ -180,4 +181,28 @@ def test_real_constellation_tracks_with_no_model_give_a_verdict_with_its_reason(
             page.get_by_role("link", name="JSON").click()
         # It has its own passes, and as many of its family's as had been learned when it was last reviewed.
         assert len({judged.observed.norad_id for judged in read_signature(download.value.path()).passes}) >= 4
+        assert page.complaints == []
+
+
+@pytest.mark.slow
+def test_a_video_is_asked_for_drawn_and_folded_live(tmp_path, page):
+    times_tai_s = parse_utc(DARK) + np.arange(1500) / 50
+    magnitudes = 12 - 2.5 * np.log10(flasher(1.37)(times_tai_s - times_tai_s[0]) / 400)
+    rows = [{"time": format_utc(t, 6), "magnitude": m} for t, m in zip(times_tai_s, magnitudes.tolist(), strict=True)]
+    with server(tmp_path, speed=3) as (_, api):
+        api.post("/catalog", content=tle_text(GEO, LOW)).raise_for_status()
+        api.post("/measurements", json=rows[:1000], params={"norad_id": FAR_SIDE_GEO.norad_id}).raise_for_status()
+        page.goto(str(api.base_url.join(f"/#/objects/{FAR_SIDE_GEO.norad_id}")))
+        expect(page.get_by_role("button", name="Last 12 s")).to_have_attribute("aria-pressed", "true")
+        expect(page.locator("#fold")).to_contain_text("Phase of 1.370 s")
+        drawn = "document.getElementById('curve').data[0].y"
+        page.wait_for_function(f"{drawn}.length <= 602")
+        api.post("/measurements", json=rows[1000:], params={"norad_id": FAR_SIDE_GEO.norad_id}).raise_for_status()
+        page.wait_for_function(f"{drawn}.at(-1) === {rows[-1]['magnitude']} && {drawn}.length <= 602")
+
+        page.goto(str(api.base_url.join(f"/#/tasks/{GEO.norad_id}")))
+        page.get_by_label("Video, frames a second").fill("12")
+        page.keyboard.press("Enter")
+        page.get_by_role("link", name="Tonight").click()
+        expect(page.locator("#frame-caption")).to_contain_text("frames at 12 a second")
         assert page.complaints == []

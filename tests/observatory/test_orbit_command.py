@@ -105,3 +105,28 @@ def test_tracks_of_very_unequal_quality_are_not_taken_for_several_objects(tmp_pa
     (tmp_path / "a.csv").write_text(as_csv([*rough, *points[12:]]))
     (entry,) = ravenwatch("orbit", tmp_path / "a.csv", *options, "--json").json["objects"]
     assert (entry["note"], entry["rms_arcsec"] > 2) == (None, True)
+
+
+def test_angles_whose_times_are_poor_count_for_less_along_the_track(tmp_path, ravenwatch):
+    """Every other time is 30 ms off, which is half an arcminute, and says so."""
+    truth, points, options = night(tmp_path, LOW)
+    rng = np.random.default_rng(1)
+    lines = ["time,norad_id,ra_deg,dec_deg,sigma_arcsec,sigma_time_s"]
+    for number, point in enumerate(points):
+        sigma_s = 0.03 if number % 2 else 1e-4
+        time = format_utc(point.tai_s + rng.normal(0, sigma_s), 6)
+        lines.append(f"{time},{LOW.norad_id},{point.ra_deg},{point.dec_deg},0.5,{sigma_s}")
+    asked_tai_s = points[-3].tai_s
+    true = Direction.of(view_from(SITE, truth, asked_tai_s).astrometric_direction)
+
+    def prediction(columns):
+        (tmp_path / "a.csv").write_text("\n".join(",".join(line.split(",")[:columns]) for line in lines))
+        (entry,) = ravenwatch("orbit", tmp_path / "a.csv", *options, "--at", format_utc(asked_tai_s, 6), "--json").json[
+            "objects"
+        ]
+        (seen,) = entry["predictions"]
+        return 3600 * Direction(seen["ra_deg"], seen["dec_deg"]).separation_deg(true), seen["sigma_arcsec"]
+
+    (miss_arcsec, sigma_arcsec), (_, unstated_sigma_arcsec) = prediction(6), prediction(5)
+    assert miss_arcsec < 1.5
+    assert sigma_arcsec < unstated_sigma_arcsec / 3

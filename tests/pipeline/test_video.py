@@ -50,7 +50,8 @@ def test_a_wandering_flasher_with_a_dropped_stretch_gives_every_point_and_its_pe
     assert [row["frame_number"] for row in rows if "after-gap" in row["flags"]] == [300]
     assert result["videos"][0]["dropped_frames"] == 60
     true_px = scene.objects[0][0](TIMES_S)
-    assert np.median(np.abs([complex(row["x"], row["y"]) for row in rows] - true_px)) < 1
+    errors_px = np.abs([complex(row["x"], row["y"]) for row in rows] - true_px)
+    assert np.median(errors_px[["upper-limit" not in row["flags"] for row in rows]]) < 0.5
 
     (found,) = ravenwatch("characterize", tmp_path / "a.csv", "--json").json["objects"]
     assert (found["mode"], found["standard_magnitude"]) == ("rotating", None)

@@ -203,7 +203,10 @@ def test_a_video_with_no_start_is_undated_and_stays_out_of_a_tdm(frames, tmp_pat
     assert "until --start is given" in outcome.err
     (found,) = ravenwatch("characterize", tmp_path / "a.csv", "--json").json["objects"]
     assert found["period_s"] == pytest.approx(0.61, rel=0.01)
-    assert "leaves out 150" in ravenwatch("measure", path, "--out", tmp_path / "a.tdm").err
+    assert (
+        "a TDM needs a measurement with a time and a sky position"
+        in ravenwatch("measure", path, "--out", tmp_path / "a.tdm").err
+    )
 
 
 @pytest.mark.parametrize("kind", ["ser", "fits", "fits.gz", "avi", "mkv"])
