@@ -28,6 +28,10 @@ docs: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.pipeline_speed --frame $(FRAME)
 	$(BIN)/python -m benchmarks.pipeline_accuracy
+	$(BIN)/python -m benchmarks.video_files
+	$(BIN)/python -m benchmarks.live_video simulator
+	$(BIN)/python -m benchmarks.live_video indi --seconds 60
+	$(BIN)/python -m benchmarks.camera_timing
 	$(BIN)/python -m benchmarks.demo_seeds
 	$(BIN)/python -m benchmarks.bank_speed
 	$(BIN)/python -m benchmarks.particle_speed
@@ -37,13 +41,14 @@ bench: .venv/.dev
 	$(BIN)/python -m benchmarks.tracking
 	$(BIN)/python -m benchmarks.reaction
 	$(BIN)/python -m benchmarks.real_drivers
-	$(BIN)/python -m benchmarks.faulty_nights --first-seed 30000 --roof-can-hit
-	$(BIN)/python -m benchmarks.faulty_nights --first-seed 30500
+	$(BIN)/python -m benchmarks.faulty_nights --first-seed 50000 --roof-can-hit
+	$(BIN)/python -m benchmarks.faulty_nights --first-seed 50500
 	$(BIN)/python -m benchmarks.pass_search --catalog $(CATALOG)
 	$(BIN)/python -m benchmarks.scheduling --catalog $(CATALOG) --nights 6 --seconds 5
 	$(BIN)/python -m benchmarks.predicted_snr
 	$(BIN)/python -m benchmarks.week --oracle
 	$(BIN)/python -m benchmarks.network
+	$(BIN)/python -m benchmarks.network --sites 1 --rate 100
 	$(BIN)/python -m benchmarks.allotment --catalog $(CATALOG)
 	$(BIN)/python -m benchmarks.long_run
 	$(BIN)/ravenwatch demo --sites 3 --headless

@@ -1,4 +1,4 @@
-"""Video through `ravenwatch serve`, in real time: on the simulated camera, and on a real indiserver's against a bare client."""
+"""Video through `ravenwatch serve` in real time: on the simulator, and on a real indiserver against a bare client."""
 
 import argparse
 import socket
@@ -21,7 +21,7 @@ CAMERA = "CCD Simulator"
 
 
 def film(folder, site, tables, rate_hz, seconds):
-    """Film for so long from the first clip. Returns the clips' events, the points' delays, and samples of the status."""
+    """Film for so long from the first clip. Returns the frame rate, the points' delays and samples of the status."""
     write_config(folder, tables)
     elements = overhead(site, SystemClock().now_tai_s() + 60, 12000, *FIELD_DEG, heading_deg=340)
     clips, delays_s, samples, is_done = [], [], [], threading.Event()
@@ -54,17 +54,15 @@ def film(folder, site, tables, rate_hz, seconds):
 def on_the_simulator(folder, rate_hz, seconds):
     site = midnight_site()
     kept_hz, delays_s, samples = film(folder, site, {"site": asdict(site)}, rate_hz, seconds)
-    print(
-        f"{rate_hz:g} Hz for {seconds} s: {kept_hz:.1f} frames a second, with the whole frames' pauses; {len(delays_s)} points"
-    )
+    print(f"{rate_hz:g} Hz for {seconds} s: {kept_hz:.1f} frames a second, pauses included; {len(delays_s)} points")
     for name, own_s, part in zip(
         ("first", "second", "last"), np.array_split(delays_s, 3), np.array_split(samples, 3), strict=True
     ):
         backlog, resident_mb, answer_s = part.T
         print(
-            f"  {name} third: backlog at most {backlog.max():.0f} clips; {resident_mb[-1]:.0f} MB; a point streamed after "
-            f"{np.median(own_s):.1f} s, at worst {own_s.max():.1f}; /status in {1e3 * np.median(answer_s):.0f} ms, "
-            f"at worst {1e3 * answer_s.max():.0f}"
+            f"  {name} third: backlog at most {backlog.max():.0f} clips; {resident_mb[-1]:.0f} MB; "
+            f"a point streamed after {np.median(own_s):.1f} s, at worst {own_s.max():.1f}; "
+            f"/status in {1e3 * np.median(answer_s):.0f} ms, at worst {1e3 * answer_s.max():.0f}"
         )
     stored_mb = sum(path.stat().st_size for path in folder.glob("data/frames/*/*_video.fits")) / 1e6
     print(f"  {stored_mb / (kept_hz * seconds * 128 * 128 * 2e-6):.2f} of the pixels' size on disk")
@@ -95,9 +93,8 @@ def bare_client_hz(indi, rate_hz, seconds):
         indi.set(CAMERA, **prepare)
         time.sleep(1.5)
         with socket.create_connection(("127.0.0.1", indi.port), timeout=30) as own, own.makefile("rb") as lines:
-            own.sendall(
-                f'<getProperties version="1.7" device="{CAMERA}"/><enableBLOB device="{CAMERA}">Also</enableBLOB>'.encode()
-            )
+            own.sendall(f'<getProperties version="1.7" device="{CAMERA}"/>'.encode())
+            own.sendall(f'<enableBLOB device="{CAMERA}">Also</enableBLOB>'.encode())
             indi.set(CAMERA, **start)
             began_s, count = time.monotonic(), 0
             while time.monotonic() < began_s + seconds:

@@ -1,4 +1,4 @@
-"""Ten sites at 25 measurements a second each, through a real Mosquitto with TLS, PostgreSQL, an API and estimators.
+"""Sites that each stream measurements, through a real Mosquitto with TLS, PostgreSQL, an API and estimators.
 
 The sites are real too, but share this process, and their measurements are put into their stores with no frames.
 """
@@ -37,7 +37,6 @@ from skymodel.sky.directions import ra_dec_deg
 from tests.fleet import fleet
 from tests.infrastructure import Postgres, running, wait_for
 
-RATE_HZ = 25
 PER_COMMIT = 5
 SHARING = 3
 BACKLOG = 2000
@@ -57,9 +56,9 @@ def cast(count, modelled):
         yield f"s{number}", place, elements, model, truth
 
 
-def measurements(place, norad_id, truth, count):
+def measurements(place, norad_id, truth, count, rate_hz):
     rng = np.random.default_rng(int(place.latitude_deg) + 90)
-    view = view_from(place, truth.orbit, NIGHT_TAI_S + (rng.random() + np.arange(count)) / RATE_HZ)
+    view = view_from(place, truth.orbit, NIGHT_TAI_S + (rng.random() + np.arange(count)) / rate_hz)
     ra_deg, dec_deg = rng.normal(ra_dec_deg(view.astrometric_direction), 1 / 3600)
     rows = zip(view.tai_s, ra_deg % 360, dec_deg, rng.normal(truth.magnitudes(view), 0.05), strict=True)
     same = {"norad_id": norad_id, "site": place, "sigma_arcsec": 1.0, "sigma_magnitude": 0.05}
@@ -94,7 +93,7 @@ def bare_inserts_per_s(url, points):
         return len(rows) / (time.monotonic() - start_s)
 
 
-async def perform(net, postgres, sites, streams, seconds):
+async def perform(net, postgres, sites, streams, seconds, rate_hz):
     url = net.database_url
     sent_s = {}
     delays_s = []
@@ -102,7 +101,7 @@ async def perform(net, postgres, sites, streams, seconds):
 
     async def feed(site, points, start_s):
         for first in range(0, len(points), PER_COMMIT):
-            await asyncio.sleep(start_s + (first + PER_COMMIT) / RATE_HZ - time.monotonic())
+            await asyncio.sleep(start_s + (first + PER_COMMIT) / rate_hz - time.monotonic())
             part = points[first : first + PER_COMMIT]
             sent_s.setdefault(part[0].norad_id, []).append((part[-1].tai_s, time.monotonic()))
             await site.store.write(partial(add_measurements, new=part))
@@ -126,7 +125,7 @@ async def perform(net, postgres, sites, streams, seconds):
         pids = {name: own.process.pid for name, own in net.members.items()}
         pids |= {"PostgreSQL": postgres.process.pid, "Mosquitto": net.broker.process.pid, "all sites": os.getpid()}
         own_s = time.process_time()
-        live = [points[: seconds * RATE_HZ] for points in streams]
+        live = [points[: seconds * rate_hz] for points in streams]
         before = {name: cpu_s(pid) for name, pid in pids.items() if pid != os.getpid()}
         start_s = time.monotonic()
         await all_of(*(feed(site, points, start_s) for site, points in zip(sites, live, strict=True)))
@@ -155,7 +154,7 @@ async def perform(net, postgres, sites, streams, seconds):
         for name in [name for name in net.members if name != "api"]:
             net.members[name].kill()
         net.broker.kill()
-        backlog = [points[seconds * RATE_HZ :] for points in streams]
+        backlog = [points[seconds * rate_hz :] for points in streams]
         for site, points in zip(sites, backlog, strict=True):
             await site.store.write(partial(add_measurements, new=points))
         net.broker.start()
@@ -173,7 +172,7 @@ async def perform(net, postgres, sites, streams, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("sites", 10), ("workers", 2), ("modelled", 2), ("seconds", 120)):
+    for name, default in (("sites", 10), ("workers", 2), ("modelled", 2), ("seconds", 120), ("rate", 25)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
     clock = SystemClock()
@@ -195,9 +194,11 @@ def main():
             if model:
                 database.write(partial(set_model, norad_id=elements.norad_id, model=model), 0.0)
             sites.append(simulated_observatory(config, database, clock, MqttBroker(config.network))[0])
-            streams.append(measurements(place, elements.norad_id, truth, given.seconds * RATE_HZ + BACKLOG))
+            streams.append(
+                measurements(place, elements.norad_id, truth, given.seconds * given.rate + BACKLOG, given.rate)
+            )
         net.wait_until_up()
-        clock.run(perform(net, postgres, sites, streams, given.seconds))
+        clock.run(perform(net, postgres, sites, streams, given.seconds, given.rate))
 
 
 if __name__ == "__main__":

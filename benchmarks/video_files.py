@@ -1,4 +1,4 @@
-"""`measure` on video files: its speed against a loop of `sep`, its memory, its scatter, and periods of random flashers."""
+"""`measure` on video files: speed against a loop of `sep`, memory, scatter, and periods of random flashers."""
 
 import os
 
@@ -60,10 +60,14 @@ def by_command(path):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    assert status == 0
-    return time.monotonic() - began_s, usage.ru_maxrss / 1024
+    # The peak that `wait4` reports would start from this process's own.
+    peak_kb = 0
+    while process.poll() is None:
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        peak_kb = max(peak_kb, int((status.partition("VmHWM:")[2] or "0").split()[0]))
+        time.sleep(0.05)
+    assert process.returncode == 0
+    return time.monotonic() - began_s, peak_kb / 1024
 
 
 def speed_and_memory(folder, long_s):
@@ -71,15 +75,12 @@ def speed_and_memory(folder, long_s):
     by_ravenwatch(path)
     ours_s, points = min(timed(by_ravenwatch, path) for _ in range(3))
     sep_s, _ = timed(by_sep, path, 30 * RATE_HZ)
-    print(
-        f"30 s at {RATE_HZ} Hz, {points} points: {ours_s / 30:.3f} of its duration, {sep_s / ours_s:.1f} times sep's speed"
-    )
+    print(f"{points} points: {ours_s / 30:.3f} of its duration, {sep_s / ours_s:.1f} times sep's speed")
     for seconds in (30, long_s):
         path = long_video(path, seconds)
+        os.sync()
         took_s, peak_mb = by_command(path)
-        print(
-            f"the command on {path.stat().st_size / 1e9:.1f} GB: {took_s / seconds:.3f} of its duration, {peak_mb:.0f} MB"
-        )
+        print(f"command, {path.stat().st_size / 1e9:.1f} GB: {took_s / seconds:.3f} of its duration, {peak_mb:.0f} MB")
 
 
 def scatter(folder):
@@ -123,11 +124,10 @@ def flashers(folder, runs):
         result = measure_files([write_ser(folder / "a.ser", scene.frames(times_s), times_s)])
         false += bool(result.sightings)
     errors = np.array(errors)
+    print(f"{runs} flashers: {np.sum(np.array(covered) >= 0.98)} with 98 % of frames, {extra} with a false track")
     print(
-        f"{runs} flashers: {np.sum(np.array(covered) >= 0.98)} with 98 % of their frames, {extra} with a false track too"
-    )
-    print(
-        f"period within 0.2 % in {np.sum(errors < 0.002)}, none in {np.isnan(errors).sum()}; median error {np.nanmedian(errors):.1e}"
+        f"period within 0.2 % in {np.sum(errors < 0.002)}, none in {np.isnan(errors).sum()}; "
+        f"median error {np.nanmedian(errors):.1e}"
     )
     print(f"{runs // 2} videos of stars alone: {false} with a false object")
 

@@ -101,6 +101,7 @@ class Arc:
         states: The reference's position (km), velocity (km/s) and force coefficients at each node, shape (nodes, 8).
         node_of: The node of each observation, shape (observations,).
         sigmas_arcsec: The error of each observation on each axis, which the fit sets.
+        rates_arcsec_s: The angular rate at each observation, east and north, shape (observations, 2).
         is_used: Whether each observation counts, or has been rejected.
         sites: The sites, in order of first appearance.
         clocks_s: For each site, a priori, how late its times are and the sigma of that, shape (sites, 2).
@@ -189,7 +190,7 @@ class Arc:
         Args:
             clock_offsets_s: How late each site's times are, in the order of `sites`.
         """
-        return np.asarray(self._rates_arcsec_s * clock_offsets_s[self._site_of, None] - self._errors_arcsec)
+        return np.asarray(self.rates_arcsec_s * clock_offsets_s[self._site_of, None] - self._errors_arcsec)
 
     def linear_system(self, hypothesis: FitHypothesis) -> LinearSystem:
         """The problem under a hypothesis, linearised about the reference orbit, with one step for each node.
@@ -252,9 +253,9 @@ class Arc:
             errors = correlated_error_states(channel, self.clock_states.stop)
             correlated_sigmas_arcsec = noise_model.shared_error * self.sigmas_arcsec[in_channel, None, None]
             jacobians[self.node_of[in_channel], :, errors] = correlated_sigmas_arcsec * np.eye(2)
-        jacobians[self.node_of, :, self.clock_states.start + self._site_of] = -self._rates_arcsec_s
+        jacobians[self.node_of, :, self.clock_states.start + self._site_of] = -self.rates_arcsec_s
 
-        noises_arcsec2 = noise_model.angle_noise_arcsec2(self.sigmas_arcsec, self._rates_arcsec_s, self._sigmas_time_s)
+        noises_arcsec2 = noise_model.angle_noise_arcsec2(self.sigmas_arcsec, self.rates_arcsec_s, self._sigmas_time_s)
         whitening = np.linalg.inv(np.linalg.cholesky(noises_arcsec2))
         jacobians[self.node_of] = whitening @ jacobians[self.node_of]
         residuals = np.zeros((count, 2))
@@ -280,7 +281,7 @@ class Arc:
         errors_arcsec = angle_residuals_arcsec(points[self.node_of], self._geometry)
         self._angle_jacobians = _jacobians(errors_arcsec)
         self._errors_arcsec = errors_arcsec[:, 0]
-        self._rates_arcsec_s = sky_rates_arcsec_s(self.states[self.node_of], self._geometry)
+        self.rates_arcsec_s = sky_rates_arcsec_s(self.states[self.node_of], self._geometry)
 
 
 def _jacobians(values: Array) -> Array:

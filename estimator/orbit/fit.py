@@ -181,7 +181,8 @@ def _screen_arc(arc: Arc, included: Array) -> list[Array]:
     """Set the arc's sigmas and `is_used` from the residuals of the included points, and return their unbroken runs."""
     observations = [arc.observations[index] for index in included.tolist()]
     clock_offsets_s, _ = arc.clocks_s.T
-    sigmas_arcsec, runs = screen(observations, arc.residuals_arcsec(clock_offsets_s)[included])
+    residuals_arcsec = arc.residuals_arcsec(clock_offsets_s)[included]
+    sigmas_arcsec, runs = screen(observations, residuals_arcsec, arc.rates_arcsec_s[included])
     runs = [included[run] for run in runs]
     arc.sigmas_arcsec[:] = np.median(sigmas_arcsec)  # which the excluded points keep
     arc.sigmas_arcsec[included] = sigmas_arcsec

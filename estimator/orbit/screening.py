@@ -37,12 +37,15 @@ def tracks_of(observations: Sequence[Observation]) -> list[Array]:
     return [np.array(track) for track in tracks]
 
 
-def screen(observations: Sequence[Observation], residuals_arcsec: Array) -> tuple[Array, list[Array]]:
+def screen(
+    observations: Sequence[Observation], residuals_arcsec: Array, rates_arcsec_s: Array
+) -> tuple[Array, list[Array]]:
     """Estimate each point's error, and cut the tracks wherever the residuals jump.
 
     Args:
         observations: The angles, in time order.
         residuals_arcsec: Their residuals from a rough orbit, east and north, shape (observations, 2).
+        rates_arcsec_s: The object's angular rates, likewise. They turn the stated error of a time into an angle.
 
     Returns:
         Each point's sigma on each axis, in arcseconds; a stated one is kept unless the scatter is clearly larger.
@@ -52,11 +55,15 @@ def screen(observations: Sequence[Observation], residuals_arcsec: Array) -> tupl
     stated_arcsec = np.array([observation.measurement.sigma_arcsec or np.nan for observation in observations])
     is_unstated = np.isnan(stated_arcsec)
     sigmas_arcsec = np.where(is_unstated, DEFAULT_SIGMA_ARCSEC, stated_arcsec)
+    sigmas_time_s = np.array([observation.measurement.sigma_time_s or 0.0 for observation in observations])
+    timing_arcsec = sigmas_time_s[:, None] * rates_arcsec_s
 
     tracks = tracks_of(observations)
     deviations = np.full(len(observations), np.nan)
     for track in tracks:
-        deviations[track[1:-1]] = _local_deviations(tai_s[track], residuals_arcsec[track], sigmas_arcsec[track])
+        deviations[track[1:-1]] = _local_deviations(
+            tai_s[track], residuals_arcsec[track], sigmas_arcsec[track], timing_arcsec[track]
+        )
 
     # Each site's sigmas are scaled to its scatter: those that are stated apart from those that are not.
     groups = [
@@ -71,7 +78,8 @@ def screen(observations: Sequence[Observation], residuals_arcsec: Array) -> tupl
 
     runs = []
     for track in tracks:
-        pieces = np.split(track, _jumps(tai_s[track], residuals_arcsec[track], sigmas_arcsec[track]))
+        jumps = _jumps(tai_s[track], residuals_arcsec[track], sigmas_arcsec[track], timing_arcsec[track])
+        pieces = np.split(track, jumps)
         runs += [piece for piece in pieces if len(piece) > 1 or len(pieces) == 1]
 
     # Cloud or a faint spell makes one run noisier than the rest.
@@ -99,7 +107,7 @@ def _run_scale(deviations: Array) -> float:
     return float(np.sqrt((squares_per_axis + _PRIOR_POINTS) / (len(inliers) + _PRIOR_POINTS)))
 
 
-def _jumps(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Array) -> Array:
+def _jumps(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Array, timing_arcsec: Array) -> Array:
     """The indices of a track's points whose residuals do not follow from the one before at the rate of those around."""
     if len(tai_s) < _RATE_MEDIAN_STEPS:
         return np.empty(0, int)
@@ -110,14 +118,15 @@ def _jumps(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Array) -> Array
     # Across a pause the rate's own error counts for more.
     pause_factors = np.maximum(elapsed_s / np.median(elapsed_s), 1)[:, 0]
     step_sigmas_arcsec = np.hypot(sigmas_arcsec[1:], sigmas_arcsec[:-1]) * pause_factors
-    jumps_sigmas = length(steps_arcsec - rates_arcsec_s * elapsed_s) / step_sigmas_arcsec
+    timing_terms_arcsec = np.stack([timing_arcsec[1:], timing_arcsec[:-1]]) * pause_factors[:, None]
+    jumps_sigmas = _in_sigmas(steps_arcsec - rates_arcsec_s * elapsed_s, step_sigmas_arcsec**2, timing_terms_arcsec)
 
     # The threshold rises in a track that is noisy throughout.
     threshold_sigmas = _JUMP_SIGMAS * max(1, np.quantile(jumps_sigmas, 0.25))
     return np.flatnonzero(jumps_sigmas > threshold_sigmas) + 1
 
 
-def _local_deviations(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Array) -> Array:
+def _local_deviations(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Array, timing_arcsec: Array) -> Array:
     """How far each inner point of a track lies from the line through its two neighbours, in standard deviations."""
     next_weight = (tai_s[1:-1] - tai_s[:-2]) / np.maximum(tai_s[2:] - tai_s[:-2], 1e-9)
     previous_weight = 1 - next_weight
@@ -125,4 +134,21 @@ def _local_deviations(tai_s: Array, residuals_arcsec: Array, sigmas_arcsec: Arra
     variances_arcsec2 = (
         sigmas_arcsec[1:-1] ** 2 + (previous_weight * sigmas_arcsec[:-2]) ** 2 + (next_weight * sigmas_arcsec[2:]) ** 2
     )
-    return np.asarray(length(residuals_arcsec[1:-1] - line_arcsec) / np.sqrt(variances_arcsec2))
+    timing_terms_arcsec = np.stack(
+        [timing_arcsec[1:-1], previous_weight[:, None] * timing_arcsec[:-2], next_weight[:, None] * timing_arcsec[2:]]
+    )
+    return _in_sigmas(residuals_arcsec[1:-1] - line_arcsec, variances_arcsec2, timing_terms_arcsec)
+
+
+def _in_sigmas(offsets_arcsec: Array, variances_arcsec2: Array, timing_terms_arcsec: Array) -> Array:
+    """The Mahalanobis length of each offset, shape (n,).
+
+    Args:
+        offsets_arcsec: The offsets, shape (n, 2).
+        variances_arcsec2: The part of their variance that is alike on both axes, shape (n,).
+        timing_terms_arcsec: What one sigma of each time involved moves them by, shape (times, n, 2).
+    """
+    covariances = variances_arcsec2[:, None, None] * np.eye(2)
+    covariances += np.einsum("tni,tnj->nij", timing_terms_arcsec, timing_terms_arcsec)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariances), offsets_arcsec[..., None])
+    return length(whitened[..., 0])

@@ -7,6 +7,7 @@ The autocorrelation shows how often the flashes repeat, and so how far they may 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.signal import correlate
+from scipy.stats import f_oneway
 
 from skymodel.arrays import Array, robust_sigma
 
@@ -25,7 +26,14 @@ _MIN_CYCLES = 3
 # Flashes are broadened to a Gaussian of this part of that lag, which a series of two dozen harmonics can draw.
 _WIDTH_PER_LAG = 1 / 36
 _MIN_LAG_FRAMES = 12
+_MAX_LAG_MULTIPLE = 32
 _MAX_SLOTS = 2**20
+# Where a flash falls within its frame changes its shape, which this much smoothing hides.
+_MIN_WIDTH_FRAMES = 1.5
+# Flashes that take turns at being brighter lengthen the period, if chance cannot explain it and an eye would see it.
+_MAX_TURNS = 6
+_TURNS_FALSE_ALARM = 1e-3
+_MIN_TURNS_MAGNITUDE = 0.05
 
 
 def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array, float] | None:
@@ -36,7 +44,7 @@ def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array
         magnitudes: The magnitudes, with the limit in place of any that was not seen.
 
     Returns:
-        The times and the magnitudes of a smoother and sparser curve, and the lag in seconds at which it repeats. None
+        The times and the values of a smoother and sparser curve, and the lag in seconds at which it repeats. None
         if the curve is not of that kind.
     """
     level = median_filter(magnitudes, int(_LEVEL_FRACTION * len(magnitudes)) | 1, mode="reflect")
@@ -50,25 +58,58 @@ def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array
     # The points are laid on a regular grid, in which a gap has no weight.
     slots = np.rint(elapsed_s / cadence_s).astype(int)
     weights = np.bincount(slots).astype(float)
-    lag = _repeat_lag(np.bincount(slots, excess * is_flashing), weights)
+    # Smoothing is done in flux, since a flash gives the same light however the frames divide it.
+    flash_fluxes = np.bincount(slots, (10 ** (0.4 * excess) - 1) * is_flashing)
+    lag = _repeat_lag(np.log1p(gaussian_filter1d(flash_fluxes, _MIN_WIDTH_FRAMES)), weights)
     if lag is None:
         return None
 
-    width = _WIDTH_PER_LAG * lag
+    width = max(_WIDTH_PER_LAG * lag, _MIN_WIDTH_FRAMES)
+    fluxes = 10 ** (0.4 * (np.median(magnitudes) - magnitudes))
     sums, times_s, counts = (
         gaussian_filter1d(np.bincount(slots, values), width, mode="constant")
-        for values in (magnitudes, elapsed_s, np.ones(len(slots)))
+        for values in (fluxes, elapsed_s, np.ones(len(slots)))
     )
-    kept = np.arange(0, len(counts), max(int(1.5 * width), 1))
+    kept = np.arange(0, len(counts), int(1.5 * width))
     kept = kept[(counts[kept] > 0.7) & (weights[kept] > 0)]
-    return times_s[kept] / counts[kept], sums[kept] / counts[kept], lag * cadence_s
+
+    # The logarithm would give a bright flash steep sides again, which a square root does not.
+    return times_s[kept] / counts[kept], -np.sqrt(sums[kept] / counts[kept]), lag * cadence_s
 
 
-def _repeat_lag(sums: Array, weights: Array) -> int | None:
+def cycles_in_pattern(elapsed_s: Array, magnitudes: Array, period_s: float) -> int:
+    """Count the cycles after which the brightness of evenly spaced flashes repeats, as for faces of unlike size.
+
+    Args:
+        elapsed_s: The times from the first, rising, shape (n,).
+        magnitudes: The magnitudes, with the limit in place of any that was not seen.
+        period_s: The period at which the flashes come.
+    """
+    fluxes = 10 ** (0.4 * (np.median(magnitudes) - magnitudes))
+    # Cycles begin half way between the brightest flashes. One with frames missing is left out.
+    cycles = np.rint((elapsed_s - elapsed_s[np.argmax(fluxes)]) / period_s).astype(int)
+    cycles -= cycles[0]
+    frames = np.bincount(cycles)
+    whole = np.flatnonzero(frames >= np.median(frames) - 1)
+    fluences = np.bincount(cycles, np.maximum(fluxes - 1, 0))[whole]
+    cycle_magnitudes = -2.5 * np.log10(np.maximum(fluences, fluences.max() / 1000))
+
+    # Each count of turns is tested by an analysis of variance, on what the counts taken so far leave.
+    count = 1
+    for turns in range(2, _MAX_TURNS + 1):
+        groups = [cycle_magnitudes[whole % turns == turn] for turn in range(turns)]
+        if turns % count or min(map(len, groups)) < 2:
+            continue
+        means = np.array([group.mean() for group in groups])
+        if np.ptp(means) > _MIN_TURNS_MAGNITUDE and f_oneway(*groups).pvalue < _TURNS_FALSE_ALARM:
+            cycle_magnitudes -= means[whole % turns]
+            count = turns
+    return count
+
+
+def _repeat_lag(sums: Array, weights: Array) -> float | None:
     """Return the first lag, in slots, at which gridded flashes match themselves, or None if there is none."""
-    # A little smoothing lets a flash of one frame match its like, which falls half a frame differently.
-    flashes = gaussian_filter1d(sums, 1.0)
-    flashes = flashes - weights * flashes.sum() / weights.sum()
+    flashes = sums - weights * sums.sum() / weights.sum()
     lags = slice(len(sums) - 1, len(sums) - 1 + len(sums) // _MIN_CYCLES)
     pairs = correlate(weights, weights, method="fft")[lags]
     covariances = correlate(flashes, flashes, method="fft")[lags] / np.maximum(pairs, pairs[0] / 4)
@@ -81,4 +122,14 @@ def _repeat_lag(sums: Array, weights: Array) -> int | None:
     lag = int(np.argmax(correlations > _NEARLY_BEST * correlations.max()))
     while lag + 1 < len(correlations) and correlations[lag + 1] > correlations[lag]:
         lag += 1
-    return lag if lag >= _MIN_LAG_FRAMES else None
+    if lag < _MIN_LAG_FRAMES:
+        return None
+
+    # The peaks at its multiples give the lag to a small part of a frame.
+    fine_lag = float(lag)
+    multiple = 2
+    while multiple <= _MAX_LAG_MULTIPLE and multiple * fine_lag + 3 < len(correlations):
+        near = round(multiple * fine_lag) + np.arange(-2, 3)
+        fine_lag = float(near[np.argmax(correlations[near])]) / multiple
+        multiple *= 2
+    return fine_lag

@@ -5,7 +5,7 @@ propose periods. Each, and each of its multiples, is fitted with a Fourier serie
 well that would predict unseen points.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import Legendre
@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
-from estimator.spin.flashes import broadened_flashes
+from estimator.spin.flashes import broadened_flashes, cycles_in_pattern
 from estimator.spin.harmonics import WindowedSeries
 from skymodel.arrays import Array
 
@@ -121,20 +121,28 @@ def find_period(tai_s: Array, magnitudes: Array) -> Period | None:
     if len(tai_s) < MIN_POINTS:
         return None
     elapsed_s = tai_s - tai_s[0]
-    if broadened := broadened_flashes(elapsed_s, magnitudes):
-        times_s, smooth, lag_s = broadened
-        period = _search(times_s - times_s[0], smooth, lag_s) if len(times_s) >= MIN_POINTS else None
-        if period:
-            # The aliases of the thinned curve are not the camera's, and smoothing has lowered the flashes.
-            rivals = tuple(rival for rival in period.rivals if rival.kind != "alias")
-            return replace(
-                period, amplitude_magnitude=float(np.ptp(np.percentile(magnitudes, [0.5, 95]))), rivals=rivals
-            )
-    return _search(elapsed_s, magnitudes)
+    return _flash_period(elapsed_s, magnitudes) or _search(elapsed_s, magnitudes)
+
+
+def _flash_period(elapsed_s: Array, magnitudes: Array) -> Period | None:
+    """The period of a curve of brief flashes, or None if it is not one."""
+    broadened = broadened_flashes(elapsed_s, magnitudes)
+    if broadened is None:
+        return None
+    times_s, smooth, lag_s = broadened
+    period = _search(times_s - times_s[0], smooth, lag_s) if len(times_s) >= MIN_POINTS else None
+    if period is None:
+        return None
+
+    # The aliases of the thinned curve are not the camera's, and its rivals are not those of a longer pattern.
+    cycles = cycles_in_pattern(elapsed_s, magnitudes, period.period_s)
+    rivals = tuple(rival for rival in period.rivals if rival.kind != "alias" and cycles == 1)
+    amplitude = float(np.ptp(np.percentile(magnitudes, [0.5, 95])))
+    return Period(cycles * period.period_s, cycles * period.sigma_s, amplitude, rivals)
 
 
 def _search(elapsed_s: Array, magnitudes: Array, lag_s: float | None = None) -> Period | None:
-    """Search a curve. If its flashes repeat after `lag_s`, only that and its half and double are tried."""
+    """Search a curve. If its flashes repeat after `lag_s`, only that is tried."""
     trend = Legendre.fit(elapsed_s, magnitudes, min(_MAX_TREND_DEGREE, len(elapsed_s) // _POINTS_PER_TREND_DEGREE))
     detrended = magnitudes - trend(elapsed_s)
 
@@ -145,10 +153,7 @@ def _search(elapsed_s: Array, magnitudes: Array, lag_s: float | None = None) -> 
     if np.ptp(detrended) < _FLAT_MAGNITUDE:
         return None
 
-    if lag_s:
-        trials_s = [factor * lag_s for factor in (0.5, 1, 2) if 2 * factor * lag_s <= elapsed_s[-1]]
-    else:
-        trials_s = _trial_periods_s(elapsed_s, detrended)
+    trials_s = [lag_s] if lag_s else _trial_periods_s(elapsed_s, detrended)
     candidates = [_refine(elapsed_s, detrended, trial_s) for trial_s in trials_s]
     if np.std(detrended) < _MIN_DETRENDED_FRACTION * np.std(magnitudes):
         candidates = [candidate for candidate in candidates if candidate.series.cycles >= 2 * _MIN_CYCLES]

@@ -97,7 +97,7 @@ def test_uneven_times_tell_a_period_shorter_than_two_frames_from_its_alias(perio
 @pytest.mark.parametrize("period_s", [0.53, 3.7, 11.0])
 def test_brief_flashes_give_their_period_and_not_a_harmonic(period_s, width):
     times_s = np.r_[:1500, 1700:3000] / 50
-    within_frame_s = times_s[:, None] + np.linspace(0, 0.02, 20)
+    within_frame_s = times_s[:, None] + np.arange(40) / 2000
     fluxes = flasher(period_s, 5e4, 0, width)(within_frame_s).mean(axis=1) + np.random.default_rng(0).normal(
         0, 30, len(times_s)
     )
@@ -130,3 +130,13 @@ def test_flicker_is_unresolved_only_if_it_is_faster_than_the_sampling():
     assert fast.unresolved_magnitude == pytest.approx(0.7, rel=0.2)
     assert judge_arc(times_s, np.cumsum(rng.normal(0, 0.4, 100)), sigmas).unresolved_magnitude is None
     assert judge_arc(times_s, rng.normal(0, 0.4, 100), 8 * sigmas).unresolved_magnitude is None
+
+
+@pytest.mark.parametrize("heights", [(1, 1), (1, 0.7), (1, 0.1), (1, 0.5, 0.7), (1, 0.6, 0.9, 0.4)])
+def test_evenly_spaced_flashes_repeat_when_their_heights_do(heights):
+    times_s = np.arange(3000) / 50
+    within_frame = (times_s[:, None] + np.arange(40) / 2000) / 1.237
+    peaks = np.array(heights)[within_frame.astype(int) % len(heights)]
+    fluxes = (400 + 3e4 * peaks * np.exp(-0.5 * ((within_frame % 1 - 0.5) / 0.01) ** 2)).mean(axis=1)
+    magnitudes = -2.5 * np.log10(fluxes + np.random.default_rng(0).normal(0, 30, len(times_s)))
+    assert find_period(times_s, magnitudes).period_s == pytest.approx(1.237 * len(set(heights)), rel=0.002)

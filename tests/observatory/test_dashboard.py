@@ -196,9 +196,9 @@ def test_a_video_is_asked_for_drawn_and_folded_live(tmp_path, page):
         expect(page.get_by_role("button", name="Last 12 s")).to_have_attribute("aria-pressed", "true")
         expect(page.locator("#fold")).to_contain_text("Phase of 1.370 s")
         drawn = "document.getElementById('curve').data[0].y"
-        page.wait_for_function(f"{drawn}.length <= 602")
+        page.wait_for_function(f"() => {drawn}.length <= 602")
         api.post("/measurements", json=rows[1000:], params={"norad_id": FAR_SIDE_GEO.norad_id}).raise_for_status()
-        page.wait_for_function(f"{drawn}.at(-1) === {rows[-1]['magnitude']} && {drawn}.length <= 602")
+        page.wait_for_function(f"() => {drawn}.at(-1) === {rows[-1]['magnitude']} && {drawn}.length <= 602")
 
         page.goto(str(api.base_url.join(f"/#/tasks/{GEO.norad_id}")))
         page.get_by_label("Video, frames a second").fill("12")
