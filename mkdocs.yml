@@ -35,7 +35,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Working with files: [elements.md, measuring.md, estimates.md, signatures.md, orbits.md, banks.md, inertia.md, design.md]
+  - Working with files: [elements.md, measuring.md, video.md, timing.md, estimates.md, signatures.md, orbits.md, banks.md, inertia.md, design.md]
   - Running a telescope: [observing.md, equipment.md, mounts.md, planning.md, dashboard.md, network.md, deployment.md]
   - Python: [python.md, reference.md]
   - Formats: [configuration.md, models.md, files.md, api.md, topics.md, aliases.md]
