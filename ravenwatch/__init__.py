@@ -31,7 +31,7 @@ from observatory.client.client import ApiError, Client
 from observatory.client.event_stream import Event
 from pipeline.measure.batch import Measured, measure_files
 from pipeline.measure.sighting import Sighting
-from pipeline.reduce.settings import Settings
+from pipeline.reduce.settings import Settings, VideoSettings
 from ravenwatch import filters
 from ravenwatch.brightness import model_magnitudes
 from ravenwatch.experiments import run_experiment
@@ -84,6 +84,7 @@ __all__ = [
     "Stations",
     "TargetModel",
     "Trace",
+    "VideoSettings",
     "View",
     "filters",
     "find_passes",

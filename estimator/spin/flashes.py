@@ -34,6 +34,7 @@ _MIN_WIDTH_FRAMES = 1.5
 _MAX_TURNS = 6
 _TURNS_FALSE_ALARM = 1e-3
 _MIN_TURNS_MAGNITUDE = 0.05
+_MIN_CYCLES_FOR_BEAT = 15
 
 
 def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array, float] | None:
@@ -93,6 +94,15 @@ def cycles_in_pattern(elapsed_s: Array, magnitudes: Array, period_s: float) -> i
     whole = np.flatnonzero(frames >= np.median(frames) - 1)
     fluences = np.bincount(cycles, np.maximum(fluxes - 1, 0))[whole]
     cycle_magnitudes = -2.5 * np.log10(np.maximum(fluences, fluences.max() / 1000))
+
+    # A flash that saturates, or falls between exposures, loses light by where it falls in its frame. That beat with the
+    # frame rate is no pattern of the object's, so its first two harmonics are taken out.
+    steps_s = np.diff(elapsed_s)
+    cadence_s = elapsed_s[-1] / np.rint(steps_s / np.median(steps_s)).sum()
+    phases_rad = 2 * np.pi * whole[:, None] * period_s / cadence_s * [0, 1, 2]
+    beat = np.hstack([np.cos(phases_rad), np.sin(phases_rad)])
+    if len(whole) > _MIN_CYCLES_FOR_BEAT:
+        cycle_magnitudes -= beat @ np.linalg.lstsq(beat, cycle_magnitudes)[0]
 
     # Each count of turns is tested by an analysis of variance, on what the counts taken so far leave.
     count = 1

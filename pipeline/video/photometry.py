@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.frames.frame import FrameInfo
 from pipeline.video.profile import Profile, draw_profile, fit_profile
-from skymodel.arrays import Array, kernel
+from skymodel.arrays import Array, kernel, length
 
 # With a smaller signal-to-noise ratio than this, a frame gives a limit at this many sigma in place of a magnitude.
 LIMIT_SNR = 3.0
@@ -171,10 +171,20 @@ class Photometer:
         """Fit the profile to the best windows, and return whether they were good enough."""
         snr = np.nan_to_num(columns[:, _FLUX] / np.sqrt(columns[:, _SKY_VARIANCE]))
         snr[is_saturated | (columns[:, _STARLIGHT] > _BLENDED_FRACTION * np.abs(columns[:, _FLUX]))] = 0
+        # A star anywhere in the window would be fitted as a halo, so windows with none are used if there are enough.
+        is_clear = np.ones(len(snr), bool)
+        for positions_px, _ in windows.stars:
+            is_clear &= np.abs(positions_px - windows.positions_px) > above_sky.shape[1] / 2 + 2 * self.profile.sigma_px
+        if np.linalg.norm(snr[is_clear]) > 2 * _MIN_PROFILE_SNR:
+            snr[~is_clear] = 0
         # Choosing among frames of like flux would favour those whose noise happens to sharpen the image.
         best = np.flatnonzero(snr > snr.max() / 5 if snr.max() > 2 * _MIN_CENTROID_SNR else snr != 0)
         if snr[best].sum() <= _MIN_PROFILE_SNR * math.sqrt(len(best)):
             return False
+        # A few windows that are far off centre would add much to the variance, and hardly widen the core.
+        places_px = columns[best][:, [_X, _Y]]
+        offsets_px = length(places_px - np.median(places_px, axis=0))
+        best = best[offsets_px <= max(1.0, 3 * np.median(offsets_px))]
         blur_px2 = float(np.var(columns[best, _X]) + np.var(columns[best, _Y])) / 2
         blur_px2 = max(blur_px2 - float(np.median(columns[best, _POSITION_VARIANCE])), 0)
         trail_px = complex(np.median(windows.trails_px[best].real), np.median(windows.trails_px[best].imag))

@@ -140,3 +140,11 @@ def test_evenly_spaced_flashes_repeat_when_their_heights_do(heights):
     fluxes = (400 + 3e4 * peaks * np.exp(-0.5 * ((within_frame % 1 - 0.5) / 0.01) ** 2)).mean(axis=1)
     magnitudes = -2.5 * np.log10(fluxes + np.random.default_rng(0).normal(0, 30, len(times_s)))
     assert find_period(times_s, magnitudes).period_s == pytest.approx(1.237 * len(set(heights)), rel=0.002)
+
+
+@pytest.mark.parametrize("period_s", [0.4266, 0.5301, 0.625])
+def test_saturated_flashes_that_beat_with_the_frames_do_not_lengthen_the_period(period_s):
+    times_s = np.arange(1300) / 50
+    fluxes = flasher(period_s, 1e5, 400, 0.012)(times_s[:, None] + np.arange(40) / 2000).mean(axis=1)
+    magnitudes = -2.5 * np.log10(np.minimum(fluxes, 3e4) + np.random.default_rng(0).normal(0, 30, len(times_s)))
+    assert find_period(times_s, magnitudes).period_s == pytest.approx(period_s, rel=0.002)

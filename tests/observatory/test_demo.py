@@ -22,7 +22,7 @@ def demo(*arguments):
 def test_the_built_in_night_names_every_true_mode():
     score = demo("--seed", "20260211")
     assert [entry["mode"] for entry in score["objects"]] == [entry["true_mode"] for entry in score["objects"]]
-    assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (10, 20, 0)
+    assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (11, 21, 0)
     assert score["measurements"] == pytest.approx(score["frames"], rel=0.03)
     for entry in score["objects"]:
         for burn, true in zip(entry["orbit"]["manoeuvres"], entry["true_manoeuvres"], strict=True):
@@ -70,6 +70,6 @@ def test_a_night_from_a_real_catalogue_keeps_its_data_and_is_not_overwritten(rea
 def test_any_site_gets_a_full_cast(site, real_data):
     built_in = prepare_night(site, None, None, None, 0).roles
     kinds = {(role.elements.is_low_orbit, role.true_mode == "rotating") for role in built_in}
-    assert (len(built_in), len(kinds), sum(role.model is None for role in built_in)) == (10, 4, 5)
+    assert (len(built_in), len(kinds), sum(role.model is None for role in built_in)) == (11, 4, 6)
     catalog = read_catalog(real_data / "elements" / "celestrak_visual_2026-02-11.3le")
     assert len(prepare_night(site, catalog, parse_utc("2026-02-11T09:30:00Z"), None, 0).roles) >= 5
