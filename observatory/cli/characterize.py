@@ -64,7 +64,16 @@ def characterize(
     if as_json:
         print_json({"objects": objects})
         return
-    formats = {"norad_id": "d", "name": "", "measurements": "d", "mode": "", "period_s": ".3f", "sigma_period_s": ".3f"}
+    # A video gives a period to much better than a millisecond.
+    digits = ".6f" if any(0 < (row["sigma_period_s"] or 0) < 5e-4 for row in objects) else ".3f"
+    formats = {
+        "norad_id": "d",
+        "name": "",
+        "measurements": "d",
+        "mode": "",
+        "period_s": digits,
+        "sigma_period_s": digits,
+    }
     print_table(objects, {**formats, "standard_magnitude": ".2f", "attitude_law": ""}, "")
     for row in objects:
         _print_details(row)

@@ -23,7 +23,10 @@ def test_the_built_in_night_names_every_true_mode():
     score = demo("--seed", "20260211")
     assert [entry["mode"] for entry in score["objects"]] == [entry["true_mode"] for entry in score["objects"]]
     assert (len(score["objects"]), score["tasks_done"], score["tasks_failed"]) == (11, 21, 0)
-    assert score["measurements"] == pytest.approx(score["frames"], rel=0.03)
+    # The flasher's frames are some forty clips of fifty points each.
+    filmed = next(entry["measurements"] for entry in score["objects"] if entry["norad_id"] == 90011)
+    assert filmed > 1800
+    assert score["measurements"] - filmed == pytest.approx(score["frames"] - filmed / 50, rel=0.03)
     for entry in score["objects"]:
         for burn, true in zip(entry["orbit"]["manoeuvres"], entry["true_manoeuvres"], strict=True):
             assert abs(parse_utc(burn["time"]) - parse_utc(true["time"])) < 1800
