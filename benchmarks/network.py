@@ -163,7 +163,7 @@ async def perform(net, postgres, sites, streams, seconds, rate_hz):
         first = scalar(url, "SELECT count(*) FROM measurements")
         await stored(everything := total + sum(map(len, backlog)))
         rate = (everything - first) / (time.monotonic() - start_s)
-        peer = bare_inserts_per_s(url, backlog[0] + backlog[1])
+        peer = bare_inserts_per_s(url, [point for points in backlog[:2] for point in points])
         print(f"catching up: {rate:.0f} a second, {rate / peer:.2f} of bare inserts ({peer:.0f})")
         print(f"stored {scalar(url, 'SELECT count(*) FROM measurements')} of {everything}")
 

@@ -36,6 +36,11 @@ _SHAPE_CHECK_STARS = 6
 _SHAPE_CHECK_QUORUM = 4
 # A peak is starlike if its ellipticity is within this of the stars', on a scale where a ridge has 1.
 _MAX_STARLIKE_ELLIPTICITY = 0.5
+# A peak that is this bright, and this much larger than a star, is tested for lying on a broad streak.
+_MIN_BROAD_RIDGE_SNR = 10.0
+_MIN_BROAD_RIDGE_SIZE = 1.3
+_RING_RADII_SIGMAS = (6, 14)
+_RING_SAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -189,7 +194,29 @@ def _peaks_and_streaks(filtered: MatchedFilterMap, shape: StarShape) -> tuple[Pe
     is_credible = shape.is_trailed or abs(typical) < _MAX_STARLIKE_ELLIPTICITY
     star_ellipticity = typical if is_credible else 0
     is_starlike = np.abs(peaks.ellipticity - star_ellipticity) < _MAX_STARLIKE_ELLIPTICITY
+    is_starlike &= ~_is_on_broad_ridge(filtered, shape, peaks)
     return peaks, is_starlike, find_streaks(filtered, shape, peaks[is_starlike])
+
+
+def _is_on_broad_ridge(filtered: MatchedFilterMap, shape: StarShape, peaks: Peaks) -> Array:
+    """Say whether each peak is on a line so wide that it looks round close up, by rings further out.
+
+    A ring is as bright as the peak at two opposite places, and dark at right angles to them.
+    """
+    is_on_ridge = np.zeros(len(peaks), bool)
+    rows = np.flatnonzero((peaks.snr > _MIN_BROAD_RIDGE_SNR) & (peaks.relative_size > _MIN_BROAD_RIDGE_SIZE))
+    positions_px = peaks.positions_px[rows, None]
+    directions = np.exp(2j * np.pi * np.arange(_RING_SAMPLES) / _RING_SAMPLES)
+    # A saturated star that bleeds along its row or column is a star all the same, and stands a little above its trail.
+    is_along_axis = np.abs((directions[: _RING_SAMPLES // 2] ** 2).imag) < 0.5
+    may_be_bleeding = filtered.scene.is_saturated(positions_px[:, 0])[:, None] & is_along_axis
+    for radius_sigmas in _RING_RADII_SIGMAS:
+        ring_px = positions_px + (radius_sigmas * shape.sigma_px + abs(shape.trail_px)) * directions
+        ring = (filtered.flux_at(ring_px) / filtered.flux_at(positions_px)).reshape(-1, 2, _RING_SAMPLES // 2)
+        at_right_angles = np.roll(ring.max(axis=1), _RING_SAMPLES // 4, axis=1)
+        is_as_bright = ring.min(axis=1) > np.where(may_be_bleeding, 0.95, 0.6)
+        is_on_ridge[rows] |= (is_as_bright & (at_right_angles < 0.3)).any(axis=1)
+    return is_on_ridge
 
 
 def _recentred_sources(filtered: MatchedFilterMap, shape: StarShape, peaks: Peaks, is_elongated: Array) -> Sources:

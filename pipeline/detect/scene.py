@@ -9,22 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 import sep
 
+from pipeline.detect.banding import banding_offsets
+from pipeline.detect.mending import sky_pixels, unclipped
 from pipeline.detect.pixel_passes import convolve, level_and_mend, subtract_sky
 from pipeline.detect.sources import nearest_pixels
 from pipeline.frames.buffers import empty_image
 from pipeline.frames.frame import Frame, FrameInfo
-from skymodel.arrays import Array, robust_sigma
+from skymodel.arrays import Array
 
 # The side of a background mesh, in subsampled pixels. A finer mesh follows gradients better, but absorbs more light.
 _MESH_SAMPLES = 32
 # A sensor stops being linear a little before it is full, so pixels count as saturated from this fraction on.
 _SATURATION_FRACTION = 0.95
-# A row's or column's mean is subtracted only if it is this significant; otherwise that would just add noise.
-_BANDING_SIGMAS = 3.0
-# Only pixels this near to the sky enter that mean, so that stars and streaks survive it.
+# Only pixels this near to the sky enter the mean of a row or column, so that stars and streaks survive its levelling.
 _INLIER_SIGMAS = 2.5
-# A line with a smaller fraction of such pixels is offset by more than they can show, and its median is used.
-_MIN_INLIER_FRACTION = 0.6
 # A pixel this far from the sky is not noise, and is tested for being hot or cold.
 _BAD_PIXEL_SIGMAS = 7.0
 # A pixel and its four neighbours, as offsets x + iy.
@@ -81,8 +79,9 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
         calibrated: Its pixels after any bias, dark and flat correction, shape (height, width). They are not changed.
     """
     info = frame.info
-    pixels = _without_padding(calibrated)
+    pixels = sky_pixels(calibrated, info)
     raw = frame.pixels if pixels is calibrated else np.where(np.isnan(pixels), pixels, frame.pixels)
+    pixels = unclipped(pixels)
     if info.is_bayer:
         pixels = _without_colour_offsets(pixels)
 
@@ -92,7 +91,7 @@ def prepare_scene(frame: Frame, calibrated: Array) -> Scene:
     residual = empty_image(pixels.shape)
     sums, counts = subtract_sky(pixels, coarse_sky, step_px, np.float32(_INLIER_SIGMAS * noise), residual)
 
-    offsets = _banding_offsets(residual, sums, counts, noise)
+    offsets = banding_offsets(residual, sums, counts, noise)
     level_and_mend(residual, offsets, np.float32(_BAD_PIXEL_SIGMAS * noise), np.float32(noise))
     if info.is_bayer:
         # This filter gives (R + 2G + B) / 4 at every pixel, whichever colour that pixel has.
@@ -124,20 +123,6 @@ def _gain_e_adu(info: FrameInfo, sky_adu: float, noise_adu: float) -> float:
         return 10 / noise_adu  # the pixels are scaled to 0..1, and their noise is taken for ten electrons
     # The gain is at most what makes the sky's shot noise all of the noise.
     return min(sky_adu / noise_adu**2, 1.0) if sky_adu > noise_adu else 1.0
-
-
-def _without_padding(pixels: Array) -> Array:
-    """Turn padding into NaN, or return the same array if there is none.
-
-    Programs that align or crop frames fill the gaps with zeros, which are far below any sky.
-    """
-    sample = pixels[:: len(pixels) // 60 + 1, :: pixels.shape[1] // 60 + 1]
-    nonzero = sample[np.isfinite(sample) & (sample != 0)]
-    has_few_zeros = (sample == 0).mean() < 0.005
-    # Where the sky itself is near zero, a zero is a true value.
-    if has_few_zeros or len(nonzero) < 100 or np.median(nonzero) < 5 * robust_sigma(nonzero):
-        return pixels
-    return np.where(pixels == 0, np.float32(np.nan), pixels)
 
 
 def _without_colour_offsets(pixels: Array) -> Array:
@@ -180,20 +165,3 @@ def _apparent_saturation_adu(pixels: Array) -> float:
     if is_full_scale or np.count_nonzero(pixels[row_maxima == highest] == highest) >= 4:
         return highest
     return math.inf
-
-
-def _banding_offsets(residual: Array, sums: Array, counts: Array, noise: float) -> Array:
-    """Estimate the offset of each column and then each row, from bad columns and read-out banding.
-
-    `sums` and `counts` are those of each line's inliers, as `subtract_sky` returns them.
-    """
-    height, width = residual.shape
-    offsets = sums / np.maximum(counts, 1)
-    offsets[np.abs(offsets) * np.sqrt(counts) < _BANDING_SIGMAS * noise] = 0
-
-    line_lengths = np.repeat([height, width], [width, height])
-    for line in np.flatnonzero(counts < _MIN_INLIER_FRACTION * line_lengths):
-        values = residual[:, line] if line < width else residual[line - width]
-        finite = values[np.isfinite(values)]
-        offsets[line] = np.median(finite) if len(finite) else 0
-    return offsets.astype(np.float32)

@@ -23,6 +23,8 @@ _MAX_BLOBS = 16
 _MIN_SNR = 10.0
 # A source with a FWHM below about one pixel is a hot pixel or a cosmic ray.
 _MIN_SIGMA_PX = 0.42
+# The direction of one short trail is good to about this.
+_IN_LINE_RAD = 0.02
 
 
 def find_star_shape(scene: Scene) -> StarShape:
@@ -58,6 +60,10 @@ def consensus_shape(
     # A trail vector has no sign, so each pair is compared both ways round.
     difference_px = np.minimum(np.abs(vectors_px[:, None] - vectors_px), np.abs(vectors_px[:, None] + vectors_px))
     agrees = difference_px < 2 * np.median(widths_px) + 0.1 * np.abs(vectors_px)
+    # The dashes of a blinking streak agree too, but lie on one line, and so do not vote for each other.
+    apart_px = (fits.positions_px[is_good][:, None] - fits.positions_px[is_good]) * np.exp(-1j * np.angle(vectors_px))
+    is_in_line = np.abs(apart_px.imag) < 2 * widths_px + _IN_LINE_RAD * np.abs(apart_px.real)
+    agrees &= ~(is_in_line & (np.abs(vectors_px) > 5 * widths_px)) | np.eye(len(vectors_px), dtype=bool)
     leader = int(agrees.sum(axis=1).argmax())
     in_group = agrees[leader]
     if in_group.sum() < quorum:

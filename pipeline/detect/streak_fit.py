@@ -54,22 +54,38 @@ def fit_streak(
     Returns:
         The streak, flagged `leaves-frame` if an end is not seen; or None if there is no streak along the segment.
     """
-    image = filtered.scene.residual
+    ends_px = follow_ridge(filtered, shape, start_px, end_px)
+    return finish_streak(filtered, shape, stars, *ends_px) if ends_px else None
+
+
+def follow_ridge(
+    filtered: MatchedFilterMap, shape: StarShape, start_px: complex, end_px: complex
+) -> tuple[complex, complex] | None:
+    """Take the first step of `fit_streak`: return the ends of the ridge along a segment, or None if it is too short."""
     sigma_px = shape.sigma_px
     pixel_noise = float(filtered.scene.noise_at((start_px + end_px) / 2)) * filtered.noise_excess
     ridge_noise = ridge_height_noise(pixel_noise, sigma_px)
 
     # Find the extent along the line, then the line through that extent, and repeat.
     for _ in range(_REFINEMENT_ROUNDS):
-        strip = strip_along(image, start_px, end_px, sigma_px)
+        strip = strip_along(filtered.scene.residual, start_px, end_px, sigma_px)
         span = np.abs(strip.along_px) <= abs(end_px - start_px) / 2
         if span.sum() < 4:
             return None
         span = _find_extent(strip.ridge_heights(sigma_px), span, ridge_noise)
         if span.sum() < _EARLY_LENGTH_FRACTION * MIN_LENGTH_FWHMS * shape.fwhm_px:
             return None
-        start_px, end_px = _fit_centre_line(strip, span, sigma_px, ridge_noise)
+        start_px, end_px = fit_centre_line(strip, span, sigma_px, ridge_noise)
+    return start_px, end_px
 
+
+def finish_streak(
+    filtered: MatchedFilterMap, shape: StarShape, stars: Peaks, start_px: complex, end_px: complex
+) -> Detection | None:
+    """Take the second step of `fit_streak`: vet the ridge that `follow_ridge` gave, and fit its ends."""
+    image = filtered.scene.residual
+    sigma_px = shape.sigma_px
+    pixel_noise = float(filtered.scene.noise_at((start_px + end_px) / 2)) * filtered.noise_excess
     strip = strip_along(image, start_px, end_px, sigma_px)
     span = np.abs(strip.along_px) <= abs(end_px - start_px) / 2
     ridge = vet_ridge(filtered.scene, shape, stars, strip, span, pixel_noise)
@@ -129,7 +145,7 @@ def _find_extent(heights: Array, span: Array, ridge_noise: float) -> Array:
     return np.asarray((steps >= first) & (steps < stop))
 
 
-def _fit_centre_line(strip: AlignedStrip, span: Array, sigma_px: float, ridge_noise: float) -> tuple[complex, complex]:
+def fit_centre_line(strip: AlignedStrip, span: Array, sigma_px: float, ridge_noise: float) -> tuple[complex, complex]:
     """Fit a straight line to the ridge's windowed centroids, and return its ends in the frame.
 
     Each iteration measures the ridge's offset from the line at every step, and corrects the line's intercept and slope

@@ -91,7 +91,9 @@ def vet_ridge(
     width_px = _width_sigma_px(strip, span, sigma_px)
     is_oblique = strip.sine_of_double_angle * length_px > 4
     tolerance = 2.5 / max(snr, 1e-3) if is_oblique else 0.0
-    if not _MIN_WIDTH_RATIO - tolerance < width_px / sigma_px < _MAX_WIDTH_RATIO + tolerance:
+    # Resampling a slanted line adds a variance of a sixth of a pixel squared, which would hide a cosmic ray's track.
+    own_width_px = np.sqrt(max(width_px**2 - 1 / 6, 0)) if is_oblique else width_px
+    if own_width_px / sigma_px < _MIN_WIDTH_RATIO - tolerance or width_px / sigma_px > _MAX_WIDTH_RATIO + tolerance:
         return None
 
     heights = strip.ridge_heights(sigma_px)[span]

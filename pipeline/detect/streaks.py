@@ -4,7 +4,8 @@ The method is a Radon search followed by a fit. `find_streaks` takes these steps
 
 1. Bin the sky-subtracted frame to about one pixel per FWHM, scale it to unit noise, clip it, and mask the stars.
 2. Propose line segments with a fast Radon transform (`radon`).
-3. At full resolution, fit each segment's extent, centre line and two ends (`streak_fit`).
+3. At full resolution, fit each segment's extent, centre line and two ends (`streak_fit`). Bright ones may
+   be wide, paired or blinking (`streak_forms`).
 4. Reject rows of stars, galaxies, diffraction spikes and sensor faults (`streak_vetting`, called by the fit).
 """
 
@@ -12,8 +13,8 @@ import numpy as np
 
 from pipeline.detect.peaks import MatchedFilterMap, Peaks
 from pipeline.detect.radon import line_candidates
-from pipeline.detect.sources import WING_RADIUS_EXPONENT, Detection, StarShape, distance_to_segments_px
-from pipeline.detect.streak_fit import fit_streak
+from pipeline.detect.sources import WING_RADIUS_EXPONENT, Detection, StarShape, distance_to_segments_px, nearest_pixels
+from pipeline.detect.streak_forms import fit_streaks
 from skymodel.arrays import Array, kernel, robust_sigma
 
 # A bin is about one FWHM wide, so that a line of single bins holds most of a streak's light.
@@ -31,6 +32,8 @@ _SEGMENT_SAMPLES = 9
 _ON_STREAK_SIGMAS = 4
 # A fit with more than this fraction of its length on an earlier streak is that streak again.
 _MAX_OVERLAP_FRACTION = 0.4
+# A candidate that touches a streak is fitted only if the rest of it is this significant.
+_MIN_OWN_SNR = 5.5
 
 
 def find_streaks(filtered: MatchedFilterMap, shape: StarShape, stars: Peaks) -> list[Detection]:
@@ -53,15 +56,15 @@ def find_streaks(filtered: MatchedFilterMap, shape: StarShape, stars: Peaks) -> 
     rejected: list[tuple[complex, complex]] = []  # the midpoint and the end-to-end vector of each line
     for candidate in line_candidates(search_image):
         ends_px = np.array([candidate.start_px, candidate.end_px]) * bin_px + _first_bin_centre_px(bin_px)
-        if _is_already_fitted(ends_px, streaks, rejected, bin_px):
+        if _is_already_fitted(ends_px, rejected, bin_px) or _is_explained(search_image, ends_px, streaks, bin_px):
             continue
 
-        streak = fit_streak(filtered, shape, stars, complex(ends_px[0]), complex(ends_px[1]))
-        if streak is None or any(_overlaps(streak, other) for other in streaks):
+        fitted = fit_streaks(filtered, shape, stars, complex(ends_px[0]), complex(ends_px[1]))
+        new = [streak for streak in fitted if not any(_overlaps(streak, other) for other in streaks)]
+        if not new:
             rejected.append((complex(ends_px.mean()), complex(ends_px[1] - ends_px[0])))
-        else:
-            streaks.append(streak)
-        if len(rejected) == _MAX_REJECTED_LINES or len(streaks) == _MAX_STREAKS:
+        streaks += new
+        if len(rejected) == _MAX_REJECTED_LINES or len(streaks) >= _MAX_STREAKS:
             break
     return streaks
 
@@ -94,18 +97,29 @@ def _first_bin_centre_px(bin_px: int) -> complex:
     return (bin_px - 1) / 2 * (1 + 1j)
 
 
-def _is_already_fitted(
-    ends_px: Array, streaks: list[Detection], rejected: list[tuple[complex, complex]], bin_px: int
-) -> bool:
-    """Say whether a candidate touches a streak already found, or mostly runs along a line already rejected."""
+def _is_already_fitted(ends_px: Array, rejected: list[tuple[complex, complex]], bin_px: int) -> bool:
+    """Say whether a candidate mostly runs along a line already rejected."""
     samples_px = np.linspace(ends_px[0], ends_px[1], _SEGMENT_SAMPLES)
-    for streak in streaks:
-        if distance_to_segments_px(samples_px, streak.position_px, streak.trail_px).min() < 3 * bin_px:
-            return True
     for midpoint_px, trail_px in rejected:
         if np.median(distance_to_segments_px(samples_px, midpoint_px, trail_px)) < 2 * bin_px:
             return True
     return False
+
+
+def _is_explained(search_image: Array, ends_px: Array, streaks: list[Detection], bin_px: int) -> bool:
+    """Say whether a candidate owes its light to streaks already found, unlike another streak that crosses them."""
+    if not streaks:
+        return False
+    trail_px = ends_px[1] - ends_px[0]
+    samples_px = np.linspace(ends_px[0], ends_px[1], int(max(abs(trail_px.real), abs(trail_px.imag)) / bin_px) + 1)
+    is_clear = np.ones(len(samples_px), bool)
+    for streak in streaks:
+        distances_px = distance_to_segments_px(samples_px, streak.position_px, streak.trail_px)
+        is_clear &= distances_px > max(3 * bin_px, _ON_STREAK_SIGMAS * streak.width_sigma_px)
+    if is_clear.all():
+        return False
+    values = nearest_pixels(search_image, (samples_px[is_clear] - _first_bin_centre_px(bin_px)) / bin_px)
+    return bool(values.sum() <= _MIN_OWN_SNR * np.sqrt(len(values)))
 
 
 def _overlaps(first: Detection, second: Detection) -> bool:

@@ -69,7 +69,7 @@ def ridge_height_noise(pixel_noise: float, sigma_px: float) -> float:
     return noise
 
 
-def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: float) -> AlignedStrip:
+def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: float, steps: int = 0) -> AlignedStrip:
     """Resample an image, bilinearly, along a segment and its extension beyond both ends.
 
     Args:
@@ -77,6 +77,7 @@ def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: floa
         start_px: One end of the segment, x + iy.
         end_px: The other end.
         sigma_px: The PSF's Gaussian width, which sets the width of the strip.
+        steps: If given, the strip covers only the segment itself, in this many steps, which is quick.
 
     Returns:
         A strip whose origin is the segment's midpoint, and which stops at the edges of the image.
@@ -92,6 +93,8 @@ def strip_along(image: Array, start_px: complex, end_px: complex, sigma_px: floa
     else:
         half_length_px = int(min(2 * length_px + 20 * sigma_px, diagonal_px))
     along_px = np.arange(-half_length_px, half_length_px + 1.0)
+    if steps:
+        along_px = np.linspace(-0.5, 0.5, steps) * length_px
     line_px = origin_px + along_px * direction
     is_inside = (line_px.real >= 0) & (line_px.real <= image.shape[1] - 1)
     is_inside &= (line_px.imag >= 0) & (line_px.imag <= image.shape[0] - 1)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.detect.hot_pixels import UNDERSAMPLED_SIGMA_PX, spread_chi2
 from pipeline.detect.peaks import PEAK_SNR, MatchedFilterMap, Peaks, measure_peaks, peak_positions
 from pipeline.detect.sources import Detection, Sources, StarShape, distance_to_segments_px, nearest_pixels
 from pipeline.detect.trail_model import subtract_trails
@@ -35,6 +36,11 @@ _BLENDED_FRACTION = 0.05
 _SCINTILLATION_FRACTION = 0.25
 # This fraction of the starlight subtracted from under a point counts as an error of the point's flux.
 _SUBTRACTION_ERROR_FRACTION = 0.1
+# Where stars are small, the PSF must fit a point better than a hot pixel does, by this much chi-square. To be certain,
+# it must also do so by this part of all that the point explains.
+_LIKELY_SPREAD_CHI2 = 6.0
+_CERTAIN_SPREAD_CHI2 = 16.0
+_CERTAIN_SPREAD_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,14 @@ def points_among_trails(
     stood_out = (np.abs(peaks.positions_px[:, None] - standing_out_px) < sigma_px).any(axis=1)
     is_certain = stood_out & (peaks.snr > filtered.certain_snr + 2 * artefact_snr)
 
+    is_kept = peaks.snr > np.hypot(PEAK_SNR, artefact_snr)
+    if shape.sigma_px < UNDERSAMPLED_SIGMA_PX:
+        # A hot pixel recurs in one place just as a followed object does, so a doubtful peak is no evidence either.
+        spread = spread_chi2(filtered.scene, shape, peaks.positions_px)
+        is_kept &= spread > 0
+        may_be_starlight |= spread < _LIKELY_SPREAD_CHI2
+        is_certain &= spread > np.maximum(_CERTAIN_SPREAD_CHI2, _CERTAIN_SPREAD_FRACTION * peaks.snr**2)
+
     # Starlight that may have changed the flux may also have pulled the centroid.
     position_sigma_px = np.hypot(peaks.position_sigma_px, 2 * flux_relative_sigma * sigma_px)
     return [
@@ -147,7 +161,7 @@ def points_among_trails(
             flux_relative_sigma=float(flux_relative_sigma[index]),
             flags=("blended",) if is_blended[index] else (),
         )
-        for index in np.flatnonzero(peaks.snr > np.hypot(PEAK_SNR, artefact_snr))
+        for index in np.flatnonzero(is_kept)
     ]
 
 

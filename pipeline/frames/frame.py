@@ -33,6 +33,7 @@ class FrameInfo:
         saturation_adu: The value at which pixels saturate.
         is_bayer: Whether the pixels are the raw mosaic of a colour sensor.
         target_id: The NORAD number of the object that was aimed at.
+        lit_section_px: The left, top, right and bottom of the part that saw the sky, if the rest is overscan.
         notes: Messages for the user about whatever could not be read.
     """
 
@@ -52,6 +53,7 @@ class FrameInfo:
     saturation_adu: float | None = None
     is_bayer: bool = False
     target_id: int | None = None
+    lit_section_px: tuple[int, int, int, int] | None = None
     notes: tuple[str, ...] = ()
 
 

@@ -1,5 +1,6 @@
 """Reading FITS files, plain or compressed, into frames."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from pipeline.frames.buffers import empty_image
 from pipeline.frames.cards import Cards
 from pipeline.frames.frame import Frame, FrameInfo, FrameKind
 from pipeline.frames.pointing import header_site, pointing_hints, scale_arcsec_px
+from pipeline.frames.sections import lit_section_px
 from pipeline.frames.timing import Timing, exposure_s, frame_time
 from skymodel.arrays import Array
 from skymodel.elements.norad_id import parse_norad_id
@@ -23,6 +25,10 @@ __all__ = ["MAX_PIXELS", "frame_info", "is_complete", "is_fits", "physical_pixel
 MIN_SIDE_PX = 32
 # A BZERO above this is added in float64. In float32, unsigned values stored as signed 32-bit would lose their low bits.
 _MAX_FLOAT32_BZERO = 2**20
+_EXTENSION_SUFFIX = re.compile(r"(.+)\[(\d+)\]")
+_NOT_THE_SKY = re.compile(
+    r"mask|bpm|dq|qual|flag|err|var|sig|rms|unc|noise|weight|wht|ctx|bkg|back|psf|flat|dark|bias|thumb|preview", re.I
+)
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 # The first of these words that is in a frame's type decides its kind, so that a "dark flat" is a dark.
 _KIND_OF_WORD: dict[str, FrameKind] = {"dark": "dark", "bias": "bias", "zero": "bias", "offset": "bias", "flat": "flat"}
@@ -38,7 +44,7 @@ def read_frame(path: Path, timing: Timing) -> Frame:
     """Read the first image in a FITS file. The three planes of a colour image are averaged.
 
     Args:
-        path: The file.
+        path: The file. A number in brackets after its name, as in `frame.fits[2]`, asks for that extension.
         timing: How to interpret the header's time. A time that cannot be read is left None, with a note.
 
     Raises:
@@ -61,12 +67,38 @@ def is_complete(path: Path) -> bool:
 @contextmanager
 def _open_image(path: Path) -> Iterator[tuple[Hdu, Cards]]:
     """Open a file's first image, with its own cards over those of the primary header."""
+    path, number = file_and_extension(path)
     if not path.is_file():
         raise InputError("no such file")
     with opened(path) as file, fits_hdus(file) as units:
-        image, primary_header = first_image(units)
+        image, primary_header = first_image(units, number)
         _check_shape(image.shape)
         yield image, Cards(primary_header, image.header)
+
+
+def file_and_extension(path: Path) -> tuple[Path, int]:
+    """Split a frame's `path` into its file and the number in brackets after it, or 0 if there is none."""
+    match = _EXTENSION_SUFFIX.fullmatch(path.name)
+    return (path.with_name(match[1]), int(match[2])) if match and not path.exists() else (path, 0)
+
+
+def further_images(path: Path) -> list[Path]:
+    """Name each image of the sky after the first in the file at `path`, as `frame.fits[2]`, for `read_frame`.
+
+    Masks, variances and previews are left out, and so is whatever follows damage in the file.
+    """
+    images = []
+    with suppress(InputError), opened(path) as file, fits_hdus(file) as units:
+        first_size = 0
+        for number, unit in enumerate(units):
+            size = int(np.prod(unit.shape[-2:]))
+            if len(unit.shape) < 2:
+                continue
+            label = f"{unit.header.get('EXTNAME', '')} {unit.header.get('EXTTYPE', '')}"
+            if first_size and size > first_size / 4 and not _NOT_THE_SKY.search(label):
+                images.append(path.with_name(f"{path.name}[{number}]"))
+            first_size = first_size or size
+    return images
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -146,6 +178,7 @@ def frame_info(path: Path, shape: tuple[int, ...], cards: Cards, timing: Timing)
         saturation_adu=cards.positive("SATURATE", "SATLEVEL"),
         is_bayer=names_bayer and has_one_plane,
         target_id=target_id,
+        lit_section_px=lit_section_px(cards, shape[-1], shape[-2]),
         notes=tuple(notes),
     )
 

@@ -11,12 +11,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pipeline.calibrate.masters import build_calibration
 from pipeline.frames.frame import FrameInfo
-from pipeline.frames.read import is_fits, read_frame, read_info
+from pipeline.frames.read import file_and_extension, further_images, is_fits, read_frame, read_info
+from pipeline.measure.fixed_lines import fixed_lines
 from pipeline.measure.sighting import Sighting
 from pipeline.measure.stream import FrameReport, SightingStream
 from pipeline.measure.video import VideoReport, measure_video_file
@@ -31,6 +33,7 @@ _Result = TypeVar("_Result")
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _FITS_SUFFIXES = {".fit", ".fits", ".fts", ".fz"}
+_FIXED_LINE_NOTE = "a faint line stays on the same pixels from frame to frame, and is taken for a fault of the sensor"
 # Within a run, each frame starts from the last one's star shape and plate. Runs have a fixed length, so that the
 # result does not depend on the number of cores.
 _RUN_FRAMES = 12
@@ -124,31 +127,26 @@ def measure_files(
     result = Measured()
     files = frame_paths(paths, with_videos=True)
     video_paths = [path for path in files if is_video(path)]
-    infos = read_infos([path for path in files if path not in video_paths], settings, result.skipped)
 
-    settings = with_masters(settings, infos, result.skipped)
-    calibration_infos = [info for info in infos if info.kind != "light"]
-    result.skipped += [Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in calibration_infos]
-    result.calibration_frames = len(calibration_infos)
-
-    lights = [info for info in infos if info.kind == "light"]
-    lights.sort(key=lambda info: (info.tai_s or 0, info.name))
-    steps = len(lights) + _STEPS_PER_VIDEO * len(video_paths)
-    stream = SightingStream(settings, catalog)
-    for done, reduction in enumerate(_reduce_all(lights, settings, workers, mapper), start=1):
-        outcome = add_to_stream(stream, reduction)
-        if isinstance(outcome, Skipped):
-            result.skipped.append(outcome)
-        else:
-            report, sightings = outcome
-            result.frames.append(report)
-            result.sightings += sightings
-        on_progress(done, steps)
+    # Each image of a file with several is from a sensor of its own, with its own masters and its own tracks.
+    paths_by_sensor: dict[int, list[Path]] = {}
+    for path in (path for path in files if path not in video_paths):
+        for sensor, image in enumerate([path, *further_images(path)]):
+            paths_by_sensor.setdefault(sensor, []).append(image)
+    series = [_lights_and_settings(own, settings, result) for own in paths_by_sensor.values()]
+    light_count = sum(len(lights) for lights, _ in series)
+    steps = light_count + _STEPS_PER_VIDEO * len(video_paths)
+    done = count(1)
+    for lights, own_settings in series:
+        reductions = _reduce_all(lights, own_settings, workers, mapper)
+        _add_series(result, SightingStream(own_settings, catalog), reductions, lambda: on_progress(next(done), steps))
+    result.frames.sort(key=lambda report: (report.tai_s or 0, report.frame))
+    settings = series[0][1] if series else settings
 
     for index, path in enumerate(video_paths):
 
         def report_progress(fraction: float, index: int = index) -> None:
-            on_progress(len(lights) + round(_STEPS_PER_VIDEO * (index + fraction)), steps)
+            on_progress(light_count + round(_STEPS_PER_VIDEO * (index + fraction)), steps)
 
         video = or_skipped(
             str(path), partial(measure_video_file, path, settings, catalog or Catalog(), report_progress)
@@ -162,8 +160,43 @@ def measure_files(
     result.sightings.sort(
         key=lambda sighting: (sighting.tai_s or 0, sighting.frame, sighting.frame_number or 0, sighting.track)
     )
-    result.extinction_magnitude = stream.transparency.extinction_magnitude
     return result
+
+
+def _lights_and_settings(paths: list[Path], settings: Settings, result: Measured) -> tuple[list[FrameInfo], Settings]:
+    """Return one sensor's light frames in time order, and the settings with its masters. The rest go into `result`."""
+    infos = read_infos(paths, settings, result.skipped)
+    settings = with_masters(settings, infos, result.skipped)
+    calibration_infos = [info for info in infos if info.kind != "light"]
+    result.skipped += [Skipped(info.name, f"a {info.kind} frame, used for calibration") for info in calibration_infos]
+    result.calibration_frames += len(calibration_infos)
+    lights = [info for info in infos if info.kind == "light"]
+    return sorted(lights, key=lambda info: (info.tai_s or 0, info.name)), settings
+
+
+def _add_series(
+    result: Measured, stream: SightingStream, reductions: Iterable[Reduction | Skipped], on_frame: Callable[[], None]
+) -> None:
+    """Pass one sensor's frames through its `stream`, and add to `result` what is not the sensor's own fault."""
+    reports = []
+    sightings = []
+    for reduction in reductions:
+        outcome = add_to_stream(stream, reduction)
+        if isinstance(outcome, Skipped):
+            result.skipped.append(outcome)
+        else:
+            reports.append(outcome[0])
+            sightings += outcome[1]
+        on_frame()
+
+    faults = set(fixed_lines(sightings))
+    faulty_frames = {line.frame for line in faults}
+    result.sightings += [sighting for sighting in sightings if sighting not in faults]
+    for report in reports:
+        notes = (*report.notes, _FIXED_LINE_NOTE) if report.frame in faulty_frames else report.notes
+        result.frames.append(replace(report, notes=notes))
+    if result.extinction_magnitude is None:
+        result.extinction_magnitude = stream.transparency.extinction_magnitude
 
 
 def frame_paths(paths: Iterable[Path | str], with_videos: bool = False) -> list[Path]:
@@ -291,7 +324,7 @@ def _reduce_run_remotely(settings: Settings, folder: Path, names: Sequence[str])
     """Reduce a run in a worker with another working directory. The frames keep their names relative to `folder`."""
     paths = [str(folder / name) for name in names]
     for path in paths:
-        if not Path(path).exists():
+        if not file_and_extension(Path(path))[0].exists():
             raise InputError(f"{path}: a worker cannot see it; put the frames at one path that every worker shares")
 
     outcomes: list[Reduction | Skipped] = []

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.associate.tracks import TrackPoint
+from pipeline.frames.read import file_and_extension
 from skymodel.constants import MAGNITUDES_PER_E_FOLD
 from skymodel.earth.site import Site
 from skymodel.errors import InputError
@@ -50,8 +51,8 @@ class Sighting:
         band: The photometric band of the star catalogue.
         filter: The name of the filter in the frame's header.
         range_km: The distance from the site, by the element set of the object identified.
-        flags: Any of `saturated`, `blended`, `cloud`, `leaves-frame`, `unverified-wcs` and `unsolved`; and in a
-            video, `upper-limit`, `after-gap` and `undated`.
+        flags: Any of `saturated`, `blended`, `cloud`, `blinking`, `leaves-frame`, `unverified-wcs` and `unsolved`;
+            and in a video, `upper-limit`, `after-gap` and `undated`.
         sigma_time_s: The one-sigma error of the time, apart from any constant offset of the clock.
         frame_number: In a video, the frame's place in the file, from 0.
     """
@@ -127,7 +128,8 @@ def track_name(tai_s: float | None, frame: str, position_px: complex) -> str:
         position_px: Where the object is in it.
     """
     when = format_utc(tai_s, 0).translate(str.maketrans("", "", "-:Z")) if tai_s else Path(frame).stem
-    return f"{when}-{position_px.real:.0f}-{position_px.imag:.0f}"
+    _, extension = file_and_extension(Path(frame))
+    return f"{when}-{position_px.real:.0f}-{position_px.imag:.0f}" + (f"-{extension}" if extension else "")
 
 
 def sighting_of(point: TrackPoint, track: str, frame_flags: tuple[str, ...]) -> Sighting:

@@ -18,7 +18,15 @@ import numpy as np
 
 from skymodel.arrays import Array
 from skymodel.errors import InputError
-from skymodel.files.packed import GZIP_MAGIC, decompressed, decompresses_beyond, skip
+from skymodel.files.packed import (
+    BZIP2_MAGIC,
+    GZIP_MAGIC,
+    XZ_MAGIC,
+    decompressed,
+    decompressed_by_blocks,
+    decompresses_beyond,
+    skip,
+)
 from skymodel.files.text import opened
 
 # These limits are well above any real frame or star table. They bound what a damaged header can cost.
@@ -217,7 +225,7 @@ def fits_hdus(file: IO[bytes], passes_any_size: bool = False) -> Iterator[Iterat
     """Give an iterator over the HDUs of a file.
 
     Args:
-        file: A seekable file, which may be plain or compressed by gzip or zlib.
+        file: A seekable file, which may be plain or compressed by gzip, zlib, bzip2 or xz.
         passes_any_size: Whether data of any size may be passed over, for a caller that reads them in pieces. The
             iterator then ends at an HDU that is cut short.
 
@@ -235,12 +243,12 @@ def fits_hdus(file: IO[bytes], passes_any_size: bool = False) -> Iterator[Iterat
         raise _damaged(f"{error!s:.200}") from None
 
 
-def first_image(hdus: Iterator[Hdu]) -> tuple[Hdu, Any]:
-    """Return the first of the `hdus` that is an image of two or more dimensions, and the primary header."""
+def first_image(hdus: Iterator[Hdu], start: int = 0) -> tuple[Hdu, Any]:
+    """Return the first of the `hdus` from number `start` that has two or more dimensions, and the primary header."""
     primary_header = None
-    for hdu in hdus:
+    for number, hdu in enumerate(hdus):
         primary_header = primary_header or hdu.header
-        if len(hdu.shape) >= 2:
+        if number >= start and len(hdu.shape) >= 2:
             hdu.check()
             return hdu, primary_header
     raise InputError("the FITS file holds no image")
@@ -252,9 +260,12 @@ def _padding_bytes(size_bytes: int) -> int:
 
 
 def decompressed_if_packed(file: IO[bytes]) -> IO[bytes]:
-    """Return the content of a seekable `file`, which is the file itself unless it is packed by gzip or zlib."""
-    head = file.read(2)
+    """Return the content of a seekable `file`, which is the file itself unless it is packed."""
+    head = file.read(len(XZ_MAGIC))
     file.seek(0)
+    if head.startswith((BZIP2_MAGIC, XZ_MAGIC)):
+        return decompressed_by_blocks(file, head)
+    head = head[:2]
     # A zlib stream usually starts with 0x78, and its first two bytes are always a multiple of 31.
     is_zlib = head[:1] == b"x" and int.from_bytes(head) % 31 == 0
     return decompressed(file) if head == GZIP_MAGIC or is_zlib else file

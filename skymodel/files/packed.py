@@ -4,13 +4,17 @@ The standard library's `gzip` does not read bare zlib streams, which INDI camera
 after the end. This reader takes both.
 """
 
+import bz2
 import io
+import lzma
 import zlib
 from typing import IO, Any
 
 from skymodel.errors import InputError
 
 GZIP_MAGIC = b"\x1f\x8b"
+BZIP2_MAGIC = b"BZh"
+XZ_MAGIC = b"\xfd7zXZ\0"
 # The sizes of one step's input and output: large enough to be quick, and small beside the memory.
 _INPUT_CHUNK_BYTES = 2**16
 _OUTPUT_CHUNK_BYTES = 2**20
@@ -52,6 +56,30 @@ class _Decompressor(io.RawIOBase):
 def decompressed(compressed: IO[bytes]) -> IO[bytes]:
     """Return a stream of what `compressed` gzip or zlib data holds. Reading it raises `InputError` at any damage."""
     return io.BufferedReader(_Decompressor(compressed))
+
+
+class _OneWay(io.RawIOBase):
+    """A stream of the standard library's that cannot be taken for a plain file, and whose damage is an `InputError`."""
+
+    def __init__(self, stream: io.BufferedIOBase) -> None:
+        self._stream = stream
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return self._stream.readinto(memoryview(buffer)[:_OUTPUT_CHUNK_BYTES])
+        except EOFError:
+            raise InputError("the compressed data is cut short; fetch it again") from None
+        except (OSError, lzma.LZMAError) as error:
+            raise InputError(f"the compressed data is damaged ({error}); fetch it again") from None
+
+
+def decompressed_by_blocks(compressed: IO[bytes], head: bytes) -> IO[bytes]:
+    """Do as `decompressed` does for bzip2 or xz data, which are told apart by the `head` of the `compressed` stream."""
+    unpacker = bz2.BZ2File if head.startswith(BZIP2_MAGIC) else lzma.LZMAFile
+    return io.BufferedReader(_OneWay(unpacker(compressed)))
 
 
 def skip(stream: IO[bytes], max_bytes: int) -> int:
