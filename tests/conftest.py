@@ -1,6 +1,8 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No result may depend on the star catalogues that this computer happens to have.
+os.environ["RAVENWATCH_STARS_PATH"] = ""
 
 import json
 import logging

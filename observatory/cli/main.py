@@ -25,6 +25,7 @@ from observatory.cli import (
     safekeeping,
     samples,
     shape,
+    stars,
     stored,
     tasks,
 )
@@ -60,6 +61,7 @@ for command in (
     safekeeping.restore,
 ):
     app.command()(command)
+app.add_typer(stars.stars, name="stars")
 app.add_typer(tasks.task, name="task")
 app.add_typer(stored.token, name="token")
 

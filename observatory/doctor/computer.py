@@ -13,10 +13,10 @@ from observatory.config.file import Config
 from observatory.control.alarms import post_alarm
 from observatory.doctor.finding import Finding
 from pipeline.reduce.settings import Settings
+from pipeline.solve.catalogs import default_catalogs
 from skymodel.elements.catalog import Catalog
 from skymodel.radiometry import plate_scale_arcsec_px
 from skymodel.sky.directions import Direction
-from skymodel.sky.stars import bundled_stars
 from skymodel.time.utc import format_utc
 
 # Room for fewer frames than a busy night takes is a warning. With room for only a few, the roof would not open.
@@ -98,7 +98,7 @@ def check_stars(config: Config, settings: Settings, sensor: Sensor) -> Finding:
     if config.pipeline.gaia:
         return Finding("stars", "ok", f"{field}; Gaia tiles are fetched as they are needed, which takes the network")
 
-    catalog = settings.stars or bundled_stars()
+    catalog = settings.stars or next(default_catalogs(width_deg * height_deg, Direction(0, config.site.latitude_deg)))
     # Stars are counted in a circle with the area of the field.
     radius_deg = min(float(np.sqrt(width_deg * height_deg / np.pi)), _MAX_FIELD_RADIUS_DEG)
     counts = np.array([len(catalog.around(centre, radius_deg)) for centre in _sample_fields(config)])
@@ -106,7 +106,7 @@ def check_stars(config: Config, settings: Settings, sensor: Sensor) -> Finding:
     detail = f"{catalog.name} has a median {np.median(counts):.0f} in {field}; enough in {solvable:.0%} of the sky"
     if solvable >= _GOOD_SKY_FRACTION:
         return Finding("stars", "ok", detail)
-    fix = "check telescope.focal_length_mm; then name a Tycho-2 index in pipeline.stars, or set pipeline.gaia = true"
+    fix = "check telescope.focal_length_mm; then install a Tycho-2 index, or run `ravenwatch stars fetch`"
     return Finding("stars", "warning" if solvable >= _POOR_SKY_FRACTION else "fault", detail, fix)
 
 

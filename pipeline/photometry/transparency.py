@@ -15,6 +15,8 @@ _CLEAR_PERCENTILE = 90
 # Cloud is patchy if the stars scatter by more than colour and flat-field errors explain, and they are enough to tell.
 _PATCHY_SCATTER_MAGNITUDE = 0.35
 _MIN_STARS_FOR_PATCHY = 8
+# Tycho-2's band is bluer than most cameras see, and its faint stars are themselves wrong by 0.2 mag.
+_PATCHY_SCATTER_BY_BAND = {"VT": 0.6}
 # This bounds the memory, and the time for each frame, in a service that runs for months.
 _MAX_HISTORY_FRAMES = 2000
 # Over fewer frames or a smaller range of airmass, changes of transparency swamp the slope.
@@ -45,7 +47,8 @@ class Transparency:
             zero_point: Its photometric calibration.
             airmass: The airmass at its centre, which is taken for 1 if it is unknown.
         """
-        is_patchy = zero_point.scatter > _PATCHY_SCATTER_MAGNITUDE and zero_point.star_count >= _MIN_STARS_FOR_PATCHY
+        max_scatter = _PATCHY_SCATTER_BY_BAND.get(zero_point.band, _PATCHY_SCATTER_MAGNITUDE)
+        is_patchy = zero_point.scatter > max_scatter and zero_point.star_count >= _MIN_STARS_FOR_PATCHY
         if not info.exposure_s:
             return is_patchy
 

@@ -12,11 +12,11 @@ from pipeline.frames.frame import Frame, FrameInfo
 from pipeline.photometry.target import Flux, StarField, aperture_correction, measure_flux
 from pipeline.photometry.zero_point import ZeroPoint, fit_zero_point
 from pipeline.reduce.settings import Settings
+from pipeline.solve.catalogs import default_catalogs
 from pipeline.solve.plate import Plate, plate_from_header
 from pipeline.solve.solver import FieldSolver, SolveResult
 from skymodel.arrays import Array
 from skymodel.radiometry import airmass
-from skymodel.sky.stars import bundled_stars
 
 # A limiting magnitude is quoted at five sigma, by convention.
 _LIMITING_SNR = 5.0
@@ -104,14 +104,20 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
     extraction = extract_sources(scene, previous.shape if previous else None)
 
     # Astrometry.
-    catalog = settings.stars or bundled_stars()
     header_plate = None
     if frame.header is not None and not settings.ignore_wcs:
         header_plate = plate_from_header(frame.header, info.width_px, info.height_px)
     previous_plate = previous.plate if previous else None
     # A blind solve is slow, and one that failed on the last frame would fail on this one too.
     allow_blind = settings.blind and (previous is None or previous_plate is not None)
-    astrometry = FieldSolver(info, extraction.sources, catalog).solve(header_plate, previous_plate, allow_blind)
+    known_plate = header_plate or previous_plate
+    pointing = next(iter([*info.hints, *([known_plate.centre] if known_plate else [])]), None)
+    catalogs = [settings.stars] if settings.stars else default_catalogs(_field_deg2(info, known_plate), pointing)
+    for catalog in catalogs:
+        astrometry = FieldSolver(info, extraction.sources, catalog).solve(header_plate, previous_plate, allow_blind)
+        if astrometry.solution and len(astrometry.solution.source_rows):
+            break
+        allow_blind &= astrometry.solution is not None
 
     # Photometry.
     zero_point = None
@@ -132,6 +138,11 @@ def reduce_frame(frame: Frame, settings: Settings, previous: Reduction | None = 
         calibrated_with=calibrated_with,
         extinction_magnitude=settings.extinction_magnitude,
     )
+
+
+def _field_deg2(info: FrameInfo, plate: Plate | None) -> float | None:
+    scale_arcsec_px = plate.scale_arcsec_px if plate else info.scale_arcsec_px
+    return scale_arcsec_px and info.width_px * info.height_px * (scale_arcsec_px / 3600) ** 2
 
 
 def _differential_extinction(

@@ -37,7 +37,8 @@ class Settings:
 
     Attributes:
         site: Where the telescope stood, in place of the headers' site. Identification and airmass need a site.
-        stars: The reference stars for astrometry and photometry. The default is the bundled Gaia DR3, to G = 10.
+        stars: The reference stars for astrometry and photometry. The default is the bundled Gaia DR3, to G = 10,
+            or for a narrow field the Gaia tiles that have been fetched, or else an installed astrometry.net index.
         scale_arcsec_px: The approximate plate scale in arcseconds per pixel, in place of the headers' scale.
         ignore_wcs: Whether to disregard any WCS in the headers, and solve each frame from its stars.
         blind: Whether to call astrometry.net's `solve-field`, if it is installed, when other methods fail.

@@ -45,7 +45,7 @@ _TYPICAL_SCALE_ARCSEC_PX = 2.0
 _BANDS_AROUND_STATED_SCALE = 8
 # In a wider field, the projection and the lens distort too much for a similarity transform to match the stars.
 _MAX_FIELD_RADIUS_DEG = 20.0
-_REMEDY = "use a deeper catalogue (--stars with a Tycho-2 index or your own table, or --gaia)"
+_REMEDY = "use a deeper catalogue (run `ravenwatch stars fetch`, install a Tycho-2 index, or give --stars or --gaia)"
 
 
 @dataclass(frozen=True)

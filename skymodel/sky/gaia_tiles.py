@@ -11,7 +11,7 @@ import urllib.parse
 import urllib.request
 import zipfile
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -46,15 +46,17 @@ class GaiaTiles:
     Args:
         cache_dir: Where tiles are kept. The default is `ravenwatch/gaia-dr3` in the user's cache folder.
         url: The TAP service. The default is `RAVENWATCH_GAIA_URL` from the environment, or else ESA's.
+        is_offline: Whether only the tiles that are kept may be used, so that the network is never touched.
     """
 
     name = "Gaia DR3"
     band = "G"
 
-    def __init__(self, cache_dir: Path | None = None, url: str | None = None) -> None:
+    def __init__(self, cache_dir: Path | None = None, url: str | None = None, is_offline: bool = False) -> None:
         cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         self._cache_dir = cache_dir or cache_home / "ravenwatch" / "gaia-dr3"
         self._url = url or os.environ.get("RAVENWATCH_GAIA_URL", ARCHIVE_URL)
+        self._is_offline = is_offline
         self._loaded: OrderedDict[_Tile, StarTable] = OrderedDict()
         self._failed_tai_s: float | None = None
 
@@ -77,11 +79,49 @@ class GaiaTiles:
         order = np.argsort(magnitudes, kind="stable")
         return Stars(np.concatenate([part.vectors for part in parts])[order], magnitudes[order])
 
+    @property
+    def cache_dir(self) -> Path:
+        """Where the tiles are kept."""
+        return self._cache_dir
+
+    def has_tile_at(self, direction: Direction) -> bool:
+        """Say whether the tile that holds a `direction` is kept."""
+        return self._path(next(_tiles_touching(direction, 0.0))).is_file()
+
+    def kept_fraction(self) -> float:
+        """Return the part of the whole sky whose tiles are kept."""
+        return float(np.mean([self._path(tile).is_file() for tile in _tiles_between(-90, 90)]))
+
+    def fetch_zone(self, south_deg: float, north_deg: float, on_progress: Callable[[int, int], None]) -> int:
+        """Fetch every tile between two declinations that is not kept yet, and return how many that was.
+
+        Args:
+            south_deg, north_deg: The declinations.
+            on_progress: Is told after each tile how many are done, and how many there are.
+
+        Raises:
+            InputError: If a tile cannot be had or written. Those before it are kept.
+        """
+        missing = [tile for tile in _tiles_between(south_deg, north_deg) if not self._path(tile).is_file()]
+        for done, tile in enumerate(missing):
+            try:
+                self._download(tile, self._path(tile))
+            except (OSError, http.client.HTTPException, InputError) as error:
+                raise InputError(
+                    f"a Gaia tile could not be fetched ({error}); {done:,} of {len(missing):,} were kept, and the same "
+                    "command goes on from there"
+                ) from None
+            on_progress(done + 1, len(missing))
+        return len(missing)
+
+    def _path(self, tile: _Tile) -> Path:
+        zone, index = tile
+        return self._cache_dir / f"{zone:02d}-{index:03d}.npz"
+
     def _table(self, tile: _Tile, tai_s: float) -> StarTable | None:
         """A tile from memory, else from disk, else from the archive; or None if it cannot be had."""
         if tile not in self._loaded:
-            zone, index = tile
-            path = self._cache_dir / f"{zone:02d}-{index:03d}.npz"
+            path = self._path(tile)
             columns = _read_cached(path) or self._fetch(tile, path, tai_s)
             if columns is None:
                 return None
@@ -92,22 +132,26 @@ class GaiaTiles:
 
     def _fetch(self, tile: _Tile, path: Path, tai_s: float) -> dict[str, Array] | None:
         """Query a tile's columns and save them at `path`. The frames' own times serve as the clock for retrying."""
-        if self._failed_tai_s is not None and abs(tai_s - self._failed_tai_s) < _RETRY_AFTER_S:
+        has_just_failed = self._failed_tai_s is not None and abs(tai_s - self._failed_tai_s) < _RETRY_AFTER_S
+        if self._is_offline or has_just_failed:
             return None
         try:
-            columns = self._query(tile)
-            star_table(self.name, columns, self._url)  # an answer that cannot be used is never kept
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # Written aside and then renamed, so that another process never reads half a tile.
-            partial = path.with_name(f"{os.getpid()}-{path.name}")
-            np.savez(partial, **columns)  # type: ignore[arg-type]
-            partial.replace(path)
+            return self._download(tile, path)
         except (OSError, http.client.HTTPException, InputError) as error:
             self._failed_tai_s = tai_s
             logging.getLogger(__name__).warning(
                 "A Gaia tile could not be fetched (%s). The bundled stars stand in where no tile is cached.", error
             )
             return None
+
+    def _download(self, tile: _Tile, path: Path) -> dict[str, Array]:
+        columns = self._query(tile)
+        star_table(self.name, columns, self._url)  # an answer that cannot be used is never kept
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Written aside and then renamed, so that another process never reads half a tile.
+        partial = path.with_name(f"{os.getpid()}-{path.name}")
+        np.savez(partial, **columns)  # type: ignore[arg-type]
+        partial.replace(path)
         return columns
 
     def _query(self, tile: _Tile) -> dict[str, Array]:
@@ -160,6 +204,11 @@ def _is_in_tile(tile: _Tile, ra_deg: Array, dec_deg: Array) -> Array:
 
 def _zone_at(dec_deg: float) -> int:
     return int(np.clip(dec_deg + 90, 0, 179.9) / _ZONE_DEG)
+
+
+def _tiles_between(south_deg: float, north_deg: float) -> list[_Tile]:
+    zones = range(_zone_at(south_deg), _zone_at(north_deg) + 1)
+    return [(zone, index) for zone in zones for index in range(_tiles_in_zone(zone))]
 
 
 def _tiles_touching(centre: Direction, radius_deg: float) -> Iterator[_Tile]:

@@ -101,6 +101,7 @@ class StarTable:
     ) -> None:
         self.name = name
         self.band = band
+        self.star_count = len(magnitudes)
         order = np.argsort(vectors[:, 2])
         self._motions = None if motions is None else motions[order]
         self._vectors = vectors[order]

@@ -191,3 +191,11 @@ def test_each_image_of_a_file_is_a_series_of_its_own_and_a_variance_is_none(tmp_
         own = [sighting for sighting in sightings if sighting.frame.endswith(suffix)]
         assert_at(own, MIDDLE_PX + np.arange(4) * step_px)
     assert (len(sightings), len({sighting.track for sighting in sightings})) == (8, 2)
+
+
+def test_a_narrow_field_is_solved_on_an_installed_index_with_no_option(cases, tycho2_index, monkeypatch):
+    monkeypatch.setenv("RAVENWATCH_STARS_PATH", str(tycho2_index.parent))
+    result = measure_files([cases / "frames" / "partial-column"], workers=1)
+    assert {(report.flags, report.stars_matched >= 8) for report in result.frames} == {((), True)}
+    # The observers' own magnitudes have a median of 16.0.
+    assert np.median([sighting.magnitude for sighting in result.sightings]) == pytest.approx(16.0, abs=0.3)

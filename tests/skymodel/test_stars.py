@@ -10,6 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.time import Time
 
+from pipeline.solve.catalogs import default_catalogs
 from skymodel import InputError, parse_utc, read_stars
 from skymodel.arrays import angle_between_rad
 from skymodel.constants import ARCSEC_PER_RAD
@@ -141,3 +142,36 @@ def test_a_failing_archive_is_left_alone_for_a_while_and_nothing_bad_is_cached(a
     assert (archive.requests, list(tmp_path.iterdir()), "could not be fetched" in caplog.text) == (1, [], True)
     archive.fault = None
     assert len(tiles.around(centre, 0.8, NOW_TAI_S + 3600)) > 500
+
+
+def test_a_fetch_that_broke_off_goes_on_and_its_tiles_then_serve_narrow_fields_offline(
+    archive, tmp_path, monkeypatch, ravenwatch
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("RAVENWATCH_GAIA_URL", archive.url)
+    archive.ra_deg, archive.dec_deg = np.arange(2000) * 0.18, np.linspace(88.1, 89.9, 2000)
+    archive.magnitudes = np.full(2000, 14.0)
+    command = ("stars", "fetch", "--latitude-deg", 90, "--min-elevation-deg", 89)
+
+    def fail_next(*_):
+        archive.fault = "down"
+
+    with pytest.raises(InputError, match="1 of 3 were kept"):
+        GaiaTiles().fetch_zone(89, 90, fail_next)
+    archive.fault = None
+    assert ["Fetched 2 tiles" in ravenwatch(*command).out, "Fetched 0" in ravenwatch(*command).out] == [True, True]
+    assert 0 < ravenwatch("stars", "--json").json["gaia_tiles"]["sky_fraction"] < 0.001
+
+    requests = archive.requests
+    pole = Direction(0, 90)
+    assert np.sum(next(default_catalogs(0.1, pole)).around(pole, 3).magnitudes == 14) == 2000
+    assert next(default_catalogs(0.1, Direction(0, 0))) is next(default_catalogs(9, pole)) is bundled_stars()
+    assert archive.requests == requests
+
+
+def test_an_installed_index_is_listed_and_other_files_are_passed_over(tmp_path, tycho2_index, monkeypatch, ravenwatch):
+    assert "No astrometry.net index" in ravenwatch("stars").err
+    (tmp_path / "index-4107.fits").symlink_to(tycho2_index)
+    (tmp_path / "index-broken.fits").write_text("half a download")
+    monkeypatch.setenv("RAVENWATCH_STARS_PATH", str(tmp_path))
+    assert [round(row["stars_deg2"]) for row in ravenwatch("stars", "--json").json["catalogs"]] == [12, 45]
