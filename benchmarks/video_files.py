@@ -23,7 +23,7 @@ from tests.nights import PROGRAM
 from tests.videos import Scene, flasher, steady, wander, write_ser
 
 WIDTH, HEIGHT, RATE_HZ = 640, 480, 100
-FIRST_SEED = 2000
+FIRST_SEED = 3000
 
 
 def long_video(path, seconds):

@@ -18,10 +18,10 @@ _MIN_FLASH_SIGMAS = 4.0
 _LEVEL_FRACTION = 1 / 4
 # With fewer flashes, equal gaps may be chance. If they fill more of the time, the usual search draws them well enough.
 _MIN_FLASHES = 4
-_MAX_DUTY = 0.25
+_MAX_DUTY = 0.4
 # The curve must match itself this well. The first lag that comes near to the best match is taken.
 _MIN_CORRELATION = 0.5
-_NEARLY_BEST = 0.85
+_NEARLY_BEST = 0.7
 _MIN_CYCLES = 3
 # Flashes are broadened to a Gaussian of this part of that lag, which a series of two dozen harmonics can draw.
 _WIDTH_PER_LAG = 1 / 36
@@ -33,7 +33,7 @@ _MIN_WIDTH_FRAMES = 1.5
 # Flashes that take turns at being brighter lengthen the period, if chance cannot explain it and an eye would see it.
 _MAX_TURNS = 6
 _TURNS_FALSE_ALARM = 1e-3
-_MIN_TURNS_MAGNITUDE = 0.05
+_MIN_TURNS_MAGNITUDE = 0.15
 _MIN_CYCLES_FOR_BEAT = 15
 
 
@@ -61,7 +61,7 @@ def broadened_flashes(elapsed_s: Array, magnitudes: Array) -> tuple[Array, Array
     weights = np.bincount(slots).astype(float)
     # Smoothing is done in flux, since a flash gives the same light however the frames divide it.
     flash_fluxes = np.bincount(slots, (10 ** (0.4 * excess) - 1) * is_flashing)
-    lag = _repeat_lag(np.log1p(gaussian_filter1d(flash_fluxes, _MIN_WIDTH_FRAMES)), weights)
+    lag = _repeat_lag(np.sqrt(gaussian_filter1d(flash_fluxes, _MIN_WIDTH_FRAMES)), weights)
     if lag is None:
         return None
 

@@ -148,3 +148,11 @@ def test_saturated_flashes_that_beat_with_the_frames_do_not_lengthen_the_period(
     fluxes = flasher(period_s, 1e5, 400, 0.012)(times_s[:, None] + np.arange(40) / 2000).mean(axis=1)
     magnitudes = -2.5 * np.log10(np.minimum(fluxes, 3e4) + np.random.default_rng(0).normal(0, 30, len(times_s)))
     assert find_period(times_s, magnitudes).period_s == pytest.approx(period_s, rel=0.002)
+
+
+@pytest.mark.parametrize(("period_s", "width"), [(0.49, 0.03), (0.4528, 0.011), (0.5918, 0.016), (0.3066, 0.04)])
+def test_cycles_that_fill_whole_frames_only_together_are_still_told_apart(period_s, width):
+    times_s = np.r_[:600, 700:1300] / 50
+    fluxes = flasher(period_s, 4e4, 500, width)(times_s[:, None] + np.arange(40) / 2000).mean(axis=1)
+    magnitudes = -2.5 * np.log10(np.random.default_rng(0).normal(fluxes, np.sqrt(900 + fluxes)))
+    assert find_period(times_s, magnitudes).period_s == pytest.approx(period_s, rel=0.002)
