@@ -28,6 +28,7 @@ docs: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.pipeline_speed --frame $(FRAME)
 	$(BIN)/python -m benchmarks.pipeline_accuracy
+	$(BIN)/python -m benchmarks.narrow_fields
 	$(BIN)/python -m benchmarks.video_files
 	$(BIN)/python -m benchmarks.live_video simulator
 	$(BIN)/python -m benchmarks.live_video indi --seconds 60
