@@ -12,6 +12,7 @@ from pipeline import Settings, measure_files
 from tests.scenes import Field
 
 MIDDLE_PX = 320 + 240j
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
 
 
 def sightings_of(*paths, field=None):
@@ -63,7 +64,7 @@ def streak_frame(tmp_path, seed, draw):
     return field, sightings_of(field.write(tmp_path / "a.fits", light), field=field), trail_px
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("ratio", [1.5, 2.5, 4])
 def test_a_streak_wider_than_the_stars_is_found_and_measured(tmp_path, seed, ratio):
     field, sightings, _ = streak_frame(
@@ -73,14 +74,14 @@ def test_a_streak_wider_than_the_stars_is_found_and_measured(tmp_path, seed, rat
     assert sightings[0].magnitude == pytest.approx(field.magnitude(8e5), abs=0.15)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_saturated_streak_is_found_and_flagged(tmp_path, seed):
     _, sightings, _ = streak_frame(tmp_path, seed, lambda field, light, trail: field.draw(light, MIDDLE_PX, 4e8, trail))
     assert_at(sightings, [MIDDLE_PX], 1.0)
     assert "saturated" in sightings[0].flags
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("offset_px", "turn_rad"), [(30 + 6j, 0), (-20 + 11j, 0), (18j, 0), (15 + 10j, 0.6)])
 def test_streaks_side_by_side_or_crossing_are_both_found(tmp_path, seed, offset_px, turn_rad):
     def draw(field, light, trail_px):
@@ -91,7 +92,7 @@ def test_streaks_side_by_side_or_crossing_are_both_found(tmp_path, seed, offset_
     assert_at(sightings, [MIDDLE_PX, MIDDLE_PX + offset_px * trail_px / 260], 1.0)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("dashes", "duty"), [(4, 0.3), (8, 0.5)])
 def test_a_blinking_trail_is_one_object_with_all_its_light(tmp_path, seed, dashes, duty):
     def draw(field, light, trail_px):
@@ -130,7 +131,7 @@ def with_traps(pixels):
     return pixels
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("fault", [clipped, with_overscan, with_traps])
 @pytest.mark.parametrize("star_trail_px", [0j, 25 + 9j], ids=["streak", "point"])
 def test_a_faulty_frame_gives_its_object_and_nothing_else(tmp_path, seed, fault, star_trail_px):
@@ -158,7 +159,7 @@ def test_only_the_lit_section_is_searched_unless_the_card_no_longer_fits(tmp_pat
     assert_at(sightings_of(field.write(tmp_path / "a.fits", light, **cards), field=field), expected_px)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_hot_pixels_among_small_stars_are_no_objects_but_a_followed_point_is(tmp_path, seed):
     field = Field(seed, fwhm_px=1.5, stars_in_frame=600, catalog_radius_deg=0.6)
     light = field.with_target(MIDDLE_PX, 3000, 5 + 1j)
